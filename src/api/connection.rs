@@ -39,6 +39,16 @@ pub fn fill(pieces: &[Piece], lookup: impl Fn(&str) -> Option<String>) -> Result
     texts.collect()
 }
 
+/// Whether a Connector's `type` is one of object storage or of a file system.
+pub fn holds_files(type_: &str) -> bool {
+    matches!(type_, "s3" | "file" | "gcs" | "azblob")
+}
+
+/// Whether a Store whose Connector has this `type` has no way to change or delete a row.
+pub fn only_appends(type_: &str) -> bool {
+    holds_files(type_) || type_ == "kafka"
+}
+
 impl StoreAccess {
     pub fn is_postgres(&self) -> bool {
         matches!(self.type_.as_str(), "postgres" | "postgresql")

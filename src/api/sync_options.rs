@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{JsonMap, is_default, limits, schema};
+use super::{JsonMap, connection, is_default, limits, schema};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -62,6 +62,18 @@ pub enum WriteMode {
     OverwriteDeleteStale,
     Overwrite,
     Append,
+}
+
+impl WriteMode {
+    /// How an output is written, in a Store whose Connector has `store_type`.
+    pub fn in_force(asked: Option<WriteMode>, store_type: &str, is_table: bool) -> WriteMode {
+        match asked {
+            _ if connection::only_appends(store_type) => WriteMode::Append,
+            Some(mode) => mode,
+            None if is_table => WriteMode::OverwriteDeleteStale,
+            None => WriteMode::Append,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -37,8 +37,11 @@ pub fn check(bundle: &Bundle, settings: &Settings) -> Vec<Diagnostic> {
 /// Each of two runs that overlap takes the other's rows for stale.
 fn overlap(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
     let asked = plan.spec.cloudquery.as_ref().and_then(|options| options.write_mode);
-    let has_table = plan.outputs.iter().any(|output| output.spec.prefix.is_none() && output.spec.topic.is_none());
-    let deletes = !plan.plugins.is_empty() && has_table && asked.is_none_or(|it| it == WriteMode::OverwriteDeleteStale);
+    let mut modes = plan.outputs.iter().map(|output| {
+        let is_table = output.spec.prefix.is_none() && output.spec.topic.is_none();
+        WriteMode::in_force(asked, &plan.stores[output.store].store.connector.type_, is_table)
+    });
+    let deletes = !plan.plugins.is_empty() && modes.any(|mode| mode == WriteMode::OverwriteDeleteStale);
     let message = "runs that overlap can delete each other's rows as stale; use Forbid, or set cloudquery.writeMode";
     (deletes && plan.spec.concurrency_policy == Some(ConcurrencyPolicy::Allow))
         .then(|| manifest.report(Severity::Strict, "spec.concurrencyPolicy", message.into()))

@@ -166,9 +166,16 @@ def test_colour_is_for_terminals(tmp_path):
     assert "\x1b" not in refusal("lint", tmp_path)
 
 
-@pytest.mark.parametrize(("mode", "warnings"), [("overwrite-delete-stale", 1), ("append", 0)])
-def test_syncs_that_overlap_are_warned_of_stale_rows(mode, warnings, tmp_path):
-    connector, *others = catalog()
+@pytest.mark.parametrize(
+    ("store", "mode", "warnings"),
+    [
+        ("postgres", "overwrite-delete-stale", 1),
+        ("postgres", "append", 0),
+        ("kafka", "overwrite-delete-stale", 0),
+    ],
+)
+def test_syncs_that_overlap_are_warned_of_stale_rows(store, mode, warnings, tmp_path):
+    connector, *others = catalog(store)
     connector["spec"]["plugin"] = {"source": "a:1", "destination": "b:1"}
     references = {"inputs": [{"dataset": "raw"}], "outputs": [{"dataset": "clean"}]}
     options = {"concurrencyPolicy": "Allow", "cloudquery": {"writeMode": mode}}

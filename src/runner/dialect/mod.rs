@@ -10,7 +10,7 @@ use serde_json::Value;
 use wildmatch::WildMatch;
 
 use super::store::Store;
-use crate::api::{JsonMap, SyncOptions, run_spec::Data};
+use crate::api::{JsonMap, SyncOptions, connection, run_spec::Data};
 
 pub use files::name_unrotated_file;
 
@@ -25,7 +25,7 @@ enum Dialect {
 fn dialect(store: &Store) -> Dialect {
     match store.access.type_.as_str() {
         _ if store.access.is_postgres() => Dialect::Postgres,
-        "s3" | "file" | "gcs" | "azblob" => Dialect::Files,
+        type_ if connection::holds_files(type_) => Dialect::Files,
         "kafka" => Dialect::Kafka,
         _ => Dialect::Other,
     }
@@ -59,9 +59,8 @@ pub fn destination(store: &Store, output: &Data, run: &str, overrides: &JsonMap)
     Ok(spec.into())
 }
 
-/// Whether the Store has no way to change or delete a row.
 pub fn only_appends(store: &Store) -> bool {
-    matches!(dialect(store), Dialect::Files | Dialect::Kafka)
+    connection::only_appends(&store.access.type_)
 }
 
 pub fn is_glob(table: &str) -> bool {

@@ -102,12 +102,7 @@ impl Plan {
             self.notes.push(format!("input {:?} has no tables, so nothing was copied from it", from.dataset));
         }
         let (asked, is_table) = (run.sync.options.write_mode, to.prefix.is_none() && to.topic.is_none());
-        let mode = match asked {
-            _ if dialect::only_appends(&run.stores[to.store]) => WriteMode::Append,
-            Some(mode) => mode,
-            None if is_table => WriteMode::OverwriteDeleteStale,
-            None => WriteMode::Append,
-        };
+        let mode = WriteMode::in_force(asked, &run.stores[to.store].access.type_, is_table);
         if asked.is_some_and(|asked| asked != mode) {
             self.notes.push(format!("output {:?} is appended to, as its Store cannot overwrite", to.dataset));
         }
