@@ -22,7 +22,7 @@ use crate::{
         status::{Run, STAMP_FORMAT, Stamp},
     },
     manifest::Bundle,
-    resolve::{Graph, Plan, Resolver, Settings},
+    resolve::{Plan, Settings},
     trigger,
     workload::{self, Blueprint},
 };
@@ -56,18 +56,11 @@ struct Planned {
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let (bundle, settings) = self.load(target).await?;
-        let (catalog, mut graph, mut plans) = (&bundle.catalog, Graph::default(), BTreeMap::new());
-        for (key, transform) in catalog.all::<TransformSpec>() {
-            let plan = Resolver::new(catalog, &settings).plan(key, transform);
-            let plan = plan.and_then(|plan| workload::check_size(&plan).map(|()| plan));
-            graph.set(key, plan.as_ref().ok().map(Plan::wiring));
-            plans.insert(key, (transform, plan));
-        }
-        let mut cycles = graph.cycles(plans.keys().copied().cloned());
-        let mut planned = Vec::new();
+        let catalog = &bundle.catalog;
+        let (mut plans, mut planned) = (workload::plan_all(catalog, &settings), Vec::new());
         for key in bundle.manifests.keys().filter(|id| id.kind == Kind::Transform).map(|id| &id.key) {
-            let Some((transform, plan)) = plans.remove(key) else { continue };
-            let (Ok(spec), plan) = (&transform.spec, cycles.remove(key).map_or(plan, Err)) else { continue };
+            let spec = catalog.get::<TransformSpec>(key).and_then(|transform| transform.spec.as_ref().ok());
+            let (Some(spec), Some(plan)) = (spec, plans.remove(key)) else { continue };
             planned.push(Planned {
                 namespace: key.namespace.to_string(),
                 name: key.name.to_string(),

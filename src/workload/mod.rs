@@ -24,7 +24,7 @@ use crate::{
         names::{self, annotation, label},
         status::{Entrypoint, Fault, Reason, Stamp},
     },
-    resolve::{Plan, Settings},
+    resolve::{Catalog, Graph, Key, Plan, Resolver, Settings},
 };
 
 pub const DEFAULT_TIMEOUT_SECONDS: i64 = 30 * 60;
@@ -35,6 +35,20 @@ pub struct Blueprint<'a> {
     pub plan: &'a Plan<'a>,
     pub settings: &'a Settings,
     pub entrypoints: &'a BTreeMap<String, Entrypoint>,
+}
+
+/// Every Transform's plan, or the fault that the operator would give it.
+pub fn plan_all<'a>(catalog: &'a Catalog, settings: &'a Settings) -> BTreeMap<Key, Result<Plan<'a>, Fault>> {
+    let (mut plans, mut graph) = (BTreeMap::new(), Graph::default());
+    for (key, transform) in catalog.all() {
+        let plan = Resolver::new(catalog, settings).plan(key, transform);
+        let plan = plan.and_then(|plan| check_size(&plan).map(|()| plan));
+        graph.set(key, plan.as_ref().ok().map(Plan::wiring));
+        plans.insert(key.clone(), plan);
+    }
+    let cycles = graph.cycles(plans.keys().cloned());
+    plans.extend(cycles.into_iter().map(|(key, fault)| (key, Err(fault))));
+    plans
 }
 
 /// Refuses a plan that Kubernetes could not hold.

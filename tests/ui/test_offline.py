@@ -107,6 +107,14 @@ def test_what_is_broken_is_listed_with_its_cause(ui, page, tmp_path):
     expect(page.locator("#sidebar")).to_contain_text("on-change cycle: loop -> loop")
 
 
+def test_a_plan_too_large_for_a_pod_is_not_shown_as_ready(ui, tmp_path):
+    store = datakit("Store", "db", connector="plain", connection={"host": "x" * 250_000})
+    write(
+        tmp_path / "dk.yaml", transform(), store, *(it for it in catalog() if it["kind"] != "Store")
+    )
+    assert "the limit is 200 KiB" in fetch(ui("--from", tmp_path), "/api/overview")[1]
+
+
 def test_a_tangle_of_a_thousand_nodes_can_be_searched_and_filtered(ui, page, tmp_path):
     choose, objects = random.Random(1).randrange, catalog()
     for number in range(1, 501):

@@ -1,19 +1,17 @@
 //! Manifests from files, with the conditions that the operator would give them.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use jiff::Timestamp;
 
 use super::{Model, Source};
 use crate::{
-    api::{
-        TransformSpec,
-        status::{Conditions, TransformStatus},
-    },
+    api::status::{Conditions, TransformStatus},
     cli::offline,
     controller::reconcile::{self, Request},
-    resolve::{AnyObject, AnyStatus, Catalog, Graph, Id, Plan, Resolver, Settings},
+    resolve::{AnyObject, AnyStatus, Catalog, Id, Plan, Resolver, Settings},
+    workload,
 };
 
 pub fn read(paths: &[PathBuf], namespace: &str) -> Result<Catalog> {
@@ -40,14 +38,9 @@ pub fn read_again(model: &Model) {
 
 fn statuses(catalog: &Catalog) -> Vec<(Id, AnyStatus)> {
     // A file has no creation time, so at this instant no data is overdue.
-    let (settings, now, mut graph) = (Settings::default(), Timestamp::UNIX_EPOCH, Graph::default());
+    let (settings, now) = (Settings::default(), Timestamp::UNIX_EPOCH);
     let resolver = || Resolver::new(catalog, &settings);
-    let plans: BTreeMap<_, _> =
-        catalog.all::<TransformSpec>().map(|(key, transform)| (key, resolver().plan(key, transform))).collect();
-    for (key, plan) in &plans {
-        graph.set(key, plan.as_ref().ok().map(Plan::wiring));
-    }
-    let cycles = graph.cycles(plans.keys().copied().cloned());
+    let plans = workload::plan_all(catalog, &settings);
     let status = |id: &Id, object: &AnyObject| {
         let step = match object {
             AnyObject::Connector(connector) => reconcile::connector(catalog, connector, now),
@@ -55,7 +48,7 @@ fn statuses(catalog: &Catalog) -> Vec<(Id, AnyStatus)> {
             AnyObject::DataSet(dataset) => reconcile::dataset(catalog, &resolver(), &id.key, dataset, now),
             AnyObject::DataSetGroup(group) => reconcile::group(&resolver(), &id.key, group, now),
             AnyObject::Transform(_) => {
-                let plan = cycles.get(&id.key).map_or(plans[&id.key].as_ref(), Err);
+                let plan = plans[&id.key].as_ref();
                 let none = Conditions::default();
                 let mut conditions = none.revise(0, now);
                 conditions.ready(plan.map(Plan::remark).as_deref().map_err(|fault| *fault));
