@@ -1,6 +1,9 @@
 //! Carries out the engine's requests.
 
-use std::{fmt::Debug, time::Duration};
+use std::{
+    fmt::Debug,
+    time::{Duration, Instant},
+};
 
 use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job, core::v1::Pod};
 use kube::{
@@ -28,6 +31,7 @@ pub const TIMEOUT: Duration = Duration::from_secs(20);
 pub async fn send(client: &Client, task: Box<Task>) -> (Box<Task>, Response) {
     let (object, request) = (&task.id, task.request.name());
     let is_delete = matches!(task.request, Request::DeleteJob(_) | Request::DeleteDeployment(_));
+    let sent = Instant::now();
     let response = match tokio::time::timeout(TIMEOUT, call(client, &task)).await {
         Ok(Ok(response)) => response,
         Ok(Err(kube::Error::Api(status))) if status.code == 404 && is_delete => Response::Done(0),
@@ -50,6 +54,7 @@ pub async fn send(client: &Client, task: Box<Task>) -> (Box<Task>, Response) {
             Response::Failed
         }
     };
+    debug!(%object, request, seconds = sent.elapsed().as_secs_f64(), "a request ended");
     (task, response)
 }
 
