@@ -1,32 +1,38 @@
 //! gRPC calls to one sidecar, with errors that name its container.
 
-use std::{error::Error, io, sync::Arc, time::Duration};
+use std::{convert::Infallible, error::Error, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
-use futures::Stream;
-use hyper_util::rt::TokioIo;
+use buf_list::BufList;
+use futures::{Stream, StreamExt};
+use http_body_util::{BodyExt, Full, StreamBody, combinators::UnsyncBoxBody};
+use hyper::{Request, body::Frame, client::conn::http2, header};
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use prost::Message;
-use tokio::{net::TcpStream, time::Instant};
-use tonic::{
-    Request, Status, Streaming,
-    client::Grpc,
-    codegen::http::uri::PathAndQuery,
-    transport::{Channel, Endpoint},
-};
-use tonic_prost::ProstCodec;
+use tokio::{net::TcpStream, sync::OwnedSemaphorePermit, time::Instant};
+use tonic::Status;
 
-use super::protocol::{self, WriteRequest};
+use super::{
+    framing,
+    protocol::{self, WriteRequest},
+    responses::Responses,
+};
 use crate::api::run_spec::PluginEndpoint;
 
 /// How far a source may run ahead of the runner.
 const WINDOW_BYTES: u32 = 1 << 20;
 const POLL: Duration = Duration::from_millis(20);
 const REMINDER: Duration = Duration::from_secs(5);
+/// The most that are sent in one piece.
+const WRITES_TOGETHER: usize = 64;
+
+type Body = UnsyncBoxBody<BufList, Infallible>;
 
 #[derive(Clone)]
 pub struct Client {
     pub container: Arc<str>,
-    channel: Channel,
+    address: Arc<str>,
+    sender: http2::SendRequest<Body>,
 }
 
 /// Tries until the plugin accepts a connection.
@@ -55,39 +61,37 @@ impl Client {
         })?;
         stream.set_nodelay(true)?;
         // Never reconnect: a restarted plugin has lost its spec and its buffered rows, yet would answer Close with OK.
-        let mut stream = Some(TokioIo::new(stream));
-        let once = tower::service_fn(move |_| std::future::ready(stream.take().ok_or(io::Error::other("closed"))));
-        let channel = Endpoint::from_shared(format!("http://{address}"))?
+        let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .initial_stream_window_size(WINDOW_BYTES)
             .max_frame_size(WINDOW_BYTES / 4)
-            .connect_with_connector(once)
+            .handshake(TokioIo::new(stream))
             .await
             .with_context(|| format!("cannot connect to container {container}"))?;
-        Ok(Client { container: container.as_str().into(), channel })
+        tokio::spawn(connection);
+        Ok(Client { container: container.as_str().into(), address: address.as_str().into(), sender })
     }
 
-    pub async fn call<A, B>(&self, method: &'static str, request: A) -> Result<B, Status>
+    pub async fn call<M: Message + Default>(&self, method: &str, request: impl Message) -> Result<M, Status> {
+        self.receive(method, request).await?.only().await
+    }
+
+    pub async fn receive<M>(&self, method: &str, request: impl Message) -> Result<Responses<M>, Status>
     where
-        A: Message + 'static,
-        B: Message + Default + 'static,
+        M: Message + Default,
     {
-        let path = PathAndQuery::from_static(method);
-        Ok(self.ready().await?.unary(Request::new(request), path, ProstCodec::default()).await?.into_inner())
+        self.send(method, Full::new(framing::frame(&request)).boxed_unsync()).await
     }
 
-    pub async fn receive<A, B>(&self, method: &'static str, request: A) -> Result<Streaming<B>, Status>
+    /// Each message's permit is kept until the socket has taken the message.
+    pub async fn write<S>(&self, messages: S) -> Result<(), Status>
     where
-        A: Message + 'static,
-        B: Message + Default + 'static,
+        S: Stream<Item = (WriteRequest, OwnedSemaphorePermit)> + Send + 'static,
     {
-        let path = PathAndQuery::from_static(method);
-        Ok(self.ready().await?.server_streaming(Request::new(request), path, ProstCodec::default()).await?.into_inner())
-    }
-
-    pub async fn write(&self, messages: impl Stream<Item = WriteRequest> + Send + 'static) -> Result<(), Status> {
-        let path = PathAndQuery::from_static(protocol::WRITE);
-        let mut grpc = self.ready().await?;
-        grpc.client_streaming(Request::new(messages), path, ProstCodec::default()).await.map(|it| it.into_inner())
+        let frames = messages.ready_chunks(WRITES_TOGETHER).map(|ready| {
+            let (requests, permits): (Vec<_>, Vec<_>) = ready.into_iter().unzip();
+            Ok(Frame::data(framing::frame_writes(&requests, permits)))
+        });
+        self.send(protocol::WRITE, StreamBody::new(frames).boxed_unsync()).await?.only().await
     }
 
     /// `action` completes "failed to".
@@ -103,9 +107,13 @@ impl Client {
         }
     }
 
-    async fn ready(&self) -> Result<Grpc<Channel>, Status> {
-        let mut grpc = Grpc::new(self.channel.clone()).max_decoding_message_size(protocol::MAX_INCOMING_BYTES);
-        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-        Ok(grpc)
+    async fn send<M: Message + Default>(&self, method: &str, body: Body) -> Result<Responses<M>, Status> {
+        let request = Request::post(format!("http://{}{method}", self.address))
+            .header(header::CONTENT_TYPE, "application/grpc")
+            .header(header::TE, "trailers")
+            .body(body)
+            .map_err(|error| Status::internal(error.to_string()))?;
+        let response = self.sender.clone().send_request(request).await;
+        response.map(Responses::new).map_err(|error| Status::from_error(error.into()))
     }
 }

@@ -1,7 +1,9 @@
 //! A CloudQuery plugin in a sidecar.
 
 mod client;
+mod framing;
 pub mod protocol;
+mod responses;
 mod spec_schema;
 mod writer;
 
@@ -9,7 +11,6 @@ use std::{env, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
-use futures::TryStreamExt;
 use jiff::Timestamp;
 use serde_json::Value;
 use tonic::Code;
@@ -96,7 +97,7 @@ impl Plugin {
         if self.loaded.take().is_none() {
             return Ok(());
         }
-        match self.client.call::<(), ()>(protocol::CLOSE, ()).await {
+        match self.client.call::<()>(protocol::CLOSE, ()).await {
             Err(status) if status.code() != Code::Unimplemented => Err(self.client.failure("close", &status)),
             _ => Ok(()),
         }
@@ -137,7 +138,7 @@ impl Plugin {
     /// All the records of a small table.
     pub async fn read(&mut self, spec: &Value, table: Arrow) -> Result<Vec<Arrow>> {
         self.load(spec).await?;
-        let records = async { self.client.receive(protocol::READ, table).await?.try_collect().await };
+        let records = async { self.client.receive(protocol::READ, table).await?.all().await };
         records.await.map_err(|status| self.client.failure("read a table", &status))
     }
 }

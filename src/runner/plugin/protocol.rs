@@ -195,7 +195,7 @@ pub struct Timestamp {
     pub nanos: i32,
 }
 
-/// On the wire an [`Arrow`]. Its stream stays in pieces, so that columns are copied once, into the send buffer.
+/// On the wire an [`Arrow`]. Its stream stays in pieces, so that columns are sent from where they arrived.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Insert(pub Vec<Buffer>);
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use futures::StreamExt;
 use prost::Message;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
@@ -16,7 +15,7 @@ use super::{
     protocol::{Write, WriteRequest},
 };
 
-/// What may queue, or else one message. So small messages leave together, and a slow destination holds up the source.
+/// What may be unsent, or else one message. So small messages leave together, and a slow destination holds up the source.
 const QUEUE_BYTES: usize = 64 << 10;
 
 pub struct Writer {
@@ -29,8 +28,7 @@ pub struct Writer {
 impl Writer {
     pub fn open(client: &Client) -> Writer {
         let (queue, mut queued) = mpsc::unbounded_channel();
-        let messages =
-            futures::stream::poll_fn(move |context| queued.poll_recv(context)).map(|(message, _room)| message);
+        let messages = futures::stream::poll_fn(move |context| queued.poll_recv(context));
         let (caller, room) = (client.clone(), Arc::new(Semaphore::new(QUEUE_BYTES)));
         Writer {
             client: client.clone(),

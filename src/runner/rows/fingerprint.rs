@@ -10,6 +10,7 @@ use arrow_array::{Array, RecordBatch, cast::AsArray};
 use arrow_buffer::ArrowNativeType;
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::DataType;
+use multiversion::multiversion;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::table;
@@ -36,6 +37,14 @@ fn mix(value: u64) -> u64 {
     let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     value ^ (value >> 31)
+}
+
+/// Baseline x86-64 cannot multiply several 64-bit numbers at once, so this is also built for the processors that can.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn add_mixed(hashes: &mut [u64], values: &[u64], seed: u64) {
+    for (hash, value) in hashes.iter_mut().zip(values) {
+        *hash = hash.wrapping_add(mix(value ^ seed));
+    }
 }
 
 /// Adds the hash of each value to that of its row. A null adds nothing, whatever bytes lie under it.
@@ -96,12 +105,12 @@ struct Rows<'a> {
 
 impl Rows<'_> {
     fn add(self, values: impl Iterator<Item = u64>) {
-        let pairs = self.hashes.iter_mut().zip(values);
-        let add = |(row, value): (&mut u64, u64)| *row = row.wrapping_add(mix(value ^ self.seed));
-        match self.column.nulls().filter(|nulls| nulls.null_count() > 0) {
-            None => pairs.for_each(add),
-            Some(nulls) => pairs.zip(nulls).filter(|(_, is_valid)| *is_valid).for_each(|(pair, _)| add(pair)),
+        let mut values: Vec<_> = values.take(self.hashes.len()).collect();
+        if let Some(nulls) = self.column.nulls().filter(|nulls| nulls.null_count() > 0) {
+            // `mix` keeps 0, so the seed adds nothing.
+            (!nulls.inner()).set_indices().for_each(|row| values[row] = self.seed);
         }
+        add_mixed(self.hashes, &values, self.seed);
     }
 
     fn add_slices<O: ArrowNativeType>(self, bytes: &[u8], offsets: &[O]) {

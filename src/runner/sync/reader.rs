@@ -60,7 +60,7 @@ impl<'a> Reader<'a> {
 
     async fn relay(&self, outlet: &SharedOutlet<'_, '_>) -> Result<()> {
         let failure = |status| self.client.failure("sync", &status);
-        let call = self.client.receive::<_, SyncResponse>(protocol::SYNC, self.request());
+        let call = self.client.receive::<SyncResponse>(protocol::SYNC, self.request());
         let Some(responses) = self.run.stop.unless_requested(call).await else { return Ok(()) };
         let (mut responses, mut seen) = (responses.map_err(failure)?, Seen::default());
         loop {
