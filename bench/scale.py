@@ -9,10 +9,11 @@ from bench import objects
 from bench.results import Results, memory_mib
 from bench.stage import LONG_WAIT, TUNED, Stage, metric, wait_for_rest
 from testbed.hostoperator import HostOperator
-from testbed.kube import resource_path
+from testbed.kube import Object, resource_path
 from testbed.system import wait_until
 
 NAMESPACE, COUNT, HOPS, IDLE_SECONDS = "fleet", 10_000, 200, 30
+HOPS_A_TURN, WRITES_A_TURN = 20, 100
 LINEAR = 10
 WRITES = "POST|PUT|PATCH|APPLY|DELETE"
 # All that the operator may write but its lease. The API server has writes of its own to others.
@@ -77,8 +78,20 @@ def edit_one_store(stage: Stage, operator: HostOperator) -> float:
     return reconciled() - before
 
 
-def hops(stage: Stage, operator: HostOperator) -> list[float]:
-    """Both ends are read off one watch, so its delay cancels out."""
+def time_writes(stage: Stage, template: Object, name: str, count: int) -> list[float]:
+    """The milliseconds of Job creations, back to back."""
+    jobs = [objects.job(f"{name}-{n}", template) for n in range(count)]
+    return [1000 * it for it in stage.create("writes", jobs, workers=1)["seconds"]]
+
+
+def hops_and_writes(
+    stage: Stage, operator: HostOperator, template: Object
+) -> tuple[list[float], list[float]]:
+    """In milliseconds. They take turns, as the machine's speed drifts.
+
+    Both ends of a hop are read off one watch, so its delay cancels out.
+    """
+    writes = []
     links = [objects.dataset(f"link-{n}", "db-0") for n in range(HOPS + 2)]
     on_change = {"policy": "on-change"}
     chain = [
@@ -97,11 +110,14 @@ def hops(stage: Stage, operator: HostOperator) -> list[float]:
             wait_until(partial(seen.has, hop + 1), "the next Job")
             # The last hop's status and Events are out of the way by then.
             time.sleep(0.08)
+            if hop % HOPS_A_TURN == HOPS_A_TURN // 2:
+                writes += time_writes(stage, template, f"between-{hop}", WRITES_A_TURN)
+                time.sleep(0.08)
             if hop < HOPS:
                 path = resource_path("jobs", NAMESPACE, list(seen.added)[hop], "status")
                 stage.kube.call("PATCH", path, {"status": complete})
     made, completed = list(seen.added.values())[1:], seen.modified.values()
-    return [after - before for before, after in zip(completed, made, strict=True)]
+    return [1000 * (after - before) for before, after in zip(completed, made, strict=True)], writes
 
 
 def cron_controller_memory(stage: Stage, flags: list[str]) -> float:
@@ -145,14 +161,14 @@ def measure(stage: Stage, results: Results) -> None:
     )
 
     template = stage.pod_template()
-    times = sorted(1000 * hop for hop in hops(stage, operator))
+    hops, writes_between = hops_and_writes(stage, operator, template)
     operator.process.stop()
-    writes_took = stage.create(
-        "writes", [objects.job(f"write-{n}", template) for n in range(HOPS)], workers=1
-    )
-    one_write = 1000 * statistics.median(writes_took["seconds"])
-    results.add("on-change hop, median ms / one write", statistics.median(times), one_write, 5)
-    results.add("on-change hop, p99 ms / one write", times[len(times) * 99 // 100 - 1], one_write)
+    writes_after = time_writes(stage, template, "after", HOPS)
+    median, p99 = statistics.median(hops), sorted(hops)[len(hops) * 99 // 100 - 1]
+    one_write, one_between = statistics.median(writes_after), statistics.median(writes_between)
+    results.add("on-change hop, median ms / one write", median, one_write, 5)
+    results.add("on-change hop, median ms / one write between hops", median, one_between, 5)
+    results.add("on-change hop, p99 ms / one write", p99, one_write)
 
     stage.create("cron", [objects.cron_job(f"copy-{n}", template, CRON) for n in range(COUNT)])
     for settings, flags in (("tuned", TUNED), ("default", [])):
