@@ -14,7 +14,7 @@ from testbed.system import wait_until
 
 NAMESPACE, COUNT, HOPS, IDLE_SECONDS = "fleet", 10_000, 200, 30
 HOPS_A_TURN, WRITES_A_TURN = 20, 100
-LINEAR = 10
+LINEAR, RESTARTS = 10, 11
 WRITES = "POST|PUT|PATCH|APPLY|DELETE"
 # All that the operator may write but its lease. The API server has writes of its own to others.
 WRITABLE = "(?:connectors|stores|datasets|datasetgroups|transforms|jobs|deployments|events)"
@@ -36,7 +36,7 @@ def cpu_seconds(operator: HostOperator) -> float:
 def restart(operator: HostOperator) -> tuple[float, float]:
     """The seconds, and its own CPU seconds, until it has listed and reconciled everything."""
     objects_known, took = metric(operator, "objects"), []
-    for _ in range(3):
+    for _ in range(RESTARTS):
         operator.process.stop()
         start = time.time()
         operator.restart()
@@ -50,7 +50,8 @@ def restart(operator: HostOperator) -> tuple[float, float]:
         if metric(operator, "reconciles_total") < objects_known:
             raise RuntimeError("the operator came to rest before it had reconciled everything")
         took.append((end - start, cpu))
-    return sorted(took)[1]
+    seconds, cpus = zip(*took, strict=True)
+    return statistics.median(seconds), statistics.median(cpus)
 
 
 def peak_during_relist(stage: Stage, operator: HostOperator) -> float:
