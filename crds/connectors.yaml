@@ -79,7 +79,9 @@ spec:
                 description: Who to ask about it.
                 type: string
               plugin:
-                description: CloudQuery plugin images, for the cloudquery runtime.
+                description: >-
+                  CloudQuery plugin images, for the cloudquery runtime. For the types postgres,
+                  s3, gcs, azblob and file, a role with no image uses the built-in connector.
                 properties:
                   destination:
                     description: The image of the destination plugin.

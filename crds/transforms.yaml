@@ -67,12 +67,16 @@ spec:
                     - all
                     type: string
                   concurrency:
-                    description: The `concurrency` of each source plugin.
+                    description: >-
+                      The `concurrency` of each source plugin, and the most connections that a
+                      built-in PostgreSQL source reads with.
                     format: int64
                     minimum: 1.0
                     type: integer
                   destinationSpec:
-                    description: Merged over the spec of each destination plugin.
+                    description: >-
+                      Merged over the spec of each destination plugin, or the settings of a built-in
+                      destination.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   grpcPort:
@@ -113,7 +117,9 @@ spec:
                       type: string
                     type: array
                   sourceSpec:
-                    description: Merged over the spec of each source plugin.
+                    description: >-
+                      Merged over the spec of each source plugin, or the settings of a built-in
+                      source.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   stateStore:
@@ -123,8 +129,8 @@ spec:
                     type: string
                   writeMode:
                     description: >-
-                      How rows are written. Defaults to overwrite-delete-stale for tables, and append
-                      for prefixes and topics.
+                      How rows are written. Defaults to overwrite-delete-stale for tables and for the
+                      files of a built-in connector, and otherwise to append.
                     enum:
                     - overwrite-delete-stale
                     - overwrite

@@ -1,6 +1,6 @@
 //! A Kubernetes operator for DataKit manifests.
 //!
-//! Imports flow one way, from `controller`, `cli` and `runner` down to `api`. `resolve`, `trigger` and `workload` are
+//! Imports flow one way, from `controller` and `cli` through `runner` down to `api`. `resolve`, `trigger` and `workload` are
 //! pure: no client, no clock, no `async`.
 
 pub mod api;

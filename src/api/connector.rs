@@ -28,7 +28,8 @@ pub struct ConnectorSpec {
     /// Whether data can be read (source), written (destination), or both.
     #[schemars(length(min = 1))]
     pub capabilities: Vec<Role>,
-    /// CloudQuery plugin images, for the cloudquery runtime.
+    /// CloudQuery plugin images, for the cloudquery runtime. For the types postgres, s3, gcs, azblob and file, a role
+    /// with no image uses the built-in connector.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub plugin: Option<PluginImages>,
     /// Actions for `kubectl dk tool`.

@@ -1,5 +1,6 @@
 //! The five kinds, their status, and the value types they are made of.
 
+pub mod built_in;
 pub mod connection;
 mod connector;
 pub mod crd;

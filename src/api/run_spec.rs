@@ -66,7 +66,7 @@ pub struct Data {
     pub topic: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<String>,
-    /// The contract of a cloudquery output. Empty otherwise.
+    /// The contract of a cloudquery output, or the columns of an input that a built-in connector reads from files.
     #[serde(default, skip_serializing_if = "is_default")]
     pub schema: Vec<Column>,
     /// For a cloudquery output: the indexes of the inputs whose rows it takes.
@@ -77,9 +77,10 @@ pub struct Data {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct SyncSpec {
-    /// One a Store and role, however many DataSets use it.
+    /// One for each Store and role that has an image, however many DataSets use it. The others are built in.
     pub plugins: Vec<PluginEndpoint>,
-    /// A destination plugin of its own that holds the cursors. Set when `incremental` is.
+    /// A destination plugin of its own that holds the cursors. Set when `incremental` is, unless they go
+    /// to a built-in connector.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state: Option<PluginEndpoint>,
     /// How many pods share the work. This pod's index is in `DK_SHARD_INDEX`.

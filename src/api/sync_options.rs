@@ -6,7 +6,8 @@ use super::{JsonMap, connection, is_default, limits, schema};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SyncOptions {
-    /// How rows are written. Defaults to overwrite-delete-stale for tables, and append for prefixes and topics.
+    /// How rows are written. Defaults to overwrite-delete-stale for tables and for the files of a built-in connector,
+    /// and otherwise to append.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub write_mode: Option<WriteMode>,
     /// Whether a destination may drop a table to change it (forced) or not (safe, the default).
@@ -21,7 +22,7 @@ pub struct SyncOptions {
     /// Leave out the child tables of a matched table. Defaults to true.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub skip_dependent_tables: Option<bool>,
-    /// The `concurrency` of each source plugin.
+    /// The `concurrency` of each source plugin, and the most connections that a built-in PostgreSQL source reads with.
     #[schemars(range(min = 1))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<i64>,
@@ -46,11 +47,11 @@ pub struct SyncOptions {
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resync_interval: Option<String>,
-    /// Merged over the spec of each source plugin.
+    /// Merged over the spec of each source plugin, or the settings of a built-in source.
     #[schemars(schema_with = "schema::free_form")]
     #[serde(default, skip_serializing_if = "is_default")]
     pub source_spec: JsonMap,
-    /// Merged over the spec of each destination plugin.
+    /// Merged over the spec of each destination plugin, or the settings of a built-in destination.
     #[schemars(schema_with = "schema::free_form")]
     #[serde(default, skip_serializing_if = "is_default")]
     pub destination_spec: JsonMap,

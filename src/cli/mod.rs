@@ -19,11 +19,13 @@ mod graph;
 mod init;
 mod krm;
 mod lint;
+mod local;
 mod logs;
 mod oci;
 mod offline;
 mod output;
 mod plan;
+mod preview;
 mod pull;
 mod render;
 mod run;
@@ -31,6 +33,7 @@ mod schedule;
 mod schema;
 mod seed;
 mod signal;
+mod source_pod;
 mod status;
 mod suspend;
 mod tool;
@@ -46,6 +49,7 @@ use std::{
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use tokio::runtime::Builder;
 
 use self::cluster::Target;
 
@@ -79,7 +83,7 @@ enum Command {
     Status(status::Arguments),
     /// Serve a live, read-only page of the pipelines on loopback.
     Ui(ui::Arguments),
-    /// Ask for a run of a Transform.
+    /// Ask for a run of a Transform, or with --from, run it here with no cluster.
     Run(run::Arguments),
     /// Print the log of a run or a stream.
     Logs(logs::Arguments),
@@ -97,6 +101,8 @@ enum Command {
     Tool(tool::Arguments),
     /// Print a DataSet for each table of a Store.
     Discover(discover::Arguments),
+    /// Print the first rows of a DataSet.
+    Preview(preview::Arguments),
     /// Load the sample rows of DataSets into PostgreSQL.
     Seed(seed::Arguments),
     /// Print the JSON Schema of a kind, for editors.
@@ -128,7 +134,16 @@ fn start(Arguments { command, target }: Arguments) -> Result<ExitCode> {
     // An error says only that a provider is installed already.
     #[expect(deprecated, reason = "ring is the provider that kube uses")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command.run(&target))
+    let moves_rows = matches!(command, Command::Run(_) | Command::Discover(_) | Command::Preview(_));
+    if moves_rows {
+        crate::runner::tune_allocator();
+    }
+    let runtime =
+        if moves_rows { Builder::new_multi_thread() } else { Builder::new_current_thread() }.enable_all().build()?;
+    let outcome = runtime.block_on(command.run(&target));
+    // A thread that is still waiting for a server must not keep the command from ending.
+    runtime.shutdown_background();
+    outcome
 }
 
 impl Command {
@@ -136,6 +151,7 @@ impl Command {
         match self {
             Command::Lint(arguments) => return arguments.run(target),
             Command::Tool(arguments) => return arguments.run(target).await,
+            Command::Run(arguments) => return arguments.run(target).await,
             Command::Init(arguments) => arguments.run(target),
             Command::Render(arguments) => arguments.run(target),
             Command::Plan(arguments) => arguments.run(target).await,
@@ -144,7 +160,6 @@ impl Command {
             Command::Apply(arguments) => arguments.run(target).await,
             Command::Status(arguments) => arguments.run(target).await,
             Command::Ui(arguments) => arguments.run(target).await,
-            Command::Run(arguments) => arguments.run(target).await,
             Command::Logs(arguments) => arguments.run(target).await,
             Command::Cancel(arguments) => arguments.run(target).await,
             Command::Suspend(arguments) => arguments.run(target, true).await,
@@ -152,6 +167,7 @@ impl Command {
             Command::Backfill(arguments) => arguments.run(target).await,
             Command::Signal(arguments) => arguments.run(target).await,
             Command::Discover(arguments) => arguments.run(target).await,
+            Command::Preview(arguments) => arguments.run(target).await,
             Command::Seed(arguments) => arguments.run(target).await,
             Command::Schema(arguments) => arguments.run(),
             Command::Completion(arguments) => arguments.run(),

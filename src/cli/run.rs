@@ -1,12 +1,14 @@
-//! `run`: ask for a run, and follow it through its attempts.
+//! `run`: ask for a run, and follow it through its attempts. With `--from` the run is [`local`].
 
-use std::time::Duration;
+use std::{ffi::OsString, process::ExitCode, time::Duration};
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 
 use super::{
     cluster::{self, Cluster, Target},
+    local::{self, Files},
+    offline::Overrides,
     output::{Format, printable},
     values,
     watch::{self, Progress, Watch},
@@ -17,13 +19,17 @@ use crate::{
         names::annotation,
         status::{Phase, Reason, Run, STALLED, TransformStatus, Truth},
     },
-    resolve::Object,
+    resolve::{Object, Settings},
 };
 
 #[derive(Args)]
 pub struct Arguments {
-    /// The Transform.
-    name: String,
+    /// The Transform. With --from and no name, every batch sync, each after those that write its inputs.
+    #[arg(required_unless_present = "from")]
+    name: Option<String>,
+    /// With --from: your program, to be run with the variables that the Transform's pod would get.
+    #[arg(last = true, requires_all = ["from", "name"])]
+    command: Vec<OsString>,
     /// Follow the run, and exit with 1 unless it succeeds.
     #[arg(long)]
     wait: bool,
@@ -33,11 +39,32 @@ pub struct Arguments {
     /// The form of the output.
     #[arg(short, long, default_value = "text")]
     output: Format,
+    #[command(flatten)]
+    files: Files,
+    #[command(flatten)]
+    overrides: Overrides,
 }
 
 impl Arguments {
-    pub async fn run(self, target: &Target) -> Result<()> {
-        let (cluster, name) = (target.connect().await?, &self.name);
+    pub async fn run(self, target: &Target) -> Result<ExitCode> {
+        let Some(catalog) = self.files.load(target)? else {
+            return self.request(target, self.name.as_deref().unwrap_or_default()).await.map(|()| ExitCode::SUCCESS);
+        };
+        let settings = self.overrides.over(Settings::default());
+        let key = self.name.as_ref().map(|name| local::find::<TransformSpec>(&catalog, target, name)).transpose()?;
+        match (key, self.command.split_first()) {
+            (Some(key), Some((program, arguments))) => {
+                local::run_program(&catalog, &settings, &key, program, arguments).await
+            }
+            (key, _) => {
+                let runs = local::run_syncs(&self.files, &catalog, &settings, key, self.output);
+                watch::within(self.timeout, "the run was cut off", runs).await
+            }
+        }
+    }
+
+    async fn request(&self, target: &Target, name: &str) -> Result<()> {
+        let cluster = target.connect().await?;
         check_runnable(name, &cluster.get(name).await?)?;
         let token = values::token();
         cluster.annotate(Kind::Transform, name, annotation::RUN_REQUESTED, Some(&token)).await?;

@@ -38,7 +38,8 @@ pub fn check(bundle: &Bundle, settings: &Settings, policy: &Policy) -> Vec<Diagn
         found.extend(policy.check(manifest));
     }
     found.extend(references::check(bundle, settings));
-    // A DataSet's findings come again with each Transform that uses it.
+    // The findings of a DataSet or a Store come again with each Transform that uses it. The gravest is kept.
+    found.sort_by_key(|it| it.severity == Severity::Warning);
     let mut seen = HashSet::new();
     found.retain(|it| seen.insert((it.source.path.clone(), it.at.line, it.field.clone(), it.message.clone())));
     found.sort_by(|a, b| (a.source.path.as_os_str(), a.at).cmp(&(b.source.path.as_os_str(), b.at)));

@@ -7,6 +7,7 @@ pub mod lint;
 pub mod policy;
 mod references;
 pub mod schema;
+mod settings;
 mod shape;
 pub mod text;
 pub mod yaml;

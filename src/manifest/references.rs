@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, lint, suggestion};
+use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, lint, settings, suggestion};
 use crate::{
     api::{
-        ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, StoreSpec, TransformSpec, WriteMode,
+        ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Role, StoreSpec, TransformSpec,
+        WriteMode,
         status::{Fault, Reason},
     },
     resolve::{AnyObject, Graph, Id, Key, Object, Plan, Resolver, Settings, Spec},
@@ -39,9 +40,11 @@ fn overlap(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
     let asked = plan.spec.cloudquery.as_ref().and_then(|options| options.write_mode);
     let mut modes = plan.outputs.iter().map(|output| {
         let is_table = output.spec.prefix.is_none() && output.spec.topic.is_none();
-        WriteMode::in_force(asked, &plan.stores[output.store].store.connector.type_, is_table)
+        // A built-in connector replaces a table in one step, so runs cannot get in each other's way.
+        let connector = plan.stores[output.store].store.connector;
+        connector.image(Role::Destination).map(|_| WriteMode::in_force(asked, &connector.type_, is_table))
     });
-    let deletes = !plan.plugins.is_empty() && modes.any(|mode| mode == WriteMode::OverwriteDeleteStale);
+    let deletes = !plan.plugins.is_empty() && modes.any(|mode| mode == Some(WriteMode::OverwriteDeleteStale));
     let message = "runs that overlap can delete each other's rows as stale; use Forbid, or set cloudquery.writeMode";
     (deletes && plan.spec.concurrency_policy == Some(ConcurrencyPolicy::Allow))
         .then(|| manifest.report(Severity::Strict, "spec.concurrencyPolicy", message.into()))
@@ -81,7 +84,11 @@ impl<'a> Checker<'a> {
     }
 
     fn store(&mut self, manifest: &Manifest) {
-        let Err(fault) = self.resolver().store(&manifest.id.key) else { return };
+        let fault = match self.resolver().store(&manifest.id.key) {
+            // Only a sync is sure to use the built-in connector. The user's own program may read any key.
+            Ok(store) => return self.found.extend(settings::unknown(manifest, &store, Severity::Warning)),
+            Err(fault) => fault,
+        };
         if fault.reason != Reason::ConnectorNotFound {
             return self.fault(manifest, "spec.connection", fault, "");
         }
@@ -120,6 +127,7 @@ impl<'a> Checker<'a> {
                 self.found
                     .extend(plan.findings.iter().filter_map(|finding| lint::governance(self.bundle, key, finding)));
                 self.found.extend(overlap(manifest, &plan));
+                self.found.extend(settings::of_sync(self.bundle, &plan));
                 let Err(fault) = workload::check_size(&plan) else { return };
                 fault
             }

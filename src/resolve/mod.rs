@@ -1,5 +1,6 @@
 //! From indexed objects to a plan: Transform -> DataSet -> Store -> Connector.
 
+mod built_in;
 mod catalog;
 mod dataset;
 pub mod governance;

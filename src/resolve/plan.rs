@@ -1,7 +1,7 @@
 //! A Transform with every reference followed.
 
 use super::{Key, Meta, Object, ResolvedStore, Wiring, governance::Finding};
-use crate::api::{DataSetSpec, Policy, Role, TransformSpec, limits};
+use crate::api::{DataSetSpec, Policy, Role, Runtime, TransformSpec, limits};
 
 #[derive(Clone, Debug)]
 pub struct Plan<'a> {
@@ -13,7 +13,7 @@ pub struct Plan<'a> {
     pub stores: Vec<StoreUse<'a>>,
     pub inputs: Vec<DataUse<'a>>,
     pub outputs: Vec<DataUse<'a>>,
-    /// The sidecars of the cloudquery runtime.
+    /// The sidecars of the cloudquery runtime. A built-in connector has none.
     pub plugins: Vec<Plugin<'a>>,
     pub findings: Vec<Finding>,
 }
@@ -80,7 +80,8 @@ impl Plan<'_> {
             _ => format!("resolved to {}", limits::brief_list(connectors)),
         };
         let is_unused = |index: &usize| {
-            !self.plugins.is_empty() && !self.outputs.iter().any(|output| output.sources.contains(index))
+            self.spec.runtime == Runtime::Cloudquery
+                && !self.outputs.iter().any(|output| output.sources.contains(index))
         };
         let unused =
             limits::brief_list((0..self.inputs.len()).filter(is_unused).map(|index| &self.inputs[index].key.name));

@@ -1,6 +1,6 @@
 //! Transform -> Plan.
 
-use super::{DataUse, Key, Object, Plan, Plugin, Resolver, StoreUse, governance, routing};
+use super::{DataUse, Key, Object, Plan, Plugin, Resolver, StoreUse, built_in, governance, routing};
 use crate::api::{
     DataSetRef, Role, Runtime, TransformSpec, limits,
     names::{annotation, env},
@@ -123,24 +123,35 @@ impl<'a> Resolver<'a> {
         for (side, data, role) in routed.chain(plan.outputs.iter().map(|output| ("output", output, Role::Destination)))
         {
             if !plan.plugins.iter().any(|plugin| plugin.store == data.store && plugin.role == role) {
-                let plugin =
-                    self.plugin(&plan.stores, data.store, role).map_err(|fault| fault.via(side, &data.key.name))?;
-                plan.plugins.push(plugin);
+                let sidecar = self.sidecar(&plan.stores, data.store, role);
+                plan.plugins.extend(sidecar.map_err(|fault| fault.via(side, &data.key.name))?);
             }
         }
+        built_in::check(plan)?;
         let Some(options) = plan.spec.cloudquery.as_ref().filter(|options| options.incremental) else { return Ok(()) };
+        let field = "spec.cloudquery.stateStore";
         let store = match &options.state_store {
-            Some(name) => self.use_store(&plan.key, name, None, &mut plan.stores).map_err(|fault| fault.at("spec.cloudquery.stateStore", name))?,
-            None => plan.outputs.iter().find(|output| output.spec.table.is_some()).map(|output| output.store).ok_or_else(|| {
-                let message = "spec.cloudquery.incremental: no output is a table; set stateStore to a database for the cursors";
-                Fault::new(Reason::InvalidSpec, message)
-            })?,
+            Some(name) => {
+                self.use_store(&plan.key, name, None, &mut plan.stores).map_err(|fault| fault.at(field, name))?
+            }
+            None => built_in::default_state_store(plan)?,
         };
-        plan.plugins.push(Plugin { holds_state: true, ..self.plugin(&plan.stores, store, Role::Destination)? });
+        let sidecar = self.sidecar(&plan.stores, store, Role::Destination)?;
+        built_in::check_state_store(plan, store)?;
+        plan.plugins.extend(sidecar.map(|plugin| Plugin { holds_state: true, ..plugin }));
         Ok(())
     }
 
-    /// The plugin that plays `role` for `stores[index]`.
+    /// The plugin that plays `role` for `stores[index]`, unless a built-in connector does.
+    pub fn sidecar(&self, stores: &[StoreUse<'a>], index: usize, role: Role) -> Result<Option<Plugin<'a>>, Fault> {
+        let connector = stores[index].store.connector;
+        if connector.capabilities.contains(&role) && connector.built_in(role).is_some() {
+            return Ok(None);
+        }
+        self.plugin(stores, index, role).map(Some)
+    }
+
+    /// The plugin image that plays `role` for `stores[index]`.
     pub fn plugin(&self, stores: &[StoreUse<'a>], index: usize, role: Role) -> Result<Plugin<'a>, Fault> {
         let store = &stores[index].store;
         let unsuitable = |why: String| {

@@ -1,155 +1,128 @@
-//! The in-pod side: credentials, the plugin client, routing and contracts.
+//! The sync engine, and the program that runs it in a pod: credentials, routing, contracts and cursors.
 
+mod allocator;
+mod command;
+mod connectors;
 mod dbt;
 mod dialect;
-mod discover;
+mod inspect;
 mod log;
-mod plugin;
 mod prepare;
 mod rows;
 mod scrub;
 mod stop;
 mod store;
 mod sync;
-mod trickle;
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    process::ExitCode,
-    time::Duration,
+use std::{collections::BTreeMap, fmt, path::Path, time::Duration};
+
+use anyhow::{Context, Result, anyhow};
+pub use datakit_connector::Environment;
+use datakit_connector::{Destination, Source};
+
+pub use self::{
+    allocator::tune_allocator,
+    command::Arguments,
+    inspect::{DiscoveredTable, TablePreview},
+    stop::Stop,
 };
+use self::{connectors::Connectors, scrub::Scrubber, store::Store};
+use crate::api::{run_report::RunReport, run_spec::RunSpec};
 
-use anyhow::{Context, Result, bail, ensure};
-use clap::{Parser, Subcommand};
-use serde::Deserialize;
-
-use self::{scrub::Scrubber, stop::Stop};
-use crate::api::{
-    duration,
-    run_report::{self, RunReport},
-    run_spec::{self, RunSpec, SyncSpec},
-};
-
-/// Runs inside the pods of datakit-operator: resolves credentials and drives CloudQuery plugins.
-#[derive(Parser)]
-#[command(name = "datakit-runner", version)]
-pub struct Arguments {
-    /// The run spec that the operator wrote.
-    #[arg(long, global = true, default_value_os_t = Path::new(run_spec::SPEC_DIRECTORY).join(run_spec::SPEC_FILE))]
-    spec: PathBuf,
-    /// Where to write the result.
-    #[arg(long, global = true, default_value = "/dev/termination-log")]
-    report: PathBuf,
-    #[command(subcommand)]
-    command: Command,
+/// Runs a [`RunSpec`]. It needs a Tokio runtime, with several threads if built-in connectors are to use several cores.
+///
+/// No error, note or event that comes out of it has a credential in it.
+pub struct Engine<'a> {
+    pub spec: &'a RunSpec,
+    /// In the place of the process's variables.
+    pub environment: Environment,
+    pub log: Log<'a>,
+    pub stop: &'a Stop,
+    /// How long a plugin may take to accept a connection.
+    pub connect_timeout: Duration,
 }
 
-#[derive(Subcommand)]
-enum Command {
-    /// Wait until every plugin accepts connections.
-    Wait,
-    /// Copy the inputs to the outputs.
-    Sync {
-        /// How long a plugin may take to accept a connection.
-        #[arg(long, default_value = "30s", value_parser = parse_duration)]
-        connect_timeout: Duration,
-    },
-    /// Write the connection strings, and dbt's profile, for the main container.
-    Prepare {
-        /// Write no connection strings: check that Kubernetes can compose them as they are.
-        #[arg(long)]
-        check_only: bool,
-        /// The directory to write to.
-        #[arg(long, default_value = run_spec::SHARED_DIRECTORY)]
-        shared: PathBuf,
-    },
-    /// Print the tables of the source, one JSON object a line.
-    Discover {
-        /// How long the plugin may take to accept a connection.
-        #[arg(long, default_value = "2m", value_parser = parse_duration)]
-        connect_timeout: Duration,
-    },
+pub type Log<'a> = &'a dyn Fn(Event);
+
+pub enum Event<'a> {
+    /// What the run is doing.
+    Step(&'a str),
+    /// What the user should know.
+    Note(&'a str),
+    /// About once a second.
+    Progress(Progress),
 }
 
-impl Arguments {
-    pub fn run(self) -> ExitCode {
-        let spec = read_spec(&self.spec);
-        let scrubber = spec.as_ref().map(|spec| Scrubber::new(store::credentials(spec))).unwrap_or_default();
-        log::start(scrubber.clone());
-        let room = spec.as_ref().map_or(run_report::MAX_BYTES, |spec| run_report::room(containers(spec)));
+/// What a round has written so far.
+#[derive(Clone, Copy)]
+pub struct Progress {
+    pub rows: u64,
+    pub bytes: u64,
+    pub elapsed: Duration,
+}
 
-        let outcome = spec.and_then(|spec| {
-            let runtime =
-                tokio::runtime::Builder::new_current_thread().enable_all().on_thread_park(trickle::nap).build()?;
-            runtime.block_on(self.command.run(&spec))
-        });
-        let mut report = outcome.unwrap_or_else(|error| {
-            tracing::error!("{error:#}");
-            RunReport { error: Some(format!("{error:#}")), ..RunReport::default() }
-        });
-        for text in report.error.iter_mut().chain(&mut report.notes) {
-            *text = scrubber.scrub(text);
-        }
-        if let Err(error) = fs::write(&self.report, report.encode(room)) {
-            tracing::error!("cannot write the result to {}: {error}", self.report.display());
-            return ExitCode::FAILURE;
-        }
-        if report.error.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+impl fmt::Display for Progress {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (mebibytes, seconds) = (self.bytes as f64 / 1024.0 / 1024.0, self.elapsed.as_secs_f64());
+        write!(out, "{} rows, {mebibytes:.1} MiB in {seconds:.1}s", self.rows)
     }
 }
 
-impl Command {
-    async fn run(&self, spec: &RunSpec) -> Result<RunReport> {
-        let stop = Stop::on_signal()?;
-        let work = async {
-            match self {
-                Command::Wait => plugin::wait_for_all(plugins(spec)?).await,
-                Command::Sync { connect_timeout } => return sync::run(spec, *connect_timeout, &stop).await,
-                Command::Prepare { check_only, shared } => prepare::run(spec, *check_only, shared)?,
-                Command::Discover { connect_timeout } => discover::run(spec, *connect_timeout).await?,
-            }
-            Ok(RunReport::default())
+/// The variables of this process, less any that are not text.
+pub fn process_environment() -> BTreeMap<String, String> {
+    std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok())).collect()
+}
+
+impl Engine<'_> {
+    /// Copies the inputs to the outputs: once, or for a stream, until it is stopped.
+    pub async fn sync(&self) -> Result<RunReport> {
+        let (mut report, scrubber) = (self.scrubbed(async |engine| sync::run(engine).await).await?, self.scrubber());
+        report.notes.iter_mut().for_each(|note| *note = scrubber.scrub(note));
+        Ok(report)
+    }
+
+    /// The tables of the first input's Store, under that input's prefix if it has one.
+    pub async fn discover(&self) -> Result<Vec<DiscoveredTable>> {
+        self.scrubbed(async |engine| engine.unless_stopped(inspect::discover(engine)).await).await
+    }
+
+    /// The first `rows` of each table of the first input. The columns that its schema marks as `pii` are masked.
+    pub async fn preview(&self, rows: usize) -> Result<Vec<TablePreview>> {
+        self.scrubbed(async |engine| engine.unless_stopped(inspect::preview(engine, rows)).await).await
+    }
+
+    /// The connectors of the first input and the first output, to drive by hand.
+    pub async fn connectors(&self) -> Result<(Box<dyn Source>, Box<dyn Destination>)> {
+        let (input, output) =
+            self.spec.inputs.first().zip(self.spec.outputs.first()).context("there is no input or no output")?;
+        let connectors = Connectors::connect(self).await?;
+        let source = connectors.source(&connectors.source_config(input)?)?;
+        Ok((source, connectors.destination(&connectors.destination_config(output)?).await?))
+    }
+
+    /// For a user's own program: each Store's connection string, by its name. dbt's profile is written to `directory`.
+    pub fn prepare(&self, directory: &Path) -> Result<BTreeMap<String, String>> {
+        let stores = Store::all(self.spec, &self.environment);
+        prepare::write_profiles(self.spec, &stores, directory)?;
+        stores.iter().map(|store| Ok((store.access.name.clone(), store.dsn(&[])?))).collect()
+    }
+
+    async fn unless_stopped<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.stop.unless_requested(work).await.context(Stop::TOO_EARLY)?
+    }
+
+    fn scrubber(&self) -> Scrubber {
+        Scrubber::new(store::credentials(self.spec, &self.environment))
+    }
+
+    async fn scrubbed<T>(&self, work: impl AsyncFnOnce(&Engine) -> Result<T>) -> Result<T> {
+        let scrubber = self.scrubber();
+        let log = |event: Event| match event {
+            Event::Step(text) => (self.log)(Event::Step(&scrubber.scrub(text))),
+            Event::Note(text) => (self.log)(Event::Note(&scrubber.scrub(text))),
+            progress => (self.log)(progress),
         };
-        if spec.streaming && matches!(self, Command::Sync { .. }) {
-            return work.await;
-        }
-        stop.unless_requested(work).await.context(Stop::TOO_EARLY)?
+        let engine = Engine { log: &log, environment: self.environment.clone(), ..*self };
+        work(&engine).await.map_err(|error| anyhow!(scrubber.scrub(&format!("{error:#}"))))
     }
-}
-
-fn read_spec(path: &Path) -> Result<RunSpec> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format: u32,
-    }
-    let unreadable = || format!("cannot read the run spec {}", path.display());
-    let text = fs::read(path).with_context(unreadable)?;
-    let Versioned { format } = serde_json::from_slice(&text).with_context(unreadable)?;
-    if format != run_spec::FORMAT {
-        let known = run_spec::FORMAT;
-        bail!("the run spec has format {format} and this runner reads {known}: use the operator's own image");
-    }
-    let spec: RunSpec = serde_json::from_slice(&text).with_context(unreadable)?;
-    let endpoints = spec.sync.iter().flat_map(|sync| sync.plugins.iter().chain(&sync.state));
-    let mut stores = spec.inputs.iter().chain(&spec.outputs).map(|data| data.store).chain(endpoints.map(|it| it.store));
-    let mut sources = spec.outputs.iter().flat_map(|output| &output.sources);
-    ensure!(
-        stores.all(|store| store < spec.stores.len()) && sources.all(|input| *input < spec.inputs.len()),
-        "the run spec refers to a Store or an input that it does not list"
-    );
-    Ok(spec)
-}
-
-fn plugins(spec: &RunSpec) -> Result<&SyncSpec> {
-    spec.sync.as_ref().context("the run spec names no plugins")
-}
-
-/// The sidecars, the init container and the main one.
-fn containers(spec: &RunSpec) -> usize {
-    spec.sync.as_ref().map_or(0, |sync| sync.plugins.len() + sync.state.iter().len()) + 2
-}
-
-fn parse_duration(text: &str) -> Result<Duration, String> {
-    duration::parse(text).map(|parsed| parsed.unsigned_abs())
 }

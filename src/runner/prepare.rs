@@ -18,13 +18,16 @@ use crate::api::{
 /// The kubelet cannot read a longer line of the file.
 const MAX_LINE: usize = 64 * 1024 - 1;
 
-pub fn run(spec: &RunSpec, check_only: bool, shared: &Path) -> Result<()> {
-    let stores = Store::all(spec);
+pub fn run(spec: &RunSpec, stores: &[Store], check_only: bool, shared: &Path) -> Result<()> {
     if check_only {
         stores.iter().try_for_each(check_composable)?;
     } else {
         write(&shared.join(ENV_FILE), &stores.iter().map(env_line).collect::<Result<String>>()?)?;
     }
+    write_profiles(spec, stores, shared)
+}
+
+pub fn write_profiles(spec: &RunSpec, stores: &[Store], shared: &Path) -> Result<()> {
     if spec.runtime == Runtime::Dbt {
         let output = spec.outputs.first().context("a dbt Transform needs an output, whose Store is dbt's target")?;
         write(&shared.join(dbt::PROFILES_FILE), &dbt::profiles(&stores[output.store], output)?)?;

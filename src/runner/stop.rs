@@ -6,6 +6,8 @@ use tokio::{
     sync::watch,
 };
 
+/// Whether a run has been asked to stop.
+#[derive(Clone)]
 pub struct Stop(watch::Receiver<bool>);
 
 impl Stop {
@@ -26,6 +28,11 @@ impl Stop {
         Ok(Stop(receiver))
     }
 
+    /// For a caller that ends the work by dropping it.
+    pub fn never() -> Stop {
+        Stop(watch::channel(false).1)
+    }
+
     pub fn is_requested(&self) -> bool {
         *self.0.borrow()
     }
@@ -35,7 +42,7 @@ impl Stop {
         let mut receiver = self.0.clone();
         tokio::select! {
             biased;
-            _ = receiver.wait_for(|requested| *requested) => None,
+            Ok(_) = receiver.wait_for(|requested| *requested) => None,
             result = work => Some(result),
         }
     }

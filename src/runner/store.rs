@@ -1,8 +1,9 @@
 //! A Store with the values of its variables.
 
-use std::{collections::BTreeMap, env};
+use std::collections::BTreeMap;
 
 use anyhow::{Result, anyhow};
+use datakit_connector::Environment;
 use serde_json::Value;
 
 use crate::api::{
@@ -16,6 +17,16 @@ use crate::api::{
 const SECRET_WORDS: [&str; 9] =
     ["password", "passwd", "pwd", "secret", "token", "apikey", "privatekey", "accountkey", "accesskey"];
 
+/// What a built-in connector takes from the environment when its Store has none.
+const AMBIENT_CREDENTIALS: [&str; 6] = [
+    "PGPASSWORD",
+    "AWS_SECRET_ACCESS_KEY",
+    "AWS_SESSION_TOKEN",
+    "AZURE_STORAGE_ACCOUNT_KEY",
+    "AZURE_STORAGE_SAS_TOKEN",
+    "AZURE_CLIENT_SECRET",
+];
+
 pub struct Store<'a> {
     pub access: &'a StoreAccess,
     values: BTreeMap<&'a str, String>,
@@ -27,8 +38,8 @@ impl<'a> Store<'a> {
         Store { access, values: values.collect() }
     }
 
-    pub fn all(spec: &'a RunSpec) -> Vec<Store<'a>> {
-        spec.stores.iter().map(|access| Store::new(access, |name| env::var(name).ok())).collect()
+    pub fn all(spec: &'a RunSpec, environment: &Environment) -> Vec<Store<'a>> {
+        spec.stores.iter().map(|access| Store::new(access, |name| environment.get(name).cloned())).collect()
     }
 
     pub fn fill(&self, pieces: &[Piece]) -> Result<String> {
@@ -87,8 +98,9 @@ impl<'a> Store<'a> {
 }
 
 /// Everything that must stay out of logs and reports.
-pub fn credentials(spec: &RunSpec) -> Vec<String> {
-    let mut found: Vec<String> = Store::all(spec).iter().flat_map(Store::credentials).collect();
+pub fn credentials(spec: &RunSpec, environment: &Environment) -> Vec<String> {
+    let mut found: Vec<String> = Store::all(spec, environment).iter().flat_map(Store::credentials).collect();
+    found.extend(AMBIENT_CREDENTIALS.iter().filter_map(|name| environment.get(*name).cloned()));
     for overrides in spec.sync.iter().flat_map(|sync| [&sync.options.source_spec, &sync.options.destination_spec]) {
         found.extend(literal_credentials(overrides));
     }

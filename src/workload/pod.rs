@@ -29,7 +29,9 @@ impl PodBuilder<'_> {
         let mut volumes = vec![spec_volume()];
         let (init_containers, mut main) = if spec.runtime == Runtime::Cloudquery {
             let mut containers = self.sidecars();
-            containers.push(self.runner(container::PREPARE, &["wait"], Vec::new()));
+            if !containers.is_empty() {
+                containers.push(self.runner(container::PREPARE, &["wait"], Vec::new()));
+            }
             (containers, self.runner(container::MAIN, &["sync"], self.runner_environment()))
         } else {
             volumes.push(shared_volume());
@@ -41,7 +43,7 @@ impl PodBuilder<'_> {
         volumes.extend(options.volumes);
         PodSpec {
             containers: vec![main],
-            init_containers: Some(init_containers),
+            init_containers: Some(init_containers).filter(|containers| !containers.is_empty()),
             volumes: Some(volumes),
             restart_policy: Some(if spec.is_streaming() { "Always" } else { "Never" }.into()),
             service_account_name: spec.service_account_name.clone(),

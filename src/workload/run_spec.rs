@@ -2,7 +2,8 @@
 
 use crate::{
     api::{
-        Column, Runtime,
+        Column, Role, Runtime,
+        built_in::BuiltIn,
         run_spec::{self, Data, PluginEndpoint, RunSpec, StoreAccess, SyncSpec},
         template,
     },
@@ -45,6 +46,10 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
         from: column.from.clone().filter(|_| column.origin().is_some_and(|(dataset, _)| is_source(dataset))),
         ..column.clone()
     };
+    // CSV and JSON have no types of their own.
+    let is_read_from_files = plan.spec.runtime == Runtime::Cloudquery
+        && matches!(plan.stores[used.store].store.connector.built_in(Role::Source), Some(BuiltIn::Files(_)));
+    let has_schema = !used.sources.is_empty() || is_read_from_files;
     Data {
         dataset: used.key.name.to_string(),
         store: used.store,
@@ -52,7 +57,7 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
         prefix: used.spec.prefix.clone(),
         topic: used.spec.topic.clone(),
         format: used.spec.format.clone(),
-        schema: if used.sources.is_empty() { Vec::new() } else { used.spec.schema.iter().map(contract).collect() },
+        schema: used.spec.schema.iter().filter(|_| has_schema).map(contract).collect(),
         sources: used.sources.clone(),
     }
 }

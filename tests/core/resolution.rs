@@ -88,7 +88,11 @@ fn a_message_names_the_broken_link_and_mending_it_heals() {
             postgres(),
             r#"output "b" -> store "db" -> connector "postgres": it cannot be a destination"#,
         ),
-        (postgres().with(json!({"plugin": {"source": null}})), postgres(), "needs its spec.plugin.source (E060)"),
+        (
+            postgres().with(json!({"type": "mysql", "provider": "postgres", "plugin": {"source": null}})),
+            postgres(),
+            "needs its spec.plugin.source (E060)",
+        ),
         (
             dataset("b").with(json!({"store": "lake"})),
             dataset("b"),

@@ -1,14 +1,21 @@
 //! `init`: a package to start from.
 
+mod copy;
+mod location;
+
 use std::{fs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::PossibleValuesParser};
 
+use self::copy::Copy;
 use super::cluster::Target;
-use crate::api::{
-    Runtime, limits,
-    validate::{Problems, check_name},
+use crate::{
+    api::{
+        Runtime, limits,
+        validate::{Problems, check_name},
+    },
+    runner,
 };
 
 const RUNTIMES: [Runtime; 4] = [Runtime::Cloudquery, Runtime::GenericGo, Runtime::GenericPython, Runtime::Dbt];
@@ -31,6 +38,18 @@ pub struct Arguments {
     /// Where to write. Defaults to a directory named like the Transform.
     #[arg(long)]
     directory: Option<PathBuf>,
+    /// What to copy: a postgresql://, s3:// or gs:// URL, or a path. No password is written to a file.
+    #[arg(long, value_name = "URL", requires = "destination", conflicts_with = "runtime")]
+    source: Option<String>,
+    /// Where to copy it to, in the same forms.
+    #[arg(long, value_name = "URL", requires = "source")]
+    destination: Option<String>,
+    /// The tables to copy. By default, all of the schema public, or all folders.
+    #[arg(long, value_name = "GLOB", requires = "source")]
+    table: Option<String>,
+    /// The format of the files that are written. By default, parquet.
+    #[arg(long, requires = "source", value_parser = ["parquet", "csv", "json", "avro"])]
+    format: Option<String>,
 }
 
 impl Arguments {
@@ -38,11 +57,37 @@ impl Arguments {
         let (name, mut problems) = (&self.name, Problems::default());
         check_name(name, true, &mut problems);
         ensure!(problems.0.is_empty(), "{}", problems.0[0]);
-        let directory = self.directory.unwrap_or_else(|| name.into());
+        let directory = self.directory.clone().unwrap_or_else(|| name.into());
         let is_free = fs::read_dir(&directory).map_or(true, |mut entries| entries.next().is_none());
         ensure!(is_free, "{} is not empty; choose another name or --directory", directory.display());
 
         let stem = name[..name.len().min(limits::NAME_LENGTH - LONGEST_SUFFIX.len())].trim_end_matches('-');
+        let (files, next) = match self.source.as_ref().zip(self.destination.as_ref()) {
+            Some((source, destination)) => {
+                let (table, format) = (self.table.as_deref(), self.format.as_deref());
+                let copy =
+                    Copy { name, stem, namespace: target.namespace.as_deref(), source, destination, table, format };
+                let package = copy.package(&runner::process_environment())?;
+                let next = package.next_steps(&directory);
+                (package.files, next)
+            }
+            None => {
+                let next = format!("Point the Store at your database, then: kubectl dk plan {}", directory.display());
+                (self.example(stem, target), next)
+            }
+        };
+        for (file, text) in files {
+            let path = directory.join(file);
+            let written = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&path, text));
+            written.with_context(|| format!("cannot write {}", path.display()))?;
+            say!("{}", path.display());
+        }
+        eprintln!("{next}");
+        Ok(())
+    }
+
+    fn example(&self, stem: &str, target: &Target) -> Vec<(String, String)> {
+        let name = &self.name;
         let namespace = target.namespace.as_ref().map(|namespace| format!("  namespace: {namespace:?}\n"));
         let image = format!("  image: registry.example.com/{name}:${{VERSION}}\n");
         let values = [
@@ -53,14 +98,6 @@ impl Arguments {
             ("@NAMESPACE@\n", namespace.as_deref().unwrap_or_default()),
         ];
         let fill = |text: &str| values.iter().fold(text.to_string(), |text, (mark, value)| text.replace(mark, value));
-        for (file, template) in FILES {
-            let path = directory.join(fill(file));
-            let written =
-                path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&path, fill(template)));
-            written.with_context(|| format!("cannot write {}", path.display()))?;
-            say!("{}", path.display());
-        }
-        eprintln!("Point the Store at your database, then: kubectl dk plan {}", directory.display());
-        Ok(())
+        FILES.map(|(file, template)| (fill(file), fill(template))).into()
     }
 }

@@ -19,16 +19,17 @@ use clap::Args;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
+pub(super) use self::shell::quote;
 use super::{
     cluster::Target,
-    offline,
+    local, offline,
     output::{header, table},
     variables::OpenStore,
 };
 use crate::{
     api::{StoreSpec, Tool, ToolFileMode, ToolFormat, ToolType, limits::brief_list},
     manifest::suggestion,
-    resolve::{Catalog, Key, Resolver, Settings},
+    resolve::{Key, Resolver, Settings},
 };
 
 #[derive(Args)]
@@ -57,7 +58,11 @@ impl Arguments {
                 cluster.get::<StoreSpec>(&self.store).await?;
                 (cluster.catalog(Some(&cluster.namespace), &settings).await?, Key::new(&cluster.namespace, &self.store))
             }
-            None => self.read_files(target)?,
+            None => {
+                let catalog = offline::load(&self.from, target.offline_namespace())?.catalog;
+                let key = local::find::<StoreSpec>(&catalog, target, &self.store)?;
+                (catalog, key)
+            }
         };
         let store = Resolver::new(&catalog, &settings).store(&key);
         let store = store.map_err(|fault| anyhow!(fault.at("store", &self.store).message))?;
@@ -77,18 +82,6 @@ impl Arguments {
             "Secrets": store.fill_value(&json!(store.access.secrets))?,
         });
         self.use_tool(tool, &data).with_context(|| format!("tool {:?}", tool.name))
-    }
-
-    /// Without `--namespace`, the only Store of that name, wherever it is.
-    fn read_files(&self, target: &Target) -> Result<(Catalog, Key)> {
-        let catalog = offline::load(&self.from, target.offline_namespace())?.catalog;
-        let named: Vec<_> =
-            catalog.all::<StoreSpec>().map(|(key, _)| key.clone()).filter(|key| key.name == self.store).collect();
-        let key = match named.as_slice() {
-            [only] if target.namespace.is_none() => only.clone(),
-            _ => Key::new(target.offline_namespace(), &self.store),
-        };
-        Ok((catalog, key))
     }
 
     fn choose<'a>(&self, tools: &'a [Tool]) -> Result<Option<&'a Tool>> {

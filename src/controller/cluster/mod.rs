@@ -45,6 +45,7 @@ struct Shared {
 }
 
 pub fn run(options: Options) -> anyhow::Result<()> {
+    abort_on_panic();
     start_logging(&options);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     tokio::task::LocalSet::new().block_on(&runtime, serve(options))
@@ -146,4 +147,13 @@ fn start_logging(options: &Options) {
         LogFormat::Text => layer.boxed(),
     };
     tracing_subscriber::registry().with(layer).with(filter).init();
+}
+
+/// A task that has panicked would leave a leader that does half of its work. A new process starts from fresh lists.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
 }

@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use serde_json::Value;
-use uuid::Uuid;
 
 use super::{rename, set_format};
 use crate::{
@@ -46,17 +45,6 @@ pub fn destination(store: &Store, output: &Data, run: &str) -> Result<JsonMap> {
         spec.entry("test_write").or_insert(false.into());
     }
     Ok(spec)
-}
-
-/// With `no_rotate` a plugin refuses `{{UUID}}`, and would write every flush and every shard to one file.
-pub fn name_unrotated_file(spec: &Value, name: Uuid) -> Value {
-    let mut spec = spec.clone();
-    if spec["no_rotate"] == true
-        && let Some(Value::String(path)) = spec.get_mut("path")
-    {
-        *path = path.replace("{{UUID}}", &name.to_string());
-    }
-    spec
 }
 
 /// The settings that both roles share, and the Store's own `path`.

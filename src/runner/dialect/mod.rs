@@ -10,9 +10,7 @@ use serde_json::Value;
 use wildmatch::WildMatch;
 
 use super::store::Store;
-use crate::api::{JsonMap, SyncOptions, connection, run_spec::Data};
-
-pub use files::name_unrotated_file;
+use crate::api::{JsonMap, Role, SyncOptions, connection, run_spec::Data};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Dialect {
@@ -47,8 +45,7 @@ pub fn source(store: &Store, input: &Data, options: &SyncOptions) -> Result<Valu
 pub fn destination(store: &Store, output: &Data, run: &str, overrides: &JsonMap) -> Result<Value> {
     let mut spec = match dialect(store) {
         Dialect::Postgres => {
-            let named = output.table.as_deref().and_then(|table| table.split_once('.')).map(|(schema, _)| schema);
-            let schema = named.filter(|schema| !is_glob(schema)).map(String::from).or(store.field(&["schema"])?);
+            let schema = namespace(output).or(store.field(&["schema"])?);
             postgres::spec(store, schema.as_deref())?
         }
         Dialect::Files => files::destination(store, output, run)?,
@@ -57,6 +54,26 @@ pub fn destination(store: &Store, output: &Data, run: &str, overrides: &JsonMap)
     };
     merge(&mut spec, overrides);
     Ok(spec.into())
+}
+
+/// The settings of the Store's built-in connector, which takes nearly all of them as they are written.
+pub fn built_in(store: &Store, role: Option<Role>, options: &SyncOptions) -> Result<Value> {
+    let mut spec = if store.access.is_postgres() { postgres::built_in(store)? } else { store.settings()? };
+    match role {
+        Some(Role::Source) => {
+            spec.extend(options.concurrency.map(|count| ("concurrency".into(), count.into())));
+            merge(&mut spec, &options.source_spec);
+        }
+        Some(Role::Destination) => merge(&mut spec, &options.destination_spec),
+        None => {}
+    }
+    Ok(spec.into())
+}
+
+/// The PostgreSQL schema that an output's table names.
+pub fn namespace(output: &Data) -> Option<String> {
+    let named = output.table.as_deref().and_then(|table| table.split_once('.')).map(|(schema, _)| schema);
+    named.filter(|schema| !is_glob(schema)).map(String::from)
 }
 
 pub fn only_appends(store: &Store) -> bool {

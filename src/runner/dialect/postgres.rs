@@ -7,29 +7,16 @@ use anyhow::Result;
 use crate::{
     api::{
         JsonMap,
+        built_in::{POSTGRES_DRIVER_KEYS, POSTGRES_LOGIN_KEYS},
         connection::{keywords_as_url, percent_decode, percent_encode},
     },
     runner::store::Store,
 };
 
-/// The settings that a Store's DSN is made of.
-const IN_DSN: [&str; 9] = ["host", "port", "database", "dbname", "username", "user", "password", "sslmode", "schema"];
-/// Settings of the driver, which a plugin would refuse as keys of its spec.
-const DRIVER_OPTIONS: [&str; 8] = [
-    "application_name",
-    "connect_timeout",
-    "options",
-    "search_path",
-    "sslcert",
-    "sslkey",
-    "sslrootcert",
-    "target_session_attrs",
-];
-
 /// `schema` is where a destination puts its tables.
 pub fn spec(store: &Store, schema: Option<&str>) -> Result<JsonMap> {
     let mut dsn = store.dsn(&["schema"])?;
-    for key in DRIVER_OPTIONS {
+    for key in POSTGRES_DRIVER_KEYS {
         if let Some(value) = store.field(&[key])? {
             dsn = with_parameter(&dsn, key, &value);
         }
@@ -38,8 +25,25 @@ pub fn spec(store: &Store, schema: Option<&str>) -> Result<JsonMap> {
         dsn = with_parameter(&dsn, "search_path", &identifier(schema));
     }
     let mut spec = store.settings()?;
-    spec.retain(|key, _| !IN_DSN.contains(&key.as_str()) && !DRIVER_OPTIONS.contains(&key.as_str()));
+    spec.retain(|key, _| !POSTGRES_LOGIN_KEYS.contains(&key.as_str()) && !POSTGRES_DRIVER_KEYS.contains(&key.as_str()));
     spec.insert("connection_string".into(), dsn.into());
+    Ok(spec)
+}
+
+/// The connection string is a URL, and takes in what the Store says beside it.
+pub fn built_in(store: &Store) -> Result<JsonMap> {
+    let mut spec = spec(store, None)?;
+    let mut url = as_url(spec["connection_string"].as_str().unwrap_or_default());
+    if store.access.field(&["connection_string"]).is_some() {
+        let parts: [&[&str]; 6] =
+            [&["user", "username"], &["password"], &["host"], &["port"], &["dbname", "database"], &["sslmode"]];
+        let given = parameters(&url);
+        for keys in parts.into_iter().filter(|keys| !given.contains_key(keys[0])) {
+            url = store.field(keys)?.map_or(url.clone(), |value| with_parameter(&url, keys[0], &value));
+        }
+    }
+    spec.insert("connection_string".into(), url.into());
+    spec.extend(store.field(&["schema"])?.map(|schema| ("schema".into(), schema.into())));
     Ok(spec)
 }
 

@@ -1,5 +1,6 @@
 //! The destination specs pinned here pass the JSON Schemas of the published plugins.
 
+use datakit_connector_plugin::name_unrotated_file;
 use serde_json::json;
 
 use super::*;

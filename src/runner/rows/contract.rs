@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use arrow_array::{RecordBatch, RecordBatchOptions};
 use arrow_schema::{Field, Schema, SchemaRef};
 
-use super::{
-    ipc,
-    stamp::{self, Stamp},
+use datakit_connector::{
+    Condition, Error,
+    convert::Conversion,
     table,
-    types::{self, Conversion, Fit},
+    types::{self, Fit},
 };
-use crate::{api::Column, runner::plugin::protocol::Predicate};
+
+use super::sync_columns::{self, SyncColumns};
+use crate::api::Column;
 
 /// What an output asks of one table.
 #[derive(Clone, Copy)]
@@ -25,7 +27,7 @@ pub struct Contract<'a> {
 }
 
 /// A contract applied to a schema.
-pub struct Shape {
+pub struct ColumnMapping {
     pub schema: SchemaRef,
     source: SchemaRef,
     origins: Vec<Origin>,
@@ -33,26 +35,27 @@ pub struct Shape {
 }
 
 enum Origin {
-    Stamp(usize),
+    SyncColumn(usize),
     Source(usize, Conversion),
 }
 
 impl Contract<'_> {
     /// `name` is the table's name at the destination.
-    pub fn shape(&self, source: &SchemaRef, name: &str) -> Result<Shape> {
+    pub fn mapping(&self, source: &SchemaRef, name: &str) -> Result<ColumnMapping> {
         let mut notes = Vec::new();
         let declared = self.declared(source, &mut notes)?;
         let is_taken = |index: usize, column: &str| {
             declared.iter().any(|(field, origin)| field.name() == column || origin.index() == Some(index))
         };
-        let absent = (0..stamp::COLUMNS.len()).filter(|index| source.index_of(stamp::COLUMNS[*index]).is_err());
-        let mut columns: Vec<_> = absent.map(|index| (stamp::field(index), Origin::Stamp(index))).collect();
+        let absent =
+            (0..sync_columns::COLUMNS.len()).filter(|index| source.index_of(sync_columns::COLUMNS[*index]).is_err());
+        let mut columns: Vec<_> = absent.map(|index| (sync_columns::field(index), Origin::SyncColumn(index))).collect();
         let (mut undeclared, mut left_out, mut loses_key) = (Vec::new(), Vec::new(), false);
         for (index, field) in source.fields().iter().enumerate() {
-            let stamp = stamp::COLUMNS.iter().position(|column| column == field.name());
+            let stamp = sync_columns::COLUMNS.iter().position(|column| column == field.name());
             let kept = match stamp {
                 // The stamp of an earlier sync would hide these rows from this one's stale delete.
-                Some(stamp) => (stamp::field(stamp), Origin::Stamp(stamp)),
+                Some(stamp) => (sync_columns::field(stamp), Origin::SyncColumn(stamp)),
                 None => (field.as_ref().clone(), Origin::Source(index, Conversion::Keep)),
             };
             if stamp.is_none() && is_taken(index, field.name()) {
@@ -86,7 +89,7 @@ impl Contract<'_> {
         if metadata.insert(table::NAME, name).is_some_and(|before| before != name) {
             metadata.remove(table::CONSTRAINT_NAME);
         }
-        Ok(Shape {
+        Ok(ColumnMapping {
             schema: Arc::new(Schema::new_with_metadata(fields, metadata)),
             source: source.clone(),
             origins,
@@ -96,7 +99,7 @@ impl Contract<'_> {
 
     fn declared(&self, source: &Schema, notes: &mut Vec<String>) -> Result<Vec<(Field, Origin)>> {
         let (mut columns, mut breaches) = (Vec::new(), Vec::new());
-        for column in self.columns.iter().filter(|column| !stamp::COLUMNS.contains(&column.name.as_str())) {
+        for column in self.columns.iter().filter(|column| !sync_columns::COLUMNS.contains(&column.name.as_str())) {
             let origin = column.origin().filter(|(dataset, _)| *dataset == self.input);
             let (wanted, type_) = (origin.map_or(column.name.as_str(), |(_, field)| field), &column.type_);
             let Some((index, field)) = source.column_with_name(wanted) else {
@@ -131,36 +134,40 @@ impl Origin {
     }
 }
 
-impl Shape {
-    pub fn apply(&self, batch: &RecordBatch, stamp: &mut Stamp) -> Result<RecordBatch> {
-        let columns = self.origins.iter().zip(self.schema.fields()).map(|(origin, field)| match origin {
-            Origin::Stamp(index) => Ok(stamp.column(*index, batch.num_rows())),
+impl ColumnMapping {
+    pub fn apply(&self, batch: &RecordBatch, stamp: &mut SyncColumns) -> Result<RecordBatch> {
+        let columns = self.origins.iter().map(|origin| match origin {
+            Origin::SyncColumn(index) => Ok(stamp.column(*index, batch.num_rows())),
             Origin::Source(index, conversion) => {
-                conversion.apply(batch.column(*index)).with_context(|| format!("column {:?}", field.name()))
+                let field = self.source.field(*index);
+                conversion.apply(field, batch.column(*index)).map_err(|it| Error::in_column(it, batch, field.name()))
             }
         });
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns.collect::<Result<_>>()?, &options)?)
     }
 
+    /// The source's columns whose values are used.
+    pub fn source_fields(&self) -> impl Iterator<Item = &Field> {
+        self.origins.iter().filter_map(Origin::index).map(|index| self.source.field(index))
+    }
+
     /// Restates a condition on a source column as one on the destination's.
-    pub fn translate(&self, predicate: &mut Predicate) -> Result<()> {
-        let wanted = self.source.index_of(&predicate.column).ok();
+    pub fn translate(&self, condition: &mut Condition) -> Result<()> {
+        let wanted = self.source.index_of(&condition.column).ok();
         let found = self.origins.iter().zip(self.schema.fields()).find_map(|(origin, field)| match origin {
             Origin::Source(index, conversion) if Some(*index) == wanted => Some((conversion, field.name())),
             _ => None,
         });
         let Some((conversion, name)) = found else {
-            bail!("the source deletes rows by the column {:?}, which the output does not have", predicate.column)
+            bail!("the source deletes rows by the column {:?}, which the output does not have", condition.column)
         };
-        if *conversion != Conversion::Keep || *name != predicate.column {
-            let record = ipc::decode(predicate.record.clone())?.into_iter().find(|batch| batch.num_columns() > 0);
-            let record = record.context("a delete has a condition without a value")?;
-            let field = conversion.field(record.schema_ref().field(0)).with_name(name);
+        if *conversion != Conversion::Keep || *name != condition.column {
+            let (given, values) = (condition.value.schema_ref().field(0), condition.value.column(0));
+            let field = conversion.field(given).with_name(name);
             let schema = Arc::new(Schema::new_with_metadata(vec![field], self.schema.metadata.clone()));
-            let value = RecordBatch::try_new(schema.clone(), vec![conversion.apply(record.column(0))?])?;
-            predicate.record = ipc::Encoder::new(schema)?.encode(&value)?.joined();
-            predicate.column = name.clone();
+            let value = RecordBatch::try_new(schema, vec![conversion.apply(given, values)?])?;
+            *condition = Condition { column: name.clone(), value, encoded: None };
         }
         Ok(())
     }
@@ -172,7 +179,7 @@ mod tests {
 
     use super::*;
 
-    fn shape(columns: &[(&str, &str, Option<&str>)], keeps_undeclared: bool) -> Result<Shape> {
+    fn mapping(columns: &[(&str, &str, Option<&str>)], keeps_undeclared: bool) -> Result<ColumnMapping> {
         let key = |name| Field::new(name, Int64, false).with_metadata([(table::PRIMARY_KEY, "true")]);
         let text = |name| Field::new(name, Utf8, true);
         let fields = vec![key("tenant"), key("id"), text("email"), text("_cq_id"), text("_cq_source_name")];
@@ -185,39 +192,39 @@ mod tests {
                 ..Column::default()
             })
             .collect();
-        Contract { input: "users", columns: &columns, keeps_undeclared, keeps_keys: true }.shape(&source, "people")
+        Contract { input: "users", columns: &columns, keeps_undeclared, keeps_keys: true }.mapping(&source, "people")
     }
 
-    fn names(shape: &Shape, only_keys: bool) -> String {
-        let fields = shape.schema.fields().iter().filter(|field| !only_keys || table::is_key(field));
+    fn names(mapping: &ColumnMapping, only_keys: bool) -> String {
+        let fields = mapping.schema.fields().iter().filter(|field| !only_keys || table::is_key(field));
         fields.map(|field| field.name().as_str()).collect::<Vec<_>>().join(" ")
     }
 
     #[test]
     fn keeps_declared_columns_under_their_new_names() {
-        let shape =
-            shape(&[("user", "integer", Some("users.id")), ("tenant", "string", Some("crm.org"))], false).unwrap();
-        assert_eq!(names(&shape, false), "_cq_sync_time _cq_id _cq_source_name user tenant");
-        assert_eq!(names(&shape, true), "user tenant");
-        assert_eq!(shape.notes, ["left out email"]);
-        assert_eq!(table::name(&shape.schema).unwrap(), "people");
+        let mapping =
+            mapping(&[("user", "integer", Some("users.id")), ("tenant", "string", Some("crm.org"))], false).unwrap();
+        assert_eq!(names(&mapping, false), "_cq_sync_time _cq_id _cq_source_name user tenant");
+        assert_eq!(names(&mapping, true), "user tenant");
+        assert_eq!(mapping.notes, ["left out email"]);
+        assert_eq!(table::name(&mapping.schema).unwrap(), "people");
     }
 
     #[test]
     fn half_a_key_is_no_key() {
-        assert_eq!(names(&shape(&[("id", "integer", None)], false).unwrap(), true), "");
-        assert_eq!(names(&shape(&[("id", "string", Some("users.email"))], true).unwrap(), true), "");
+        assert_eq!(names(&mapping(&[("id", "integer", None)], false).unwrap(), true), "");
+        assert_eq!(names(&mapping(&[("id", "string", Some("users.email"))], true).unwrap(), true), "");
     }
 
     #[test]
     fn undeclared_columns_follow_on_request() {
-        let shape = shape(&[("mail", "string", Some("users.email"))], true).unwrap();
-        assert_eq!(names(&shape, false), "_cq_sync_time _cq_id _cq_source_name mail tenant id");
+        let mapping = mapping(&[("mail", "string", Some("users.email"))], true).unwrap();
+        assert_eq!(names(&mapping, false), "_cq_sync_time _cq_id _cq_source_name mail tenant id");
     }
 
     #[test]
     fn names_every_breach() {
-        let error = shape(&[("age", "integer", None), ("email", "integer", None)], false).err().unwrap();
+        let error = mapping(&[("age", "integer", None), ("email", "integer", None)], false).err().unwrap();
         assert_eq!(
             error.to_string(),
             r#"column "age" is missing; column "email" is string (Utf8), and cannot be integer without loss"#

@@ -10,10 +10,9 @@ use arrow_array::{Array, RecordBatch, cast::AsArray};
 use arrow_buffer::ArrowNativeType;
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::DataType;
+use datakit_connector::{Deletion, table};
 use multiversion::multiversion;
 use xxhash_rust::xxh3::xxh3_64;
-
-use super::table;
 
 pub fn of_rows(batch: &RecordBatch) -> Result<u64> {
     let mut rows = vec![0; batch.num_rows()];
@@ -28,8 +27,8 @@ pub fn of_rows(batch: &RecordBatch) -> Result<u64> {
     Ok(rows.iter().fold(0, |sum, row| sum.wrapping_add(mix(row ^ shape))))
 }
 
-pub fn of_delete(message: &[u8]) -> u64 {
-    xxh3_64(message)
+pub fn of_delete(deletion: &Deletion) -> Result<u64> {
+    Ok(xxh3_64(&datakit_connector_plugin::encode_deletion(deletion)?))
 }
 
 /// The finaliser of SplitMix64.

@@ -2,7 +2,4 @@
 
 pub mod contract;
 pub mod fingerprint;
-pub mod ipc;
-pub mod stamp;
-pub mod table;
-pub mod types;
+pub mod sync_columns;

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 use arrow_schema::SchemaRef;
+use datakit_connector::table;
 use wildmatch::WildMatch;
 
 use crate::{
     api::{Columns, SyncOptions, limits, run_spec::Data},
-    runner::{dialect, rows::table, store::Store},
+    runner::{dialect, store::Store},
 };
 
 /// The tables of a source, by the plugin's names.

@@ -7,27 +7,22 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result};
-use arrow_array::{ArrayRef, RecordBatch, StringArray};
 use arrow_schema::{DataType, Field, Schema};
+use datakit_connector::{
+    Shard, WriteMode,
+    state::{self, StateStore},
+    table,
+};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
     Run,
-    outlet::Outlet,
-    plan::{Plan, Route, Setup},
+    plan::{Plan, Route},
     stale::StaleTables,
+    writers::DestinationWriters,
 };
-use crate::{
-    api::WriteMode,
-    runner::{
-        plugin::{
-            Plugin,
-            protocol::{Arrow, Migrate, Shard, Write},
-        },
-        rows::{ipc, table},
-    },
-};
+use crate::runner::Event;
 
 #[derive(Serialize, Deserialize)]
 struct Ending {
@@ -39,14 +34,18 @@ struct Ending {
 pub async fn stale_before(
     run: &Run<'_>,
     plan: &Plan,
-    outlet: &mut Outlet<'_>,
-    sync_time: Timestamp,
+    writers: &mut DestinationWriters<'_>,
 ) -> Result<Option<Timestamp>> {
-    let deletes = |route: &&Route| route.mode == WriteMode::OverwriteDeleteStale && !route.is_incremental;
+    let sync_time = writers.round.sync_time;
+    let deletes = |route: &&Route| {
+        route.target.mode == WriteMode::Replace
+            && !route.is_incremental
+            && !writers.keeps_shards_apart(route.destination)
+    };
     let (Some(shard), Some(route)) = (run.shard, plan.routes.iter().find(deletes)) else { return Ok(Some(sync_time)) };
-    let setup = &plan.destinations[route.destination];
-    let ending = Ending { sync_time, tables: outlet.stale.clone() };
-    let endings = exchange(&mut outlet.plugins[setup.plugin], setup, &run.own_table("shards", ""), shard, &ending)
+    let store = run.connectors.state_store(&plan.destinations[route.destination]).await?;
+    let ending = Ending { sync_time, tables: writers.stale.clone() };
+    let endings = exchange(&*store, &run.own_table("shards", ""), shard, &ending)
         .await
         .context("the shards cannot agree on stale rows (writeMode overwrite does without)")?;
 
@@ -54,38 +53,27 @@ pub async fn stale_before(
     let oldest = endings.iter().map(|ending| ending.sync_time).min().filter(|_| endings.len() == shard.total as usize);
     let before = oldest.filter(|oldest| run.spec.streaming || *oldest >= sync_time);
     if before.is_none() {
-        tracing::info!("leaving stale rows to the shard that ends last");
+        (run.log)(Event::Step("leaving stale rows to the shard that ends last"));
     }
-    endings.into_iter().for_each(|ending| outlet.stale.merge(ending.tables));
+    endings.into_iter().for_each(|ending| writers.stale.merge(ending.tables));
     Ok(before)
 }
 
 /// Records this shard's ending, and returns the latest of each shard that has one.
-async fn exchange(
-    plugin: &mut Plugin,
-    setup: &Setup,
-    name: &str,
-    shard: Shard,
-    ending: &Ending,
-) -> Result<Vec<Ending>> {
+async fn exchange(store: &dyn StateStore, name: &str, shard: Shard, ending: &Ending) -> Result<Vec<Ending>> {
     let key = Field::new("shard", DataType::Utf8, false).with_metadata([(table::PRIMARY_KEY, "true")]);
     let metadata = [(table::NAME, name), (table::DESCRIPTION, "When each shard of a Transform last ended")];
     let schema = Arc::new(Schema::new_with_metadata(vec![key, Field::new("ending", DataType::Utf8, true)], metadata));
     let suffix = format!("/{}", shard.total);
-    let cells = [format!("{}{suffix}", shard.num), serde_json::to_string(ending)?];
-    let columns = cells.map(|text| Arc::new(StringArray::from(vec![text])) as ArrayRef);
-    let mut encoder = ipc::Encoder::new(schema.clone())?;
-    let insert = encoder.encode(&RecordBatch::try_new(schema, columns.into())?)?;
-    let migrate = Migrate { table: encoder.table(), force: false };
-    plugin.store(&setup.spec, vec![Write::Migrate(migrate), Write::Insert(insert)]).await?;
+    let entry = (format!("{}{suffix}", shard.number), serde_json::to_string(ending)?);
+    store.create(&schema).await?;
+    store.save(&[state::record(&schema, &[entry].into())?]).await?;
 
     let mut endings = Vec::new();
-    for record in plugin.read(&setup.spec, Arrow { stream: encoder.table() }).await? {
-        for batch in ipc::decode(record.stream)? {
-            let rows = table::texts(&batch, "shard")?.into_iter().zip(table::texts(&batch, "ending")?);
-            let ours = rows.filter(|(shard, _)| shard.ends_with(&suffix));
-            endings.extend(ours.filter_map(|(shard, text)| Some((shard, serde_json::from_str::<Ending>(&text).ok()?))));
-        }
+    for batch in store.read(&schema).await? {
+        let rows = table::texts(&batch, "shard")?.into_iter().zip(table::texts(&batch, "ending")?);
+        let ours = rows.filter(|(shard, _)| shard.ends_with(&suffix));
+        endings.extend(ours.filter_map(|(shard, text)| Some((shard, serde_json::from_str::<Ending>(&text).ok()?))));
     }
     // A destination that ignores keys has kept the earlier ones too.
     endings.sort_by_key(|(_, ending)| ending.sync_time);

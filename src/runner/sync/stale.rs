@@ -2,30 +2,30 @@
 
 use std::collections::BTreeSet;
 
+use datakit_connector::WriteMode;
 use serde::{Deserialize, Serialize};
 
 use super::plan::Route;
-use crate::api::WriteMode;
 
 /// An index into the plan's destinations, and a table there.
-type Target = (usize, String);
+type Place = (usize, String);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct StaleTables {
-    refreshed: BTreeSet<Target>,
+    refreshed: BTreeSet<Place>,
     /// Some of their rows were not sent, though the source may still have them.
-    spared: BTreeSet<Target>,
+    spared: BTreeSet<Place>,
 }
 
 impl StaleTables {
     pub fn refresh(&mut self, route: &Route) {
-        if route.mode == WriteMode::OverwriteDeleteStale {
-            self.refreshed.insert((route.destination, route.name.clone()));
+        if route.target.mode == WriteMode::Replace {
+            self.refreshed.insert((route.destination, route.qualified_name()));
         }
     }
 
     pub fn spare(&mut self, route: &Route) {
-        self.spared.insert((route.destination, route.name.clone()));
+        self.spared.insert((route.destination, route.qualified_name()));
     }
 
     pub fn merge(&mut self, other: StaleTables) {

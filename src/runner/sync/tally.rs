@@ -3,20 +3,24 @@
 use std::time::Instant;
 
 use super::plan::Plan;
-use crate::api::run_report::{OutputReport, RunReport};
+use crate::{
+    api::run_report::{OutputReport, RunReport},
+    runner::{Event, Log, Progress},
+};
 
 /// More would not fit in a report. The log has them all.
 const MAX_NOTES: usize = 64;
 
-pub struct Tally {
+pub struct Tally<'a> {
+    log: Log<'a>,
     report: RunReport,
     started: Instant,
 }
 
-impl Tally {
-    pub fn new(plan: &Plan, outputs: usize) -> Tally {
+impl<'a> Tally<'a> {
+    pub fn new(plan: &Plan, outputs: usize, log: Log<'a>) -> Tally<'a> {
         let report = RunReport { outputs: vec![OutputReport::default(); outputs], ..RunReport::default() };
-        let mut tally = Tally { report, started: Instant::now() };
+        let mut tally = Tally { log, report, started: Instant::now() };
         // Without a cursor, no rows means an empty table, and not an unchanged one.
         for route in plan.routes.iter().filter(|route| !route.is_incremental) {
             tally.add(route.output, 0, 0, 0);
@@ -42,9 +46,8 @@ impl Tally {
         self.insert_note(0, error);
     }
 
-    pub fn progress(&self) -> String {
-        let (seconds, mebibytes) = (self.started.elapsed().as_secs_f64(), self.report.bytes as f64 / 1024.0 / 1024.0);
-        format!("{} rows, {mebibytes:.1} MiB in {seconds:.1}s", self.report.rows)
+    pub fn progress(&self) -> Progress {
+        Progress { rows: self.report.rows, bytes: self.report.bytes, elapsed: self.started.elapsed() }
     }
 
     pub fn into_report(mut self) -> RunReport {
@@ -57,7 +60,7 @@ impl Tally {
 
     fn insert_note(&mut self, position: usize, note: String) {
         if !self.report.notes.contains(&note) {
-            tracing::warn!("{note}");
+            (self.log)(Event::Note(&note));
             self.report.notes.insert(position, note);
             self.report.notes.truncate(MAX_NOTES);
         }

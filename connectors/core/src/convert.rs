@@ -1,0 +1,135 @@
+//! Changes of a column's type that keep every value, or fail.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use arrow_array::{
+    ArrayRef,
+    cast::AsArray,
+    types::{Date32Type, Decimal128Type, Float64Type, TimestampMicrosecondType, TimestampNanosecondType},
+};
+use arrow_cast::{CastOptions, cast_with_options};
+use arrow_schema::{
+    DataType::{self, *},
+    Field,
+    TimeUnit::{Microsecond, Nanosecond},
+};
+
+use crate::{RowError, special, text, types};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Conversion {
+    Keep,
+    Cast(DataType),
+    /// To canonical text.
+    Text,
+    /// From canonical text.
+    Parse(DataType),
+}
+
+impl Conversion {
+    pub fn field(&self, field: &Field) -> Field {
+        let to = match self {
+            Conversion::Keep => return field.clone(),
+            Conversion::Cast(to) | Conversion::Parse(to) => to.clone(),
+            Conversion::Text => Utf8,
+        };
+        types::retyped(field, &Field::new("", to, true))
+    }
+
+    /// `field` describes `column`.
+    pub fn apply(&self, field: &Field, column: &ArrayRef) -> Result<ArrayRef> {
+        match self {
+            Conversion::Keep => Ok(column.clone()),
+            Conversion::Cast(to) => cast(column, to),
+            Conversion::Text => text::of_column(field, column),
+            Conversion::Parse(_) => Ok(text::parse(&self.field(field), column.as_string())?),
+        }
+    }
+}
+
+/// Arrow's cast, but for what it would make of the [`special`] values.
+pub fn cast(column: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    let strict = CastOptions { safe: false, ..CastOptions::default() };
+    Ok(match (column.data_type(), to) {
+        (from, to) if from == to => column.clone(),
+        (Date32, Timestamp(Microsecond, None)) => {
+            let midnights = map::<Date32Type, TimestampMicrosecondType>(column, special::midnight);
+            Arc::new(midnights.map_err(|row| RowError::new(row, "the date is past the last timestamp"))?)
+        }
+        (Timestamp(Microsecond, _), Timestamp(Nanosecond, zone)) => {
+            let nanos = map::<TimestampMicrosecondType, TimestampNanosecondType>(column, |it| it.checked_mul(1000));
+            let outside = |row| RowError::new(row, "a timestamp with nanoseconds must be between 1677 and 2262");
+            Arc::new(nanos.map_err(outside)?.with_timezone_opt(zone.clone()))
+        }
+        (Decimal128(_, scale), Float64) => {
+            let unit = 10f64.powi((*scale).into());
+            let float = |value: i128| if value == special::DECIMAL_NAN { f64::NAN } else { value as f64 / unit };
+            Arc::new(column.as_primitive::<Decimal128Type>().unary::<_, Float64Type>(float))
+        }
+        (Decimal128(..), _) if let Some(row) = special::first_nan(column) => {
+            return Err(RowError::new(row, "NaN is not a whole number; declare the column as float or string").into());
+        }
+        // Arrow is built without the names of time zones, so the instant is written in UTC.
+        (Timestamp(unit, Some(_)), Utf8) => {
+            let in_utc = cast_with_options(column, &Timestamp(*unit, Some("+00:00".into())), &strict)?;
+            cast_with_options(&in_utc, to, &strict)?
+        }
+        _ => cast_with_options(column, to, &strict)?,
+    })
+}
+
+/// The error is the first row that `change` gives nothing for.
+fn map<From: arrow_array::ArrowPrimitiveType, To: arrow_array::ArrowPrimitiveType>(
+    column: &ArrayRef,
+    change: impl Fn(From::Native) -> Option<To::Native>,
+) -> Result<arrow_array::PrimitiveArray<To>, usize> {
+    let values = column.as_primitive::<From>().iter().enumerate();
+    values.map(|(row, value)| value.map(|value| change(value).ok_or(row)).transpose()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow_array::{BinaryArray, Date32Array, Decimal128Array, FixedSizeBinaryArray, TimestampSecondArray};
+    use arrow_schema::extension::EXTENSION_TYPE_NAME_KEY;
+
+    use super::*;
+    use crate::types::{Fit, fit};
+
+    fn field(type_: DataType) -> Field {
+        Field::new("c", type_, true)
+    }
+
+    fn extension(name: &str, storage: DataType) -> Field {
+        field(storage).with_metadata([(EXTENSION_TYPE_NAME_KEY, name)])
+    }
+
+    #[test]
+    fn values_become_text_and_lose_their_extension() {
+        let uuid = FixedSizeBinaryArray::try_from_iter([[0xab; 16]].into_iter()).unwrap();
+        let instant = TimestampSecondArray::from(vec![0]).with_timezone("Europe/Paris");
+        let cases: [(&str, ArrayRef, &str); 3] = [
+            ("uuid", Arc::new(uuid), "abababab-abab-abab-abab-abababababab"),
+            ("json", Arc::new(BinaryArray::from_vec(vec![b"{}"])), "{}"),
+            ("other", Arc::new(instant), "1970-01-01T00:00:00Z"),
+        ];
+        for (name, column, text) in cases {
+            let source = extension(name, column.data_type().clone());
+            let Fit::Lossless(conversion) = fit(&source, "string") else { panic!("{name}") };
+            assert_eq!(conversion.field(&source), field(Utf8));
+            assert_eq!(conversion.apply(&source, &column).unwrap().as_string::<i32>().value(0), text);
+        }
+    }
+
+    #[test]
+    fn special_values_stay_what_they_are_or_are_refused() {
+        let nan: ArrayRef =
+            Arc::new(Decimal128Array::from(vec![1, special::DECIMAL_NAN]).with_data_type(Decimal128(5, 0)));
+        assert!(cast(&nan, &Float64).unwrap().as_primitive::<Float64Type>().value(1).is_nan());
+        assert_eq!(cast(&nan, &Int64).unwrap_err().downcast::<RowError>().unwrap().row, 1);
+        let dates =
+            |days: i32| cast(&(Arc::new(Date32Array::from(vec![days])) as ArrayRef), &Timestamp(Microsecond, None));
+        assert_eq!(dates(i32::MAX).unwrap().as_primitive::<TimestampMicrosecondType>().value(0), i64::MAX);
+        assert!(dates(i32::MAX - 1).is_err());
+    }
+}

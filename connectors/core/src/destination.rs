@@ -1,0 +1,132 @@
+//! Where rows go.
+
+use anyhow::Result;
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use async_trait::async_trait;
+use jiff::Timestamp;
+
+use crate::{Deletion, Notes, Shard};
+
+/// A round is [`begin`](Self::begin), then tables, rows and deletes in the order in which they are to take effect, then
+/// [`prepare`](Self::prepare) and [`commit`](Self::commit). More writes and commits may follow in the same round if
+/// [`Round::flushes`] is set. After any error, only [`abort`](Self::abort) is called.
+///
+/// **Nothing is durable until `commit` has returned.** At a transactional destination nothing is visible before
+/// `commit` is called either, and `abort`, or the death of the process, leaves it as it was. At any other, rows may
+/// show as soon as they are written, and stay.
+#[async_trait]
+pub trait Destination: Send {
+    fn is_transactional(&self) -> bool;
+
+    /// Whether each shard's rows are stored apart, so that a shard may delete its stale rows without the others.
+    fn keeps_shards_apart(&self) -> bool {
+        false
+    }
+
+    async fn begin(&mut self, round: &Round) -> Result<()>;
+
+    /// Makes the table exist and fit `schema`, even if no rows follow.
+    async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()>;
+
+    /// Returns the size of the rows in bytes.
+    async fn write(&mut self, target: &Target, rows: &RecordBatch) -> Result<usize>;
+
+    /// No more rows are expected for the table, so its buffers may be freed.
+    async fn close(&mut self, _target: &Target) -> Result<()> {
+        Ok(())
+    }
+
+    /// The table's source has failed, and the run goes on. A transactional destination forgets its uncommitted rows.
+    async fn discard(&mut self, _target: &Target) -> Result<()> {
+        Ok(())
+    }
+
+    async fn delete(&mut self, target: &Target, deletion: &Deletion) -> Result<()>;
+
+    /// The table was sent whole: the rows that this source name wrote before `before`, and not again, are to go.
+    async fn delete_stale(&mut self, target: &Target, before: Timestamp) -> Result<()>;
+
+    /// Takes cursors to commit with the rows, if it can. They are then in this destination's own state store.
+    async fn save_with_rows(&mut self, _cursors: &[RecordBatch]) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Fails if the destination has given up, which a quiet source would otherwise hide.
+    async fn check(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Does all that can be done, and can fail, without anything showing.
+    async fn prepare(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    async fn commit(&mut self) -> Result<()>;
+
+    /// Undoes what is not committed, as far as it can, and releases connections. It ends every round.
+    async fn abort(&mut self);
+}
+
+#[derive(Clone)]
+pub struct Round {
+    /// Who writes: the value of `_cq_source_name`.
+    pub source_name: String,
+    /// The value of `_cq_sync_time`.
+    pub sync_time: Timestamp,
+    /// The same for each attempt at one run, and different for any other round.
+    pub id: String,
+    /// There may be several attempts, and an earlier one may have committed just before it died.
+    pub may_be_repeated: bool,
+    pub shard: Option<Shard>,
+    /// There will be commits while rows still arrive, as the source of a stream may never end.
+    pub flushes: bool,
+    /// A table may be dropped in order to change it.
+    pub may_drop_tables: bool,
+    pub notes: Notes,
+}
+
+impl Round {
+    /// Whether a table's rows may arrive in several commits.
+    pub fn spans_commits(&self) -> bool {
+        self.flushes || self.shard.is_some()
+    }
+}
+
+/// A table at a destination, and how it is written.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Target {
+    /// A database's schema, where the destination was not told it in its settings.
+    pub namespace: Option<String>,
+    pub name: String,
+    pub mode: WriteMode,
+    pub delivery: Delivery,
+}
+
+/// How a destination's errors name it.
+impl std::fmt::Display for Target {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "table {:?}", self.name)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum WriteMode {
+    /// Upsert by key, and then delete stale rows.
+    Replace,
+    Upsert,
+    Append,
+}
+
+/// What a destination may assume of the rows of a table. Each promises less than the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Delivery {
+    /// One source table, each row once, and all of them or the run fails.
+    Whole,
+    /// Each row once, but from several tables, or the source may fail part of the way and the run go on.
+    Parts,
+    /// A key may come again, when its later row counts, and deletes may come between.
+    Repeating,
+    /// As `Repeating`, and only what is new is sent.
+    Incremental,
+}

@@ -1,0 +1,28 @@
+//! What every connector has in common: the [`Source`] and [`Destination`] traits, and the column types that pass
+//! between them as Arrow record batches. Nothing here knows of Kubernetes.
+
+pub mod conformance;
+pub mod convert;
+mod destination;
+mod error;
+pub mod limits;
+mod notes;
+pub mod plain;
+mod settings;
+mod source;
+pub mod special;
+pub mod state;
+pub mod table;
+pub mod text;
+pub mod types;
+
+pub use self::{
+    destination::{Delivery, Destination, Round, Target, WriteMode},
+    error::{Error, RowError},
+    notes::Notes,
+    settings::{Environment, Settings},
+    source::{
+        Condition, ConditionGroup, CursorTable, Cursors, Deletion, Message, ReadRequest, Reading, Relation, Shard,
+        Source, TableRequest,
+    },
+};

@@ -1,0 +1,152 @@
+//! Where rows come from.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use anyhow::Result;
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use async_trait::async_trait;
+
+use crate::state::StateStore;
+
+/// A round calls [`tables`](Self::tables), [`begin`](Self::begin), [`read`](Self::read) once for each pass, and
+/// [`end`](Self::end). If the rows were then committed, it calls [`committed`](Self::committed).
+#[async_trait]
+pub trait Source: Send {
+    /// Whether a read always ends, sends each row once, and deletes nothing.
+    fn is_snapshot(&self) -> bool;
+
+    /// Every table. Its name, key and so on are in the metadata that [`table`](crate::table) reads.
+    async fn tables(&mut self) -> Result<Vec<SchemaRef>>;
+
+    /// What the last call of `tables` passed over.
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Names all that the round will read, so that its passes can see one state of the data.
+    async fn begin(&mut self, _tables: &[TableRequest]) -> Result<()> {
+        Ok(())
+    }
+
+    /// Starts to send tables. Dropping the result stops it.
+    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>>;
+
+    /// Releases the snapshot, locks and connections.
+    async fn end(&mut self) {}
+
+    /// Every row of the round is durable at every destination, and the cursors are saved.
+    async fn committed(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TableRequest {
+    pub name: String,
+    /// The columns whose values are needed, if not all. The others may be sent with the type `Null`.
+    pub columns: Option<BTreeSet<String>>,
+    /// Tables that inherit from this one and are read by themselves, so that their rows are to be left out here.
+    pub without: BTreeSet<String>,
+}
+
+#[derive(Clone, Default)]
+pub struct ReadRequest {
+    pub tables: Vec<TableRequest>,
+    pub shard: Option<Shard>,
+    /// With it, an incremental table sends only what is new.
+    pub cursors: Option<CursorTable>,
+    /// A table that fails is reported as [`Message::Failed`], and the others are still read.
+    pub allows_errors: bool,
+    /// No more rows than this are needed of a table. A source may send more.
+    pub limit: Option<usize>,
+}
+
+#[derive(Clone)]
+pub struct CursorTable {
+    pub name: String,
+    pub store: Arc<dyn StateStore>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Shard {
+    /// From 1.
+    pub number: u32,
+    pub total: u32,
+}
+
+impl Shard {
+    /// For a source that shares out whole tables. A table stays with its shard whatever other tables come and go.
+    pub fn owns(self, table: &str) -> bool {
+        xxhash_rust::xxh3::xxh3_64(table.as_bytes()) % u64::from(self.total) + 1 == u64::from(self.number)
+    }
+}
+
+#[async_trait]
+pub trait Reading: Send {
+    /// `None` only once the source has said that it sent everything. Dropping the future loses nothing.
+    async fn next(&mut self) -> Result<Option<Message>>;
+
+    fn cursors(&self) -> Option<Arc<dyn Cursors>> {
+        None
+    }
+}
+
+/// The cursors of one read. A source never saves them itself: the engine does, with or after their rows.
+pub trait Cursors: Send + Sync {
+    /// Called about once a second during a read. Fails if the state store has.
+    fn tick(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The records whose rows [`Reading::next`] has all returned, oldest first. Each is handed out once.
+    fn take_settled(&self) -> Vec<RecordBatch>;
+}
+
+pub enum Message {
+    /// A table is about to be read, and has this schema now.
+    Table(SchemaRef),
+    /// Rows of the table that their schema names. Batches of one schema should share its `Arc`.
+    Rows(RecordBatch),
+    /// The table has no more rows. Not every source says so.
+    End(String),
+    Delete(Deletion),
+    Failed {
+        table: String,
+        error: String,
+    },
+    /// Something that was passed over, or that the user should know.
+    Note(String),
+}
+
+/// The source's own delete of the rows that meet every group of conditions.
+#[derive(Clone, Debug)]
+pub struct Deletion {
+    pub table: String,
+    pub groups: Vec<ConditionGroup>,
+    /// The children whose rows go too, each after its parent.
+    pub relations: Vec<Relation>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ConditionGroup {
+    /// One condition is enough. Otherwise all must hold.
+    pub is_any: bool,
+    pub conditions: Vec<Condition>,
+}
+
+/// A column equals a value.
+#[derive(Clone, Debug)]
+pub struct Condition {
+    pub column: String,
+    /// The value is its first cell.
+    pub value: RecordBatch,
+    /// The value as the source encoded it, while it is unchanged. Stored fingerprints were taken over these bytes.
+    pub encoded: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Relation {
+    pub table: String,
+    pub parent: String,
+}

@@ -1,0 +1,75 @@
+//! What the metadata of an Arrow schema says about a table. The keys that start with `cq:` are CloudQuery's.
+
+use anyhow::{Context, Result, bail};
+use arrow_array::{RecordBatch, cast::AsArray};
+use arrow_schema::{DataType, Field, Schema};
+
+pub const NAME: &str = "cq:table_name";
+pub const DESCRIPTION: &str = "cq:table_description";
+pub const PARENT: &str = "cq:table_depends_on";
+pub const INCREMENTAL: &str = "cq:extension:incremental";
+pub const CONSTRAINT_NAME: &str = "cq:extension:constraint_name";
+pub const PRIMARY_KEY: &str = "cq:extension:primary_key";
+pub const UNIQUE: &str = "cq:extension:unique";
+
+/// The partitioned table that has this one's rows too.
+pub const PARTITION_OF: &str = "datakit:partition_of";
+/// The tables that this one inherits from, one a line. They have its rows too, but not always all of its columns.
+pub const INHERITS: &str = "datakit:inherits";
+/// On a table or a column: why it may not be read. A glob passes over such a table, with a note.
+pub const FORBIDDEN: &str = "datakit:forbidden";
+/// Why the table cannot be described. To select it is an error.
+pub const BROKEN: &str = "datakit:broken";
+/// Names the cursor that a read started from. A read that starts from the same one sends the same rows, and maybe more.
+pub const RESUMES_FROM: &str = "datakit:resumes_from";
+/// Why rows that an earlier run sent are being sent again.
+pub const REPEATS: &str = "datakit:repeats";
+/// On a column of the source's key, so that an error can name a row even where the table is written with no key.
+pub const ROW_NAME: &str = "datakit:row_name";
+
+/// The columns that say when a row was written, and by whom.
+pub const SYNC_TIME: &str = "_cq_sync_time";
+pub const SOURCE_NAME: &str = "_cq_source_name";
+
+pub fn name(schema: &Schema) -> Result<&str> {
+    schema.metadata.get(NAME).map(String::as_str).context("a table has no name")
+}
+
+pub fn parent(schema: &Schema) -> Option<&str> {
+    schema.metadata.get(PARENT).map(String::as_str).filter(|name| !name.is_empty())
+}
+
+pub fn is_incremental(schema: &Schema) -> bool {
+    schema.metadata.get(INCREMENTAL).is_some_and(|value| value == "true")
+}
+
+pub fn is_key(field: &Field) -> bool {
+    field.metadata().get(PRIMARY_KEY).is_some_and(|value| value == "true")
+}
+
+pub fn identifies_row(field: &Field) -> bool {
+    is_key(field) || field.metadata().contains_key(ROW_NAME)
+}
+
+/// For a destination that has no key to upsert by.
+pub fn refuse_repeats(schema: &Schema) -> Result<()> {
+    match schema.metadata.get(REPEATS) {
+        Some(why) => bail!(
+            "{why}, and with no key to upsert by, its rows would be there twice; write new data to new files, give \
+             the output's table a primary key, or turn off cloudquery.incremental"
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Whether a column is CloudQuery's own bookkeeping.
+pub fn is_internal(column: &str) -> bool {
+    column.starts_with("_cq_")
+}
+
+/// A column of a small table as text, with nothing for null.
+pub fn texts(batch: &RecordBatch, column: &str) -> Result<Vec<String>> {
+    let values = batch.column_by_name(column).with_context(|| format!("a record lacks the column {column:?}"))?;
+    let values = arrow_cast::cast(values, &DataType::Utf8)?;
+    Ok(values.as_string::<i32>().iter().map(|text| text.unwrap_or_default().into()).collect())
+}

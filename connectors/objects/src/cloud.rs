@@ -1,0 +1,151 @@
+//! Clients for the three clouds, from a Store's settings or else the identity that the environment gives.
+
+use std::{str::FromStr, sync::Arc, time::Duration};
+
+use anyhow::{Result, ensure};
+use datakit_connector::{Environment, Settings};
+use object_store::{
+    BackoffConfig, ClientOptions, RetryConfig, StaticCredentialProvider,
+    aws::{AmazonS3, AmazonS3Builder},
+    azure::{MicrosoftAzure, MicrosoftAzureBuilder},
+    gcp::{GcpCredential, GoogleCloudStorage, GoogleCloudStorageBuilder},
+};
+
+pub const S3_KEYS: [&str; 14] = [
+    "bucket",
+    "region",
+    "endpoint",
+    "accessKeyId",
+    "access_key_id",
+    "secretAccessKey",
+    "secret_access_key",
+    "sessionToken",
+    "session_token",
+    "path_style",
+    "use_path_style",
+    "server_side_encryption_configuration",
+    "anonymous",
+    "max_retries",
+];
+pub const GCS_KEYS: [&str; 5] = ["bucket", "endpoint", "service_account_key_json", "anonymous", "max_retries"];
+pub const AZURE_KEYS: [&str; 7] =
+    ["storage_account", "container", "endpoint", "account_key", "sas_token", "anonymous", "max_retries"];
+
+const RETRIES: usize = 8;
+/// For one request, which moves a few mebibytes.
+const TIMEOUT: Duration = Duration::from_secs(300);
+
+pub fn s3(settings: &Settings, environment: &Environment) -> Result<AmazonS3> {
+    let credentials = [
+        ("aws_access_key_id", &["accessKeyId", "access_key_id"][..]),
+        ("aws_secret_access_key", &["secretAccessKey", "secret_access_key"]),
+        ("aws_session_token", &["sessionToken", "session_token"]),
+    ];
+    let others = [
+        ("aws_region", &["region"][..]),
+        ("aws_endpoint_url_s3", &["endpoint"]),
+        ("aws_server_side_encryption", &["server_side_encryption_configuration.server_side_encryption"]),
+        ("aws_sse_kms_key_id", &["server_side_encryption_configuration.sse_kms_key_id"]),
+    ];
+    let options = options(settings, environment, "AWS_", &credentials, &others)?;
+    let has = |key: &str| options.iter().any(|(name, _)| name == key);
+    let has_identity = ["aws_access_key_id", "aws_web_identity_token_file", "aws_skip_signature"].into_iter().any(has)
+        || options.iter().any(|(name, _)| name.starts_with("aws_container_credentials"));
+    ensure!(
+        has_identity || environment.get("AWS_EC2_METADATA_DISABLED").is_none_or(|it| !it.eq_ignore_ascii_case("true")),
+        "there are no credentials; set the Store's spec.secrets.accessKeyId and secretAccessKey, or give the pod an identity"
+    );
+    let (bucket, has_endpoint) = (
+        settings.required("bucket")?,
+        options.iter().any(|(name, _)| name.starts_with("aws_endpoint") && !name.ends_with("sts")),
+    );
+    let is_path_style =
+        settings.flag(&["use_path_style", "path_style"])?.unwrap_or(has_endpoint || bucket.contains('.'));
+    let mut builder = AmazonS3Builder::new().with_client_options(client()).with_retry(retry(settings)?);
+    // Not every server that speaks S3 has the call that deletes many objects.
+    builder = configure(builder.with_disable_bulk_delete(true), options, AmazonS3Builder::with_config);
+    // The client wants the bucket in the endpoint itself.
+    if let Some((scheme, host)) =
+        settings.text(&["endpoint"]).as_deref().and_then(|it| it.split_once("://")).filter(|_| !is_path_style)
+    {
+        builder = builder.with_config("aws_endpoint_url_s3".parse()?, format!("{scheme}://{bucket}.{host}"));
+    }
+    Ok(builder.with_bucket_name(bucket).with_virtual_hosted_style_request(!is_path_style).build()?)
+}
+
+pub fn gcs(settings: &Settings, environment: &Environment) -> Result<GoogleCloudStorage> {
+    let credentials = [("google_service_account_key", &["service_account_key_json"][..])];
+    let options = options(settings, environment, "GOOGLE_", &credentials, &[("google_base_url", &["endpoint"])])?;
+    let builder = GoogleCloudStorageBuilder::new().with_client_options(client()).with_retry(retry(settings)?);
+    let mut builder = configure(builder, options, GoogleCloudStorageBuilder::with_config);
+    // Told only to skip signatures, the client would still ask the metadata server for a token to upload with.
+    if settings.flag(&["anonymous"])? == Some(true) {
+        builder =
+            builder.with_credentials(Arc::new(StaticCredentialProvider::new(GcpCredential { bearer: String::new() })));
+    }
+    Ok(builder.with_bucket_name(settings.required("bucket")?).build()?)
+}
+
+pub fn azure(settings: &Settings, environment: &Environment) -> Result<MicrosoftAzure> {
+    let credentials =
+        [("azure_storage_account_key", &["account_key"][..]), ("azure_storage_sas_token", &["sas_token"])];
+    let options = options(settings, environment, "AZURE_", &credentials, &[("azure_storage_endpoint", &["endpoint"])])?;
+    let builder = MicrosoftAzureBuilder::new().with_client_options(client()).with_retry(retry(settings)?);
+    let builder = configure(builder, options, MicrosoftAzureBuilder::with_config);
+    Ok(builder
+        .with_account(settings.required("storage_account")?)
+        .with_container_name(settings.required("container")?)
+        .build()?)
+}
+
+/// The client's own name for an option, and the settings that give it.
+type Mapping<'a> = [(&'a str, &'a [&'a str])];
+
+/// Later ones win. A Store that has credentials takes nothing from the environment, so two identities never mix.
+fn options(
+    settings: &Settings,
+    environment: &Environment,
+    prefix: &str,
+    credentials: &Mapping,
+    others: &Mapping,
+) -> Result<Vec<(String, String)>> {
+    let given = |mapping: &Mapping| -> Vec<_> {
+        mapping.iter().filter_map(|(name, keys)| Some((name.to_string(), settings.text(keys)?))).collect()
+    };
+    let mut options = given(credentials);
+    if settings.flag(&["anonymous"])? == Some(true) {
+        options = vec![(format!("{}skip_signature", prefix.to_lowercase()), "true".into())];
+    }
+    let has_own = !options.is_empty();
+    let is_inherited = |name: &str| name.starts_with(prefix) && (!has_own || name.ends_with("_REGION"));
+    let inherited = environment.iter().filter(|(name, value)| is_inherited(name) && !value.is_empty());
+    options.extend(inherited.map(|(name, value)| (name.to_lowercase(), value.clone())));
+    if let Some(endpoint) = settings.text(&["endpoint"]) {
+        ensure!(
+            endpoint.starts_with("https://") || endpoint.starts_with("http://"),
+            "spec.connection.endpoint must start with https:// or http://"
+        );
+    }
+    Ok([options, given(others)].concat())
+}
+
+fn configure<B, K: FromStr>(builder: B, options: Vec<(String, String)>, set: impl Fn(B, K, String) -> B) -> B {
+    let known = options.into_iter().filter_map(|(name, value)| Some((name.parse().ok()?, value)));
+    known.fold(builder, |builder, (key, value)| set(builder, key, value))
+}
+
+fn client() -> ClientOptions {
+    // An error says only that a provider is installed already.
+    #[expect(deprecated, reason = "ring is the one provider of the workspace")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    ClientOptions::new().with_allow_http(true).with_timeout(TIMEOUT)
+}
+
+fn retry(settings: &Settings) -> Result<RetryConfig> {
+    let backoff = BackoffConfig { max_backoff: Duration::from_secs(10), ..BackoffConfig::default() };
+    Ok(RetryConfig {
+        backoff,
+        max_retries: settings.count(&["max_retries"])?.unwrap_or(RETRIES),
+        retry_timeout: TIMEOUT,
+    })
+}

@@ -1,0 +1,98 @@
+//! The names of folders and files. They are stored: by its name a later run knows a file for one of its own.
+
+use datakit_connector::Shard;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use xxhash_rust::xxh3::xxh3_64;
+
+/// What would make a table's name several folders, or a partition.
+const SPECIAL: &AsciiSet = &CONTROLS.add(b'/').add(b'\\').add(b'%').add(b'=');
+
+pub fn folder(table: &str) -> String {
+    let encode = |character: char| match character.is_ascii() {
+        true => utf8_percent_encode(character.encode_utf8(&mut [0; 4]), SPECIAL).to_string(),
+        false => character.into(),
+    };
+    let name: String = table.chars().map(encode).collect();
+    name.strip_prefix('.').map_or(name.clone(), |rest| format!("%2E{rest}"))
+}
+
+/// Names files `<writer>-<hash>[-<shard>of<total>][-<batch>].<ending>`.
+#[derive(Clone, Default)]
+pub struct Owner {
+    stem: String,
+    shard: Option<Shard>,
+}
+
+impl Owner {
+    pub fn new(source_name: &str, shard: Option<Shard>) -> Owner {
+        let readable: String =
+            source_name.replace(|it: char| !it.is_ascii_alphanumeric(), "-").chars().take(64).collect();
+        Owner { stem: format!("{}-{:016x}", readable.trim_start_matches('-'), xxh3_64(source_name.as_bytes())), shard }
+    }
+
+    /// With no `batch`, the name is the same in every run, so that the file replaces the last run's in one step.
+    pub fn file(&self, batch: Option<&str>, ending: &str) -> String {
+        let shard = self.shard.map(|it| format!("-{}of{}", it.number, it.total)).unwrap_or_default();
+        let batch = batch.map(|it| format!("-{:016x}", xxh3_64(it.as_bytes()))).unwrap_or_default();
+        format!("{}{shard}{batch}.{ending}", self.stem)
+    }
+
+    /// Whether this Transform wrote the file, in any shard.
+    pub fn wrote(&self, name: &str) -> bool {
+        self.shard_of(name).is_some()
+    }
+
+    /// A shard replaces its own files, and those from when there was another number of shards.
+    pub fn replaces(&self, name: &str) -> bool {
+        match (self.shard_of(name), self.shard) {
+            (Some(Some(theirs)), Some(ours)) => theirs == ours || theirs.total != ours.total,
+            (found, _) => found.is_some(),
+        }
+    }
+
+    /// None for a name that [`file`](Self::file) cannot have given, such as that of someone's copy.
+    fn shard_of(&self, name: &str) -> Option<Option<Shard>> {
+        let (middle, ending) = name.strip_prefix(&self.stem)?.split_once('.')?;
+        let ending = ending.trim_end_matches(".gz").trim_end_matches(".zst");
+        let mut parts = middle.split('-').skip(1).peekable();
+        let shard = parts.next_if(|part| part.contains("of")).map(|part| {
+            let (number, total) = part.split_once("of")?;
+            Some(Shard { number: number.parse().ok()?, total: total.parse().ok()? })
+        });
+        parts.next_if(|part| part.len() == 16 && u64::from_str_radix(part, 16).is_ok());
+        let is_ours = (middle.is_empty() || middle.starts_with('-')) && parts.next().is_none() && shard != Some(None);
+        (is_ours && ["parquet", "csv", "json", "avro"].contains(&ending)).then(|| shard.flatten())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn owner(name: &str, shard: Option<(u32, u32)>) -> Owner {
+        Owner::new(name, shard.map(|(number, total)| Shard { number, total }))
+    }
+
+    #[test]
+    fn names_are_pinned() {
+        assert_eq!(owner("team/copy", None).file(None, "parquet"), "team-copy-6447a6dd47415827.parquet");
+        assert_eq!(
+            owner("team/copy", Some((2, 3))).file(Some("run"), "csv.gz"),
+            "team-copy-6447a6dd47415827-2of3-0.csv.gz"
+        );
+        assert_eq!(["..", "a/b=é", "sales.users"].map(folder), ["%2E.", "a%2Fb%3Dé", "sales.users"]);
+    }
+
+    #[test]
+    fn only_ones_own_files_are_replaced() {
+        let (whole, first) = (owner("a/b", None), owner("a/b", Some((1, 2))));
+        let file = |owner: Owner| owner.file(Some("run"), "json.zst");
+        assert!(whole.replaces(&file(first.clone())) && first.replaces(&file(whole.clone())));
+        assert!(first.replaces(&file(owner("a/b", Some((2, 3))))));
+        assert!(!first.replaces(&file(owner("a/b", Some((2, 2))))));
+        assert!(!whole.replaces(&file(owner("a-b", None))));
+        for copy in ["-backup.parquet", " (1).parquet", ".parquet.bak", ".old.parquet"] {
+            assert!(!whole.replaces(&format!("{}{copy}", whole.stem)), "{copy}");
+        }
+    }
+}

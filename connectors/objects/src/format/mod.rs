@@ -1,0 +1,85 @@
+//! File formats. All of this blocks, and runs on threads that may.
+
+mod avro;
+mod compression;
+mod csv;
+mod json;
+mod options;
+mod parquet;
+mod spool;
+mod text;
+
+use anyhow::Result;
+use arrow_array::{ArrayRef, RecordBatch};
+use arrow_schema::{Field, SchemaRef};
+
+pub use self::{
+    options::{Format, Options},
+    spool::Spool,
+    text::{Declared, loose},
+};
+use crate::storage::File;
+
+pub trait Encoder: Send {
+    /// The batch has the plain schema that the encoder was made for.
+    fn write(&mut self, rows: &RecordBatch) -> Result<()>;
+
+    fn finish(self: Box<Self>) -> Result<()>;
+}
+
+pub fn encoder(options: &Options, schema: SchemaRef, out: Spool) -> Result<Box<dyn Encoder>> {
+    Ok(match options.format.unwrap_or(Format::Parquet) {
+        Format::Parquet => Box::new(parquet::Writer::new(options, schema, out)),
+        Format::Avro => Box::new(avro::Writer::new(options, &schema, out)?),
+        Format::Csv => Box::new(csv::Writer::new(options, &schema, out)?),
+        Format::Json => Box::new(json::Writer::new(options, out)?),
+    })
+}
+
+/// How to read one file.
+#[derive(Clone, Copy)]
+pub struct Input<'a> {
+    pub file: &'a File,
+    pub options: &'a Options,
+    pub declared: &'a Declared,
+}
+
+/// A column to read: as its file was described, and as its table has it.
+pub struct Wanted<'a> {
+    pub found: &'a Field,
+    pub united: &'a Field,
+}
+
+/// What reading a file gives.
+pub trait Sink {
+    /// One array for each wanted column, of either its found type or its united one.
+    fn rows(&mut self, count: usize, columns: Vec<ArrayRef>) -> Result<()>;
+
+    fn note(&mut self, note: String);
+}
+
+impl Format {
+    /// The file's columns, in plain types; or of the type `Null`, if the file does not say.
+    pub fn describe(self, input: Input) -> Result<Vec<Field>> {
+        match self {
+            Format::Parquet => parquet::describe(input.file),
+            Format::Avro => avro::describe(input.file),
+            Format::Csv => csv::describe(input),
+            Format::Json => json::describe(input),
+        }
+    }
+
+    pub fn read(self, input: Input, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
+        match self {
+            Format::Parquet => parquet::read(input.file, wanted, sink),
+            Format::Avro => avro::read(input.file, wanted, sink),
+            Format::Csv => csv::read(input, wanted, sink),
+            Format::Json => json::read(input, wanted, sink),
+        }
+    }
+}
+
+/// A field of a file that has types of its own.
+fn described(field: &Field) -> Field {
+    if field.data_type().is_null() { field.clone() } else { datakit_connector::plain::field(field) }
+}

@@ -1,0 +1,118 @@
+//! The settings that say how files are read and written.
+
+use anyhow::{Context, Result, bail};
+use datakit_connector::Settings;
+use encoding_rs::Encoding;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Format {
+    Parquet,
+    Csv,
+    Json,
+    Avro,
+}
+
+impl Format {
+    pub const NAMES: &str = "parquet, csv, json or avro";
+
+    /// From a DataSet's `format`, or the ending of a file.
+    pub fn named(name: &str) -> Option<Format> {
+        match name.to_lowercase().as_str() {
+            "parquet" | "parq" | "pq" => Some(Format::Parquet),
+            "csv" | "tsv" => Some(Format::Csv),
+            "json" | "jsonl" | "ndjson" => Some(Format::Json),
+            "avro" => Some(Format::Avro),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn title(self) -> &'static str {
+        ["Parquet", "CSV", "JSON", "Avro"][self as usize]
+    }
+
+    /// Whether its types are declared or inferred, and not stored.
+    pub(crate) fn is_text(self) -> bool {
+        matches!(self, Format::Csv | Format::Json)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Compression {
+    None,
+    Snappy,
+    Gzip,
+    Zstd,
+}
+
+#[derive(Clone)]
+pub struct Options {
+    pub format: Option<Format>,
+    compression: Option<Compression>,
+    pub delimiter: Option<u8>,
+    pub has_header: bool,
+    pub skip_rows: usize,
+    pub encoding: Option<&'static Encoding>,
+    pub row_group_rows: Option<usize>,
+    /// Only the encodings of the first version of Parquet are used, for old readers.
+    pub is_parquet_1: bool,
+}
+
+impl Options {
+    pub fn new(settings: &Settings) -> Result<Options> {
+        let compression = settings.text(&["compression"]).map(|name| match name.as_str() {
+            "none" => Ok(Compression::None),
+            "snappy" => Ok(Compression::Snappy),
+            "gzip" => Ok(Compression::Gzip),
+            "zstd" => Ok(Compression::Zstd),
+            _ => bail!("spec.connection.compression must be none, snappy, gzip or zstd"),
+        });
+        let delimiter = settings.text(&["delimiter", "format_spec.delimiter"]).map(|text| match text.as_bytes() {
+            b"\\t" => Ok(b'\t'),
+            [byte] if !b"\"\r\n".contains(byte) => Ok(*byte),
+            _ => bail!("spec.connection.delimiter must be one ASCII character, and no quote or line break"),
+        });
+        let encoding = settings.text(&["encoding"]).map(|label| {
+            Encoding::for_label(label.as_bytes())
+                .context("spec.connection.encoding must be a name such as windows-1252")
+        });
+        let options = Options {
+            format: None,
+            compression: compression.transpose()?,
+            delimiter: delimiter.transpose()?,
+            has_header: settings.flag(&["format_spec.skip_header"])? != Some(true),
+            is_parquet_1: settings.text(&["format_spec.version"]).as_deref() == Some("v1.0"),
+            skip_rows: settings.count(&["skip_rows"])?.unwrap_or(0),
+            encoding: encoding.transpose()?,
+            row_group_rows: settings.count(&["format_spec.max_row_group_length"])?.filter(|rows| *rows > 0),
+        };
+        options.with_format(settings.text(&["format"]).as_deref())
+    }
+
+    pub fn with_format(&self, name: Option<&str>) -> Result<Options> {
+        let named = |name| {
+            Format::named(name).with_context(|| format!("the format {name:?} is not supported; use {}", Format::NAMES))
+        };
+        let delimiter = self.delimiter.or((name == Some("tsv")).then_some(b'\t'));
+        Ok(Options { format: name.map(named).transpose()?.or(self.format), delimiter, ..self.clone() })
+    }
+
+    pub fn compression(&self) -> Compression {
+        let is_text = self.format.is_some_and(Format::is_text);
+        self.compression.unwrap_or(if is_text { Compression::None } else { Compression::Snappy })
+    }
+
+    /// Of the files that are written.
+    pub fn ending(&self) -> Result<String> {
+        let format = self.format.unwrap_or(Format::Parquet);
+        let outer = match self.compression() {
+            _ if !format.is_text() => "",
+            Compression::None => "",
+            Compression::Gzip => ".gz",
+            Compression::Zstd => ".zst",
+            Compression::Snappy => {
+                bail!("spec.connection.compression must be none, gzip or zstd for {}", format.title())
+            }
+        };
+        Ok(format!("{}{outer}", format.title().to_lowercase()))
+    }
+}

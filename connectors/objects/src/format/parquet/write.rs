@@ -1,0 +1,113 @@
+//! Record batches to a Parquet file, one row group in memory at a time.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+use arrow_array::{Array, RecordBatch, cast::AsArray};
+use arrow_schema::{DataType, SchemaRef};
+use datakit_connector::table;
+use parquet::{
+    arrow::ArrowWriter,
+    basic::{Compression as Codec, Encoding},
+    file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder},
+    schema::types::ColumnPath,
+};
+
+use super::CREATED_BY;
+use crate::format::{Encoder, Options, Spool, options::Compression};
+
+/// DuckDB's, which reads a row group on each thread.
+const ROW_GROUP_ROWS: usize = 122_880;
+/// Once encoded.
+const ROW_GROUP_BYTES: usize = 8 << 20;
+const PAGE_BYTES: usize = 256 << 10;
+const SAMPLE_ROWS: usize = 1024;
+
+pub struct Writer {
+    schema: SchemaRef,
+    properties: WriterPropertiesBuilder,
+    uses_deltas: bool,
+    out: Spool,
+    /// Made for the first rows, which show how each column is best encoded.
+    writer: Option<ArrowWriter<Spool>>,
+}
+
+impl Writer {
+    pub fn new(options: &Options, schema: SchemaRef, out: Spool) -> Writer {
+        let properties = WriterProperties::builder()
+            .set_created_by(format!("{CREATED_BY}{}", env!("CARGO_PKG_VERSION")))
+            .set_compression(match options.compression() {
+                Compression::None => Codec::UNCOMPRESSED,
+                Compression::Snappy => Codec::SNAPPY,
+                Compression::Gzip => Codec::GZIP(Default::default()),
+                Compression::Zstd => Codec::ZSTD(Default::default()),
+            })
+            .set_max_row_group_row_count(Some(options.row_group_rows.unwrap_or(ROW_GROUP_ROWS)))
+            .set_max_row_group_bytes(Some(ROW_GROUP_BYTES))
+            .set_data_page_size_limit(PAGE_BYTES)
+            // An index of pages would be held in memory until the file ends.
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_offset_index_disabled(true);
+        Writer { schema, properties, uses_deltas: !options.is_parquet_1, out, writer: None }
+    }
+
+    fn start(&self, first: Option<&RecordBatch>) -> Result<ArrowWriter<Spool>> {
+        let mut properties = self.properties.clone();
+        for (field, column) in self.schema.fields().iter().zip(first.map_or(&[][..], RecordBatch::columns)) {
+            let (path, sample) =
+                (ColumnPath::new(vec![field.name().clone()]), column.slice(0, column.len().min(SAMPLE_ROWS)));
+            if field.name() == table::SOURCE_NAME {
+                properties = properties.set_column_statistics_enabled(path, EnabledStatistics::None);
+            } else if is_mostly_distinct(&sample) {
+                properties = properties.set_column_dictionary_enabled(path.clone(), false);
+                if self.uses_deltas && is_mostly_ascending(&sample) {
+                    properties = properties.set_column_encoding(path, Encoding::DELTA_BINARY_PACKED);
+                }
+            }
+        }
+        Ok(ArrowWriter::try_new(self.out.clone(), self.schema.clone(), Some(properties.build()))?)
+    }
+}
+
+impl Encoder for Writer {
+    fn write(&mut self, rows: &RecordBatch) -> Result<()> {
+        let writer = match self.writer.take() {
+            Some(writer) => writer,
+            None => self.start(Some(rows))?,
+        };
+        Ok(self.writer.insert(writer).write(rows)?)
+    }
+
+    fn finish(mut self: Box<Self>) -> Result<()> {
+        self.writer.take().map_or_else(|| self.start(None), Ok)?.close()?;
+        Ok(())
+    }
+}
+
+/// A dictionary of such a column would cost a lookup for each value, and then be given up.
+fn is_mostly_distinct(column: &dyn Array) -> bool {
+    let data = column.to_data();
+    let value = |row: usize| match column.data_type() {
+        DataType::Utf8 => Some(column.as_string::<i32>().value(row).as_bytes()),
+        DataType::Binary => Some(column.as_binary::<i32>().value(row)),
+        DataType::FixedSizeBinary(_) => Some(column.as_fixed_size_binary().value(row)),
+        other => other.primitive_width().map(|width| &data.buffers()[0][(data.offset() + row) * width..][..width]),
+    };
+    let distinct: HashSet<_> = (0..column.len()).filter(|row| column.is_valid(*row)).filter_map(value).collect();
+    distinct.len() * 100 > (column.len() - column.null_count()) * 97
+}
+
+/// Serial numbers and times of arrival, whose differences take a few bits each. A table's pages hold a few out of order.
+fn is_mostly_ascending(column: &dyn Array) -> bool {
+    fn rises<T: Ord>(values: &[T]) -> usize {
+        values[..SAMPLE_ROWS].windows(2).filter(|pair| pair[0] <= pair[1]).count()
+    }
+    let data = column.to_data();
+    let rises = match column.data_type() {
+        _ if column.len() < SAMPLE_ROWS || column.null_count() > 0 => 0,
+        DataType::Int32 | DataType::Date32 => rises(data.buffer::<i32>(0)),
+        DataType::Int64 | DataType::Timestamp(..) => rises(data.buffer::<i64>(0)),
+        _ => 0,
+    };
+    rises * 10 > SAMPLE_ROWS * 9
+}

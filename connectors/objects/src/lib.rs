@@ -1,0 +1,83 @@
+//! S3, Google Cloud Storage, Azure Blob Storage and file systems as a source, a destination and a store of cursors.
+//!
+//! A table is the files under `<prefix>/<table>/`.
+
+mod cloud;
+mod destination;
+mod format;
+mod source;
+mod state;
+mod storage;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
+
+pub use self::{format::Format, source::Selection};
+use self::{format::Options, storage::Storage};
+
+const COMMON_KEYS: [&str; 8] =
+    ["path", "format", "format_spec", "compression", "delimiter", "encoding", "skip_rows", "no_rotate"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    S3,
+    Gcs,
+    Azure,
+    File,
+}
+
+impl Kind {
+    /// From a Connector's `type`.
+    pub fn named(type_: &str) -> Option<Kind> {
+        match type_ {
+            "s3" => Some(Kind::S3),
+            "gcs" => Some(Kind::Gcs),
+            "azblob" => Some(Kind::Azure),
+            "file" => Some(Kind::File),
+            _ => None,
+        }
+    }
+
+    /// The settings that are read.
+    pub fn keys(self) -> Vec<&'static str> {
+        let own: &[&str] = match self {
+            Kind::S3 => &cloud::S3_KEYS,
+            Kind::Gcs => &cloud::GCS_KEYS,
+            Kind::Azure => &cloud::AZURE_KEYS,
+            Kind::File => &[],
+        };
+        [own, &COMMON_KEYS].concat()
+    }
+}
+
+pub struct Objects {
+    storage: Arc<Storage>,
+    options: Options,
+}
+
+impl Objects {
+    /// Nothing is connected to yet.
+    pub fn new(kind: Kind, settings: &Settings, environment: &Environment) -> Result<Objects> {
+        Ok(Objects { storage: Arc::new(Storage::new(kind, settings, environment)?), options: Options::new(settings)? })
+    }
+
+    /// `format` overrides that of the settings. With neither, each file's name or content says what it is.
+    pub fn source(&self, selection: Selection, format: Option<&str>) -> Result<Box<dyn Source>> {
+        Ok(Box::new(source::ObjectSource::new(self.storage.clone(), selection, self.options.with_format(format)?)?))
+    }
+
+    /// `format` overrides that of the settings. With neither, it is Parquet.
+    pub fn destination(&self, prefix: &str, format: Option<&str>) -> Result<Box<dyn Destination>> {
+        Ok(Box::new(destination::ObjectDestination::new(
+            self.storage.clone(),
+            prefix,
+            self.options.with_format(format)?,
+        )?))
+    }
+
+    pub fn state_store(&self) -> Arc<dyn StateStore> {
+        Arc::new(state::ObjectState(self.storage.clone()))
+    }
+}

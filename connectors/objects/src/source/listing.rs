@@ -1,0 +1,87 @@
+//! The files under a prefix, sorted into tables.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use futures::TryStreamExt;
+use object_store::{ObjectMeta, ObjectStoreExt, path::Path};
+use percent_encoding::percent_decode_str;
+
+use crate::{format::Format, storage::Storage};
+
+const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
+const COMPRESSED: [&str; 7] = ["gz", "gzip", "zst", "zstd", "bz2", "xz", "zip"];
+
+pub struct Listed {
+    pub meta: ObjectMeta,
+    /// From its `key=value` folders.
+    pub partition: Vec<(String, Option<String>)>,
+}
+
+#[derive(Default)]
+pub struct Listing {
+    pub tables: BTreeMap<String, Vec<Listed>>,
+    /// Files that look like data, in or under a name that starts with `_` or `.`.
+    pub hidden: Vec<Path>,
+}
+
+/// A table is a folder under the prefix, at any depth below which its files may lie. Files that are in no such folder
+/// are a table named after the prefix.
+pub async fn list(storage: &Storage, prefix: &Path) -> Result<Listing> {
+    let files = storage.store.list(Some(prefix)).try_collect::<Vec<_>>().await;
+    let (mut files, mut listing) = (files.map_err(|error| storage.failure("list", prefix, error))?, Listing::default());
+    // The prefix may be the name of one file.
+    if files.is_empty()
+        && let Some(name) = prefix.filename().filter(|name| by_name(name).is_some())
+        && let Ok(meta) = storage.store.head(prefix).await
+    {
+        listing
+            .tables
+            .insert(name.split('.').next().unwrap_or(name).into(), vec![Listed { meta, partition: Vec::new() }]);
+    }
+    // Oldest first, so that of two rows with one key the newer comes later.
+    files.sort_by(|a, b| (a.last_modified, &a.location).cmp(&(b.last_modified, &b.location)));
+    for meta in files {
+        let relative = meta.location.as_ref().strip_prefix(prefix.as_ref()).unwrap_or_default().trim_start_matches('/');
+        let (folders, name) = relative.rsplit_once('/').unwrap_or(("", relative));
+        let (partitions, folders): (Vec<_>, Vec<_>) =
+            folders.split('/').filter(|it| !it.is_empty()).partition(|it| it.contains('='));
+        anyhow::ensure!(
+            !folders.iter().any(|folder| ["_delta_log", ".hoodie"].contains(folder)),
+            "{} is part of a Delta or Hudi table, whose files include deleted rows; it cannot be read as plain files",
+            storage.show(&meta.location)
+        );
+        if folders.iter().chain([&name]).any(|it| it.starts_with(['_', '.'])) {
+            listing.hidden.extend(by_name(name).map(|_| meta.location.clone()));
+            continue;
+        }
+        // An empty object is how consoles mark a folder. One that says it is Parquet or Avro is damaged.
+        if meta.size == 0 && by_name(name).is_none_or(Format::is_text) {
+            continue;
+        }
+        let own_name = || prefix.parts().map(|it| it.as_ref().to_string()).rfind(|it| !it.contains('='));
+        let table =
+            folders.first().map(|it| it.to_string()).or_else(own_name).unwrap_or_else(|| storage.bucket.clone());
+        let pairs = partitions.iter().filter_map(|folder| folder.split_once('='));
+        let partition =
+            pairs.map(|(key, value)| (decode(key), (value != NULL_PARTITION).then(|| decode(value)))).collect();
+        listing.tables.entry(decode(&table)).or_default().push(Listed { meta, partition });
+    }
+    Ok(listing)
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8().map_or_else(|_| text.into(), Into::into)
+}
+
+/// A name's ending, under that of its compression.
+pub fn ending(name: &str) -> Option<String> {
+    name.rsplit('.')
+        .take(name.matches('.').count())
+        .map(str::to_lowercase)
+        .find(|it| !COMPRESSED.contains(&it.as_str()))
+}
+
+pub fn by_name(name: &str) -> Option<Format> {
+    Format::named(&ending(name)?)
+}

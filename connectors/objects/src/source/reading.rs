@@ -1,0 +1,191 @@
+//! Files to batches of their table's schema, in order, with the next few small files fetched meanwhile.
+
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use arrow_array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringArray, cast::AsArray, new_null_array};
+use arrow_schema::{DataType, Field, SchemaRef};
+use async_trait::async_trait;
+use datakit_connector::{Cursors, Error, Message, Reading, RowError, limits, table, text};
+use tokio::{
+    sync::mpsc,
+    task::{JoinHandle, spawn_blocking},
+};
+
+use super::{Shared, describe::FileTable, unite};
+use crate::{
+    format::{Sink, Wanted},
+    storage::BLOCK_BYTES,
+};
+
+const FILES_AT_ONCE: usize = 8;
+
+pub enum Step {
+    Say(Message),
+    Read(FileRead),
+    Started(SchemaRef, mpsc::Receiver<Message>, JoinHandle<Result<()>>),
+    /// The rows before it are all that this cursor covers.
+    Settle(RecordBatch),
+}
+
+/// One file of a table, and the schema that it is read into.
+pub struct FileRead {
+    pub table: Arc<FileTable>,
+    pub index: usize,
+    pub schema: SchemaRef,
+}
+
+#[derive(Default)]
+struct Settled(Mutex<Vec<RecordBatch>>);
+
+impl Cursors for Settled {
+    fn take_settled(&self) -> Vec<RecordBatch> {
+        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+pub struct FileReading {
+    shared: Arc<Shared>,
+    steps: VecDeque<Step>,
+    settled: Arc<Settled>,
+    /// An incremental read never does: the rows of a table that failed part of the way would be sent again.
+    allows_errors: bool,
+}
+
+impl FileReading {
+    pub fn new(shared: Arc<Shared>, steps: Vec<Step>, allows_errors: bool) -> FileReading {
+        FileReading { shared, steps: steps.into(), settled: Arc::default(), allows_errors }
+    }
+
+    fn start_files(&mut self) {
+        let files = self.steps.iter_mut().filter(|step| matches!(step, Step::Read(_) | Step::Started(..)));
+        for (ahead, step) in files.take(FILES_AT_ONCE).enumerate() {
+            let Step::Read(FileRead { table, index, schema }) = step else { continue };
+            if ahead > 0 && table.files[*index].listed.meta.size > BLOCK_BYTES / 4 {
+                break;
+            }
+            let (read, shared) =
+                (FileRead { table: table.clone(), index: *index, schema: schema.clone() }, self.shared.clone());
+            let (out, messages) = mpsc::channel(2);
+            *step = Step::Started(schema.clone(), messages, spawn_blocking(move || read.run(&shared, out)));
+        }
+    }
+}
+
+#[async_trait]
+impl Reading for FileReading {
+    async fn next(&mut self) -> Result<Option<Message>> {
+        loop {
+            self.start_files();
+            let mut outcome = Ok(());
+            if let Some(Step::Started(_, messages, task)) = self.steps.front_mut() {
+                if let Some(message) = messages.recv().await {
+                    return Ok(Some(message));
+                }
+                outcome = task.await?;
+            }
+            match (self.steps.pop_front(), outcome) {
+                (None, _) => return Ok(None),
+                (Some(Step::Say(message)), _) => return Ok(Some(message)),
+                (Some(Step::Settle(cursor)), _) => {
+                    self.settled.0.lock().unwrap_or_else(PoisonError::into_inner).push(cursor)
+                }
+                (Some(Step::Started(schema, ..)), Err(error)) => {
+                    let table = table::name(&schema)?.to_string();
+                    let error = error.context(format!("table {table:?}"));
+                    return if self.allows_errors {
+                        Ok(Some(Message::Failed { table, error: format!("{error:#}") }))
+                    } else {
+                        Err(error)
+                    };
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn cursors(&self) -> Option<Arc<dyn Cursors>> {
+        Some(self.settled.clone())
+    }
+}
+
+impl FileRead {
+    fn run(&self, shared: &Shared, out: mpsc::Sender<Message>) -> Result<()> {
+        let file = &self.table.files[self.index];
+        let is_read = |(found, position): &(&Field, &usize)| {
+            !found.data_type().is_null() && !self.schema.field(**position).data_type().is_null()
+        };
+        let columns: Vec<_> = file.fields.iter().zip(file.positions.iter()).filter(is_read).collect();
+        let wanted: Vec<_> =
+            columns.iter().map(|(found, position)| Wanted { found, united: self.schema.field(**position) }).collect();
+        let name = shared.storage.show(&file.listed.meta.location);
+        let mut sink = Assembler { read: self, name, columns: &columns, out };
+        shared.with_file(&file.listed.meta, |input| file.format.read(input, &wanted, &mut sink))
+    }
+}
+
+struct Assembler<'a> {
+    read: &'a FileRead,
+    name: String,
+    /// Each column that is read, and its position in the table.
+    columns: &'a [(&'a Field, &'a usize)],
+    out: mpsc::Sender<Message>,
+}
+
+impl Sink for Assembler<'_> {
+    fn rows(&mut self, count: usize, arrays: Vec<ArrayRef>) -> Result<()> {
+        let (schema, partition) = (&self.read.schema, &self.read.table.files[self.read.index].listed.partition);
+        let mut columns = vec![None; schema.fields().len()];
+        for ((found, position), values) in self.columns.iter().zip(&arrays) {
+            let converted = check_size(values).and_then(|()| unite::convert(found, values, schema.field(**position)));
+            columns[**position] = Some(converted.map_err(|error| {
+                let named = self
+                    .columns
+                    .iter()
+                    .zip(&arrays)
+                    .map(|((it, _), values)| (*it).clone().with_data_type(values.data_type().clone()));
+                match RecordBatch::try_new(Arc::new(arrow_schema::Schema::new(Vec::from_iter(named))), arrays.clone()) {
+                    Ok(batch) => Error::in_column(error, &batch, found.name()),
+                    Err(_) => error,
+                }
+            })?);
+        }
+        let absent = |field: &Field| match partition.iter().rfind(|(key, _)| key == field.name()) {
+            Some((key, value)) if !field.data_type().is_null() => {
+                from_folder(field, value.as_deref(), count).with_context(|| format!("the folder of column {key:?}"))
+            }
+            _ => Ok(new_null_array(field.data_type(), count)),
+        };
+        let columns =
+            columns.into_iter().zip(schema.fields()).map(|(column, field)| column.map_or_else(|| absent(field), Ok));
+        let options = RecordBatchOptions::new().with_row_count(Some(count));
+        let batch = RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_>>()?, &options)?;
+        self.out.blocking_send(Message::Rows(batch)).map_err(|_| anyhow!("the rows are no longer wanted"))
+    }
+
+    fn note(&mut self, note: String) {
+        drop(self.out.blocking_send(Message::Note(format!("{}: {note}", self.name))));
+    }
+}
+
+fn from_folder(field: &Field, value: Option<&str>, count: usize) -> Result<ArrayRef> {
+    let values = text::parse(field, &StringArray::from(vec![value; count]))?;
+    let converted = datakit_connector::convert::cast(&values, field.data_type())?;
+    ensure!(converted.null_count() == values.null_count(), "its value is not of the type that other files have");
+    Ok(converted)
+}
+
+fn check_size(values: &ArrayRef) -> Result<()> {
+    let offsets = match values.data_type() {
+        DataType::Utf8 => values.as_string::<i32>().offsets(),
+        DataType::Binary => values.as_binary::<i32>().offsets(),
+        _ => return Ok(()),
+    };
+    match offsets.lengths().position(|length| length > limits::VALUE_BYTES) {
+        Some(row) => Err(RowError::new(row, limits::too_large("the value")).into()),
+        None => Ok(()),
+    }
+}

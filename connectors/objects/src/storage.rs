@@ -1,0 +1,174 @@
+//! A bucket, a container or a directory.
+
+use std::{
+    io::{self, Read},
+    ops::Range,
+    path::{Component, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytes::{Buf, Bytes};
+use datakit_connector::{Environment, Settings};
+use object_store::{
+    GetOptions, ObjectMeta, ObjectStore, local::LocalFileSystem, multipart::MultipartStore, path::Path,
+};
+use tokio::runtime::Handle;
+
+use crate::{Kind, cloud};
+
+/// The most that a file is read ahead by.
+pub const BLOCK_BYTES: u64 = 4 << 20;
+
+pub struct Storage {
+    pub store: Arc<dyn ObjectStore>,
+    /// None for a file system.
+    pub multipart: Option<Arc<dyn MultipartStore>>,
+    /// The bucket or container. Empty for a file system.
+    pub bucket: String,
+    /// The Store's own `path`.
+    root: Path,
+    kind: Kind,
+}
+
+impl Storage {
+    pub fn new(kind: Kind, settings: &Settings, environment: &Environment) -> Result<Storage> {
+        fn both<S: ObjectStore + MultipartStore>(store: S) -> (Arc<dyn ObjectStore>, Option<Arc<dyn MultipartStore>>) {
+            let store = Arc::new(store);
+            (store.clone(), Some(store))
+        }
+        let (store, multipart) = match kind {
+            Kind::S3 => both(cloud::s3(settings, environment)?),
+            Kind::Gcs => both(cloud::gcs(settings, environment)?),
+            Kind::Azure => both(cloud::azure(settings, environment)?),
+            Kind::File => (Arc::new(LocalFileSystem::new()) as _, None),
+        };
+        let path = settings.text(&["path"]).unwrap_or_default();
+        ensure!(
+            !path.contains("{{"),
+            "spec.connection.path has a {{{{variable}}}}, but the built-in connector names its own files; give only a directory"
+        );
+        let root = if kind == Kind::File { absolute(&path)? } else { path };
+        let bucket = settings.text(&["bucket", "container"]).filter(|_| kind != Kind::File).unwrap_or_default();
+        Ok(Storage {
+            store,
+            multipart,
+            bucket,
+            root: join(&Path::default(), &root).context("spec.connection.path")?,
+            kind,
+        })
+    }
+
+    pub fn under_root(&self, prefix: &str) -> Result<Path> {
+        join(&self.root, prefix).context("the DataSet's prefix")
+    }
+
+    /// Where a file is, on a file system.
+    pub fn local(&self, path: &Path) -> PathBuf {
+        PathBuf::from(format!("/{path}"))
+    }
+
+    pub fn show(&self, path: &Path) -> String {
+        match self.kind {
+            Kind::S3 => format!("s3://{}/{path}", self.bucket),
+            Kind::Gcs => format!("gs://{}/{path}", self.bucket),
+            Kind::Azure => format!("az://{}/{path}", self.bucket),
+            Kind::File => format!("/{path}"),
+        }
+    }
+
+    /// `action` completes "cannot".
+    pub fn failure(&self, action: &str, path: &Path, error: object_store::Error) -> anyhow::Error {
+        let said = error.to_string();
+        let says = |words: &[&str]| words.iter().any(|word| said.contains(word));
+        let fix = match error {
+            _ if self.kind == Kind::File && !matches!(error, object_store::Error::Precondition { .. }) => "",
+            object_store::Error::Precondition { .. } => " (it changed during the run; run again)",
+            _ if says(&["NoSuchBucket", "ContainerNotFound"]) => " (check the Store's bucket or container)",
+            _ if says(&["403 Forbidden", "401 Unauthorized"]) => {
+                " (check the Store's credentials, and what they may do)"
+            }
+            _ if says(&["redirect", "Redirect", "AuthorizationHeaderMalformed"]) => " (check the Store's region)",
+            _ if says(&["error sending request"]) => " (check the Store's endpoint and credentials)",
+            _ => "",
+        };
+        // Its own text has all of its causes but the last.
+        let cause = anyhow::Error::from(error).root_cause().to_string();
+        let cause = if said.contains(&cause) { String::new() } else { format!(": {cause}") };
+        anyhow!(
+            "cannot {action} {}{fix}: {}{cause}",
+            self.show(path),
+            said.split_whitespace().collect::<Vec<_>>().join(" ")
+        )
+    }
+}
+
+/// Keys are kept as they are, with no percent-encoding.
+pub fn join(base: &Path, rest: &str) -> Result<Path> {
+    let segments: Vec<_> =
+        base.as_ref().split('/').chain(rest.split('/')).filter(|it| !["", "."].contains(it)).collect();
+    Path::parse(segments.join("/")).map_err(|_| anyhow!("{rest:?} has .. or a control character; remove it"))
+}
+
+fn absolute(path: &str) -> Result<String> {
+    let mut resolved = PathBuf::new();
+    for component in std::path::absolute(if path.is_empty() { "." } else { path })?.components() {
+        if component == Component::ParentDir {
+            resolved = resolved.canonicalize().unwrap_or(resolved);
+            resolved.pop();
+        } else {
+            resolved.push(component);
+        }
+    }
+    resolved.into_os_string().into_string().ok().context("spec.connection.path is not UTF-8")
+}
+
+/// One version of a file, for a thread that may block. If the file is replaced meanwhile, reading it fails.
+#[derive(Clone)]
+pub struct File {
+    pub storage: Arc<Storage>,
+    pub meta: ObjectMeta,
+    pub runtime: Handle,
+}
+
+impl File {
+    pub fn range(&self, range: Range<u64>) -> Result<Bytes> {
+        Ok(self.ranges(&[range])?.pop().unwrap_or_default())
+    }
+
+    /// Ranges that are close are fetched as one, and the others side by side.
+    pub fn ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        ensure!(ranges.iter().all(|it| it.start <= it.end && it.end <= self.meta.size), "it is cut short");
+        let fetch = async |range: Range<u64>| {
+            if range.is_empty() {
+                return Ok(Bytes::new());
+            }
+            let options = GetOptions::new().with_if_match(self.meta.e_tag.clone()).with_range(Some(range));
+            self.storage.store.get_opts(&self.meta.location, options).await?.bytes().await
+        };
+        let fetched = self.runtime.block_on(object_store::coalesce_ranges(ranges, fetch, 256 << 10));
+        fetched.map_err(|error| self.storage.failure("read", &self.meta.location, error))
+    }
+
+    pub fn reader(&self) -> impl Read + use<> {
+        Sequential { file: self.clone(), offset: 0, block: Bytes::new() }
+    }
+}
+
+struct Sequential {
+    file: File,
+    offset: u64,
+    block: Bytes,
+}
+
+impl Read for Sequential {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        if self.block.is_empty() {
+            // The first block is small, since often only a header is wanted.
+            let end = self.file.meta.size.min(self.offset + if self.offset == 0 { 256 << 10 } else { BLOCK_BYTES });
+            self.block = self.file.range(self.offset..end).map_err(io::Error::other)?;
+            self.offset = end;
+        }
+        (&mut self.block).reader().read(into)
+    }
+}

@@ -1,0 +1,91 @@
+//! What the server says about tables and their columns.
+
+use anyhow::Result;
+use serde::Deserialize;
+
+use crate::{connection::Connection, sql, types::SqlType};
+
+#[derive(Clone, Deserialize)]
+pub struct Table {
+    pub oid: u32,
+    pub schema: String,
+    pub name: String,
+    /// `relkind`.
+    pub kind: char,
+    pub is_partition: bool,
+    pub is_populated: bool,
+    pub may_use_schema: bool,
+    pub may_select: bool,
+    pub hides_rows: bool,
+    pub parents: Vec<u32>,
+    pub columns: Vec<Column>,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Column {
+    pub name: String,
+    /// As it was declared, which may name a domain.
+    pub declared: String,
+    /// With domains resolved.
+    #[serde(rename = "type")]
+    pub type_: SqlType,
+    pub is_required: bool,
+    pub is_key: bool,
+    pub may_select: bool,
+    pub has_default: bool,
+    pub is_generated: bool,
+    /// `GENERATED ALWAYS AS IDENTITY`.
+    pub is_identity: bool,
+}
+
+impl Table {
+    pub fn sql_name(&self) -> String {
+        sql::table(Some(&self.schema), &self.name)
+    }
+
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+}
+
+/// Every table and view outside the server's own schemas.
+pub const ALL: &str = "n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'";
+
+/// `filter` is a condition on `c`, the table's row of `pg_class`, and `n`, its schema's.
+pub async fn tables(connection: &Connection, filter: &str) -> Result<Vec<Table>> {
+    let is_generated = if connection.version >= 12 { "a.attgenerated <> ''" } else { "false" };
+    let query = format!(
+        "WITH RECURSIVE chain AS (
+           SELECT oid, typbasetype AS base, typtypmod AS modifier FROM pg_type WHERE typtype = 'd'
+           UNION ALL
+           SELECT chain.oid, t.typbasetype, greatest(chain.modifier, t.typtypmod)
+           FROM chain JOIN pg_type t ON t.oid = chain.base AND t.typtype = 'd'
+         ), domains AS (SELECT chain.* FROM chain JOIN pg_type t ON t.oid = chain.base AND t.typtype <> 'd')
+         SELECT c.oid::int8, n.nspname AS schema, c.relname AS name, c.relkind AS kind,
+           c.relispartition AS is_partition, c.relispopulated AS is_populated,
+           has_schema_privilege(n.oid, 'USAGE') AS may_use_schema,
+           coalesce(has_table_privilege(c.oid, 'SELECT'), false) AS may_select,
+           row_security_active(c.oid) AS hides_rows,
+           ARRAY(SELECT inhparent::int8 FROM pg_inherits WHERE inhrelid = c.oid) AS parents,
+           (SELECT coalesce(json_agg(described ORDER BY attnum), '[]') FROM (
+              SELECT a.attnum, a.attname AS name, format_type(a.atttypid, a.atttypmod) AS declared,
+                format_type(coalesce(de.base, e.oid, t.oid), coalesce(de.modifier, d.modifier, a.atttypmod))
+                  || CASE WHEN e.oid IS NULL THEN '' ELSE '[]' END AS type,
+                a.attnotnull AND c.relkind <> 'f' AS is_required,
+                coalesce(a.attnum = ANY (k.conkey), false) AS is_key,
+                coalesce(has_column_privilege(c.oid, a.attnum, 'SELECT'), false) AS may_select,
+                a.atthasdef OR a.attidentity <> '' AS has_default,
+                {is_generated} AS is_generated, a.attidentity = 'a' AS is_identity
+              FROM pg_attribute a
+              LEFT JOIN domains d ON d.oid = a.atttypid
+              JOIN pg_type t ON t.oid = coalesce(d.base, a.atttypid)
+              LEFT JOIN pg_type e ON e.oid = t.typelem AND e.typarray = t.oid
+              LEFT JOIN domains de ON de.oid = e.oid
+              WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+           ) described) AS columns
+         FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+         LEFT JOIN pg_constraint k ON k.conrelid = c.oid AND k.contype = 'p'
+         WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f') AND {filter}"
+    );
+    connection.rows(&query).await
+}

@@ -1,0 +1,260 @@
+//! Connections. Every setting is local to a transaction and no statement outlives one, so a pooler may be in between.
+
+use std::{fmt, time::Duration};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use datakit_connector::Environment;
+use rustls::ClientConfig;
+use serde::de::DeserializeOwned;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, BufReader},
+    net::{TcpStream, UnixStream},
+    task::JoinSet,
+};
+use tokio_postgres::{
+    Client, Config, SimpleQueryMessage,
+    config::{ChannelBinding, SslMode},
+    error::{DbError, SqlState},
+    tls::MakeTlsConnect,
+};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use crate::{conninfo::ConnectionInfo, sql::literal, tls::Tls};
+
+const CONNECT_SECONDS: u64 = 15;
+/// The driver reads 8 KiB at a time, which would be a system call each.
+const READ_BUFFER_BYTES: usize = 256 << 10;
+/// A connection that has just been closed still counts against a limit for a moment.
+const PAUSES_WHEN_FULL: [u64; 4] = [100, 500, 2000, 5000];
+
+/// Text forms must not depend on the server's settings, and a long copy is not a runaway query. The keepalives take
+/// over from the idle timeout, to end the transaction of a client that has vanished.
+const SETTINGS: [(u32, &str); 14] = [
+    (0, "DateStyle = 'ISO, YMD'"),
+    (0, "IntervalStyle = postgres"),
+    (0, "TimeZone = 'UTC'"),
+    (0, "extra_float_digits = 3"),
+    (0, "bytea_output = hex"),
+    (0, "xmloption = content"),
+    (0, "array_nulls = on"),
+    (0, "statement_timeout = 0"),
+    (0, "idle_in_transaction_session_timeout = 0"),
+    (0, "tcp_keepalives_idle = 60"),
+    (0, "tcp_keepalives_interval = 15"),
+    (0, "synchronize_seqscans = off"),
+    (11, "jit = off"),
+    (17, "transaction_timeout = 0"),
+];
+
+pub struct Server {
+    info: ConnectionInfo,
+    config: Config,
+    tls: Tls,
+    /// Rows that a policy hides are left out, and are no error.
+    pub accepts_row_security: bool,
+}
+
+impl Server {
+    pub fn new(info: ConnectionInfo, accepts_row_security: bool, environment: &Environment) -> Result<Server> {
+        let mut config = Config::new();
+        let user = info.get("user").or(environment.get("USER").map(String::as_str));
+        config.user(user.context("no user is named; set the Store's spec.secrets.username")?);
+        config.application_name(info.get("application_name").unwrap_or("datakit"));
+        info.get("password").map(|it| config.password(it));
+        info.get("dbname").map(|it| config.dbname(it));
+        info.get("options").map(|it| config.options(it));
+        config.channel_binding(match info.get("channel_binding") {
+            None | Some("prefer") => ChannelBinding::Prefer,
+            Some("disable") => ChannelBinding::Disable,
+            Some("require") => ChannelBinding::Require,
+            Some(_) => bail!("channel_binding must be disable, prefer or require"),
+        });
+        Ok(Server { tls: Tls::new(&info, environment)?, info, config, accepts_row_security })
+    }
+
+    /// Waits a little if the server has no connection to spare.
+    pub async fn connect(&self) -> Result<Connection> {
+        for pause in PAUSES_WHEN_FULL {
+            match self.connect_once().await {
+                Err(error) if code(&error) == Some(&SqlState::TOO_MANY_CONNECTIONS) => {}
+                outcome => return outcome,
+            }
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+        }
+        self.connect_once().await
+    }
+
+    pub async fn connect_once(&self) -> Result<Connection> {
+        let seconds = self.info.get("connect_timeout").map_or(Ok(CONNECT_SECONDS), str::parse);
+        let seconds = seconds.context("connect_timeout must be a number of seconds")?;
+        let timeout = if seconds == 0 { Duration::MAX } else { Duration::from_secs(seconds) };
+        let wanted = self.info.get("target_session_attrs").unwrap_or("any");
+        let rounds = if wanted == "prefer-standby" { vec!["standby", "any"] } else { vec![wanted] };
+        let (addresses, mut failure) = (self.info.addresses()?, anyhow!("no host is named"));
+        let candidates: Vec<_> = rounds.iter().flat_map(|it| addresses.iter().map(|address| (*it, address))).collect();
+        for (wanted, (host, port)) in candidates {
+            let attempt = async { self.connect_to(host, *port).await?.if_it_is(wanted).await };
+            match tokio::time::timeout(timeout, attempt)
+                .await
+                .unwrap_or_else(|_| Err(anyhow!("no answer in {seconds} s")))
+            {
+                Ok(connection) => return Ok(connection),
+                Err(error) => failure = error,
+            }
+            let fix = match code(&failure).map(SqlState::code) {
+                Some("28P01" | "28000") => "check the Store's username, password and sslmode",
+                Some("3D000") => "check the Store's database",
+                Some("53300") => "free a connection, or raise the limit",
+                _ => "check the Store's host, port, sslmode and password",
+            };
+            failure = failure.context(format!("cannot connect to PostgreSQL at {host}:{port} ({fix})"));
+        }
+        Err(failure)
+    }
+
+    /// The statements that start a transaction. They take no snapshot.
+    pub fn begin(&self, connection: &Connection, mode: &str) -> String {
+        let settings = SETTINGS.iter().filter(|(since, _)| connection.version >= *since);
+        let mut statements = format!("BEGIN {mode}; SET LOCAL row_security = {};", self.accepts_row_security);
+        statements.extend(settings.map(|(_, setting)| format!(" SET LOCAL {setting};")));
+        statements
+    }
+
+    pub fn set_search_path(&self) -> String {
+        let set = |path| format!("SELECT set_config('search_path', {}, true);", literal(path));
+        self.info.get("search_path").map(set).unwrap_or_default()
+    }
+
+    async fn connect_to(&self, host: &str, port: u16) -> Result<Connection> {
+        if host.starts_with('/') {
+            let socket = UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?;
+            return self.handshake(socket, "localhost", SslMode::Disable).await;
+        }
+        let mut first_failure = None;
+        for mode in self.tls.attempts {
+            let socket = TcpStream::connect((host, port)).await?;
+            socket.set_nodelay(true)?;
+            let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
+            SockRef::from(&socket).set_tcp_keepalive(&probes)?;
+            match self.handshake(socket, host, *mode).await {
+                // Only a refusal of this kind of connection is a reason to try the other kind.
+                Err(error) if code(&error).is_none_or(|code| code.code() == "28000") => {
+                    first_failure.get_or_insert(error)
+                }
+                outcome => return outcome,
+            };
+        }
+        Err(first_failure.context("no sslmode was tried")?)
+    }
+
+    async fn handshake<S>(&self, socket: S, host: &str, mode: SslMode) -> Result<Connection>
+    where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let mut tls = MakeRustlsConnect::new(ClientConfig::clone(&self.tls.config));
+        let tls = MakeTlsConnect::<BufReader<S>>::make_tls_connect(&mut tls, host)?;
+        let socket = BufReader::with_capacity(READ_BUFFER_BYTES, socket);
+        let (client, driver) = self.config.clone().ssl_mode(mode).connect_raw(socket, tls).await.map_err(explain)?;
+        let version = driver.parameter("server_version").and_then(|it| it.split(|c: char| !c.is_ascii_digit()).next());
+        let (version, mut task) = (version.and_then(|major| major.parse().ok()).unwrap_or(0), JoinSet::new());
+        task.spawn(async move { drop(driver.await) });
+        Ok(Connection { client, version, task })
+    }
+}
+
+/// Dropping it cuts the connection, and so rolls back whatever it was doing.
+pub struct Connection {
+    pub client: Client,
+    /// The server's major version.
+    pub version: u32,
+    task: JoinSet<()>,
+}
+
+impl Connection {
+    pub async fn run(&self, statements: &str) -> Result<()> {
+        self.client.batch_execute(statements).await.map_err(explain)
+    }
+
+    /// The first cell of the last of `statements` that describes rows. None for null, or no rows.
+    pub async fn value(&self, statements: &str) -> Result<Option<String>> {
+        let messages = self.client.simple_query(statements).await.map_err(explain)?;
+        let start = messages.iter().rposition(|it| matches!(it, SimpleQueryMessage::RowDescription(_)));
+        Ok(match start.and_then(|start| messages.get(start + 1)) {
+            Some(SimpleQueryMessage::Row(row)) => row.try_get(0)?.map(String::from),
+            _ => None,
+        })
+    }
+
+    pub async fn is_true(&self, condition: &str) -> Result<bool> {
+        Ok(self.value(&format!("SELECT {condition}")).await?.as_deref() == Some("t"))
+    }
+
+    /// The rows of `query`, by the names of their columns.
+    pub async fn rows<T: DeserializeOwned>(&self, query: &str) -> Result<Vec<T>> {
+        let json = self.value(&format!("SELECT json_agg(found) FROM ({query}) found")).await?;
+        Ok(json.map(|json| serde_json::from_str(&json)).transpose()?.unwrap_or_default())
+    }
+
+    /// Says goodbye, which spares the server's log a complaint. No statement may be running.
+    pub async fn close(self) {
+        let Connection { client, mut task, .. } = self;
+        let goodbye = async {
+            drop(client);
+            task.join_next().await
+        };
+        drop(tokio::time::timeout(Duration::from_secs(1), goodbye).await);
+    }
+
+    async fn if_it_is(self, wanted: &str) -> Result<Connection> {
+        let condition = match wanted {
+            "any" => return Ok(self),
+            "read-write" => "current_setting('transaction_read_only') = 'off'",
+            "read-only" => "current_setting('transaction_read_only') = 'on'",
+            "primary" => "NOT pg_is_in_recovery()",
+            "standby" => "pg_is_in_recovery()",
+            _ => bail!("target_session_attrs must be any, read-write, read-only, primary, standby or prefer-standby"),
+        };
+        ensure!(self.is_true(condition).await?, "the server is not {wanted}, as target_session_attrs asks");
+        Ok(self)
+    }
+}
+
+/// What the server said.
+#[derive(Debug)]
+pub struct ServerError(pub DbError);
+
+impl fmt::Display for ServerError {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (error, code) = (&self.0, self.0.code().code());
+        // Other details quote whole rows. These quote a key, or the objects that are in the way.
+        let detail = error.detail().filter(|_| ["23505", "23503", "2BP01", "0A000", "40001"].contains(&code));
+        let place = error.where_().into_iter().flat_map(str::lines).find(|line| line.starts_with("COPY "));
+        let column = place.and_then(|place| place.split_once(", column ")).map(|(_, name)| format!("column {name:?}"));
+        let fix = match code {
+            "55P03" => Some("another session holds a lock for longer than lock_timeout; try again later, or raise it"),
+            "57014" if error.message().contains("timeout") => Some("raise statement_timeout for this user"),
+            _ => error.hint(),
+        };
+        let parts = [column.as_deref(), Some(error.message()), detail, fix].into_iter().flatten();
+        out.write_str(&parts.map(|part| part.trim_end_matches('.')).collect::<Vec<_>>().join(": "))
+    }
+}
+
+impl std::error::Error for ServerError {}
+
+pub fn explain(error: tokio_postgres::Error) -> anyhow::Error {
+    match error.as_db_error() {
+        Some(answer) => ServerError(answer.clone()).into(),
+        None if error.is_closed() => anyhow::Error::from(error).context("the connection to PostgreSQL was lost"),
+        None => error.into(),
+    }
+}
+
+pub fn server_error(error: &anyhow::Error) -> Option<&DbError> {
+    error.downcast_ref::<ServerError>().map(|error| &error.0)
+}
+
+pub fn code(error: &anyhow::Error) -> Option<&SqlState> {
+    server_error(error).map(DbError::code)
+}

@@ -1,0 +1,281 @@
+//! The SQL that brings a table to what its stage holds, touching only the rows that differ.
+//!
+//! It is a list of `WITH` queries, so that several tables can change in one statement: foreign keys are checked at its
+//! end, and so no order of tables or rows can break them.
+
+use datakit_connector::{
+    Delivery, Round, WriteMode,
+    table::{SOURCE_NAME, SYNC_TIME},
+};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{cast::Cast, existing::Existing, load::Load};
+use crate::{
+    sql::{self, identifier, literal},
+    types::{TIMESTAMP, TIMESTAMPTZ, VARCHAR},
+};
+
+pub struct Merge<'a> {
+    pub load: &'a Load,
+    pub round: &'a Round,
+    pub existing: Existing,
+    /// One for each column that is written.
+    pub casts: Vec<Cast>,
+    /// The columns that rows are matched by. With none, they are compared whole or not at all.
+    pub key: Vec<String>,
+    /// Whether the table holds `key` unique. If not, only this Transform's rows are matched.
+    pub is_key_enforced: bool,
+    /// The table was made in this transaction.
+    pub is_new: bool,
+    /// Changed rows are deleted and inserted again, which lets rows swap the values of a unique column.
+    pub reinserts: bool,
+}
+
+impl Merge<'_> {
+    /// Where the keys of each Transform's rows are kept, for a table that has no column to say so.
+    pub fn ownership_table(&self) -> Option<String> {
+        let name = sql::stored_name(&self.load.target.name);
+        let own = format!("dk_rows_{}_{:016x}", &name[..name.floor_char_boundary(32)], xxh3_64(name.as_bytes()));
+        let is_needed = self.load.target.mode == WriteMode::Replace && !self.is_stamped() && !self.key.is_empty();
+        is_needed.then(|| sql::table(Some(&self.load.schema), &own))
+    }
+
+    /// `n` tells this table's queries from those of others in the statement.
+    pub fn queries(&self, n: usize) -> Vec<String> {
+        let (table, mut queries) = (&self.load.name, Vec::new());
+        let (incoming, has_rows) = (self.incoming(), self.load.staged_rows > 0);
+        let compares_whole = self.key.is_empty() && !self.load.restamps && self.load.stale_before.is_some() && has_rows;
+        if self.is_new {
+            return Vec::from_iter(has_rows.then(|| self.insert(n, &format!("{incoming} s"))));
+        }
+        if compares_whole {
+            return self.compare_whole(n);
+        }
+        if let Some(ownership) = self.ownership_table() {
+            queries.extend(self.record_ownership(n, &ownership));
+        }
+        if has_rows && !self.key.is_empty() {
+            queries.push(self.changed(n));
+        }
+        // Rows that go, or change, free their unique values for the rows after them.
+        let mut after = String::from("true");
+        if let Some(stale) = self.stale(n) {
+            queries.push(format!("deleted_{n} AS (DELETE FROM {table} t WHERE {stale} RETURNING 1)"));
+            after = format!("(SELECT count(*) FROM deleted_{n}) >= 0");
+        }
+        if has_rows && self.key.is_empty() {
+            queries.push(self.insert(n, &format!("{incoming} s WHERE {after}")));
+        } else if has_rows {
+            // A test for equality makes the planner expect few rows, and so find each by its key.
+            let changed = format!("changed_{n} s WHERE s._dk_is_new = 0 AND {} AND {after}", self.matches());
+            queries.extend(if self.reinserts { self.reinsert(n, &changed) } else { vec![self.update(n, &changed)] });
+            let after = format!("{after} AND (SELECT count(*) FROM updated_{n}) >= 0");
+            queries.push(self.insert(n, &format!("changed_{n} s WHERE s._dk_is_new = 1 AND {after}")));
+        }
+        queries
+    }
+
+    /// The staged rows in the table's types, as a subquery.
+    pub fn incoming(&self) -> String {
+        let columns = self.casts.iter().map(|cast| format!("{} AS {}", cast.expression, identifier(&cast.name)));
+        format!("(SELECT {} FROM {})", sql::list(columns.chain(["ctid AS _dk_place".into()])), self.load.stage)
+    }
+
+    fn is_stamped(&self) -> bool {
+        self.existing.has(SOURCE_NAME) && self.existing.has(SYNC_TIME)
+    }
+
+    fn writer(&self) -> String {
+        literal(&self.round.source_name)
+    }
+
+    /// Each column that is written, and its value in terms of the row `s`.
+    fn values(&self) -> Vec<(String, String)> {
+        let stamps = [(SYNC_TIME, format!("'{}'::timestamptz", self.round.sync_time)), (SOURCE_NAME, self.writer())];
+        let stamps = stamps.into_iter().filter(|(name, _)| self.existing.has(name)).map(|(name, it)| (name.into(), it));
+        self.casts
+            .iter()
+            .map(|cast| (cast.name.clone(), format!("s.{}", identifier(&cast.name))))
+            .chain(stamps)
+            .collect()
+    }
+
+    fn row(&self, alias: &str) -> String {
+        row(alias, self.casts.iter().map(|cast| &cast.name))
+    }
+
+    fn matches(&self) -> String {
+        let equal = self.key.iter().map(|name| format!("t.{0} = s.{0}", identifier(name)));
+        let own = (!self.is_key_enforced && self.is_stamped()).then(|| format!("t.{SOURCE_NAME} = {}", self.writer()));
+        sql::joined(equal.chain(own), " AND ")
+    }
+
+    /// By their bytes: 1.0 differs from 1.00, and types with no equality compare too.
+    fn differs(&self) -> String {
+        let (mut tests, mut by_image) = (Vec::new(), Vec::new());
+        for column in self.casts.iter().filter_map(|cast| self.existing.table.column(&cast.name)) {
+            let differs = format!("s.{0} IS DISTINCT FROM t.{0}", identifier(&column.name));
+            // Where equal values are the same bytes, their own comparison is faster.
+            match column.type_.name.as_str() {
+                "smallint" | "integer" | "bigint" | "boolean" | "uuid" | "bytea" | "date" | TIMESTAMP | TIMESTAMPTZ => {
+                    tests.push(differs)
+                }
+                "text" | VARCHAR => tests.push(format!("{differs} COLLATE \"C\"")),
+                _ => by_image.push(&column.name),
+            }
+        }
+        if !by_image.is_empty() {
+            tests.push(format!("record_image_ne({}, {})", row("s", by_image.clone()), row("t", by_image)));
+        }
+        if self.is_stamped() {
+            tests.push(format!("t.{SOURCE_NAME} IS DISTINCT FROM {}", self.writer()));
+            tests.extend(self.load.restamps.then(|| "true".into()));
+        }
+        sql::joined(tests, " OR ")
+    }
+
+    /// The staged rows that the table lacks, or has otherwise.
+    fn changed(&self, n: usize) -> String {
+        let (table, matches) = (&self.load.name, self.matches());
+        // A hash join would write both tables to temporary files. OFFSET keeps the planner to a lookup for each row.
+        let join = match self.is_key_enforced {
+            true => format!("LATERAL (SELECT ctid, * FROM {table} t WHERE {matches} OFFSET 0) t ON true"),
+            false => format!("{table} t ON {matches}"),
+        };
+        let was_ours = if self.is_stamped() { format!("t.{SOURCE_NAME} = {}", self.writer()) } else { "false".into() };
+        format!(
+            "changed_{n} AS (SELECT s.*, (t.ctid IS NULL)::int AS _dk_is_new, {was_ours} AS _dk_was_ours
+             FROM {} s LEFT JOIN {join} WHERE t.ctid IS NULL OR {})",
+            self.incoming(),
+            self.differs()
+        )
+    }
+
+    fn stale(&self, n: usize) -> Option<String> {
+        let before = self.load.stale_before?;
+        let mut tests = match self.ownership_table() {
+            Some(_) => vec![format!("{}::text IN (TABLE disowned_{n})", row("t", &self.key))],
+            None if self.is_stamped() => vec![format!("t.{SOURCE_NAME} = {}", self.writer())],
+            None => return None,
+        };
+        if self.load.restamps && self.is_stamped() {
+            tests.push(format!("t.{SYNC_TIME} < '{before}'::timestamptz"));
+        }
+        if self.load.staged_rows > 0 && !self.key.is_empty() {
+            tests.push(format!("NOT EXISTS (SELECT FROM {} s WHERE {})", self.incoming(), self.matches()));
+            // If as many of our rows were matched as there are, none is stale, and counting is much the cheaper.
+            if self.is_stamped() && self.is_key_enforced && self.load.target.delivery < Delivery::Repeating {
+                tests.push(format!(
+                    "(SELECT count(*) FROM {} WHERE {SOURCE_NAME} = {})
+                     <> {} - (SELECT count(*) FROM changed_{n} WHERE _dk_was_ours IS NOT TRUE)",
+                    self.load.name,
+                    self.writer(),
+                    self.load.staged_rows
+                ));
+            }
+        }
+        Some(sql::joined(tests, " AND "))
+    }
+
+    fn record_ownership(&self, n: usize, ownership: &str) -> Vec<String> {
+        let (writer, time, incoming) = (self.writer(), self.round.sync_time, self.incoming());
+        let (key, has_rows, mut queries) =
+            (format!("{}::text", row("s", &self.key)), self.load.staged_rows > 0, Vec::new());
+        if let Some(before) = self.load.stale_before {
+            let mut tests = vec![format!("o.source_name = {writer}")];
+            tests.extend(self.load.restamps.then(|| format!("o.sync_time < '{before}'")));
+            tests.extend(has_rows.then(|| format!("NOT EXISTS (SELECT FROM {incoming} s WHERE {key} = o.row_key)")));
+            let tests = sql::joined(tests, " AND ");
+            queries.push(format!("disowned_{n} AS (DELETE FROM {ownership} o WHERE {tests} RETURNING row_key)"));
+        }
+        if has_rows {
+            let is_current = if self.load.restamps { format!("o.sync_time = '{time}'") } else { "true".into() };
+            queries.push(format!(
+                "owned_{n} AS (INSERT INTO {ownership} SELECT {key}, {writer}, '{time}' FROM {incoming} s
+                 WHERE NOT EXISTS (SELECT FROM {ownership} o WHERE o.row_key = {key} AND o.source_name = {writer} AND {is_current})
+                 ON CONFLICT (row_key) DO UPDATE SET source_name = excluded.source_name, sync_time = excluded.sync_time)"
+            ));
+        }
+        queries
+    }
+
+    /// With no key, equal rows are numbered on both sides, so that one of three can go and two stay.
+    fn compare_whole(&self, n: usize) -> Vec<String> {
+        let (table, incoming, writer) = (&self.load.name, self.incoming(), self.writer());
+        let numbered = |place: &str, alias: &str, from: &str| {
+            format!(
+                "SELECT *, row_number() OVER (PARTITION BY digest) AS copy
+                 FROM (SELECT {place}, sha256(textsend({}::text)) AS digest FROM {from}) digests",
+                self.row(alias)
+            )
+        };
+        let lacks =
+            |side: &str| format!("NOT EXISTS (SELECT FROM {side}_{n} x WHERE x.digest = r.digest AND x.copy = r.copy)");
+        let own = format!("{table} t WHERE t.{SOURCE_NAME} = {writer}");
+        let added = format!(
+            "{incoming} s WHERE s._dk_place IN (SELECT place FROM new_{n} r WHERE {}) AND (SELECT count(*) FROM deleted_{n}) >= 0",
+            lacks("old")
+        );
+        vec![
+            format!("new_{n} AS ({})", numbered("s._dk_place AS place", "s", &format!("{incoming} s"))),
+            format!("old_{n} AS ({})", numbered("t.tableoid AS part, t.ctid AS place", "t", &own)),
+            format!(
+                "deleted_{n} AS (DELETE FROM {table} t USING old_{n} r
+                 WHERE t.tableoid = r.part AND t.ctid = r.place AND {} RETURNING 1)",
+                lacks("new")
+            ),
+            self.insert(n, &added),
+        ]
+    }
+
+    fn insert(&self, n: usize, from: &str) -> String {
+        format!("inserted_{n} AS ({})", self.insert_values(self.values(), from))
+    }
+
+    fn insert_values(&self, values: Vec<(String, String)>, from: &str) -> String {
+        let (names, values): (Vec<_>, Vec<_>) =
+            values.into_iter().map(|(name, value)| (identifier(&name), value)).unzip();
+        let (table, names, values) = (&self.load.name, sql::list(names), sql::list(values));
+        format!("INSERT INTO {table} ({names}) OVERRIDING SYSTEM VALUE SELECT {values} FROM {from}")
+    }
+
+    fn update(&self, n: usize, changed: &str) -> String {
+        // An identity cannot be set, even to what it is.
+        let is_fixed = |name: &String| {
+            self.key.contains(name) && self.existing.table.column(name).is_some_and(|it| it.is_identity)
+        };
+        let settable = self.values().into_iter().filter(|(name, _)| !is_fixed(name));
+        match sql::list(settable.map(|(name, value)| format!("{} = {value}", identifier(&name)))) {
+            nothing if nothing.is_empty() => format!("updated_{n} AS (SELECT)"),
+            settings => {
+                format!("updated_{n} AS (UPDATE {} t SET {settings} FROM {changed} RETURNING 1)", self.load.name)
+            }
+        }
+    }
+
+    /// The columns that do not arrive keep their values.
+    fn reinsert(&self, n: usize, changed: &str) -> Vec<String> {
+        let mut values = self.values();
+        let others = self
+            .existing
+            .table
+            .columns
+            .iter()
+            .filter(|it| !it.is_generated && !values.iter().any(|(name, _)| *name == it.name));
+        let kept: Vec<_> =
+            others.map(|column| (column.name.clone(), format!("t.{}", identifier(&column.name)))).collect();
+        values.extend(kept);
+        let from = format!(
+            "removed_{n} t JOIN changed_{n} s ON {} WHERE (SELECT count(*) FROM removed_{n}) >= 0",
+            self.matches()
+        );
+        vec![
+            format!("removed_{n} AS (DELETE FROM {} t USING {changed} RETURNING t.*)", self.load.name),
+            format!("updated_{n} AS ({} RETURNING 1)", self.insert_values(values, &from)),
+        ]
+    }
+}
+
+fn row<'a>(alias: &str, names: impl IntoIterator<Item = &'a String>) -> String {
+    format!("ROW({})", sql::list(names.into_iter().map(|name| format!("{alias}.{}", identifier(name)))))
+}

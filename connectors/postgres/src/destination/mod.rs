@@ -1,0 +1,182 @@
+//! Writes every table of a round in one transaction.
+//!
+//! Rows go straight into a table that is new or empty. For any other they wait in a temporary table, and at the end
+//! only those that differ are written, so no lock that blocks a reader is taken while they arrive.
+
+mod apply;
+mod attempts;
+mod cast;
+mod copy;
+mod deletion;
+mod encode;
+mod existing;
+mod load;
+mod merge;
+mod migrate;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use anyhow::{Context, Result, bail};
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use async_trait::async_trait;
+use datakit_connector::{Deletion, Destination, Round, Target};
+use jiff::Timestamp;
+
+use self::{copy::Copier, load::Load};
+use crate::{
+    connection::{self, Connection, Server},
+    sql, state,
+};
+
+/// Enough for the joins of a merge to keep out of temporary files as a rule, and little enough for a small server.
+const RAISE_WORK_MEMORY: &str = "SELECT set_config('work_mem', '32MB', true)
+    WHERE pg_size_bytes(current_setting('work_mem')) < 32 * 1024 * 1024;";
+
+pub struct PostgresDestination {
+    server: Arc<Server>,
+    schema: Option<String>,
+    round: Option<Round>,
+    transaction: Option<Transaction>,
+}
+
+struct Transaction {
+    connection: Connection,
+    round: Round,
+    /// For a table that names no schema.
+    default_schema: Option<String>,
+    copier: Copier,
+    /// By quoted name, which is the order in which they are locked.
+    loads: BTreeMap<String, Load>,
+}
+
+impl PostgresDestination {
+    pub fn new(server: Arc<Server>, schema: Option<String>) -> PostgresDestination {
+        PostgresDestination { server, schema, round: None, transaction: None }
+    }
+
+    async fn transaction(&mut self) -> Result<&mut Transaction> {
+        let transaction = match self.transaction.take() {
+            Some(open) => open,
+            None => {
+                let (round, connection) =
+                    (self.round.clone().context("no round has begun")?, self.server.connect().await?);
+                let mut begin = self.server.begin(&connection, "ISOLATION LEVEL READ COMMITTED");
+                begin += &format!("{}{RAISE_WORK_MEMORY} SET CONSTRAINTS ALL DEFERRED;", self.server.set_search_path());
+                let current = connection.value(&format!("{begin} SELECT current_schema()")).await?;
+                let (default_schema, (copier, loads)) = (self.schema.clone().or(current), Default::default());
+                Transaction { connection, round, default_schema, copier, loads }
+            }
+        };
+        Ok(self.transaction.insert(transaction))
+    }
+}
+
+impl Transaction {
+    /// The key of the table's load, which is started if need be.
+    fn start(&mut self, target: &Target) -> Result<String> {
+        let schema = target.namespace.as_ref().or(self.default_schema.as_ref());
+        let schema = schema.context("no schema on the search path exists; name one in the output's table")?;
+        let (key, number) = (sql::table(Some(schema), &target.name), self.loads.len());
+        let load = self.loads.entry(key.clone()).or_insert_with(|| Load::new(target, schema, number, &self.round));
+        if load.target != *target {
+            let (first, second) = (&load.target.name, &target.name);
+            bail!("{first:?} and {second:?} are one table to PostgreSQL, which keeps 63 bytes of a name; rename one");
+        }
+        Ok(key)
+    }
+
+    async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<String> {
+        let key = self.start(target)?;
+        if let Some(load) = self.loads.get_mut(&key).filter(|load| !load.knows(schema)) {
+            self.copier.finish().await?;
+            load.open(&self.connection, &self.round, schema).await.with_context(|| target.to_string())?;
+        }
+        Ok(key)
+    }
+}
+
+#[async_trait]
+impl Destination for PostgresDestination {
+    fn is_transactional(&self) -> bool {
+        true
+    }
+
+    async fn begin(&mut self, round: &Round) -> Result<()> {
+        (self.round, self.transaction) = (Some(round.clone()), None);
+        self.transaction().await.map(drop)
+    }
+
+    async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()> {
+        self.transaction().await?.open(target, schema).await.map(drop)
+    }
+
+    async fn write(&mut self, target: &Target, rows: &RecordBatch) -> Result<usize> {
+        let transaction = self.transaction().await?;
+        let key = transaction.open(target, rows.schema_ref()).await?;
+        let load = transaction.loads.get_mut(&key).context("the table is not open")?;
+        let (statement, bytes) = load.encode(rows).with_context(|| target.to_string())?;
+        let size = bytes.len();
+        transaction.copier.send(&transaction.connection, statement, &target.name, bytes).await.map(|()| size)
+    }
+
+    async fn discard(&mut self, target: &Target) -> Result<()> {
+        let transaction = self.transaction().await?;
+        let key = transaction.start(target)?;
+        transaction.loads.entry(key).and_modify(|load| load.is_discarded = true);
+        Ok(())
+    }
+
+    async fn delete(&mut self, target: &Target, deletion: &Deletion) -> Result<()> {
+        deletion::delete(self.transaction().await?, target, deletion).await.with_context(|| target.to_string())
+    }
+
+    async fn delete_stale(&mut self, target: &Target, before: Timestamp) -> Result<()> {
+        let transaction = self.transaction().await?;
+        let key = transaction.start(target)?;
+        transaction.loads.entry(key).and_modify(|load| load.stale_before = Some(before));
+        Ok(())
+    }
+
+    async fn save_with_rows(&mut self, cursors: &[RecordBatch]) -> Result<bool> {
+        let schema = self.schema.clone();
+        let transaction = self.transaction().await?;
+        transaction.copier.finish().await?;
+        state::save(&transaction.connection, schema.as_deref(), cursors).await.map(|()| true)
+    }
+
+    async fn check(&mut self) -> Result<()> {
+        if self.transaction.as_ref().is_some_and(|open| open.connection.client.is_closed()) {
+            bail!("the connection to PostgreSQL was lost");
+        }
+        Ok(())
+    }
+
+    async fn prepare(&mut self) -> Result<()> {
+        let Some(Transaction { connection, round, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
+        copier.finish().await?;
+        apply::apply(connection, round, loads.values_mut().filter(|load| load.is_due()).collect()).await?;
+        connection.run("SET CONSTRAINTS ALL IMMEDIATE").await
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        self.prepare().await?;
+        let Some(Transaction { connection, .. }) = self.transaction.take() else { return Ok(()) };
+        // In a transaction that has failed, COMMIT alone would roll back and report no error.
+        connection.run("SELECT; COMMIT").await.map_err(|error| match connection::code(&error) {
+            Some(_) => error,
+            None => error.context("it is not known whether the commit took effect"),
+        })?;
+        connection.close().await;
+        Ok(())
+    }
+
+    async fn abort(&mut self) {
+        let Some(Transaction { connection, copier, .. }) = self.transaction.take() else { return };
+        drop(copier);
+        // The locks should be gone when this returns, but a statement that is still running is not waited for.
+        if let Ok(Ok(())) = tokio::time::timeout(std::time::Duration::from_secs(2), connection.run("ROLLBACK")).await {
+            connection.close().await;
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! PostgreSQL as a source, a destination and a store of cursors, by binary `COPY`.
+
+mod catalog;
+mod connection;
+mod conninfo;
+mod destination;
+mod numeric;
+mod source;
+mod sql;
+mod state;
+mod tls;
+mod types;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
+
+pub use self::sql::{MAX_NAME_BYTES, stored_name};
+use self::{connection::Server, conninfo::ConnectionInfo};
+
+/// The settings that are read besides the parts of the connection string.
+pub const KEYS: [&str; 4] = ["connection_string", "schema", "row_security", "concurrency"];
+
+const MOST_READERS_UNASKED: usize = 4;
+
+pub struct Postgres {
+    server: Arc<Server>,
+    schema: Option<String>,
+    readers: usize,
+}
+
+impl Postgres {
+    /// `connection_string` is a URL. Nothing is connected to yet.
+    pub fn new(settings: &Settings, environment: &Environment) -> Result<Postgres> {
+        let info = ConnectionInfo::parse(&settings.required("connection_string")?, environment)?;
+        let server = Server::new(info, settings.flag(&["row_security"])?.unwrap_or(false), environment)?;
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let readers = settings.count(&["concurrency"])?.unwrap_or(cores.clamp(2, MOST_READERS_UNASKED));
+        Ok(Postgres { server: Arc::new(server), schema: settings.text(&["schema"]), readers: readers.clamp(1, 64) })
+    }
+
+    /// It calls `public.users` `users`, and a table of any other schema by its qualified name.
+    pub fn source(&self) -> Box<dyn Source> {
+        Box::new(source::PostgresSource::new(self.server.clone(), self.readers))
+    }
+
+    pub fn destination(&self) -> Box<dyn Destination> {
+        Box::new(destination::PostgresDestination::new(self.server.clone(), self.schema.clone()))
+    }
+
+    pub fn state_store(&self) -> Arc<dyn StateStore> {
+        Arc::new(state::PostgresState { server: self.server.clone(), schema: self.schema.clone() })
+    }
+}

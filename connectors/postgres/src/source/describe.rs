@@ -1,0 +1,98 @@
+//! A database's tables, under the names and with the schemas that the engine knows them by.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result};
+use arrow_schema::{Field, Schema, SchemaRef};
+use datakit_connector::table;
+
+use crate::{
+    catalog::{self, Column, Table},
+    connection::Connection,
+    sql,
+};
+
+#[derive(Default)]
+pub struct Database {
+    tables: BTreeMap<u32, Table>,
+    oids: BTreeMap<String, u32>,
+    /// A parent and a child.
+    inheritance: BTreeSet<(u32, u32)>,
+}
+
+impl Database {
+    pub async fn read(connection: &Connection) -> Result<Database> {
+        let mut database = Database::default();
+        for table in catalog::tables(connection, catalog::ALL).await? {
+            database.oids.insert(name(&table), table.oid);
+            database.inheritance.extend(table.parents.iter().map(|parent| (*parent, table.oid)));
+            database.tables.insert(table.oid, table);
+        }
+        Ok(database)
+    }
+
+    pub fn get(&self, name: &str) -> Result<&Table> {
+        self.oids
+            .get(name)
+            .map(|oid| &self.tables[oid])
+            .with_context(|| format!("table {name:?} has just been dropped"))
+    }
+
+    /// The table, and every partition or child beneath it.
+    pub fn family<'a>(&'a self, table: &'a Table) -> BTreeMap<u32, &'a Table> {
+        let (mut family, mut unvisited) = (BTreeMap::new(), vec![table]);
+        while let Some(table) = unvisited.pop() {
+            let children = self.inheritance.range((table.oid, 0)..=(table.oid, u32::MAX));
+            unvisited.extend(children.map(|(_, child)| &self.tables[child]));
+            family.insert(table.oid, table);
+        }
+        family
+    }
+
+    pub fn schemas(&self) -> Vec<SchemaRef> {
+        self.tables.values().filter(|table| !sql::is_own_table(&table.name)).map(|table| self.schema(table)).collect()
+    }
+
+    fn schema(&self, table: &Table) -> SchemaRef {
+        let fields: Vec<_> = table.columns.iter().map(field).collect();
+        let mut schema = Schema::new_with_metadata(fields, [(table::NAME, name(table))]);
+        let parents = sql::joined(table.parents.iter().filter_map(|oid| self.tables.get(oid)).map(name), "\n");
+        if !parents.is_empty() {
+            schema.metadata.insert(if table.is_partition { table::PARTITION_OF } else { table::INHERITS }, parents);
+        }
+        let obstacles = [
+            (!table.may_use_schema, "this user lacks USAGE on its schema"),
+            (
+                !table.may_select && !table.columns.iter().any(|column| column.may_select),
+                "this user lacks SELECT on it",
+            ),
+            (!table.is_populated, "the materialized view has never been refreshed"),
+        ];
+        if let Some((_, why)) = obstacles.into_iter().find(|(is_there, _)| *is_there) {
+            schema.metadata.insert(table::FORBIDDEN, why);
+        }
+        Arc::new(schema)
+    }
+}
+
+pub fn name(table: &Table) -> String {
+    match table.schema == "public" && !table.name.contains('.') {
+        true => table.name.clone(),
+        false => format!("{}.{}", table.schema, table.name),
+    }
+}
+
+pub fn field(column: &Column) -> Field {
+    let mut field = column.type_.field(&column.name).with_nullable(!column.is_required);
+    if column.is_key {
+        field.metadata_mut().insert(table::PRIMARY_KEY, "true");
+        field.metadata_mut().insert(table::ROW_NAME, "true");
+    }
+    if !column.may_select {
+        field.metadata_mut().insert(table::FORBIDDEN, "this user lacks SELECT on it");
+    }
+    field
+}

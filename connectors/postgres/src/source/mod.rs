@@ -1,0 +1,77 @@
+//! Reads tables in parallel, all under one snapshot.
+
+mod chunks;
+mod decode;
+mod describe;
+mod reading;
+mod snapshot;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use arrow_schema::SchemaRef;
+use async_trait::async_trait;
+use datakit_connector::{ReadRequest, Reading, Source, TableRequest};
+
+use self::{describe::Database, snapshot::Snapshot};
+use crate::connection::{Connection, Server};
+
+pub struct PostgresSource {
+    server: Arc<Server>,
+    readers: usize,
+    /// What `tables` found, for `begin` to lock.
+    listed: Database,
+    idle: Option<Connection>,
+    snapshot: Option<Arc<Snapshot>>,
+}
+
+impl PostgresSource {
+    pub fn new(server: Arc<Server>, readers: usize) -> PostgresSource {
+        PostgresSource { server, readers, listed: Database::default(), idle: None, snapshot: None }
+    }
+
+    async fn connection(&mut self) -> Result<Connection> {
+        match self.idle.take().filter(|connection| !connection.client.is_closed()) {
+            Some(connection) => Ok(connection),
+            None => self.server.connect().await,
+        }
+    }
+}
+
+#[async_trait]
+impl Source for PostgresSource {
+    fn is_snapshot(&self) -> bool {
+        true
+    }
+
+    async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
+        let connection = self.connection().await?;
+        connection.run(&self.server.begin(&connection, "READ ONLY")).await?;
+        self.listed = Database::read(&connection).await?;
+        connection.run("COMMIT").await?;
+        self.idle = Some(connection);
+        Ok(self.listed.schemas())
+    }
+
+    async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
+        self.snapshot = None;
+        let connection = self.connection().await?;
+        self.snapshot = Some(Arc::new(Snapshot::take(self.server.clone(), connection, &self.listed, tables).await?));
+        Ok(())
+    }
+
+    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+        let snapshot = self.snapshot.clone().context("a read came before its round began")?;
+        let tables = chunks::plan(&snapshot, &request).await.map_err(|error| snapshot.explain(error))?;
+        Ok(Box::new(reading::start(snapshot, tables, self.readers, request.allows_errors)))
+    }
+
+    async fn end(&mut self) {
+        if let Some(snapshot) = self.snapshot.take().and_then(Arc::into_inner) {
+            snapshot.release().await;
+        }
+        if let Some(connection) = self.idle.take() {
+            connection.close().await;
+        }
+    }
+}

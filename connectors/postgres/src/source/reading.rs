@@ -1,0 +1,187 @@
+//! Several connections read the chunks, and the rows come out in the order of the chunks, which is that of the table.
+
+use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, anyhow};
+use arrow_array::RecordBatch;
+use async_trait::async_trait;
+use datakit_connector::{Error, Message, Reading, limits};
+use futures::StreamExt;
+use tokio::{
+    sync::{Mutex, mpsc},
+    task::JoinSet,
+};
+
+use super::{
+    chunks::{CHUNK_BYTES, TablePlan},
+    decode::Decoder,
+    snapshot::Snapshot,
+};
+use crate::connection::{Connection, explain};
+
+/// Batches are sent in these units, so that a few very large ones count as many.
+const CHUNK_UNITS: usize = 2 * CHUNK_BYTES as usize / limits::BATCH_BYTES;
+
+enum Step {
+    Say(Message),
+    /// The rows of the next chunk.
+    Rows(String),
+    Fail(String, anyhow::Error),
+}
+
+enum Piece {
+    Rows(RecordBatch),
+    /// Takes up room in the queue.
+    Weight,
+    /// A queue that closes without this has lost rows.
+    End(Result<()>),
+}
+
+pub struct ParallelRead {
+    snapshot: Arc<Snapshot>,
+    steps: VecDeque<Step>,
+    chunks: mpsc::Receiver<mpsc::Receiver<Piece>>,
+    current: Option<mpsc::Receiver<Piece>>,
+    allows_errors: bool,
+    readers: JoinSet<()>,
+}
+
+struct Work {
+    pending: VecDeque<(Arc<TablePlan>, usize)>,
+    /// Its capacity is how far the readers may be ahead.
+    started: mpsc::Sender<mpsc::Receiver<Piece>>,
+}
+
+pub fn start(
+    snapshot: Arc<Snapshot>,
+    tables: Vec<(String, Result<TablePlan>)>,
+    readers: usize,
+    allows_errors: bool,
+) -> ParallelRead {
+    let (mut steps, mut pending) = (VecDeque::new(), VecDeque::new());
+    for (name, plan) in tables {
+        match plan.map(Arc::new) {
+            Ok(plan) => {
+                steps.extend(plan.notes.iter().map(|note| Step::Say(Message::Note(note.clone()))));
+                steps.push_back(Step::Say(Message::Table(plan.schema.clone())));
+                steps.extend(plan.queries.iter().map(|_| Step::Rows(name.clone())));
+                steps.push_back(Step::Say(Message::End(name)));
+                pending.extend((0..plan.queries.len()).map(|index| (plan.clone(), index)));
+            }
+            Err(error) => steps.push_back(Step::Fail(name, error)),
+        }
+    }
+    let (count, (started, chunks)) = (readers.min(pending.len()), mpsc::channel(readers.max(2) - 1));
+    let (work, mut readers) = (Arc::new(Mutex::new(Work { pending, started })), JoinSet::new());
+    for index in 0..count {
+        let (snapshot, work) = (snapshot.clone(), work.clone());
+        readers.spawn(async move {
+            if index == 0 {
+                read_chunks(&snapshot.leader, &work, allows_errors).await;
+            } else if let Ok(helper) = snapshot.join().await {
+                // With no connection or lock to be had, the others do this one's share.
+                read_chunks(&helper, &work, allows_errors).await;
+                drop(helper.run("ROLLBACK").await);
+                helper.close().await;
+            }
+        });
+    }
+    ParallelRead { snapshot, steps, chunks, current: None, allows_errors, readers }
+}
+
+#[async_trait]
+impl Reading for ParallelRead {
+    async fn next(&mut self) -> Result<Option<Message>> {
+        loop {
+            let failure = match self.steps.front() {
+                // Helpers get a moment to say goodbye. One that is still waiting to connect is cut off.
+                None => {
+                    let goodbyes = async { while self.readers.join_next().await.is_some() {} };
+                    drop(tokio::time::timeout(Duration::from_millis(100), goodbyes).await);
+                    self.readers.shutdown().await;
+                    return Ok(None);
+                }
+                Some(Step::Rows(_)) => match self.piece().await {
+                    Piece::Rows(batch) => return Ok(Some(Message::Rows(batch))),
+                    Piece::Weight => continue,
+                    Piece::End(outcome) => outcome.err(),
+                },
+                Some(_) => None,
+            };
+            self.current = None;
+            match (self.steps.pop_front(), failure) {
+                (Some(Step::Say(message)), _) => return Ok(Some(message)),
+                (Some(Step::Fail(table, error)), _) | (Some(Step::Rows(table)), Some(error)) => {
+                    return self.fail(table, error);
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl ParallelRead {
+    async fn piece(&mut self) -> Piece {
+        if self.current.is_none() {
+            self.current = self.chunks.recv().await;
+        }
+        let piece = if let Some(current) = &mut self.current { current.recv().await } else { None };
+        piece.unwrap_or_else(|| Piece::End(Err(anyhow!("a reader ended before its rows did"))))
+    }
+
+    fn fail(&self, table: String, error: anyhow::Error) -> Result<Option<Message>> {
+        let error = self.snapshot.explain(error).context(format!("table {table:?}"));
+        if !self.allows_errors || Error::is_transient(&error) || self.snapshot.leader.client.is_closed() {
+            return Err(error);
+        }
+        Ok(Some(Message::Failed { table, error: format!("{error:#}") }))
+    }
+}
+
+async fn read_chunks(connection: &Connection, work: &Mutex<Work>, allows_errors: bool) {
+    loop {
+        let (sender, receiver) = mpsc::channel(CHUNK_UNITS);
+        let (plan, index) = {
+            let mut work = work.lock().await;
+            let Some(chunk) = work.pending.pop_front() else { return };
+            let Ok(()) = work.started.send(receiver).await else { return };
+            chunk
+        };
+        let outcome = async {
+            // An error would otherwise end the transaction, and with it the snapshot.
+            if allows_errors {
+                connection.run("SAVEPOINT chunk").await?;
+            }
+            let copied = copy(connection, &plan, index, &sender).await;
+            if allows_errors {
+                connection.run("ROLLBACK TO chunk; RELEASE chunk").await?;
+            }
+            copied
+        };
+        let outcome = outcome.await;
+        let is_last = outcome.is_err() && !allows_errors;
+        if sender.send(Piece::End(outcome)).await.is_err() || is_last {
+            return;
+        }
+    }
+}
+
+async fn copy(connection: &Connection, plan: &TablePlan, index: usize, out: &mpsc::Sender<Piece>) -> Result<()> {
+    let mut messages = pin!(connection.client.copy_out(plan.queries[index].as_str()).await.map_err(explain)?);
+    let mut decoder = Decoder::new(plan.schema.clone(), &plan.wire);
+    let send = async |decoder: &mut Decoder| {
+        let weights = (1..decoder.bytes() / limits::BATCH_BYTES).map(|_| Piece::Weight);
+        for piece in decoder.finish()?.map(Piece::Rows).into_iter().chain(weights) {
+            out.send(piece).await.ok().context("the rows are no longer wanted")?;
+        }
+        anyhow::Ok(())
+    };
+    while let Some(message) = messages.next().await {
+        decoder.push(&message.map_err(explain)?)?;
+        if decoder.is_full() {
+            send(&mut decoder).await?;
+        }
+    }
+    decoder.check_ended()?;
+    send(&mut decoder).await
+}

@@ -1,0 +1,53 @@
+//! The connectors that are part of the runner. A Connector of one of their types uses it for each role that has no image.
+
+use datakit_connector_objects::Kind;
+
+use super::{ConnectorSpec, Role};
+
+/// The settings that a PostgreSQL Store's connection string is made of.
+pub const POSTGRES_LOGIN_KEYS: [&str; 9] =
+    ["host", "port", "database", "dbname", "username", "user", "password", "sslmode", "schema"];
+/// Those that go into it as parameters.
+pub const POSTGRES_DRIVER_KEYS: [&str; 8] = [
+    "application_name",
+    "connect_timeout",
+    "options",
+    "search_path",
+    "sslcert",
+    "sslkey",
+    "sslrootcert",
+    "target_session_attrs",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum BuiltIn {
+    Postgres,
+    Files(Kind),
+}
+
+impl BuiltIn {
+    /// From a Connector's `type`.
+    pub fn named(type_: &str) -> Option<BuiltIn> {
+        match type_ {
+            "postgres" | "postgresql" => Some(BuiltIn::Postgres),
+            other => Kind::named(other).map(BuiltIn::Files),
+        }
+    }
+
+    /// The keys of a Store's `connection` and `secrets` that it reads.
+    pub fn keys(self) -> Vec<&'static str> {
+        match self {
+            BuiltIn::Postgres => {
+                [&POSTGRES_LOGIN_KEYS[..], &POSTGRES_DRIVER_KEYS, &datakit_connector_postgres::KEYS].concat()
+            }
+            BuiltIn::Files(kind) => kind.keys(),
+        }
+    }
+}
+
+impl ConnectorSpec {
+    /// What plays `role`, if no image does.
+    pub fn built_in(&self, role: Role) -> Option<BuiltIn> {
+        BuiltIn::named(&self.type_).filter(|_| self.image(role).is_none())
+    }
+}

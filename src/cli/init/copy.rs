@@ -1,0 +1,138 @@
+//! A package that copies from one URL to another with the built-in connectors, and runs as it is.
+
+use std::{collections::BTreeMap, path::Path};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use super::location::{Location, Variables};
+use crate::{
+    api::names,
+    cli::{output, tool},
+};
+
+pub struct Copy<'a> {
+    pub name: &'a str,
+    /// The name, short enough for a suffix.
+    pub stem: &'a str,
+    pub namespace: Option<&'a str>,
+    pub source: &'a str,
+    pub destination: &'a str,
+    pub table: Option<&'a str>,
+    pub format: Option<&'a str>,
+}
+
+pub struct Package {
+    /// Each path, and its text.
+    pub files: Vec<(String, String)>,
+    to_export: Vec<String>,
+    /// For each Store that needs one, the command that makes its Secret.
+    secrets: Vec<String>,
+    needs_volume: bool,
+    flag: String,
+}
+
+impl Copy<'_> {
+    pub fn package(&self, environment: &Variables) -> Result<Package> {
+        let source = Location::parse(self.source, environment, "SOURCE_").context("--source")?;
+        // What the source needs is taken, for all that it is not exported yet.
+        let mut taken = environment.clone();
+        taken.extend(source.to_export.iter().map(|name| (name.clone(), String::new())));
+        let destination = Location::parse(self.destination, &taken, "DESTINATION_").context("--destination")?;
+        let is_database = destination.prefix.is_none();
+        ensure!(!(is_database && self.format.is_some()), "--format is for files, and the destination is a database");
+        ensure!(self.source != self.destination, "the source and the destination are the same");
+        if let [Some(from), Some(to)] = [&source, &destination].map(folder) {
+            ensure!(
+                !to.starts_with(&from),
+                "the destination is within the source, so each run would read the last one's rows"
+            );
+        }
+
+        let schema = source.connection.get("schema").and_then(Value::as_str).unwrap_or("public");
+        let table = self.table.map(String::from).or(source.prefix.is_none().then(|| format!("{schema}.*")));
+        let input = json!({"table": table, "prefix": source.prefix});
+        let format = (!is_database).then(|| self.format.unwrap_or("parquet"));
+        let output = json!({"table": is_database.then_some("*"), "prefix": destination.prefix, "format": format});
+
+        let flag = self.namespace.map(|namespace| format!(" -n {}", quote(namespace))).unwrap_or_default();
+        let (mut files, mut secrets) = (BTreeMap::new(), Vec::new());
+        let [input_name, output_name] = ["input", "output"].map(|side| format!("{}-{side}", self.stem));
+        for (location, side, dataset, mut spec) in
+            [(&source, "from", &input_name, input), (&destination, "to", &output_name, output)]
+        {
+            // With a provider of its own, the Connector takes over nobody's Stores.
+            let (provider, store) = (format!("{}-{}", self.stem, location.type_), format!("{}-{side}", self.stem));
+            let connector =
+                json!({"provider": provider, "type": location.type_, "capabilities": ["source", "destination"]});
+            files.insert(
+                format!("connector/{}.yaml", location.type_),
+                self.manifest("Connector", &provider, connector)?,
+            );
+            let variables: BTreeMap<_, _> =
+                location.secrets.iter().map(|(key, name)| (key, format!("${{{name}}}"))).collect();
+            let variables = Some(variables).filter(|it| !it.is_empty());
+            let settings = json!({"connector": provider, "connection": location.connection, "secrets": variables});
+            files.insert(format!("store/{store}.yaml"), self.manifest("Store", &store, settings)?);
+            spec["store"] = store.as_str().into();
+            files.insert(format!("dataset/{dataset}.yaml"), self.manifest("DataSet", dataset, spec)?);
+            let literals: String =
+                location.secrets.values().map(|name| format!(" --from-literal {name}=\"${name}\"")).collect();
+            secrets.extend(
+                (!literals.is_empty()).then(|| format!("kubectl create secret generic {store}{literals}{flag}")),
+            );
+        }
+        let transform = json!({
+            "runtime": "cloudquery",
+            "inputs": [{"dataset": input_name}],
+            "outputs": [{"dataset": output_name}],
+            "trigger": {"policy": "manual"},
+        });
+        files.insert("dk.yaml".into(), self.manifest("Transform", self.name, transform)?);
+        let needs_volume = source.type_ == "file" || destination.type_ == "file";
+        let to_export = [source.to_export, destination.to_export].concat();
+        Ok(Package { files: files.into_iter().collect(), to_export, secrets, needs_volume, flag })
+    }
+
+    fn manifest(&self, kind: &str, name: &str, mut spec: Value) -> Result<String> {
+        let mut metadata = json!({"name": name, "namespace": self.namespace.filter(|_| kind != "Connector")});
+        for fields in [&mut metadata, &mut spec].into_iter().filter_map(Value::as_object_mut) {
+            fields.retain(|_, value| !value.is_null());
+        }
+        output::yaml(&json!({"apiVersion": names::API_VERSION, "kind": kind, "metadata": metadata, "spec": spec}))
+    }
+}
+
+/// For a shell, and only where it is needed.
+fn quote(word: &str) -> String {
+    if word.chars().all(|it| it.is_ascii_alphanumeric() || "_-./".contains(it)) {
+        word.into()
+    } else {
+        tool::quote(word)
+    }
+}
+
+/// Where a Store of files is, as a path that can be compared with another's.
+fn folder(location: &Location) -> Option<std::path::PathBuf> {
+    let parts =
+        ["endpoint", "bucket", "path"].map(|key| location.connection.get(key).and_then(Value::as_str).unwrap_or(""));
+    Some(format!("{}/{}/{}", location.type_, parts.join("/"), location.prefix.as_ref()?).into())
+}
+
+impl Package {
+    pub fn next_steps(&self, directory: &Path) -> String {
+        let directory = quote(&directory.to_string_lossy());
+        let mut lines = Vec::new();
+        if !self.to_export.is_empty() {
+            lines.push(format!("No credential was written to a file. Export {} first.", self.to_export.join(" and ")));
+        }
+        lines.push(format!("Run it here:\n  kubectl dk run --from {directory}"));
+        lines.push(match self.needs_volume {
+            true => "For a cluster, mount a volume at the Store's path with spec.pod in dk.yaml. Then:".into(),
+            false => "Or put it on a cluster:".into(),
+        });
+        lines.extend(self.secrets.iter().map(|command| format!("  {command}")));
+        lines.push(format!("  kubectl dk apply {directory} --wait{}", self.flag));
+        lines.join("\n")
+    }
+}

@@ -1,0 +1,156 @@
+//! `--from`: the engine on this machine, with manifests from files and variables from the environment.
+
+mod program;
+mod progress;
+mod syncs;
+
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+
+use anyhow::{Result, anyhow, bail, ensure};
+use clap::Args;
+
+pub use self::{program::run_program, syncs::run_syncs};
+use super::{cluster::Target, offline, output::printable};
+use crate::{
+    api::{
+        Role, TransformSpec, names,
+        run_spec::{Data, RunSpec},
+    },
+    manifest::suggestion,
+    resolve::{Catalog, Key, Meta, Plan, Resolver, Settings, Spec, StoreUse},
+    runner::{self, Engine, Environment, Event, Log, Stop},
+    workload,
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Args)]
+#[command(next_help_heading = "With no cluster")]
+pub struct Files {
+    /// Work on this machine: read manifests from this path, and variables from the environment. May be repeated.
+    #[arg(long, value_name = "PATH")]
+    from: Vec<PathBuf>,
+    /// A running plugin, in the place of a Store's image. ROLE is source, destination or state. May be repeated.
+    #[arg(long, value_name = "STORE[:ROLE]=ADDRESS", requires = "from", value_parser = parse_plugin)]
+    plugin: Vec<(String, String)>,
+}
+
+fn parse_plugin(text: &str) -> Result<(String, String), String> {
+    let pair = text.split_once('=').filter(|(store, address)| !store.is_empty() && address.contains(':'));
+    pair.map(|(store, address)| (store.into(), address.into())).ok_or("write it like warehouse=127.0.0.1:7777".into())
+}
+
+/// A run spec, and the variables that its pod would have.
+pub struct LocalRun {
+    spec: RunSpec,
+    environment: Environment,
+}
+
+impl Files {
+    /// None without `--from`.
+    pub fn load(&self, target: &Target) -> Result<Option<Catalog>> {
+        let load = || Ok(offline::load(&self.from, target.offline_namespace())?.catalog);
+        (!self.from.is_empty()).then(load).transpose()
+    }
+
+    /// For looking at `input` in one Store.
+    pub fn source(&self, catalog: &Catalog, settings: &Settings, store: &Key, input: Data) -> Result<LocalRun> {
+        let (meta, spec) = (Meta::default(), TransformSpec::default());
+        let mut run = self.run(&source_plan(catalog, settings, store, &meta, &spec)?)?;
+        run.spec.inputs = vec![input];
+        Ok(run)
+    }
+
+    /// One process does the work of all shards.
+    fn run(&self, plan: &Plan) -> Result<LocalRun> {
+        let mut run = LocalRun::new(plan)?;
+        let Some(sync) = &mut run.spec.sync else { return Ok(run) };
+        sync.shards = 1;
+        let roles = sync.plugins.iter_mut().map(|plugin| (plugin.role.name(), plugin));
+        let mut taken = BTreeMap::new();
+        for (role, plugin) in roles.chain(sync.state.iter_mut().map(|plugin| ("state", plugin))) {
+            let store = &run.spec.stores[plugin.store].name;
+            let given = |name: &str| self.plugin.iter().rfind(|(given, _)| given == name);
+            let Some((_, address)) = given(&format!("{store}:{role}")).or(given(store)) else {
+                bail!(
+                    "store {store:?} has a plugin image as its {role}; start that plugin, and give --plugin {store}=ADDRESS"
+                );
+            };
+            // A plugin holds one spec at a time.
+            if let Some(other) = taken.insert(address, format!("{store}:{role}")) {
+                bail!(
+                    "{other} and {store}:{role} each need a plugin of their own; give --plugin {store}:{role}=ADDRESS"
+                );
+            }
+            plugin.address = address.clone();
+        }
+        Ok(run)
+    }
+}
+
+impl LocalRun {
+    /// A Store's `${VAR}` is `<STORE>_VAR`, or else `VAR`, or else what the Transform's `env` gives it.
+    fn new(plan: &Plan) -> Result<LocalRun> {
+        let (spec, mut variables) = (workload::run_spec(plan), runner::process_environment());
+        for variable in &plan.spec.env {
+            variable.value.clone().map(|value| variables.entry(variable.name.clone()).or_insert(value));
+        }
+        for store in &spec.stores {
+            let prefix = store.name.to_uppercase().replace(['-', '.'], "_");
+            for (name, held_in) in &store.variables {
+                let value = variables.get(&format!("{prefix}_{name}")).or(variables.get(name)).cloned();
+                let value =
+                    value.ok_or_else(|| anyhow!("store {:?}: ${{{name}}} has no value; export {name}", store.name))?;
+                variables.insert(held_in.clone(), value);
+            }
+        }
+        variables.insert(names::env::RUN_ID.into(), format!("{}-{}", plan.key.name, super::values::token()));
+        variables.retain(|name, _| name != names::env::SYNC_TIME && name != names::env::SHARD_INDEX);
+        Ok(LocalRun { spec, environment: variables.into() })
+    }
+
+    fn engine<'a>(&'a self, log: Log<'a>, stop: &'a Stop) -> Engine<'a> {
+        Engine { spec: &self.spec, environment: self.environment.clone(), log, stop, connect_timeout: CONNECT_TIMEOUT }
+    }
+
+    /// For work that has nothing to undo when it is interrupted. Notes go to standard error.
+    pub async fn with_engine<T>(&self, work: impl AsyncFnOnce(Engine) -> Result<T>) -> Result<T> {
+        let log = |event: Event| {
+            if let Event::Note(note) = event {
+                eprintln!("note: {}", printable(note));
+            }
+        };
+        work(self.engine(&log, &Stop::never())).await
+    }
+}
+
+/// Without `--namespace`, the only object of that name, wherever it is.
+pub fn find<S: Spec>(catalog: &Catalog, target: &Target, name: &str) -> Result<Key> {
+    let named: Vec<_> = catalog.all::<S>().map(|(key, _)| key).filter(|key| key.name == name).collect();
+    let key = match named.as_slice() {
+        [only] if target.namespace.is_none() => (*only).clone(),
+        _ => Key::new(target.offline_namespace(), name),
+    };
+    let hint = || match named.first() {
+        Some(other) => format!("; give --namespace {}", other.namespace),
+        None => suggestion(name, catalog.all::<S>().map(|(key, _)| key.name.as_str())),
+    };
+    ensure!(named.contains(&&key), "{} {name:?} is not found in the files{}", S::KIND, hint());
+    Ok(key)
+}
+
+/// The plan of a sync that reads one Store and writes nothing.
+pub fn source_plan<'a>(
+    catalog: &'a Catalog,
+    settings: &'a Settings,
+    key: &Key,
+    meta: &'a Meta,
+    spec: &'a TransformSpec,
+) -> Result<Plan<'a>> {
+    let resolver = Resolver::new(catalog, settings);
+    let store = resolver.store(key).map_err(|fault| anyhow!(fault.at("store", &key.name).message))?;
+    let stores = vec![StoreUse { store, cell: None, alias: key.name.to_string() }];
+    let plugins = Vec::from_iter(resolver.sidecar(&stores, 0, Role::Source).map_err(|fault| anyhow!(fault.message))?);
+    let (inputs, outputs, findings) = Default::default();
+    Ok(Plan { key: key.sibling("discover"), meta, spec, image: None, stores, inputs, outputs, plugins, findings })
+}

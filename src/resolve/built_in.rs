@@ -1,0 +1,83 @@
+//! What can be known before a run of whether a sync's Stores can do as asked.
+
+use std::collections::BTreeMap;
+
+use datakit_connector_objects::Format;
+use datakit_connector_postgres::{MAX_NAME_BYTES, stored_name};
+
+use super::{DataUse, Plan};
+use crate::api::{
+    Role,
+    built_in::BuiltIn,
+    status::{Fault, Reason},
+};
+
+pub fn check(plan: &Plan) -> Result<(), Fault> {
+    let inputs = plan.inputs.iter().map(|input| ("input", input, Role::Source));
+    for (side, data, role) in inputs.chain(plan.outputs.iter().map(|output| ("output", output, Role::Destination))) {
+        let message = match (built_in(plan, data.store, role), &data.spec.format) {
+            (Some(BuiltIn::Files(_)), Some(format)) if Format::named(format).is_none() => {
+                format!("spec.format: the built-in connector has no format {format:?}; use {}", Format::NAMES)
+            }
+            (Some(BuiltIn::Postgres), _) if data.spec.table.is_none() => {
+                "its Store is a database; set spec.table".into()
+            }
+            _ => continue,
+        };
+        return Err(Fault::new(Reason::InvalidSpec, message).at(side, &data.key.name));
+    }
+    check_names(plan)
+}
+
+/// PostgreSQL cuts a long name, whoever writes to it, and so would make two tables or columns one.
+fn check_names(plan: &Plan) -> Result<(), Fault> {
+    let is_postgres =
+        |it: &&DataUse| BuiltIn::named(&plan.stores[it.store].store.connector.type_) == Some(BuiltIn::Postgres);
+    let mut tables = BTreeMap::new();
+    for output in plan.outputs.iter().filter(is_postgres) {
+        let clash = |what: &str, first: &str, second: &str| {
+            let message = format!(
+                "the {what} {first:?} and {second:?} are one to PostgreSQL, which keeps {MAX_NAME_BYTES} bytes of a \
+                 name; shorten one"
+            );
+            Err(Fault::new(Reason::InvalidSpec, message).at("output", &output.key.name))
+        };
+        let table = output.spec.table.as_deref().unwrap_or_default();
+        let usual = plan.stores[output.store].store.spec.connection.get("schema").and_then(|it| it.as_str());
+        let (schema, name) = table.split_once('.').unwrap_or((usual.unwrap_or("public"), table));
+        match tables.insert((output.store, stored_name(schema), stored_name(name)), (schema, name, table)) {
+            Some((first_schema, first_name, first)) if (first_schema, first_name) != (schema, name) => {
+                return clash("tables", first, table);
+            }
+            _ => {}
+        }
+        let mut columns = BTreeMap::new();
+        for name in output.spec.schema.iter().map(|column| &column.name) {
+            if let Some(first) = columns.insert(stored_name(name), name).filter(|first| *first != name) {
+                return clash("columns", first, name);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// That of the first output that is a table, or else of the first that a built-in connector writes.
+pub fn default_state_store(plan: &Plan) -> Result<usize, Fault> {
+    let is_built_in = |output: &&DataUse| built_in(plan, output.store, Role::Destination).is_some();
+    let output =
+        plan.outputs.iter().find(|output| output.spec.table.is_some()).or(plan.outputs.iter().find(is_built_in));
+    let message = "spec.cloudquery.incremental: no output is a table; set stateStore to a database for the cursors";
+    output.map(|output| output.store).ok_or_else(|| Fault::new(Reason::InvalidSpec, message))
+}
+
+pub fn check_state_store(plan: &Plan, store: usize) -> Result<(), Fault> {
+    if plan.spec.shards() > 1 && matches!(built_in(plan, store, Role::Destination), Some(BuiltIn::Files(_))) {
+        let message = "spec.cloudquery.shards: shards cannot share cursors in a file; set stateStore to a database";
+        return Err(Fault::new(Reason::InvalidSpec, message));
+    }
+    Ok(())
+}
+
+fn built_in(plan: &Plan, store: usize, role: Role) -> Option<BuiltIn> {
+    plan.stores[store].store.connector.built_in(role)
+}

@@ -1,0 +1,182 @@
+//! `datakit-runner`: the engine, given a pod's files, variables, log and signals.
+
+use std::{
+    cell::Cell,
+    fs,
+    io::{self, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Parser, Subcommand};
+use datakit_connector::Environment;
+use datakit_connector_plugin::trickle;
+use serde::{Deserialize, Serialize};
+use tokio::runtime;
+
+use super::{Engine, Event, Stop, connectors, log, prepare, scrub::Scrubber, store};
+use crate::api::{
+    duration,
+    run_report::{self, RunReport},
+    run_spec::{self, RunSpec},
+};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Runs inside the pods of datakit-operator: resolves credentials, and runs built-in connectors and CloudQuery plugins.
+#[derive(Parser)]
+#[command(name = "datakit-runner", version)]
+pub struct Arguments {
+    /// The run spec that the operator wrote.
+    #[arg(long, global = true, default_value_os_t = Path::new(run_spec::SPEC_DIRECTORY).join(run_spec::SPEC_FILE))]
+    spec: PathBuf,
+    /// Where to write the result.
+    #[arg(long, global = true, default_value = "/dev/termination-log")]
+    report: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Wait until every plugin accepts connections.
+    Wait,
+    /// Copy the inputs to the outputs.
+    Sync {
+        /// How long a plugin may take to accept a connection.
+        #[arg(long, default_value = "30s", value_parser = parse_duration)]
+        connect_timeout: Duration,
+    },
+    /// Write the connection strings, and dbt's profile, for the main container.
+    Prepare {
+        /// Write no connection strings: check that Kubernetes can compose them as they are.
+        #[arg(long)]
+        check_only: bool,
+        /// The directory to write to.
+        #[arg(long, default_value = run_spec::SHARED_DIRECTORY)]
+        shared: PathBuf,
+    },
+    /// Print the tables of the source, one JSON object a line.
+    Discover {
+        /// How long the plugin may take to accept a connection.
+        #[arg(long, default_value = "2m", value_parser = parse_duration)]
+        connect_timeout: Duration,
+    },
+    /// Print the first rows of each table of the input, one JSON object a table.
+    Preview {
+        /// How many rows of each.
+        #[arg(long, default_value = "10")]
+        rows: usize,
+        /// How long the plugin may take to accept a connection.
+        #[arg(long, default_value = "2m", value_parser = parse_duration)]
+        connect_timeout: Duration,
+    },
+}
+
+impl Arguments {
+    pub fn run(self) -> ExitCode {
+        let (spec, environment) = (read_spec(&self.spec), Environment::new(super::process_environment()));
+        let credentials = spec.as_ref().map(|spec| store::credentials(spec, &environment));
+        let scrubber = Scrubber::new(credentials.unwrap_or_default());
+        log::start(scrubber.clone());
+        let room = spec.as_ref().map_or(run_report::MAX_BYTES, |spec| run_report::room(containers(spec)));
+
+        let outcome = spec.and_then(|spec| {
+            let runtime = runtime_for(&spec)?;
+            let outcome = runtime.block_on(self.command.run(&spec, environment));
+            // A thread that is still waiting for a server must not keep the run from ending.
+            runtime.shutdown_background();
+            outcome
+        });
+        let report = outcome.unwrap_or_else(|error| {
+            tracing::error!("{error:#}");
+            RunReport { error: Some(scrubber.scrub(&format!("{error:#}"))), ..RunReport::default() }
+        });
+        if let Err(error) = fs::write(&self.report, report.encode(room)) {
+            tracing::error!("cannot write the result to {}: {error}", self.report.display());
+            return ExitCode::FAILURE;
+        }
+        if report.error.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+    }
+}
+
+impl Command {
+    async fn run(&self, spec: &RunSpec, environment: Environment) -> Result<RunReport> {
+        let (stop, logged) = (Stop::on_signal()?, Cell::new(Duration::ZERO));
+        let log = |event: Event| match event {
+            Event::Step(text) => tracing::info!("{text}"),
+            Event::Note(text) => tracing::warn!("{text}"),
+            Event::Progress(progress) if progress.elapsed.abs_diff(logged.get()) >= PROGRESS_INTERVAL => {
+                logged.set(progress.elapsed);
+                tracing::info!("so far {progress}");
+            }
+            Event::Progress(_) => {}
+        };
+        let engine = |connect_timeout| Engine {
+            spec,
+            environment: environment.clone(),
+            log: &log,
+            stop: &stop,
+            connect_timeout,
+        };
+        match *self {
+            Command::Wait => {
+                stop.unless_requested(connectors::wait_for_plugins(spec)).await.context(Stop::TOO_EARLY)??
+            }
+            Command::Sync { connect_timeout } => return engine(connect_timeout).sync().await,
+            Command::Prepare { check_only, ref shared } => {
+                prepare::run(spec, &store::Store::all(spec, &environment), check_only, shared)?;
+            }
+            Command::Discover { connect_timeout } => print_lines(&engine(connect_timeout).discover().await?)?,
+            Command::Preview { rows, connect_timeout } => print_lines(&engine(connect_timeout).preview(rows).await?)?,
+        }
+        Ok(RunReport::default())
+    }
+}
+
+/// Passing rows between two plugins takes one thread, and more would cost CPU. Built-in connectors use every core.
+fn runtime_for(spec: &RunSpec) -> io::Result<runtime::Runtime> {
+    if !connectors::uses_built_in(spec) {
+        return runtime::Builder::new_current_thread().enable_all().on_thread_park(trickle::nap).build();
+    }
+    super::tune_allocator();
+    runtime::Builder::new_multi_thread().enable_all().build()
+}
+
+fn print_lines(items: &[impl Serialize]) -> Result<()> {
+    items.iter().try_for_each(|item| Ok(writeln!(io::stdout(), "{}", serde_json::to_string(item)?)?))
+}
+
+fn read_spec(path: &Path) -> Result<RunSpec> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u32,
+    }
+    let unreadable = || format!("cannot read the run spec {}", path.display());
+    let text = fs::read(path).with_context(unreadable)?;
+    let Versioned { format } = serde_json::from_slice(&text).with_context(unreadable)?;
+    if format != run_spec::FORMAT {
+        let known = run_spec::FORMAT;
+        bail!("the run spec has format {format} and this runner reads {known}: use the operator's own image");
+    }
+    let spec: RunSpec = serde_json::from_slice(&text).with_context(unreadable)?;
+    let endpoints = spec.sync.iter().flat_map(|sync| sync.plugins.iter().chain(&sync.state));
+    let mut stores = spec.inputs.iter().chain(&spec.outputs).map(|data| data.store).chain(endpoints.map(|it| it.store));
+    let mut sources = spec.outputs.iter().flat_map(|output| &output.sources);
+    ensure!(
+        stores.all(|store| store < spec.stores.len()) && sources.all(|input| *input < spec.inputs.len()),
+        "the run spec refers to a Store or an input that it does not list"
+    );
+    Ok(spec)
+}
+
+/// The sidecars, the init container and the main one.
+fn containers(spec: &RunSpec) -> usize {
+    spec.sync.as_ref().map_or(0, |sync| sync.plugins.len() + sync.state.iter().len()) + 2
+}
+
+fn parse_duration(text: &str) -> Result<Duration, String> {
+    duration::parse(text).map(|parsed| parsed.unsigned_abs())
+}

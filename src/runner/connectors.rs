@@ -1,0 +1,253 @@
+//! From a Store and a role to its connector: the plugin that the run spec names for them, or else the built-in one.
+
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, btree_map::Entry},
+    rc::Rc,
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, ensure};
+use datakit_connector::{Destination, Environment, Settings, Shard, Source, state::StateStore};
+use datakit_connector_objects::{Objects, Selection};
+use datakit_connector_plugin::{Endpoint, Plugin};
+use datakit_connector_postgres::Postgres;
+use futures::future::{join_all, try_join_all};
+use serde_json::Value;
+
+use super::{Engine, dialect, store::Store};
+use crate::api::{
+    JsonMap, Role,
+    built_in::BuiltIn,
+    names,
+    run_spec::{Data, PluginEndpoint, RunSpec, SyncSpec},
+};
+
+/// All that makes one source or destination. DataSets with equal ones share it.
+#[derive(Clone, Default, PartialEq)]
+pub struct ConnectorConfig {
+    pub store: usize,
+    /// An index into the run spec's plugins. None for a built-in connector.
+    pub plugin: Option<usize>,
+    pub spec: Value,
+    /// For the built-in connector of files.
+    pub files: Selection,
+    pub format: Option<String>,
+}
+
+pub struct Connectors<'a> {
+    pub stores: Vec<Store<'a>>,
+    pub sync: &'a SyncSpec,
+    pub shard: Option<Shard>,
+    /// The run's id, fit for the name of a file.
+    pub label: String,
+    pub state: Option<State>,
+    spec: &'a RunSpec,
+    environment: Environment,
+    plugins: Vec<Plugin>,
+    /// By Store and settings, so that many prefixes share one pool of connections.
+    object_stores: RefCell<BTreeMap<(usize, String), Rc<Objects>>>,
+}
+
+/// Where the cursors are kept.
+pub struct State {
+    pub store: Arc<dyn StateStore>,
+    /// The built-in destination that it is part of, if it is.
+    pub destination: Option<ConnectorConfig>,
+}
+
+fn sync_spec(spec: &RunSpec) -> Result<&SyncSpec> {
+    spec.sync.as_ref().context("the run spec is not that of a sync")
+}
+
+fn plugin_for(sync: &SyncSpec, store: usize, role: Role) -> Option<usize> {
+    sync.plugins.iter().position(|plugin| plugin.store == store && plugin.role == role)
+}
+
+pub fn uses_built_in(spec: &RunSpec) -> bool {
+    let inputs = spec.inputs.iter().map(|input| (input.store, Role::Source));
+    let mut ends = inputs.chain(spec.outputs.iter().map(|output| (output.store, Role::Destination)));
+    spec.sync.as_ref().is_some_and(|sync| ends.any(|(store, role)| plugin_for(sync, store, role).is_none()))
+}
+
+fn endpoint(plugin: &PluginEndpoint) -> Endpoint {
+    let (container, address) = (plugin.container.clone(), plugin.address.clone());
+    Endpoint { container, address, role: plugin.role.name(), ..Endpoint::default() }
+}
+
+pub async fn wait_for_plugins(spec: &RunSpec) -> Result<()> {
+    let sync = sync_spec(spec)?;
+    let waits = sync.plugins.iter().chain(&sync.state).map(|plugin| async move {
+        endpoint(plugin).wait().await;
+        tracing::info!("container {} is listening", plugin.container);
+    });
+    join_all(waits).await;
+    Ok(())
+}
+
+impl<'a> Connectors<'a> {
+    pub async fn connect(engine: &Engine<'a>) -> Result<Connectors<'a>> {
+        let (spec, sync, environment) = (engine.spec, sync_spec(engine.spec)?, engine.environment.clone());
+        let (variable, total) = (names::env::SHARD_INDEX, sync.shards);
+        let index = environment.get(variable).and_then(|text| text.parse::<u32>().ok()).filter(|index| *index < total);
+        ensure!(total <= 1 || index.is_some(), "{variable} must be a number below {total}, the number of shards");
+        let shard = index.filter(|_| total > 1).map(|index| Shard { number: index + 1, total });
+        let run = environment.get(names::env::RUN_ID).cloned().unwrap_or_default();
+        let connect =
+            |plugin| Plugin::connect(Endpoint { run: run.clone(), shard, ..endpoint(plugin) }, engine.connect_timeout);
+        let label = if run.is_empty() { "run" } else { &run }
+            .replace(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c), "-");
+        let (stores, plugins) = (Store::all(spec, &environment), try_join_all(sync.plugins.iter().map(connect)).await?);
+        let object_stores = RefCell::default();
+        let mut connectors =
+            Connectors { stores, sync, shard, label, state: None, spec, environment, plugins, object_stores };
+        connectors.state = match &sync.state {
+            Some(plugin) => {
+                let spec = dialect::destination(
+                    &connectors.stores[plugin.store],
+                    &Data::default(),
+                    &connectors.label,
+                    &JsonMap::new(),
+                )?;
+                Some(State { store: connect(plugin).await?.state_store(spec).await?, destination: None })
+            }
+            None if sync.options.incremental => Some(connectors.built_in_state().await?),
+            None => None,
+        };
+        Ok(connectors)
+    }
+
+    pub fn built_in(&self, config: &ConnectorConfig) -> Option<BuiltIn> {
+        BuiltIn::named(&self.stores[config.store].access.type_).filter(|_| config.plugin.is_none())
+    }
+
+    pub fn source_config(&self, input: &Data) -> Result<ConnectorConfig> {
+        let (mut config, store) = (self.config(input, Role::Source)?, &self.stores[input.store]);
+        match self.built_in(&config) {
+            None => config.spec = dialect::source(store, input, &self.sync.options)?,
+            Some(BuiltIn::Files(_)) => {
+                let names = input.table.iter().flat_map(|table| [table, dialect::unqualified(table)]);
+                (config.files.tables, config.files.declared) =
+                    (names.map(String::from).collect(), self.declared(input));
+            }
+            Some(BuiltIn::Postgres) => {}
+        }
+        Ok(config)
+    }
+
+    pub fn destination_config(&self, output: &Data) -> Result<ConnectorConfig> {
+        let mut config = self.config(output, Role::Destination)?;
+        if config.plugin.is_some() {
+            config.spec = dialect::destination(
+                &self.stores[output.store],
+                output,
+                &self.label,
+                &self.sync.options.destination_spec,
+            )?;
+        }
+        Ok(config)
+    }
+
+    pub fn source(&self, config: &ConnectorConfig) -> Result<Box<dyn Source>> {
+        match self.open(config)? {
+            Opened::Plugin(plugin) => Ok(plugin.source(config.spec.clone())),
+            Opened::Postgres(postgres) => Ok(postgres.source()),
+            Opened::Files(objects) => objects.source(config.files.clone(), config.format.as_deref()),
+        }
+    }
+
+    pub async fn destination(&self, config: &ConnectorConfig) -> Result<Box<dyn Destination>> {
+        match self.open(config)? {
+            Opened::Plugin(plugin) => plugin.destination(config.spec.clone()).await,
+            Opened::Postgres(postgres) => Ok(postgres.destination()),
+            Opened::Files(objects) => objects.destination(&config.files.prefix, config.format.as_deref()),
+        }
+    }
+
+    /// For small tables beside those of a destination.
+    pub async fn state_store(&self, config: &ConnectorConfig) -> Result<Arc<dyn StateStore>> {
+        match self.open(config)? {
+            Opened::Plugin(plugin) => plugin.state_store(config.spec.clone()).await,
+            Opened::Postgres(postgres) => Ok(postgres.state_store()),
+            Opened::Files(objects) => Ok(objects.state_store()),
+        }
+    }
+
+    /// Names the Store of a built-in connector. A plugin's errors name its container.
+    pub fn blame(&self, config: &ConnectorConfig, error: anyhow::Error) -> anyhow::Error {
+        match config.plugin {
+            Some(_) => error,
+            None => error.context(format!("store {:?}", self.stores[config.store].access.name)),
+        }
+    }
+
+    fn config(&self, data: &Data, role: Role) -> Result<ConnectorConfig> {
+        let (store, plugin) = (data.store, plugin_for(self.sync, data.store, role));
+        let mut config = ConnectorConfig { store, plugin, ..ConnectorConfig::default() };
+        if plugin.is_none() {
+            let missing = || format!("the run spec has no {} plugin for {:?}", role.name(), data.dataset);
+            if self.built_in(&config).with_context(missing)? != BuiltIn::Postgres {
+                (config.files.prefix, config.format) = (data.prefix.clone().unwrap_or_default(), data.format.clone());
+            }
+            config.spec = dialect::built_in(&self.stores[store], Some(role), &self.sync.options)?;
+        }
+        Ok(config)
+    }
+
+    /// The input's own columns, and those that its outputs want of it. Where outputs disagree, text suits both best.
+    fn declared(&self, input: &Data) -> Vec<(String, String)> {
+        let mut declared: Vec<_> =
+            input.schema.iter().map(|column| (column.name.clone(), column.type_.clone())).collect();
+        let (own, is_this) = (declared.len(), |index: &usize| self.spec.inputs[*index] == *input);
+        let outputs = self.spec.outputs.iter().filter(|output| output.sources.iter().any(is_this));
+        for column in outputs.flat_map(|output| &output.schema) {
+            let name =
+                column.origin().filter(|(dataset, _)| *dataset == input.dataset).map_or(&*column.name, |(_, it)| it);
+            let is_text = |type_: &str| datakit_connector::types::canonical(type_) == "string";
+            match declared.iter().position(|(known, _)| known == name) {
+                None => declared.push((name.into(), column.type_.clone())),
+                Some(index) if index >= own && is_text(&column.type_) => declared[index].1 = column.type_.clone(),
+                Some(_) => {}
+            }
+        }
+        declared
+    }
+
+    fn open(&self, config: &ConnectorConfig) -> Result<Opened<'_>> {
+        if let Some(plugin) = config.plugin {
+            return Ok(Opened::Plugin(&self.plugins[plugin]));
+        }
+        let settings = Settings(config.spec.as_object().cloned().unwrap_or_default());
+        let opened = match self.built_in(config).context("it has no plugin, and its type has no built-in connector")? {
+            BuiltIn::Postgres => Postgres::new(&settings, &self.environment).map(Opened::Postgres),
+            BuiltIn::Files(kind) => {
+                match self.object_stores.borrow_mut().entry((config.store, config.spec.to_string())) {
+                    Entry::Occupied(known) => Ok(Opened::Files(known.get().clone())),
+                    Entry::Vacant(place) => Objects::new(kind, &settings, &self.environment)
+                        .map(|it| Opened::Files(place.insert(Rc::new(it)).clone())),
+                }
+            }
+        };
+        opened.map_err(|error| self.blame(config, error))
+    }
+
+    /// The Store that the resolver chose: the one that is named, or that of a table, or of a built-in output.
+    async fn built_in_state(&self) -> Result<State> {
+        let outputs = || self.spec.outputs.iter();
+        let is_built_in = |output: &&Data| plugin_for(self.sync, output.store, Role::Destination).is_none();
+        let store = match &self.sync.options.state_store {
+            Some(name) => self.spec.stores.iter().position(|store| store.name == *name),
+            None => outputs().find(|output| output.table.is_some()).or(outputs().find(is_built_in)).map(|it| it.store),
+        };
+        let store = store.context("the run spec has no Store for the cursors")?;
+        let spec = dialect::built_in(&self.stores[store], None, &self.sync.options)?;
+        let config = ConnectorConfig { store, spec, ..ConnectorConfig::default() };
+        Ok(State { store: self.state_store(&config).await?, destination: Some(config) })
+    }
+}
+
+enum Opened<'a> {
+    Plugin(&'a Plugin),
+    Postgres(Postgres),
+    Files(Rc<Objects>),
+}

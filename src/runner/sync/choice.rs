@@ -1,0 +1,92 @@
+//! Of the tables that an input selects, those that are to be read: each row once, and no table in silence left out.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, bail};
+use datakit_connector::table;
+
+use super::routing::{Catalog, Selected};
+use crate::{
+    api::{built_in::BuiltIn, run_spec::Data},
+    runner::{
+        connectors::{ConnectorConfig, Connectors},
+        dialect,
+    },
+};
+
+#[derive(Default)]
+pub struct Choice {
+    /// Each with the tables that inherit from it and are read by themselves.
+    pub tables: Vec<(Selected, BTreeSet<String>)>,
+    pub notes: Vec<String>,
+}
+
+impl Catalog {
+    pub fn choose(
+        &self,
+        connectors: &Connectors,
+        source: &ConnectorConfig,
+        input: &Data,
+        output: &Data,
+    ) -> Result<Choice> {
+        let (options, mut choice, mut input) = (&connectors.sync.options, Choice::default(), input.clone());
+        // A plugin names a folder's tables in a way of its own, so only here can `table` pick among them.
+        if matches!(connectors.built_in(source), Some(BuiltIn::Files(_))) {
+            input.table.take_if(|_| self.0.is_empty());
+            input.prefix = input.table.is_none().then(String::new);
+        }
+        let mut selected = self.select(&connectors.stores, &input, output, options)?;
+        if selected.is_empty() {
+            choice.notes.push(format!("input {:?} has no tables, so nothing was copied from it", input.dataset));
+        }
+        let is_named = [&input.table, &output.table].into_iter().flatten().any(|name| !dialect::is_glob(name));
+        let mut obstacles = Vec::new();
+        selected.retain(|Selected { table, .. }| {
+            let schema = &self.0[table];
+            let is_needed = |name: &String| output.schema.is_empty() && !table::is_internal(name);
+            let mut columns = schema.fields().iter().filter(|field| is_needed(field.name()));
+            let column = columns
+                .find_map(|it| Some(format!("column {:?}: {}", it.name(), it.metadata().get(table::FORBIDDEN)?)));
+            let obstacle =
+                match (schema.metadata.get(table::BROKEN), schema.metadata.get(table::FORBIDDEN).cloned().or(column)) {
+                    (Some(why), _) => (why.clone(), options.allow_errors),
+                    (None, Some(why)) => (why, !is_named || options.allow_errors),
+                    (None, None) => return true,
+                };
+            obstacles.push((table.clone(), obstacle));
+            false
+        });
+        for (table, (why, may_pass_over)) in obstacles {
+            // Where nothing at all can be read, a run that succeeded would hide it.
+            if !may_pass_over || (selected.is_empty() && !options.allow_errors) {
+                bail!("table {table:?} cannot be read: {why}");
+            }
+            choice.notes.push(format!("passed over the table {table}: {why}"));
+        }
+        let names: BTreeSet<_> = selected.iter().map(|it| it.table.clone()).collect();
+        selected.retain(|it| !self.ancestors(&it.table, table::PARTITION_OF).iter().any(|up| names.contains(*up)));
+        let heirs: Vec<_> = names
+            .iter()
+            .flat_map(|heir| self.ancestors(heir, table::INHERITS).into_iter().map(move |up| (up, heir)))
+            .collect();
+        for it in selected {
+            let without = heirs.iter().filter(|(up, _)| *up == it.table).map(|(_, heir)| heir.to_string()).collect();
+            choice.tables.push((it, without));
+        }
+        Ok(choice)
+    }
+
+    /// `link` is the key of the metadata that names a table's parents.
+    fn ancestors(&self, table: &str, link: &str) -> BTreeSet<&str> {
+        let parents = |table: &str| {
+            self.0.get(table).and_then(|schema| schema.metadata.get(link)).into_iter().flat_map(|it| it.lines())
+        };
+        let (mut found, mut unvisited) = (BTreeSet::new(), Vec::from_iter(parents(table)));
+        while let Some(parent) = unvisited.pop() {
+            if found.insert(parent) {
+                unvisited.extend(parents(parent));
+            }
+        }
+        found
+    }
+}

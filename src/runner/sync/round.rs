@@ -1,0 +1,124 @@
+//! One round: every pass, then stale deletes, then the commits, then cursors. Whatever fails, no row is lost.
+
+use anyhow::Result;
+use arrow_array::RecordBatch;
+use datakit_connector::{Notes, Round, Source};
+use jiff::Timestamp;
+
+use super::{
+    Run,
+    pass::Pass,
+    plan::{self, Ends, Plan},
+    shards,
+    writers::DestinationWriters,
+};
+use crate::{
+    api::{MigrateMode, run_report::RunReport},
+    runner::{Event, Stop},
+};
+
+/// `given_time` is that of a run which the operator started. Only such a run has other attempts, which share its id.
+pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Timestamp>) -> Result<RunReport> {
+    let Ends { mut sources, destinations } = ends;
+    let time = given_time.unwrap_or_else(Timestamp::now);
+    let round = Round {
+        source_name: run.spec.transform.clone(),
+        // A stale delete at a finer time than the rows' own stamp would delete them all.
+        sync_time: Timestamp::from_microsecond(time.as_microsecond())?,
+        id: given_time.map_or_else(|| time.to_string(), |_| run.connectors.label.clone()),
+        may_be_repeated: given_time.is_some(),
+        shard: run.shard,
+        flushes: run.spec.streaming && !sources.iter().all(|source| source.is_snapshot()),
+        may_drop_tables: run.connectors.sync.options.migrate_mode == Some(MigrateMode::Forced),
+        notes: Notes::default(),
+    };
+    let mut writers = DestinationWriters::new(run, plan, destinations, round);
+    let outcome = write(run, plan, &mut sources, &mut writers).await;
+    let report = writers.finish(outcome.is_err()).await;
+    outcome.map(|()| report)
+}
+
+async fn write(
+    run: &Run<'_>,
+    plan: &Plan,
+    sources: &mut [Box<dyn Source>],
+    writers: &mut DestinationWriters<'_>,
+) -> Result<()> {
+    let mut cursors = Vec::new();
+    let is_whole = run.unless_batch_is_stopped(copy(run, plan, sources, writers, &mut cursors)).await?;
+    // An open snapshot would hold up the source's vacuum, and a migration if it is the destination too.
+    for source in sources.iter_mut() {
+        source.end().await;
+    }
+    if !is_whole {
+        return Ok(());
+    }
+    let time = writers.round.sync_time;
+    let stale = async {
+        let is_own = |destination: &usize| run.shard.is_none() || writers.keeps_shards_apart(*destination);
+        for destination in Vec::from_iter(writers.those(true).into_iter().filter(is_own)) {
+            writers.delete_stale(destination, time).await?;
+        }
+        // What a built-in destination can still refuse, it refuses before a plugin deletes anything.
+        writers.prepare().await?;
+        if run.shard.is_some() {
+            writers.commit(&mut Vec::new()).await?;
+        }
+        let Some(before) = shards::stale_before(run, plan, writers).await? else { return Ok(()) };
+        for destination in 0..plan.destinations.len() {
+            writers.delete_stale(destination, before).await?;
+            writers.flush_plugins().await?;
+        }
+        Ok(())
+    };
+    run.unless_batch_is_stopped(stale).await?;
+    // A signal does not come between the commits.
+    writers.commit(&mut cursors).await?;
+    for source in sources {
+        source.committed().await?;
+    }
+    Ok(())
+}
+
+/// False if a stream was stopped first.
+async fn copy(
+    run: &Run<'_>,
+    plan: &Plan,
+    sources: &mut [Box<dyn Source>],
+    writers: &mut DestinationWriters<'_>,
+    cursors: &mut Vec<RecordBatch>,
+) -> Result<bool> {
+    // They connect first: a source makes do with the connections that are left.
+    let transactional = writers.those(true);
+    for destination in &transactional {
+        writers.begin(*destination).await?;
+    }
+    for (index, source) in sources.iter_mut().enumerate() {
+        let tables = plan::requests(plan.routes.iter().filter(|route| route.source == index))?;
+        source.begin(&tables).await.map_err(|error| run.connectors.blame(&plan.sources[index], error))?;
+    }
+    for (index, routes) in plan.passes.iter().enumerate() {
+        (run.log)(Event::Step(&format!("pass {} of {}: {}", index + 1, plan.passes.len(), plan.describe(routes))));
+        cursors.extend(Pass { run, plan, routes }.copy(sources, writers).await?);
+        let is_cut_short = run.stop.is_requested();
+        anyhow::ensure!(run.spec.streaming || !is_cut_short, Stop::TOO_EARLY);
+        // Where no other write can still fail, the deletes follow their rows in one stream, as the CLI's do.
+        if index + 1 == plan.passes.len()
+            && run.shard.is_none()
+            && transactional.is_empty()
+            && !is_cut_short
+            && let Some(destination) = writers.sole_destination()
+        {
+            writers.delete_stale(destination, writers.round.sync_time).await?;
+        }
+        let is_last = index + 1 == plan.passes.len() && !is_cut_short;
+        if run.spec.streaming && (transactional.is_empty() || (writers.round.flushes && !is_last)) {
+            writers.commit(cursors).await?;
+        }
+        writers.flush_plugins().await?;
+        if is_cut_short {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

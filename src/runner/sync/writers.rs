@@ -1,0 +1,228 @@
+//! The destinations of a round: what is sent to them, and the order in which they commit.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result};
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use datakit_connector::{Deletion, Delivery, Destination, Round, table};
+use jiff::Timestamp;
+
+use super::{
+    Run,
+    plan::{Plan, Route},
+    stale::StaleTables,
+    tally::Tally,
+};
+use crate::{
+    api::run_report::RunReport,
+    runner::{
+        Event, dialect,
+        rows::{contract::ColumnMapping, fingerprint, sync_columns::SyncColumns},
+    },
+};
+
+/// Bounds the columns that are made for each batch. Hardly more rows fit in a plugin's message.
+const MAX_BATCH_ROWS: usize = 1 << 17;
+
+/// A route, ready for batches of one schema.
+pub struct MappedRoute<'a> {
+    route: &'a Route,
+    mapping: ColumnMapping,
+}
+
+impl<'a> MappedRoute<'a> {
+    pub fn new(run: &Run, route: &'a Route, source: &SchemaRef) -> Result<MappedRoute<'a>> {
+        Ok(MappedRoute { route, mapping: route.mapping(run, source)? })
+    }
+}
+
+pub struct DestinationWriters<'a> {
+    run: &'a Run<'a>,
+    plan: &'a Plan,
+    destinations: Vec<Box<dyn Destination>>,
+    pub round: Round,
+    pub stale: StaleTables,
+    pub tally: Tally<'a>,
+    sync_columns: SyncColumns,
+    /// The destinations that have been sent something since their last commit.
+    uncommitted: BTreeSet<usize>,
+}
+
+impl<'a> DestinationWriters<'a> {
+    pub fn new(run: &'a Run<'a>, plan: &'a Plan, destinations: Vec<Box<dyn Destination>>, round: Round) -> Self {
+        let mut stale = StaleTables::default();
+        plan.routes.iter().filter(|route| route.is_incremental).for_each(|route| stale.spare(route));
+        let (tally, sync_columns) =
+            (Tally::new(plan, run.spec.outputs.len(), run.log), SyncColumns::new(&round.source_name, round.sync_time));
+        DestinationWriters { run, plan, destinations, round, stale, tally, sync_columns, uncommitted: BTreeSet::new() }
+    }
+
+    /// The indexes of the destinations that are transactional, or of those that are not.
+    pub fn those(&self, is_transactional: bool) -> Vec<usize> {
+        (0..self.destinations.len())
+            .filter(|it| self.destinations[*it].is_transactional() == is_transactional)
+            .collect()
+    }
+
+    pub fn keeps_shards_apart(&self, destination: usize) -> bool {
+        self.destinations[destination].keeps_shards_apart()
+    }
+
+    /// The one destination that has rows not yet safe, unless there are several.
+    pub fn sole_destination(&self) -> Option<usize> {
+        self.uncommitted.first().copied().filter(|_| self.uncommitted.len() == 1)
+    }
+
+    pub async fn begin(&mut self, destination: usize) -> Result<()> {
+        let begun = self.destinations[destination].begin(&self.round).await;
+        self.outcome(destination, begun)
+    }
+
+    pub async fn open(&mut self, MappedRoute { route, mapping }: &MappedRoute<'_>) -> Result<()> {
+        self.stale.refresh(route);
+        self.send(route.destination, async |it| it.open(&route.target, &mapping.schema).await).await
+    }
+
+    pub async fn write(&mut self, MappedRoute { route, mapping }: &MappedRoute<'_>, batch: &RecordBatch) -> Result<()> {
+        for start in (0..batch.num_rows()).step_by(MAX_BATCH_ROWS) {
+            let rows = MAX_BATCH_ROWS.min(batch.num_rows() - start);
+            let part = (rows < batch.num_rows()).then(|| batch.slice(start, rows));
+            let mapped = mapping.apply(part.as_ref().unwrap_or(batch), &mut self.sync_columns);
+            let mapped = mapped.with_context(|| format!("table {:?}", route.table))?;
+            let hash = fingerprint::of_rows(&mapped)?;
+            let bytes = self.send(route.destination, async |it| it.write(&route.target, &mapped).await).await?;
+            self.tally.add(route.output, rows, bytes, hash);
+        }
+        Ok(())
+    }
+
+    pub async fn close(&mut self, route: &Route) -> Result<()> {
+        self.send(route.destination, async |it| it.close(&route.target).await).await
+    }
+
+    /// For a table that has failed. Rows that a cursor may have passed, or that follow a flush, have to be kept.
+    pub async fn give_up(&mut self, route: &Route) -> Result<()> {
+        self.stale.spare(route);
+        if route.target.delivery == Delivery::Incremental || self.round.flushes {
+            return Ok(());
+        }
+        self.send(route.destination, async |it| it.discard(&route.target).await).await
+    }
+
+    pub async fn delete(
+        &mut self,
+        MappedRoute { route, mapping }: &MappedRoute<'_>,
+        mut deletion: Deletion,
+    ) -> Result<()> {
+        let (output, name) = (&self.run.spec.outputs[route.output], &route.target.name);
+        if dialect::only_appends(&self.run.connectors.stores[output.store]) {
+            self.tally.note(format!("{}/{name}: its Store cannot delete rows as asked", output.dataset));
+            return Ok(());
+        }
+        for condition in deletion.groups.iter_mut().flat_map(|group| &mut group.conditions) {
+            mapping.translate(condition).with_context(|| format!("table {:?}", route.table))?;
+        }
+        // A relation is followed only through tables that this output has.
+        let mut names = BTreeMap::from([(route.table.clone(), name)]);
+        let siblings = self.plan.routes.iter().filter(|it| (it.source, it.output) == (route.source, route.output));
+        deletion.relations.retain_mut(|relation| {
+            let child = siblings.clone().find(|sibling| sibling.table == relation.table);
+            let (Some(child), Some(parent)) = (child, names.get(&relation.parent)) else { return false };
+            (relation.table, relation.parent) = (child.target.name.clone(), parent.to_string());
+            names.insert(child.table.clone(), &child.target.name);
+            true
+        });
+        deletion.table = table::name(&mapping.schema)?.into();
+        self.tally.add(route.output, 0, 0, fingerprint::of_delete(&deletion)?);
+        self.send(route.destination, async |it| it.delete(&route.target, &deletion).await).await
+    }
+
+    pub async fn delete_stale(&mut self, destination: usize, before: Timestamp) -> Result<()> {
+        let routes = self.plan.routes.iter().filter(|route| route.destination == destination);
+        let targets: BTreeMap<_, _> = routes.map(|route| (route.qualified_name(), &route.target)).collect();
+        for target in self.stale.take(destination).iter().filter_map(|table| targets.get(table)) {
+            self.send(destination, async |it| it.delete_stale(target, before).await).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn check(&mut self) -> Result<()> {
+        for destination in self.uncommitted.clone() {
+            self.send(destination, async |it| it.check().await).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes safe all that was sent to plugins, whose rows show anyway.
+    pub async fn flush_plugins(&mut self) -> Result<()> {
+        for destination in self.those(false) {
+            self.commit_one(destination).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn prepare(&mut self) -> Result<()> {
+        for destination in self.uncommitted.clone() {
+            self.send(destination, async |it| it.prepare().await).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes all that was sent safe, and then the cursors. Where they can be, they are part of the last commit.
+    pub async fn commit(&mut self, cursors: &mut Vec<RecordBatch>) -> Result<()> {
+        self.flush_plugins().await?;
+        self.prepare().await?;
+        let state = self.run.connectors.state.as_ref().filter(|_| !cursors.is_empty());
+        let config = state.and_then(|state| state.destination.as_ref());
+        let mut holder = self.plan.destinations.iter().position(|it| Some(it) == config);
+        if let Some(destination) = holder {
+            holder = self.send(destination, async |it| it.save_with_rows(cursors).await).await?.then_some(destination);
+        }
+        let others = self.uncommitted.clone().into_iter().filter(|it| Some(*it) != holder);
+        for destination in others.chain(holder) {
+            self.commit_one(destination).await?;
+        }
+        if let Some(state) = state {
+            if holder.is_none() {
+                state.store.save(cursors).await.context("cannot save the cursors")?;
+            }
+            (self.run.log)(Event::Step("saved the cursors"));
+        }
+        cursors.clear();
+        Ok(())
+    }
+
+    /// Ends the round. After a failure a plugin is asked for nothing, as it may be what hangs.
+    pub async fn finish(mut self, has_failed: bool) -> RunReport {
+        let ending = self.destinations.iter_mut().filter(|it| it.is_transactional() || !has_failed);
+        futures::future::join_all(ending.map(|destination| destination.abort())).await;
+        if !has_failed {
+            (self.run.log)(Event::Step(&format!("wrote {}", self.tally.progress())));
+        }
+        self.tally.into_report()
+    }
+
+    async fn commit_one(&mut self, destination: usize) -> Result<()> {
+        if !self.uncommitted.remove(&destination) {
+            return Ok(());
+        }
+        let committed = self.destinations[destination].commit().await;
+        self.outcome(destination, committed)
+    }
+
+    async fn send<T>(
+        &mut self,
+        destination: usize,
+        call: impl AsyncFnOnce(&mut Box<dyn Destination>) -> Result<T>,
+    ) -> Result<T> {
+        self.uncommitted.insert(destination);
+        let result = call(&mut self.destinations[destination]).await;
+        self.outcome(destination, result)
+    }
+
+    fn outcome<T>(&mut self, destination: usize, result: Result<T>) -> Result<T> {
+        self.round.notes.take().into_iter().for_each(|note| self.tally.note(note));
+        result.map_err(|error| self.run.connectors.blame(&self.plan.destinations[destination], error))
+    }
+}
