@@ -1,15 +1,20 @@
 """Runs the example pipelines on a throwaway cluster, and shows what landed."""
 
 import time
+from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 import duckdb
+import polars
 
 from testbed import examples
 from testbed.bed import Bed
 from testbed.chart import restricted_namespace
 from testbed.kube import Kube, Object
+from testbed.postgres import Database
 from testbed.report import describe_namespace
+from testbed.s3 import Bucket
 from testbed.system import CommandError, wait_until
 
 NAMESPACE, USERS = "analytics", 100_000
@@ -31,15 +36,40 @@ def last_run(kube: Kube, transform: str) -> Object | None:
     return (kube.get("transforms", transform, NAMESPACE) or {}).get("status", {}).get("lastRun")
 
 
-def run_pipeline(kube: Kube) -> None:
-    say("asking for a sync now, rather than at 02:00; the other three follow by themselves")
-    say("the first pod is replaced once, to learn which arguments the source's image takes")
+def wait_for_run(kube: Kube, transform: str) -> None:
+    run = wait_until(partial(last_run, kube, transform), f"a run of {transform}")
+    if run["phase"] != "Succeeded":
+        raise CommandError(f"{transform} failed: {run.get('message')}")
+    say(f"{transform} has run, because its input changed")
+
+
+def there_and_back(kube: Kube, database: Database, bucket: Bucket, scratch: Path) -> None:
+    say("asking for a sync now, rather than at 02:00; the way back follows by itself")
     show(kube, "dk", "run", "pg-to-s3", "--wait", "--timeout=10m", "-n", NAMESPACE)
+    wait_for_run(kube, "s3-to-pg")
+    for table, columns in (
+        ("users", "id, email"),
+        ("orders", "id, user_id, total_cents, placed_at"),
+    ):
+        files = bucket.download(f"data/{table}/", scratch)
+        rows, frame = duckdb.read_parquet(list(map(str, files))), polars.read_parquet(files)
+        print(f"data/{table}/: DuckDB reads {len(rows):,} rows, and Polars {frame.height:,}")
+        print(rows.project(columns).order("id").limit(3))
+        original, restored = (
+            database.query(f"SELECT {columns} FROM {schema}.{table} ORDER BY id")
+            for schema in ("public", "restored")
+        )
+        if restored != original or not len(original) == len(rows) == frame.height:
+            raise CommandError(f"the copies of {table} differ from it")
+        say(f"restored.{table} equals {table}, with no image but the operator's")
+    show(kube, "dk", "preview", "users-parquet", "--rows=3", "-n", NAMESPACE)
+
+
+def with_images(kube: Kube) -> None:
     for transform in DEPENDANTS:
-        run = wait_until(partial(last_run, kube, transform), f"a run of {transform}")
-        if run["phase"] != "Succeeded":
-            raise CommandError(f"{transform} failed: {run.get('message')}")
-        say(f"{transform} has run, because its input changed")
+        wait_for_run(kube, transform)
+    say("a plugin's first pod is replaced once, to learn which arguments its image takes")
+    show(kube, "dk", "run", "plugin-to-s3", "--wait", "--timeout=10m", "-n", NAMESPACE)
 
 
 def demo(bed: Bed) -> None:
@@ -54,22 +84,24 @@ def demo(bed: Bed) -> None:
     kube.apply(*examples.store_secrets(database), namespace=NAMESPACE)
 
     scratch = bed.state.directory("examples")
-    for name in examples.PACKAGES:
-        say(f"packing the images of examples/{name}, and pointing a copy of it at these stores")
-        package = examples.localise(name, scratch, NAMESPACE, bed.cluster, database, bucket)
-        show(kube, "dk", "apply", str(package))
+
+    def apply(names: Sequence[str]) -> None:
+        for name in names:
+            say(f"pointing a copy of examples/{name} at these stores, and packing any images")
+            package = examples.localise(name, scratch, NAMESPACE, bed.cluster, database, bucket)
+            show(kube, "dk", "apply", str(package), "--wait")
 
     try:
-        run_pipeline(kube)
+        apply(examples.PACKAGES[:2])
+        there_and_back(kube, database, bucket, scratch)
+        apply(examples.PACKAGES[2:])
+        with_images(kube)
     except (CommandError, TimeoutError) as error:
         error.add_note(describe_namespace(kube, NAMESPACE))
         raise
     show(kube, "dk", "status", "-n", NAMESPACE)
     show(kube, "get", "datasets", "-n", NAMESPACE)
 
-    for prefix in ("data/users/", "data/orders/"):
-        rows = duckdb.read_parquet([str(file) for file in bucket.download(prefix, scratch)])
-        print(f"{len(rows):,} rows of Parquet under {prefix}\n{rows.order('id').limit(3)}")
     print("user_stats, built by dbt in PostgreSQL:")
     for domain, users, cents in database.query("SELECT * FROM user_stats ORDER BY 1"):
         print(f"  {domain}  {users:,} users  {cents:,} cents spent")

@@ -11,7 +11,7 @@ from testbed.paths import ROOT
 from testbed.postgres import Database
 from testbed.s3 import CREDENTIALS, Bucket
 
-PACKAGES = ("pg-to-s3", "enrich-users", "user-stats", "lake-inventory")
+PACKAGES = ("pg-to-s3", "s3-to-pg", "enrich-users", "user-stats", "lake-inventory", "plugin-to-s3")
 
 
 def secret(name: str, values: dict[str, str]) -> Object:
@@ -56,13 +56,14 @@ def localise(
 ) -> Path:
     """Copy a package, changing only its namespace and connections, and load its images."""
     package = Path(shutil.copytree(ROOT / "examples" / name, into / name))
-    stores: dict[str, Database | Bucket] = {"postgres": database, "s3": bucket}
     for file, manifest in manifests(package).items():
         if manifest["kind"] != "Connector":
             manifest["metadata"]["namespace"] = namespace
         if manifest["kind"] == "Store":
             spec = manifest["spec"]
-            spec["connection"] |= connection(cluster, stores[spec["connector"]])
+            spec["connection"] |= connection(
+                cluster, bucket if spec["connector"] == "s3" else database
+            )
         file.write_text(yaml.safe_dump(manifest, sort_keys=False))
         cluster.provide_named_in(manifest)
     return package

@@ -1,4 +1,4 @@
-"""Joins the newest copies of users and orders in the lake into one PostgreSQL table."""
+"""Joins the copies of users and orders in the lake into one PostgreSQL table."""
 
 import json
 import os
@@ -8,15 +8,14 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import psycopg
 import pyarrow as pa
 from psycopg import sql
-from pyarrow import compute, dataset, fs
+from pyarrow import dataset, fs
 
 
 def dsn(reference: dict[str, str]) -> str:
     return os.environ["DK_STORE_DSN_" + re.sub(r"[-.]", "_", reference["store"]).upper()]
 
 
-def newest_copy(reference: dict[str, str]) -> pa.Table:
-    """Each sync appends a full copy of the table, marked with the time of the sync."""
+def read_table(reference: dict[str, str]) -> pa.Table:
     url = urlsplit(dsn(reference))
     options = dict(parse_qsl(url.query))
     s3 = fs.S3FileSystem(
@@ -26,8 +25,7 @@ def newest_copy(reference: dict[str, str]) -> pa.Table:
         endpoint_override=options.get("endpoint"),
     )
     files = dataset.dataset(f"{url.hostname}/{reference['prefix'].strip('/')}", filesystem=s3)
-    newest = compute.max(files.to_table(["_cq_sync_time"])[0])
-    return files.to_table(filter=dataset.field("_cq_sync_time") == newest)
+    return files.to_table()
 
 
 def replace_rows(reference: dict[str, str], rows: list[tuple[int, str, int]]) -> None:
@@ -48,9 +46,9 @@ def replace_rows(reference: dict[str, str], rows: list[tuple[int, str, int]]) ->
 def main() -> None:
     inputs = {reference["dataset"]: reference for reference in json.loads(os.environ["DK_INPUTS"])}
     [output] = json.loads(os.environ["DK_OUTPUTS"])
-    orders = newest_copy(inputs["orders-parquet"])
+    orders = read_table(inputs["orders-parquet"])
     spent = orders.group_by("user_id").aggregate([("total_cents", "sum")])
-    users = newest_copy(inputs["users-parquet"]).select(["id", "email"])
+    users = read_table(inputs["users-parquet"]).select(["id", "email"])
     rows = [
         (user["id"], user["email"].rpartition("@")[2], user["total_cents_sum"] or 0)
         for user in users.join(spent, "id", "user_id").to_pylist()

@@ -36,8 +36,10 @@ def test_plan_shows_the_chain_and_the_job():
     (plan,) = json.loads(dk("plan", PACKAGE, "-o", "json").stdout)
     assert [link["connector"] for link in plan["outputs"]] == ["s3", "s3"]
     (job,) = plan["workloads"]
+    assert job["kind"] == "Job" and "initContainers" not in job["spec"]["template"]["spec"]
+    _, plan = json.loads(dk("plan", PACKAGE, ROOT / "examples/plugin-to-s3", "-o", "json").stdout)
+    (job,) = plan["workloads"]
     images = [one["image"] for one in job["spec"]["template"]["spec"]["initContainers"]]
-    assert job["kind"] == "Job"
     assert plan["inputs"][0]["plugin"] in images
 
 

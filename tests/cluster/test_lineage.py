@@ -93,8 +93,7 @@ def test_a_sync_reports_its_schemas_columns_rows_and_slot(
     transform["spec"]["trigger"]["schedule"]["suspend"] = True
     namespace.apply(*manifests)
 
-    # An attempt that is restarted, to learn how a plugin's image starts, may come first.
-    *_, start, end = events = wait_event("pg-to-s3", "COMPLETE")
+    start, end = events = wait_event("pg-to-s3", "COMPLETE")
     assert outline([start, end]) == ["START", "COMPLETE"]
     assert start["run"]["facets"]["nominalTime"]["nominalStartTime"] == slot
     assert database.password not in json.dumps(events)

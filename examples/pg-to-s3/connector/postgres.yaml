@@ -6,5 +6,3 @@ spec:
   type: postgres
   protocol: postgresql
   capabilities: [source, destination]
-  plugin:
-    source: example.test/cq-source-postgres:0.1.0

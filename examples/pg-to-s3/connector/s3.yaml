@@ -5,6 +5,4 @@ metadata:
 spec:
   type: s3
   protocol: s3
-  capabilities: [destination]
-  plugin:
-    destination: example.test/cq-destination-s3:0.1.0
+  capabilities: [source, destination]
