@@ -5,7 +5,7 @@ SCRIPTS := src/cli/ui/page/*.js tests/plugins/javascript/*.js
 # Cluster tests mostly wait, so there are more workers than cores.
 WORKERS ?= 4
 
-.PHONY: help demo bench test unit lint crds generated setup build
+.PHONY: help demo bench soak test unit lint crds generated setup build
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -16,14 +16,20 @@ demo: setup build ## Run the examples on a throwaway cluster
 
 test: export DK_SEEDS = 2000
 test: lint unit build ## Run the linters and every test
+	testbed/setup seaweedfs azurite
 	$(VENV)/pytest --numprocesses=$(WORKERS) --dist=loadgroup --durations=10
 
-bench: setup ## Measure the release binaries beside their peers; PARTS picks some of burst, scale, runner and lint
+bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, burst, scale, runner and lint
+	testbed/setup seaweedfs peers
 	cargo build --locked --release
 	DK_BIN_DIR=$(or $(CARGO_TARGET_DIR),target)/release $(VENV)/python -m bench $(PARTS)
 
+soak: setup build ## Run the tests of the built-in connectors with many seeds, and a fault at every point
+	testbed/setup seaweedfs azurite
+	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 $(VENV)/pytest --numprocesses=$(WORKERS) tests/data/test_types.py tests/data/test_faults.py
+
 unit: ## Run the Rust tests, which need no cluster
-	cargo test --locked
+	cargo test --locked --workspace
 
 lint: setup ## Run the linters
 	shellcheck .ci/run testbed/setup testbed/sandbox integrations/generate integrations/krew/manifest
@@ -38,8 +44,8 @@ lint: setup ## Run the linters
 	CGO_ENABLED=0 go -C bench/client vet -trimpath ./...
 	CGO_ENABLED=0 go -C examples/lake-inventory vet -trimpath ./...
 	KUBECONFIG=/dev/null $(CACHE)/bin/helm lint --strict charts/datakit-operator
-	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
 
 crds: ## Write crds/ from the Rust types
 	cargo run --bin datakit-operator -- crds --out crds
@@ -50,5 +56,5 @@ generated: setup build ## Write integrations/install.yaml and schemas/ from the 
 setup: ## Install and build the tools that the tests and the demo need
 	testbed/setup
 
-build: ## Build the three binaries
-	cargo build --locked
+build: ## Build the three binaries, and the driver of the conformance suite
+	cargo build --locked --bins --examples

@@ -4,6 +4,7 @@ import os
 import secrets
 import shutil
 import signal
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ import psycopg
 from psycopg import sql
 
 from testbed.state import State
-from testbed.system import free_port, run
+from testbed.system import free_port, listening, run
+
+Settings = Mapping[str, object]
 
 NOBODY = 65534
 SETTINGS = {
@@ -51,31 +54,64 @@ def server_program(name: str) -> str:
     return str(versions[-1]) if versions else shutil.which(name) or name
 
 
-def start(state: State) -> tuple[int, str]:
-    home, port, password = state.directory("postgres"), free_port(), secrets.token_hex(12)
-    user = []
-    if os.getuid() == 0:
-        os.chown(home, NOBODY, NOBODY)
-        user = ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
-    (home / "password").write_text(password)
-    (home / "password").chmod(0o644)
+def unprivileged(home: Path) -> list[str]:
+    """The start of a command that runs in `home`, as a user that PostgreSQL's programs accept."""
     home.chmod(0o700)
-    options = ["--auth=scram-sha-256", "--pwfile=password", "--username=postgres", "--no-sync"]
-    locale = ["--encoding=UTF8", "--no-locale"]
-    run([*user, server_program("initdb"), *options, *locale, "data"], cwd=home)
-    settings = [f"--{name}={value}" for name, value in (SETTINGS | {"port": port}).items()]
-    server = [*user, server_program("postgres"), "-D", "data", *settings]
+    if os.getuid() != 0:
+        return []
+    for path in (home, *home.iterdir()):
+        os.chown(path, NOBODY, NOBODY)
+    return ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
+
+
+def start(
+    state: State, settings: Settings = SETTINGS, standby_of: Database | None = None
+) -> tuple[int, str]:
+    """A setting that is a Path names a file, of which the server gets a copy."""
+    home, port = state.directory("postgres"), free_port()
+    password = standby_of.password if standby_of else secrets.token_hex(12)
+    (home / "password").write_text(password)
+    settings = {
+        name: shutil.copy(value, home) if isinstance(value, Path) else value
+        for name, value in {**SETTINGS, **settings, "port": port}.items()
+    }
+    user = unprivileged(home)
+    if standby_of:
+        copy = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--pgdata=data"]
+        run([*user, server_program("pg_basebackup"), *copy, "-d", standby_of.dsn], cwd=home)
+    else:
+        options = ["--auth=scram-sha-256", "--pwfile=password", "--username=postgres", "--no-sync"]
+        locale = ["--encoding=UTF8", "--no-locale"]
+        run([*user, server_program("initdb"), *options, *locale, "data"], cwd=home)
+    flags = [f"--{name}={value}" for name, value in settings.items()]
+    server = [*user, server_program("postgres"), "-D", "data", *flags]
     state.spawn(home.name, server, cwd=home, stop_signal=signal.SIGQUIT)
     probe = [server_program("pg_isready"), "--host=127.0.0.1", f"--port={port}"]
     state.wait_ready(home.name, lambda: run(probe, check=False).returncode == 0)
     return port, password
 
 
-class Postgres:
-    """The run's one server, started on first use."""
+def pooled(state: State, database: Database, size: int) -> Database:
+    """The database behind PgBouncer, which lends a connection for one transaction at a time."""
+    home, port = state.directory("pgbouncer"), free_port()
+    (home / "users").write_text(f'"{database.user}" "{database.password}"\n')
+    (home / "pool.ini").write_text(
+        f"[databases]\n{database.name} = host=127.0.0.1 port={database.port}\n"
+        f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+        "auth_type = scram-sha-256\nauth_file = users\n"
+        f"pool_mode = transaction\ndefault_pool_size = {size}\n"
+    )
+    program = shutil.which("pgbouncer") or "/usr/sbin/pgbouncer"
+    state.spawn(home.name, [*unprivileged(home), program, "pool.ini"], cwd=home)
+    state.wait_ready(home.name, lambda: listening(port))
+    return replace(database, port=port)
 
-    def __init__(self, state: State) -> None:
-        port, password = state.once("postgres", lambda: start(state))
+
+class Postgres:
+    """The run's one server of that name, started on first use."""
+
+    def __init__(self, state: State, name: str = "postgres", settings: Settings = SETTINGS) -> None:
+        port, password = state.once(name, lambda: start(state, settings))
         self.admin = Database(port, "postgres", "postgres", password)
 
     def database(self, password: str | None = None) -> Database:

@@ -17,6 +17,13 @@ Argv = Sequence[str | Path]
 
 # Seconds. Only a wait that fails takes this long, so it allows for a machine that is very busy.
 PATIENCE = 300
+# A client with no credentials asks its cloud's metadata server. These keep that on loopback.
+NO_METADATA_SERVER = {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AZURE_MSI_ENDPOINT": "http://127.0.0.1:1",
+    "GCE_METADATA_HOST": "127.0.0.1:1",
+    "GCE_METADATA_IP": "127.0.0.1:1",
+}
 
 
 class CommandError(RuntimeError):
@@ -29,9 +36,9 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
         name: value
         for name, value in os.environ.items()
         if not name.upper().endswith("_PROXY")
-        and not name.startswith(("AWS_", "PG", "KUBE", "HELM_"))
+        and not name.startswith(("AWS_", "AZURE_", "GOOGLE_", "PG", "KUBE", "HELM_"))
     }
-    return {**kept, "AWS_EC2_METADATA_DISABLED": "true", "KUBECONFIG": os.devnull, **(extra or {})}
+    return {**kept, **NO_METADATA_SERVER, "KUBECONFIG": os.devnull, **(extra or {})}
 
 
 def run(

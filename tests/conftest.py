@@ -6,13 +6,16 @@ from contextlib import ExitStack
 
 import pytest
 
-from testbed import chart, state
+from testbed import chart, seaweedfs, state
 from testbed.bed import ATTACH, Bed
 from testbed.controlplane import ControlPlane
 from testbed.report import describe_namespace
 from testbed.system import locked
 from tests.support.namespace import Namespace
+from tests.support.project import Project
 from tests.support.rig import Rig, shared_plane
+
+pytest_plugins = ["tests.support.plugins"]
 
 # With no controller for Jobs or Deployments, their status is the test's to write.
 HOUSEKEEPING = "--controllers=namespace,garbagecollector,serviceaccount,clusterrole-aggregation"
@@ -67,6 +70,18 @@ def database(postgres):
 @pytest.fixture
 def bucket(bed):
     return bed.s3.bucket()
+
+
+@pytest.fixture
+def s3(bed):
+    """A folder in the S3 server that checks signatures."""
+    return seaweedfs.folder(bed.state)
+
+
+@pytest.fixture
+def sync(tmp_path):
+    """Call it with places to get a package that copies between them with no cluster."""
+    return Project(tmp_path)
 
 
 @pytest.fixture

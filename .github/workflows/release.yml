@@ -25,6 +25,8 @@ jobs:
         with: { go-version: "1.26", cache: false }
       - uses: actions/setup-node@v4
         with: { node-version: "20" }
+      - uses: mamba-org/setup-micromamba@v2
+        with: { init-shell: none }
       - name: Check that the tag is the version
         run: |
           version=${GITHUB_REF_NAME#v}

@@ -4,9 +4,14 @@ import json
 from datetime import UTC, datetime, timedelta
 
 import duckdb
+import polars
 import pytest
 
 from testbed import examples
+from testbed.s3 import CREDENTIALS
+from testbed.system import run
+from tests.support.cli import dk, on_path
+from tests.support.project import rows
 from tests.support.transform import Transform
 from tests.support.workloads import ON_CHANGE
 
@@ -55,10 +60,10 @@ def test_a_cron_slot_syncs_the_tables_and_that_starts_a_dependant_once(
     inventory = install("lake-inventory")
     slot = schedule_once(sync)
 
-    run = sync.succeeded(cause="schedule")
-    assert datetime.fromisoformat(run["slot"]) == slot <= datetime.fromisoformat(run["startedAt"])
-    assert run["rows"] == 120_000
-    assert "created_at" in run["message"]
+    done = sync.succeeded(cause="schedule")
+    assert datetime.fromisoformat(done["slot"]) == slot <= datetime.fromisoformat(done["startedAt"])
+    assert done["rows"] == 120_000
+    assert "created_at" in done["message"]
     for table, columns, in_sql in (
         ("users", "id, email", "id, email"),
         (
@@ -81,6 +86,60 @@ def test_a_cron_slot_syncs_the_tables_and_that_starts_a_dependant_once(
     }
     assert inventory.settle()["jobCount"] == 1
     assert sync.settle()["successCount"] == 1
+
+
+def test_with_only_the_operators_image_tables_go_to_parquet_and_back(
+    namespace, install, database, bucket, tmp_path
+):
+    examples.seed(database, 1000)
+    there, back = install("pg-to-s3", trigger=ON_CHANGE), install("s3-to-pg")
+    for number, change in enumerate(["SELECT", "DELETE FROM orders WHERE id > 1500"], 1):
+        database.query(change)
+        namespace.kubectl("dk", "signal", "orders")
+        there.succeeded(number=number)
+        back.succeeded(number=number)
+        assert rows(database, "restored.orders") == rows(database, "orders")
+    (file,) = bucket.download("data/orders/", tmp_path)
+    assert polars.read_parquet(file).height == len(duckdb.read_parquet(str(file))) == 1500
+    pods = [pod["spec"] for pod in namespace.items("pods")]
+    assert (
+        len(
+            {
+                it["image"]
+                for pod in pods
+                for it in pod["containers"] + pod.get("initContainers", [])
+            }
+        )
+        == 1
+    )
+
+    shown = namespace.kubectl("dk", "preview", "users-parquet", "--rows=2").stdout
+    assert shown.split() == ["id", "email", "1", "***", "2", "***"]
+    assert "table: restored.users" in namespace.kubectl("dk", "discover", "warehouse").stdout
+
+
+def test_a_plugin_image_feeds_a_built_in_destination(namespace, install, database, bucket):
+    examples.seed(database, 10)
+    install("pg-to-s3")
+    install("plugin-to-s3", trigger={"policy": "manual"})
+    namespace.kubectl("dk", "run", "plugin-to-s3", "--wait")
+    (key,) = bucket.keys("exports/orders/")
+    assert sorted(polars.read_csv(bucket.get(key))["id"]) == list(range(1, 21))
+
+
+def test_the_package_that_init_writes_runs_on_the_cluster_unchanged(
+    cluster, namespace, database, bucket, tmp_path
+):
+    examples.seed(database, 10)
+    url = database.dsn.replace("127.0.0.1", cluster.expose(database.port))
+    lake = f"s3://{bucket.name}/raw?endpoint={examples.connection(cluster, bucket)['endpoint']}"
+    env, name = {"DATABASE_URL": url, **CREDENTIALS}, namespace.name
+    made = dk(
+        "init", name, "--source", url, "--destination", lake, "-n", name, cwd=tmp_path, env=env
+    )
+    script = made.stderr.partition("on a cluster:")[2] + f"kubectl dk run {name} --wait -n {name}"
+    run(["sh", "-ec", script], cwd=tmp_path, env=env | namespace.kube.env | on_path())
+    assert [key.split("/")[1] for key in bucket.keys("raw/")] == ["orders", "users"]
 
 
 def test_one_signal_runs_every_step_and_one_with_no_new_rows_only_the_first(

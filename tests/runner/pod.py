@@ -14,7 +14,7 @@ TRANSFORM = "team/copy"
 
 @dataclass
 class Store:
-    """`addresses` has a plugin for each role, and `variables` the Secret."""
+    """`addresses` has a plugin for each role that is not built in, and `variables` the Secret."""
 
     name: str
     type: str
@@ -128,7 +128,7 @@ class Pods:
                 endpoint(store, role)
                 for role, datasets in (("source", inputs), ("destination", outputs))
                 for store in stores
-                if any(data["store"] is store for data in datasets)
+                if role in store.addresses and any(data["store"] is store for data in datasets)
             ]
             spec["sync"] = {"plugins": plugins, "shards": shards, "options": options or {}}
             spec["sync"]["state"] = state and endpoint(state, "state")

@@ -1,0 +1,100 @@
+"""Proxies on loopback that let a test act at a chosen point of a conversation."""
+
+import socket
+import threading
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+
+@contextmanager
+def tapped(server, on_data):
+    """`server` behind a proxy. `on_data(bytes, is_request)` may block, or say True to cut all."""
+    listener, sockets = socket.create_server(("127.0.0.1", 0)), []
+
+    def cut():
+        for one in [listener, *sockets]:
+            with suppress(OSError):
+                one.shutdown(socket.SHUT_RDWR)
+
+    def pump(source, sink, is_request):
+        with suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := source.recv(1 << 16):
+                if on_data(data, is_request):
+                    return cut()
+                sink.sendall(data)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                near = listener.accept()[0]
+                sockets.extend([near, far := socket.create_connection(("127.0.0.1", server.port))])
+                for ends in ((near, far, True), (far, near, False)):
+                    threading.Thread(target=pump, args=ends, daemon=True).start()
+
+    threading.Thread(target=accept, daemon=True).start()
+    try:
+        yield replace(server, port=listener.getsockname()[1])
+    finally:
+        cut()
+        for one in [listener, *sockets]:
+            one.close()
+
+
+@contextmanager
+def intercepted(server, on_request):
+    """An HTTP `server` behind a proxy. `on_request(method, path)` may give a status to answer."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True
+
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            headers, answer = [("Content-Length", "0")], b""
+            if not (status := on_request(self.command, self.path)):
+                upstream = HTTPConnection("127.0.0.1", server.port)
+                upstream.request(self.command, self.path, body, dict(self.headers))
+                response = upstream.getresponse()
+                status, answer = response.status, response.read()
+                headers = [it for it in response.getheaders() if it[0] != "Transfer-Encoding"]
+                if not response.getheader("Content-Length"):
+                    headers.append(("Content-Length", str(len(answer))))
+                upstream.close()
+            self.send_response_only(status)
+            for header in headers:
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(answer)
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as proxy:
+        proxy.handle_error = lambda *_: None
+        threading.Thread(target=proxy.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield replace(server, port=proxy.server_address[1])
+        finally:
+            proxy.shutdown()
+
+
+class Gate:
+    """Holds a conversation at the first request that has `marker` in it, until it is opened."""
+
+    def __init__(self, marker):
+        self.marker, self.reached, self.opened = marker, threading.Event(), threading.Event()
+
+    def __call__(self, data, is_request):
+        if is_request and self.marker in data:
+            self.reached.set()
+            self.opened.wait(120)
+
+    def __enter__(self):
+        assert self.reached.wait(120)
+
+    def __exit__(self, *_):
+        self.opened.set()
