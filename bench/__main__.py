@@ -3,13 +3,14 @@
 import argparse
 from collections.abc import Callable
 
-from bench import burst, lint, runner, scale
+from bench import burst, data, lint, runner, scale
 from bench.results import Results, heading
 from bench.stage import Stage
 from testbed import state
 from testbed.paths import TARGET
 
 PARTS: dict[str, Callable[[state.State, Results], None]] = {
+    "data": data.measure,
     "burst": lambda run, results: burst.measure(Stage(run), results),
     "scale": lambda run, results: scale.measure(Stage(run), results),
     "runner": runner.measure,

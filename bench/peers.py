@@ -1,0 +1,79 @@
+"""The peers of the data benchmark. `peers.py NAME JOB` runs in an environment of their own."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+Job = dict[str, Any]
+
+
+def duckdb_for(job: Job) -> Any:
+    import duckdb
+
+    link = duckdb.connect(config={"autoinstall_known_extensions": "false"})
+    for extension in Path(sys.prefix).glob(
+        "lib/*/site-packages/duckdb_extension_*/*/*/*_extension"
+    ):
+        link.execute(f"LOAD '{extension}'")
+    link.execute(
+        f"""CREATE SECRET (TYPE s3, KEY_ID '{job["key"]}', SECRET '{job["secret"]}', USE_SSL false,
+              ENDPOINT '{job["endpoint"].removeprefix("http://")}', URL_STYLE 'path');
+            ATTACH '{job["source"]}' AS source (TYPE postgres, READ_ONLY);
+            SET preserve_insertion_order = false"""
+    )
+    if job["target"]:
+        link.execute(f"ATTACH '{job['target']}' AS target (TYPE postgres)")
+    return link
+
+
+def duckdb_to_parquet(job: Job) -> None:
+    link = duckdb_for(job)
+    for table in job["tables"]:
+        file = f"s3://{job['root']}/{table}/0.parquet"
+        link.execute(f"COPY source.{table} TO '{file}' (FORMAT parquet, COMPRESSION snappy)")
+
+
+def duckdb_from_parquet(job: Job) -> None:
+    (table,) = job["tables"]
+    rows = f"SELECT {job['columns']} FROM 's3://{job['root']}/{table}/*.parquet'"
+    duckdb_for(job).execute(f"INSERT INTO target.{table} {rows}")
+
+
+def duckdb_across(job: Job) -> None:
+    (table,) = job["tables"]
+    duckdb_for(job).execute(f"INSERT INTO target.{table} FROM source.{table}")
+
+
+def write_parquet(job: Job, table: str, batches: Any) -> None:
+    from pyarrow import fs, parquet
+
+    login = {"access_key": job["key"], "secret_key": job["secret"], "region": "us-east-1"}
+    bucket = fs.S3FileSystem(endpoint_override=job["endpoint"], **login)
+    file = f"{job['root']}/{table}/0.parquet"
+    with parquet.ParquetWriter(file, batches.schema, bucket, compression="snappy") as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+
+
+def connectorx_to_parquet(job: Job) -> None:
+    import connectorx
+
+    (table,) = job["tables"]
+    split = {"partition_on": "id", "partition_num": 2, "batch_size": 122_880}
+    query = f"SELECT * FROM {table}"
+    batches = connectorx.read_sql(job["source"], query, return_type="arrow_stream", **split)
+    write_parquet(job, table, batches)
+
+
+def adbc_to_parquet(job: Job) -> None:
+    from adbc_driver_postgresql import dbapi
+
+    (table,) = job["tables"]
+    with dbapi.connect(job["source"]) as link, link.cursor() as cursor:
+        cursor.execute(f"SELECT * FROM {table}")
+        write_parquet(job, table, cursor.fetch_record_batch())
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](json.loads(sys.argv[2]))
