@@ -8,8 +8,9 @@ use super::{ConnectorSpec, Role};
 pub const POSTGRES_LOGIN_KEYS: [&str; 9] =
     ["host", "port", "database", "dbname", "username", "user", "password", "sslmode", "schema"];
 /// Those that go into it as parameters.
-pub const POSTGRES_DRIVER_KEYS: [&str; 8] = [
+pub const POSTGRES_DRIVER_KEYS: [&str; 9] = [
     "application_name",
+    "channel_binding",
     "connect_timeout",
     "options",
     "search_path",

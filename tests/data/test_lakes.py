@@ -180,6 +180,28 @@ def test_a_table_or_one_file_may_be_named(sync, target, lake):
     assert rows(target, "a") == [("1",)]
 
 
+@pytest.mark.parametrize("format_", ["parquet", "avro", "csv", "json"])
+def test_a_table_that_is_emptied_is_emptied_downstream(sync, source, target, lake, format_):
+    source.query(THOUSAND)
+    place = at(lake, format=format_, schema="id integer")
+    for change, count in (("SELECT", 1000), ("TRUNCATE t", 0)):
+        source.query(change)
+        sync(at(source, "t"), place).succeeds()
+        sync(place, at(target, "t")).succeeds()
+        assert len(rows(target, "t")) == count
+
+
+def test_tables_that_are_gathered_make_one_file(sync, lake):
+    for id_, name in enumerate("abc"):
+        put(lake, f"in/{name}/0.parquet", {"id": [id_]})
+    sync(at(lake, prefix="in"), at(lake, "t", prefix="p")).succeeds()
+    assert ids(lake) == [0, 1, 2] and len(files(lake / "p")) == 1
+
+
+def test_a_directory_that_is_not_there_is_not_empty(sync, target, lake):
+    assert "check the Store's path" in sync(at(lake / "unmounted"), at(target, "t")).fails()
+
+
 def test_an_output_under_its_input_is_refused(sync, lake):
     put(lake, "p/t/0.parquet", {"id": [1]})
     assert "under the input's prefix" in sync(at(lake), at(lake, prefix="p/out")).fails()

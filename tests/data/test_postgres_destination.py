@@ -111,7 +111,8 @@ def test_a_change_that_is_not_safe_needs_forced(sync, users, source, target):
 
 def test_a_plugins_table_is_taken_over_as_it_is(sync, source, target, shared_example):
     source.query(
-        """CREATE TABLE t (id int PRIMARY KEY, at timestamptz, doc json, n numeric, ip cidr, v varchar(9));
+        """CREATE TABLE t (id int PRIMARY KEY, at timestamptz, doc json, n numeric, ip cidr,
+             v varchar(9));
            INSERT INTO t SELECT n, now(), '{"a": 1}', 19.90, '10.0.0.0/8', 'v'
               FROM generate_series(1, 3) n"""
     )
@@ -183,7 +184,7 @@ def test_the_users_table_without_a_key_keeps_its_other_rows(users, source, targe
         ("text", "char(3)", "ab", "abcd"),
         ("bigint", "int", "1", "5000000000"),
         ("numeric", "numeric(5,2)", "1.5", "1.005"),
-        ("numeric", "int", "2.0", "2.5"),
+        ("numeric", "int", "2", "2.5"),
         ("float8", "real", "0.5", "0.1"),
         ("float8", "numeric(30,20)", "0.30000000000000004", "1e-30"),
         ("bigint", "float8", "1", "9007199254740993"),
@@ -209,7 +210,7 @@ def test_a_value_that_the_users_column_would_change_is_named(
     source.query("INSERT INTO t VALUES (2, %s)", does_not)
     assert 'table "t": column "v", in the row with id = 2' in copy.fails()
     assert (
-        target.query(f"SELECT id FROM t WHERE v = %s::{ours}::{theirs.split(' NOT')[0]}", fits)
+        target.query(f"SELECT id FROM t WHERE v = %s::text::{theirs.split(' NOT')[0]}", fits)
         == rows(target, "t", "id")
         == [(1,)]
     )

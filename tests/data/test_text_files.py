@@ -42,6 +42,7 @@ ANY_CSV = encodings(CSV) | {
     "sep-line": "sep=;\n" + SEMICOLONS,
     "empty-rows": CSV.replace("\n2", "\n,,\n2") + ",,\n",
     "empty-columns": CSV.replace("\n", ",,\n"),
+    "spaced": 'id, zip_code, "name"\n1, 00123, "Å, b"\n2, , ""\n',
     "spaced-header": CSV.replace("id,zip_code,name", " id , zip_code,name "),
 }
 DECLARED_CSV = {

@@ -133,6 +133,7 @@ def test_a_second_attempt_at_a_run_appends_nothing_twice(pods, db, database, dis
 
 
 def test_a_stream_of_built_in_connectors_goes_round(pods, db, database, disk, tmp_path):
+    (tmp_path / "disk").mkdir()
     options = {"resyncInterval": "100ms", "incremental": True}
     run = pods.sync([disk.data(prefix="p")], [db.data("users")], streaming=True, options=options)
     for id_ in range(3):

@@ -109,7 +109,8 @@ impl Suite<'_> {
             Field::new(*name, values.data_type().clone(), true)
                 .with_metadata([(table::PRIMARY_KEY, is_key.to_string())])
         });
-        let schema = Schema::new_with_metadata(Vec::from_iter(fields), [(table::NAME, TABLE)]);
+        let schema =
+            Schema::new_with_metadata(Vec::from_iter(fields), [(table::NAME, TABLE), (table::BUILT_IN, "true")]);
         Ok(RecordBatch::try_new(Arc::new(schema), columns.map(|(_, values)| values).into())?)
     }
 

@@ -12,6 +12,8 @@ pub const CONSTRAINT_NAME: &str = "cq:extension:constraint_name";
 pub const PRIMARY_KEY: &str = "cq:extension:primary_key";
 pub const UNIQUE: &str = "cq:extension:unique";
 
+/// On a table of a built-in source, whose columns are [plain](crate::plain) and may hold [special](crate::special) values.
+pub const BUILT_IN: &str = "datakit:built_in";
 /// The partitioned table that has this one's rows too.
 pub const PARTITION_OF: &str = "datakit:partition_of";
 /// The tables that this one inherits from, one a line. They have its rows too, but not always all of its columns.

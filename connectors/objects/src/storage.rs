@@ -63,6 +63,13 @@ impl Storage {
         join(&self.root, prefix).context("the DataSet's prefix")
     }
 
+    /// A volume that is not mounted would otherwise read as one with no files yet.
+    pub fn check_root(&self) -> Result<()> {
+        let is_there = self.kind != Kind::File || self.local(&self.root).is_dir();
+        ensure!(is_there, "{} is not a directory; check the Store's path", self.show(&self.root));
+        Ok(())
+    }
+
     /// Where a file is, on a file system.
     pub fn local(&self, path: &Path) -> PathBuf {
         PathBuf::from(format!("/{path}"))

@@ -8,34 +8,30 @@ use arrow_schema::{
     DataType, Field, Schema, SchemaRef,
     extension::{EXTENSION_TYPE_METADATA_KEY, EXTENSION_TYPE_NAME_KEY},
 };
-use datakit_connector::{special, table, types};
+use datakit_connector::{special, table};
 
 pub struct SdkTypes {
     pub schema: SchemaRef,
-    is_changed: bool,
-    /// Only PostgreSQL gives the special values their meaning. From elsewhere, they are numbers to pass on.
-    may_hold_special_values: bool,
+    is_built_in: bool,
 }
 
 impl SdkTypes {
-    pub fn new(schema: &Schema) -> SdkTypes {
-        let fields: Vec<_> = schema.fields().iter().map(|it| Arc::new(field(it))).collect();
-        let may_hold_special_values = fields.iter().any(|field| field.metadata().contains_key(types::POSTGRES_TYPE));
-        let mut known = Schema::new_with_metadata(fields, schema.metadata.clone());
-        // The Python SDK fails on a table that has none.
-        if !known.metadata.contains_key(table::DESCRIPTION) {
-            known.metadata.insert(table::DESCRIPTION, "");
+    /// What another plugin sends is passed on as it is.
+    pub fn new(schema: &SchemaRef) -> SdkTypes {
+        if !schema.metadata.contains_key(table::BUILT_IN) {
+            return SdkTypes { schema: schema.clone(), is_built_in: false };
         }
-        SdkTypes { is_changed: known != *schema, may_hold_special_values, schema: Arc::new(known) }
+        let fields: Vec<_> = schema.fields().iter().map(|it| field(it)).collect();
+        // The Python SDK fails on a table that has no description.
+        let metadata = schema.metadata.clone().with(table::DESCRIPTION, "");
+        SdkTypes { schema: Arc::new(Schema::new_with_metadata(fields, metadata)), is_built_in: true }
     }
 
     pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
-        if self.may_hold_special_values {
-            special::check(rows, "a plugin", false)?;
-        }
-        if !self.is_changed {
+        if !self.is_built_in {
             return Ok(rows.clone());
         }
+        special::check(rows, "a plugin", false)?;
         let columns = rows.columns().iter().zip(self.schema.fields()).map(|(values, to)| column(values, to));
         Ok(RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?)?)
     }

@@ -87,7 +87,7 @@ impl Location {
                 parameters.extend(
                     parts.into_iter().filter(|(_, value)| !value.is_empty()).map(|(key, value)| (key.into(), value)),
                 );
-                parameters.retain(|key, _| key != "channel_binding" && key != "pgbouncer");
+                parameters.remove("pgbouncer");
                 if let Some(password) = Some(&password).filter(|it| !it.is_empty()).or(environment.get("PGPASSWORD")) {
                     secret(&mut location, "password", "PGPASSWORD", password);
                 }

@@ -97,7 +97,12 @@ impl<'a> DestinationWriters<'a> {
         Ok(())
     }
 
+    /// A table that other routes fill too stays open.
     pub async fn close(&mut self, route: &Route) -> Result<()> {
+        let is_same = |other: &&Route| other.destination == route.destination && other.target == route.target;
+        if self.plan.routes.iter().filter(is_same).count() > 1 {
+            return Ok(());
+        }
         self.send(route.destination, async |it| it.close(&route.target).await).await
     }
 

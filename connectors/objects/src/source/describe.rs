@@ -147,6 +147,13 @@ impl Uniter {
     /// Adds the columns that the folders give, where the files do not have them.
     pub fn finish(mut self, declared: &Declared) -> Result<FileTable> {
         let FileTable { fields, files, .. } = &mut self.table;
+        // A JSON file with no rows does not say what columns it would have.
+        if fields.is_empty() && !files.is_empty() {
+            let field = |(name, type_): &(String, String)| {
+                text::declared_field(name, type_, false).unwrap_or(types::named_field(name, "string"))
+            };
+            fields.extend(declared.0.iter().map(field));
+        }
         let mut seen = BTreeSet::new();
         let pairs: Vec<_> =
             files.iter().flat_map(|file| &file.listed.partition).filter(|(key, _)| seen.insert(key)).collect();

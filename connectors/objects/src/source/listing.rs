@@ -28,6 +28,7 @@ pub struct Listing {
 /// A table is a folder under the prefix, at any depth below which its files may lie. Files that are in no such folder
 /// are a table named after the prefix.
 pub async fn list(storage: &Storage, prefix: &Path) -> Result<Listing> {
+    storage.check_root()?;
     let files = storage.store.list(Some(prefix)).try_collect::<Vec<_>>().await;
     let (mut files, mut listing) = (files.map_err(|error| storage.failure("list", prefix, error))?, Listing::default());
     // The prefix may be the name of one file.
@@ -55,8 +56,8 @@ pub async fn list(storage: &Storage, prefix: &Path) -> Result<Listing> {
             listing.hidden.extend(by_name(name).map(|_| meta.location.clone()));
             continue;
         }
-        // An empty object is how consoles mark a folder. One that says it is Parquet or Avro is damaged.
-        if meta.size == 0 && by_name(name).is_none_or(Format::is_text) {
+        // An empty object is how consoles mark a folder.
+        if meta.size == 0 && by_name(name).is_none() {
             continue;
         }
         let own_name = || prefix.parts().map(|it| it.as_ref().to_string()).rfind(|it| !it.contains('='));

@@ -175,7 +175,11 @@ impl Source for ObjectSource {
             match uniter.and_then(|uniter| uniter.finish(&shared.declared)) {
                 Ok(mut table) => {
                     passed_over.append(&mut table.passed_over);
-                    if !table.fields.is_empty() {
+                    if table.fields.is_empty() && !table.files.is_empty() {
+                        self.notes.push(format!(
+                            "passed over the table {name}: its files are empty, and no schema is declared"
+                        ));
+                    } else if !table.fields.is_empty() {
                         schemas.push(schema(&name, table.fields.clone().into()));
                         self.tables.insert(name, Arc::new(table));
                     }
@@ -213,7 +217,7 @@ impl Source for ObjectSource {
 }
 
 fn schema(name: &str, fields: Fields) -> Schema {
-    Schema::new_with_metadata(fields, [(table::NAME, name), (table::INCREMENTAL, "true")])
+    Schema::new_with_metadata(fields, [(table::NAME, name), (table::INCREMENTAL, "true"), (table::BUILT_IN, "true")])
 }
 
 /// The S3 source plugin keeps the time of the last file of each folder, so a Connector can drop its image and go on.

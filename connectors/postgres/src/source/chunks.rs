@@ -115,7 +115,10 @@ impl Planner<'_> {
             )
         };
         Ok(TablePlan {
-            schema: Arc::new(Schema::new_with_metadata(fields, [(table::NAME, &request.name)])),
+            schema: Arc::new(Schema::new_with_metadata(
+                fields,
+                [(table::NAME, &*request.name), (table::BUILT_IN, "true")],
+            )),
             wire,
             queries: parts
                 .iter()

@@ -58,7 +58,7 @@ impl Database {
 
     fn schema(&self, table: &Table) -> SchemaRef {
         let fields: Vec<_> = table.columns.iter().map(field).collect();
-        let mut schema = Schema::new_with_metadata(fields, [(table::NAME, name(table))]);
+        let mut schema = Schema::new_with_metadata(fields, [(table::NAME, &*name(table)), (table::BUILT_IN, "true")]);
         let parents = sql::joined(table.parents.iter().filter_map(|oid| self.tables.get(oid)).map(name), "\n");
         if !parents.is_empty() {
             schema.metadata.insert(if table.is_partition { table::PARTITION_OF } else { table::INHERITS }, parents);

@@ -47,6 +47,9 @@ pub fn open(input: Input) -> Result<Option<(Layout, Rest)>> {
 
     let (mut records, mut header) = (Records::new(text::buffered(reader), delimiter), Record::default());
     let line = sample.get(title_lines).map_or(0, |record| record.line).max(skipped + 1);
+    records.is_spaced = sample.get(title_lines).is_some_and(|header| {
+        delimiter != b' ' && header.cells().skip(1).all(|cell| cell.is_some_and(|cell| cell.starts_with(b" ")))
+    });
     if !input.options.has_header {
         (0..skipped).try_for_each(|_| records.next(&mut header).map(drop))?;
         let names = (1..=sample.first().map_or(0, Record::len)).map(|number| format!("column_{number}")).collect();
@@ -102,6 +105,7 @@ fn title_length(sample: &[Record], declared: &Declared) -> Result<usize> {
         let best = candidates().map(|(index, record)| (known_names(record, declared), Reverse(index))).max();
         match best {
             Some((1.., Reverse(0))) => return Ok(0),
+            _ if filled(first) > 1 && known_names(first, declared) > 0 => return Ok(0),
             // A row of data may hold a word that is also a name, but not in most of its cells.
             Some((known @ 1.., Reverse(index)))
                 if known >= 2 || 2 * known > filled(&sample[index]) || filled(first) == 1 =>

@@ -41,11 +41,15 @@ pub struct Records<R> {
     delimiter: u8,
     line: u64,
     follows_return: bool,
+    /// One space after a delimiter is part of the delimiter.
+    pub is_spaced: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Start,
+    /// As `Start`, past the space that follows a delimiter.
+    Spaced,
     Plain,
     Quoted,
     /// A quote within quotes, which ends the field unless another follows.
@@ -54,7 +58,7 @@ enum State {
 
 impl<R: BufRead> Records<R> {
     pub fn new(from: R, delimiter: u8) -> Records<R> {
-        Records { from, delimiter, line: 1, follows_return: false }
+        Records { from, delimiter, line: 1, follows_return: false, is_spaced: false }
     }
 
     /// False at the end of the file.
@@ -80,7 +84,8 @@ impl<R: BufRead> Records<R> {
                 let is_second_half = std::mem::replace(&mut self.follows_return, byte == b'\r') && byte == b'\n';
                 self.line += u64::from(matches!(byte, b'\r' | b'\n') && !is_second_half);
                 match (state, byte) {
-                    (State::Start, b'"') => state = State::Quoted,
+                    (State::Start, b' ') if self.is_spaced && !record.fields.is_empty() => state = State::Spaced,
+                    (State::Start | State::Spaced, b'"') => state = State::Quoted,
                     (State::Quoted, b'"') => state = State::Closing,
                     (State::Quoted, _) | (State::Closing, b'"') => {
                         record.bytes.push(byte);
