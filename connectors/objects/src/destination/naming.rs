@@ -78,7 +78,7 @@ mod tests {
         assert_eq!(owner("team/copy", None).file(None, "parquet"), "team-copy-6447a6dd47415827.parquet");
         assert_eq!(
             owner("team/copy", Some((2, 3))).file(Some("run"), "csv.gz"),
-            "team-copy-6447a6dd47415827-2of3-0.csv.gz"
+            "team-copy-6447a6dd47415827-2of3-afc3b56278c6744e.csv.gz"
         );
         assert_eq!(["..", "a/b=é", "sales.users"].map(folder), ["%2E.", "a%2Fb%3Dé", "sales.users"]);
     }
