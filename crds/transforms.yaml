@@ -354,6 +354,14 @@ spec:
                       type: string
                     description: Annotations for the pods.
                     type: object
+                  caBundle:
+                    description: The certificate authorities to trust, in place of the platform's default.
+                    properties:
+                      configMap:
+                        type: string
+                      key:
+                        type: string
+                    type: object
                   containerSecurityContext:
                     description: >-
                       Fields set here replace those of the default, in the user's image and in each
@@ -428,7 +436,7 @@ spec:
                         type: object
                     type: object
                   imagePullSecrets:
-                    description: As in a pod spec.
+                    description: As in a pod spec. The platform's defaults are added.
                     items:
                       properties:
                         name:
@@ -520,6 +528,9 @@ spec:
                       type: string
                     description: As in a pod spec.
                     type: object
+                  priorityClassName:
+                    description: As in a pod spec. An empty name turns the platform's default off.
+                    type: string
                   readinessProbe:
                     description: For the main container.
                     properties:
@@ -1812,6 +1823,10 @@ spec:
                       - backfill
                       - spec
                       type: string
+                    evictions:
+                      description: How often the run has started again after an eviction, which counts no attempt.
+                      minimum: 0.0
+                      type: integer
                     finishedAt:
                       description: When the attempt ended.
                       type: string
@@ -2026,6 +2041,10 @@ spec:
                       - backfill
                       - spec
                       type: string
+                    evictions:
+                      description: How often the run has started again after an eviction, which counts no attempt.
+                      minimum: 0.0
+                      type: integer
                     finishedAt:
                       description: When the attempt ended.
                       type: string
@@ -2111,6 +2130,10 @@ spec:
                     - backfill
                     - spec
                     type: string
+                  evictions:
+                    description: How often the run has started again after an eviction, which counts no attempt.
+                    minimum: 0.0
+                    type: integer
                   finishedAt:
                     description: When the attempt ended.
                     type: string

@@ -33,7 +33,6 @@ metadata:
     app.kubernetes.io/name: datakit-operator
     app.kubernetes.io/instance: "datakit-operator"
     app.kubernetes.io/version: "0.1.0"
-
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -290,7 +289,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -419,7 +417,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -696,7 +693,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -855,7 +851,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -1227,6 +1222,15 @@ spec:
                       type: string
                     description: Annotations for the pods.
                     type: object
+                  caBundle:
+                    description: The certificate authorities to trust, in place of
+                      the platform's default.
+                    properties:
+                      configMap:
+                        type: string
+                      key:
+                        type: string
+                    type: object
                   containerSecurityContext:
                     description: Fields set here replace those of the default, in
                       the user's image and in each plugin.
@@ -1300,7 +1304,7 @@ spec:
                         type: object
                     type: object
                   imagePullSecrets:
-                    description: As in a pod spec.
+                    description: As in a pod spec. The platform's defaults are added.
                     items:
                       properties:
                         name:
@@ -1392,6 +1396,10 @@ spec:
                       type: string
                     description: As in a pod spec.
                     type: object
+                  priorityClassName:
+                    description: As in a pod spec. An empty name turns the platform's
+                      default off.
+                    type: string
                   readinessProbe:
                     description: For the main container.
                     properties:
@@ -2691,6 +2699,11 @@ spec:
                       - backfill
                       - spec
                       type: string
+                    evictions:
+                      description: How often the run has started again after an eviction,
+                        which counts no attempt.
+                      minimum: 0
+                      type: integer
                     finishedAt:
                       description: When the attempt ended.
                       type: string
@@ -2910,6 +2923,11 @@ spec:
                       - backfill
                       - spec
                       type: string
+                    evictions:
+                      description: How often the run has started again after an eviction,
+                        which counts no attempt.
+                      minimum: 0
+                      type: integer
                     finishedAt:
                       description: When the attempt ended.
                       type: string
@@ -2999,6 +3017,11 @@ spec:
                     - backfill
                     - spec
                     type: string
+                  evictions:
+                    description: How often the run has started again after an eviction,
+                      which counts no attempt.
+                    minimum: 0
+                    type: integer
                   finishedAt:
                     description: When the attempt ended.
                     type: string
@@ -3183,16 +3206,19 @@ metadata:
 rules:
   - apiGroups: [datakit.infoblox.dev]
     resources: [connectors]
-    verbs: [get, list, watch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [datakit.infoblox.dev]
     resources: [connectors/status]
-    verbs: [update]
+    verbs: [update, patch]
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list]
   - apiGroups: [datakit.infoblox.dev]
     resources: [transforms, datasets, datasetgroups, stores]
-    verbs: [get, list, watch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [datakit.infoblox.dev]
     resources: [transforms/status, datasets/status, datasetgroups/status, stores/status]
-    verbs: [update]
+    verbs: [update, patch]
   - apiGroups: [batch]
     resources: [jobs]
     verbs: [get, list, watch, create, delete]
@@ -3200,12 +3226,14 @@ rules:
     resources: [deployments]
     verbs: [get, list, watch, create, update, delete]
   - apiGroups: [""]
-    resources: [pods, events]
+    resources: [pods]
+    verbs: [list, watch, patch, delete]
+  - apiGroups: [""]
+    resources: [events]
     verbs: [list, watch]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -3220,7 +3248,6 @@ rules:
   - apiGroups: [datakit.infoblox.dev]
     resources: [transforms, datasets, datasetgroups, stores, connectors]
     verbs: [get, list, watch]
-
 ---
 # Connectors are left out: they choose the images that other teams' credentials are given to.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -3254,7 +3281,6 @@ subjects:
   - kind: ServiceAccount
     name: datakit-operator
     namespace: "datakit-system"
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -3269,7 +3295,6 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, create, update, patch]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -3300,6 +3325,7 @@ metadata:
     app.kubernetes.io/instance: "datakit-operator"
     app.kubernetes.io/version: "0.1.0"
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: datakit-operator
     app.kubernetes.io/instance: "datakit-operator"
@@ -3357,9 +3383,10 @@ spec:
             - --runner-image=datakit-operator:0.1.0
             - --lease-namespace=datakit-system
             - --lease-name=datakit-operator
-            - --http-address=0.0.0.0:8080
             - --cell-prefix=dk-
             - --file-key-ref=auto
+            - --fixed-user-ids=true
+            - "--workload-defaults={\"annotations\":{},\"caBundle\":{\"configMap\":\"\",\"key\":\"ca-bundle.crt\"},\"env\":[],\"imagePullSecrets\":[],\"labels\":{},\"nodeSelector\":{},\"priorityClassName\":\"\",\"proxy\":{\"httpProxy\":\"\",\"httpsProxy\":\"\",\"noProxy\":\"\"},\"resources\":{},\"serviceAccountName\":\"\",\"tolerations\":[]}"
             - --watch-timeout=200s
             - --max-concurrent-writes=32
             - --log-format=json

@@ -7,6 +7,7 @@ pub mod api;
 pub mod cli;
 pub mod controller;
 mod http;
+mod kubernetes;
 pub mod lineage;
 pub mod manifest;
 pub mod resolve;

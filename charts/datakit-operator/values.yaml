@@ -23,11 +23,39 @@ cellPrefix: dk-
 registry: ""
 # Whether pods use env[].valueFrom.fileKeyRef: auto, true or false.
 fileKeyRef: auto
+# Whether pods run as user 65532: auto, true or false. With false they name no user or group, for the cluster to
+# assign them. auto is false on OpenShift.
+fixedUserIds: auto
 # Keep this below the idle timeout of any proxy in front of the API server.
 watchTimeout: 200s
 maxConcurrentWrites: 32
 # Block the runs that break a governance rule, instead of only reporting them.
 enforceGovernance: false
+
+# For the pods of every Transform, which can override each. A change starts no batch run, and rolls the streams.
+workloadDefaults:
+  # For each container: requests and limits.
+  resources: {}
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: ""
+  # This, the pull secrets and the CA bundle must exist in each namespace that has Transforms.
+  serviceAccountName: ""
+  imagePullSecrets: []
+  labels: {}
+  annotations: {}
+  # As in a Transform's `env`.
+  env: []
+  # For a proxy with a login, set its variables under `env`, from a Secret.
+  proxy:
+    httpProxy: ""
+    httpsProxy: ""
+    # Loopback is added.
+    noProxy: ""
+  # Every authority to trust, public ones included: it replaces those of the images.
+  caBundle:
+    configMap: ""
+    key: ca-bundle.crt
 
 lineage:
   # Where OpenLineage events go. Empty sends none.

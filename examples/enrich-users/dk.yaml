@@ -7,6 +7,8 @@ metadata:
 spec:
   runtime: generic-python
   image: example.test/enrich-users:0.1.0
+  # Before Kubernetes 1.35, only an image with a command can have any character in its credentials.
+  command: [python, enrich.py]
   inputs:
     - dataset: users-parquet
     - dataset: orders-parquet

@@ -7,6 +7,8 @@ metadata:
 spec:
   runtime: generic-go
   image: example.test/lake-inventory:0.1.0
+  # Before Kubernetes 1.35, only an image with a command can have any character in its credentials.
+  command: [/lake-inventory]
   inputs:
     - group: pg-snapshot
   outputs:

@@ -19,7 +19,8 @@ data:
     elseif not is("Ready", "True") then
       return { status = "Progressing", message = (conditions.Ready or {}).message }
     elseif obj.spec.suspend then
-      return { status = "Suspended", message = status.summary }
+      -- Argo CD would hold later sync waves for as long as it was Suspended.
+      return { status = "Healthy", message = status.summary }
     elseif is("Available", "False") then
       return { status = "Progressing", message = conditions.Available.message }
     end

@@ -20,6 +20,8 @@ spec:
   sourceRef:
     kind: OCIRepository
     name: pipelines
+  # Flux refuses an object with no namespace. Remove this if the manifests name theirs.
+  targetNamespace: analytics
   prune: true
   # Our conditions are those that Flux reads, so it needs no custom health check.
   wait: true

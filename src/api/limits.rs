@@ -15,6 +15,8 @@ pub const VARIABLE_BYTES: usize = 120 * 1024;
 pub const ACTIVE_RUNS: usize = 50;
 pub const HISTORY: u32 = 50;
 pub const ATTEMPTS: u32 = 100;
+/// How often one run starts again after an eviction, before those count as attempts.
+pub const EVICTIONS: u32 = 5;
 pub const REPLICAS: u32 = 100;
 pub const BACKFILL_SLOTS: usize = 10_000;
 /// A request or a data-version. A longer one is recorded as its start and a hash.

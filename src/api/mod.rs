@@ -23,6 +23,7 @@ mod transform;
 mod trigger;
 pub mod validate;
 pub mod version;
+mod workload_defaults;
 
 pub use connector::*;
 pub use dataset::*;
@@ -32,6 +33,7 @@ pub use store::*;
 pub use sync_options::*;
 pub use transform::*;
 pub use trigger::*;
+pub use workload_defaults::*;
 
 /// Free-form JSON whose types are kept.
 pub type JsonMap = serde_json::Map<String, serde_json::Value>;

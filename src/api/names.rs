@@ -33,6 +33,10 @@ pub mod label {
     pub const TRANSFORM: &str = "datakit.infoblox.dev/transform";
     /// On Jobs, Deployments and their pods: the name of the Job or Deployment.
     pub const WORKLOAD: &str = "datakit.infoblox.dev/workload";
+    /// Velero puts this on everything that it restores.
+    pub const RESTORED: &str = "velero.io/restore-name";
+    /// Keeps an object out of Velero's backups.
+    pub const NO_BACKUP: &str = "velero.io/exclude-from-backup";
 }
 
 pub mod container {
@@ -40,6 +44,8 @@ pub mod container {
     pub const MAIN: &str = "main";
     /// The init container that waits for plugins, or builds connection strings.
     pub const PREPARE: &str = "prepare";
+    /// The init container that fails if the node's kubelet would give empty connection strings.
+    pub const CHECK_KUBELET: &str = "check-kubelet";
 }
 
 pub mod env {
@@ -51,6 +57,10 @@ pub mod env {
     pub const OUTPUTS: &str = "DK_OUTPUTS";
     /// This pod's shard, from 0.
     pub const SHARD_INDEX: &str = "DK_SHARD_INDEX";
+    /// Has a value only if the kubelet can read variables from a file.
+    pub const FILE_KEY_REF: &str = "DK_HAS_FILE_KEY_REF";
+    /// Where the CA bundle was to come from, for the message if it is missing.
+    pub const CA_BUNDLE_SOURCE: &str = "DK_CA_BUNDLE_SOURCE";
 
     pub fn store_dsn(store: &str) -> String {
         format!("DK_STORE_DSN_{}", suffix(store))

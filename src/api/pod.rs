@@ -19,7 +19,13 @@ pub struct PodOptions {
     /// As in a pod spec.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tolerations: Option<Vec<core::Toleration>>,
-    /// As in a pod spec.
+    /// As in a pod spec. An empty name turns the platform's default off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub priority_class_name: Option<String>,
+    /// The certificate authorities to trust, in place of the platform's default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ca_bundle: Option<CaBundle>,
+    /// As in a pod spec. The platform's defaults are added.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub image_pull_secrets: Option<Vec<core::LocalObjectReference>>,
     /// As in a pod spec.
@@ -47,6 +53,18 @@ pub struct PodOptions {
     #[schemars(range(min = 0))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub termination_grace_period_seconds: Option<i64>,
+}
+
+/// A ConfigMap in the Transform's namespace that holds certificates as PEM.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CaBundle {
+    /// The ConfigMap's name. With none, each image trusts its own authorities.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub config_map: String,
+    /// The key in it. Defaults to `ca-bundle.crt`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

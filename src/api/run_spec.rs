@@ -14,6 +14,11 @@ pub const SPEC_FILE: &str = "run.json";
 pub const SHARED_DIRECTORY: &str = "/dk/shared";
 /// In the shared directory: `DK_STORE_DSN_<NAME>='...'`, a line a Store.
 pub const ENV_FILE: &str = "env";
+/// Where the init container copies the runner, to start the user's command. Under this name, what the container leaves
+/// in its termination message is not taken for the runner's report.
+pub const LAUNCHER: &str = "/dk/bin/dk-launch";
+/// Where every container finds the CA bundle, if there is one.
+pub const CA_BUNDLE: &str = "/dk/ca/ca-bundle.crt";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

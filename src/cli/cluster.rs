@@ -13,12 +13,15 @@ use kube::{
 use serde_json::{Value, json};
 
 use crate::{
-    api::{Kind, TransformSpec, names},
+    api::{Kind, TransformSpec, WorkloadDefaults, names},
+    kubernetes::{proxy, version},
     manifest::suggestion,
     resolve::{AnyObject, Catalog, Id, Object, RawObject, Settings, Spec},
 };
 
 pub const FIELD_MANAGER: &str = "kubectl-dk";
+/// For requests such as `suspend`. Flux undoes the work of any manager whose name starts with `kubectl`.
+const REQUEST_MANAGER: &str = "datakit-cli";
 
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]
@@ -53,11 +56,11 @@ impl Target {
     async fn config(&self) -> Result<Config> {
         let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
         Ok(match (&self.kubeconfig, &self.context) {
-            (Some(path), _) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
+            (Some(path), _) => proxy::config(Kubeconfig::read_from(path)?, &options).await?,
             (None, None) if std::env::var_os("KUBECONFIG").is_none() && Kubeconfig::read().is_err() => {
                 Config::infer().await?
             }
-            (None, _) => Config::from_kubeconfig(&options).await?,
+            (None, _) => proxy::config(Kubeconfig::read()?, &options).await?,
         })
     }
 }
@@ -88,7 +91,7 @@ impl Cluster {
     }
 
     pub async fn patch(&self, kind: Kind, name: &str, change: Value) -> Result<()> {
-        let parameters = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() };
+        let parameters = PatchParams { field_manager: Some(REQUEST_MANAGER.into()), ..PatchParams::default() };
         let patched = self.api(kind, Some(&self.namespace)).patch(name, &parameters, &Patch::Merge(change)).await;
         patched.map(drop).map_err(explain)
     }
@@ -149,7 +152,9 @@ impl Cluster {
         let ours = ListParams::default().labels(&format!("app.kubernetes.io/name={}", names::OPERATOR));
         let deployments = Api::<Deployment>::all(self.client.clone()).list(&ours).await.ok()?;
         let pods = deployments.items.into_iter().filter_map(|deployment| deployment.spec?.template.spec);
-        pods.flat_map(|pod| pod.containers).find_map(|container| settings_from(&container.args?, &self.namespace))
+        let has_file_key_ref = version::has_file_key_ref(&self.client).await.ok()?;
+        let mut arguments = pods.flat_map(|pod| pod.containers).filter_map(|container| container.args);
+        arguments.find_map(|arguments| settings_from(&arguments, &self.namespace, has_file_key_ref))
     }
 }
 
@@ -159,7 +164,7 @@ pub fn cell_namespaces(catalog: &Catalog, settings: &Settings) -> BTreeSet<Strin
     cells.map(|cell| format!("{}{cell}", settings.cell_prefix)).collect()
 }
 
-fn settings_from(arguments: &[String], namespace: &str) -> Option<Settings> {
+fn settings_from(arguments: &[String], namespace: &str, has_file_key_ref: bool) -> Option<Settings> {
     let flag =
         |name: &str| arguments.iter().find_map(|word| word.strip_prefix(name)?.strip_prefix('=')).map(String::from);
     if flag("--watch-namespaces").is_some_and(|watched| !watched.split(',').any(|name| name == namespace)) {
@@ -170,7 +175,13 @@ fn settings_from(arguments: &[String], namespace: &str) -> Option<Settings> {
         registry: flag("--registry"),
         cell_prefix: flag("--cell-prefix").unwrap_or(Settings::default().cell_prefix),
         enforce_governance: arguments.iter().any(|word| word == "--enforce-governance"),
-        file_key_ref: flag("--file-key-ref").as_deref() != Some("false"),
+        file_key_ref: flag("--file-key-ref").and_then(|switch| switch.parse().ok()).unwrap_or(has_file_key_ref),
+        fixed_user_ids: flag("--fixed-user-ids").as_deref() != Some("false"),
+        // The chart doubles each $, which Kubernetes undoes.
+        workload_defaults: match flag("--workload-defaults") {
+            Some(json) => WorkloadDefaults::parse(&json.replace("$$", "$")).ok()?,
+            None => WorkloadDefaults::default(),
+        },
     })
 }
 

@@ -169,7 +169,7 @@ impl Arguments {
         let failed_first = |status: &ContainerStatus| {
             let exit = status.state.as_ref().and_then(|state| state.terminated.as_ref());
             self.container.is_none()
-                && status.name == container::PREPARE
+                && [container::PREPARE, container::CHECK_KUBELET].contains(&status.name.as_str())
                 && exit.is_some_and(|exit| exit.exit_code != 0)
         };
         let chosen = statuses.iter().find(|status| (status.name == wanted && has_run(status)) || failed_first(status));

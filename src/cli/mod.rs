@@ -112,6 +112,7 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
+    crate::kubernetes::proxy::tidy_no_proxy();
     let outcome =
         if completion::is_asked_by_kubectl() { completion::answer_kubectl() } else { start(Arguments::parse()) };
     outcome.unwrap_or_else(|error| {

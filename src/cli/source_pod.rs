@@ -113,7 +113,9 @@ impl SourcePod {
         let (mut metadata, mut spec) = (template.metadata.unwrap_or_default(), template.spec.unwrap_or_default());
         metadata.name = Some(format!("dk-{}-{}", command[0], values::token()));
         // With the operator's labels, it would pass for the pod of a Transform.
-        metadata.labels = Some([(label::MANAGED_BY.into(), super::cluster::FIELD_MANAGER.into())].into());
+        let labels = metadata.labels.get_or_insert_default();
+        labels.retain(|key, _| ![label::TRANSFORM, label::WORKLOAD].contains(&key.as_str()));
+        labels.insert(label::MANAGED_BY.into(), super::cluster::FIELD_MANAGER.into());
         let run_spec = RunSpec { inputs: vec![input.clone()], ..workload::run_spec(blueprint.plan) };
         let run_spec = serde_json::to_string(&run_spec).unwrap_or_default();
         metadata.annotations.get_or_insert_default().insert(annotation::RUN_SPEC.into(), run_spec);

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::naming::dataset_name;
 use crate::{
     api::{
-        DataSetSpec, JsonMap,
+        DataSetSpec, JsonMap, names,
         status::{Phase, Run},
     },
     resolve::{Catalog, DataUse, Key, Plan, Resolver, Settings},
@@ -15,6 +15,7 @@ use crate::{
 };
 
 const PRODUCER: &str = concat!("https://datakit.infoblox.dev/operator/", env!("CARGO_PKG_VERSION"));
+const VERSION: &str = env!("CARGO_PKG_VERSION");
 const SPEC: &str = "https://openlineage.io/spec";
 
 fn facet(name: &str, version: &str, mut fields: Value) -> Value {
@@ -42,6 +43,9 @@ impl Subject {
         // Derived, so that another leader goes on with the same id.
         let run_id = Uuid::new_v5(&Uuid::NAMESPACE_OID, format!("{}/{instance}", plan.meta.uid).as_bytes());
         let mut run_facets = JsonMap::new();
+        // DataHub answers 500 to an event without it.
+        let engine = json!({"name": names::OPERATOR, "version": VERSION, "openlineageAdapterVersion": VERSION});
+        run_facets.insert("processing_engine".into(), facet("ProcessingEngineRunFacet", "1-1-1", engine));
         if let Some(slot) = slot {
             run_facets
                 .insert("nominalTime".into(), facet("NominalTimeRunFacet", "1-0-1", json!({"nominalStartTime": slot})));

@@ -1,7 +1,7 @@
 //! Dataset names by OpenLineage's conventions.
 
 use crate::{
-    api::{DataSetSpec, run_spec::StoreAccess},
+    api::{DataSetSpec, connection, run_spec::StoreAccess},
     resolve::Key,
 };
 
@@ -18,7 +18,14 @@ fn conventional(store: &StoreAccess, place: &str) -> Option<(String, String)> {
             .field(keys)
             .filter(|value| !value.contains("${") && !keys.iter().any(|key| store.secrets.contains_key(*key)))
     };
-    let path = Some(place.trim_matches('/')).filter(|path| !path.is_empty()).unwrap_or("/").to_string();
+    // The Store's own directory, up to any placeholder, comes before the DataSet's prefix.
+    let base = match store.field(&["path"]).filter(|_| connection::holds_files(&store.type_)) {
+        Some(_) => field(&["path"])?.split("{{").next()?.to_string(),
+        None => String::new(),
+    };
+    let whole = if base.is_empty() { place.into() } else { format!("{base}/{place}") };
+    let segments: Vec<_> = whole.split('/').filter(|segment| !["", "."].contains(segment)).collect();
+    let path = if segments.is_empty() { "/".into() } else { segments.join("/") };
     match store.type_.as_str() {
         "postgres" | "postgresql" => {
             let (address, database) = match store.field(&["connection_string"]) {
@@ -45,7 +52,8 @@ fn conventional(store: &StoreAccess, place: &str) -> Option<(String, String)> {
             format!("kafka://{}", field(&["brokers", "bootstrapServers"])?.split(',').next()?.trim()),
             place.into(),
         )),
-        "file" => Some(("file".into(), place.into())),
+        "file" if base.is_empty() => Some(("file".into(), place.into())),
+        "file" => Some(("file".into(), if base.starts_with('/') { format!("/{}", segments.join("/")) } else { path })),
         _ => None,
     }
 }
@@ -89,6 +97,10 @@ mod tests {
             ("postgres", json!({"connection_string": "${DSN}"}), "t", "datakit://team/main", "t"),
             ("postgres", json!({"host": "${HOST}", "database": "app"}), "t", "datakit://team/main", "t"),
             ("s3", json!({"bucket": "lake"}), "data/users/", "s3://lake", "data/users"),
+            ("s3", json!({"bucket": "lake", "path": "raw/{{TABLE}}/{{UUID}}"}), "users/", "s3://lake", "raw/users"),
+            ("gcs", json!({"bucket": "lake", "path": "raw"}), "users/", "gs://lake", "raw/users"),
+            ("file", json!({"path": "/mnt/lake/"}), "users/", "file", "/mnt/lake/users"),
+            ("file", json!({"path": "${ROOT}"}), "users/", "datakit://team/main", "users/"),
             ("kafka", json!({"brokers": ["a:9092", "b:9092"]}), "events", "kafka://a:9092", "events"),
             ("snowflake", json!({}), "t", "datakit://team/main", "t"),
         ] {

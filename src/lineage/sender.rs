@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    collections::VecDeque,
+    collections::{HashSet, VecDeque},
     rc::Rc,
     time::{Duration, Instant},
 };
@@ -25,6 +25,8 @@ use tokio::{sync::Notify, time::sleep};
 const CAPACITY_BYTES: usize = 16 << 20;
 /// With this many events waiting, heartbeats are left out.
 const BACKED_UP: usize = 100;
+/// After this many answers of 500 to one event, the event may be the cause.
+const SERVER_ERRORS: usize = 3;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -39,9 +41,14 @@ pub struct Counts {
 
 #[derive(Default)]
 struct Queue {
-    events: VecDeque<Bytes>,
+    events: VecDeque<Queued>,
     bytes: usize,
     counts: Counts,
+}
+
+struct Queued {
+    run: String,
+    body: Bytes,
 }
 
 #[derive(Clone, Default)]
@@ -85,7 +92,7 @@ impl Sender {
             return false;
         }
         queue.bytes += body.len();
-        queue.events.push_back(body);
+        queue.events.push_back(Queued { run: event["run"]["runId"].to_string(), body });
         self.arrived.notify_one();
         true
     }
@@ -104,30 +111,33 @@ impl Sender {
     }
 
     async fn deliver(self, backend: Backend) {
-        let mut pause = FIRST_PAUSE;
+        let (mut pause, mut server_errors) = (FIRST_PAUSE, 0);
         loop {
-            let Some(body) = self.queue.borrow().events.front().cloned() else {
+            if self.counts().queued == 0 {
                 self.arrived.notified().await;
                 continue;
-            };
-            let size = body.len();
-            let answer =
-                tokio::time::timeout(REQUEST_TIMEOUT, backend.post(body)).await.unwrap_or_else(|late| Err(late.into()));
-            // Only a fault in the event itself is final. A wrong key or address can be mended.
-            let is_final =
-                |status: &StatusCode| status.is_success() || matches!(status.as_u16(), 400 | 409 | 413 | 422);
+            }
+            let mut answer = self.post(&backend, 0).await;
+            server_errors = if is_server_error(&answer) { server_errors + 1 } else { 0 };
+            // A 500 may mean a backend in trouble, or one that cannot digest this event. Another event tells which.
+            if server_errors > SERVER_ERRORS
+                && let Some(other) = self.other_than_first(server_errors - SERVER_ERRORS - 1)
+                && let Ok(status) = self.post(&backend, other).await
+                && status.is_success()
+            {
+                self.remove(other, status);
+                answer = self.post(&backend, 0).await;
+                if is_server_error(&answer) {
+                    self.remove(0, StatusCode::INTERNAL_SERVER_ERROR);
+                    (pause, server_errors) = (FIRST_PAUSE, 0);
+                    continue;
+                }
+            }
             match answer {
-                Ok(status) if is_final(&status) => {
-                    let mut queue = self.queue.borrow_mut();
-                    queue.events.pop_front();
-                    queue.bytes -= size;
-                    if status.is_success() {
-                        queue.counts.sent += 1;
-                    } else {
-                        queue.counts.dropped += 1;
-                        tracing::warn!(%status, "the lineage backend refused an event");
-                    }
-                    pause = FIRST_PAUSE;
+                // Only a fault in the event itself is final. A wrong key or address can be fixed.
+                Ok(status) if status.is_success() || matches!(status.as_u16(), 400 | 409 | 413 | 422) => {
+                    self.remove(0, status);
+                    (pause, server_errors) = (FIRST_PAUSE, 0);
                 }
                 other => {
                     let why = other.map_or_else(|error| format!("{error:#}"), |status| status.to_string());
@@ -139,6 +149,35 @@ impl Sender {
             }
         }
     }
+
+    async fn post(&self, backend: &Backend, index: usize) -> anyhow::Result<StatusCode> {
+        let body = self.queue.borrow().events[index].body.clone();
+        tokio::time::timeout(REQUEST_TIMEOUT, backend.post(body)).await?
+    }
+
+    /// Takes the other runs in turn, each by its earliest event, so that no run's events change order. With no other
+    /// run, it is the next event.
+    fn other_than_first(&self, turn: usize) -> Option<usize> {
+        let (queue, mut seen) = (self.queue.borrow(), HashSet::new());
+        let earliest: Vec<_> =
+            (0..queue.events.len()).filter(|index| seen.insert(&queue.events[*index].run)).skip(1).collect();
+        earliest.get(turn % earliest.len().max(1)).copied().or((queue.events.len() > 1).then_some(1))
+    }
+
+    fn remove(&self, index: usize, status: StatusCode) {
+        let mut queue = self.queue.borrow_mut();
+        queue.bytes -= queue.events.remove(index).map_or(0, |event| event.body.len());
+        if status.is_success() {
+            queue.counts.sent += 1;
+        } else {
+            queue.counts.dropped += 1;
+            tracing::warn!(%status, "the lineage backend refused an event");
+        }
+    }
+}
+
+fn is_server_error(answer: &anyhow::Result<StatusCode>) -> bool {
+    matches!(answer, Ok(StatusCode::INTERNAL_SERVER_ERROR))
 }
 
 struct Backend {

@@ -5,6 +5,7 @@ mod catalog;
 mod dataset;
 pub mod governance;
 mod graph;
+mod managed_fields;
 mod object;
 mod plan;
 mod routing;
@@ -15,9 +16,12 @@ use std::cell::RefCell;
 
 pub use catalog::{Catalog, Topic};
 pub use graph::{Graph, Wiring};
+pub use managed_fields::{Manager, Restored, STATUS_MANAGER};
 pub use object::*;
 pub use plan::*;
 pub use store::ResolvedStore;
+
+use crate::api::WorkloadDefaults;
 
 /// The operator's settings that shape a plan or a pod.
 #[derive(Clone, Debug)]
@@ -29,6 +33,10 @@ pub struct Settings {
     pub runner_image: String,
     /// Whether the cluster has `env[].valueFrom.fileKeyRef`.
     pub file_key_ref: bool,
+    /// Whether pods name their user and group. OpenShift assigns those, and refuses any others.
+    pub fixed_user_ids: bool,
+    /// What pods get where their Transform says nothing.
+    pub workload_defaults: WorkloadDefaults,
 }
 
 impl Default for Settings {
@@ -39,6 +47,8 @@ impl Default for Settings {
             enforce_governance: false,
             runner_image: concat!("datakit-operator:", env!("CARGO_PKG_VERSION")).into(),
             file_key_ref: true,
+            fixed_user_ids: true,
+            workload_defaults: WorkloadDefaults::default(),
         }
     }
 }

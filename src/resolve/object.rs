@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
+use super::{Manager, Restored};
 use crate::api::{
     ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Labels, StoreSpec, TransformSpec, digest, limits,
     names::{self, annotation},
@@ -71,6 +72,10 @@ pub struct Meta {
     pub annotations: Box<[(Name, Name)]>,
     /// The status did not decode. Writing over it would forget which runs have happened.
     pub unreadable_status: bool,
+    /// Some labels or annotations have no owner, and should be given back to whoever applies the manifest.
+    pub has_disowned_keys: bool,
+    /// Set only until the object has a status, which then records that these parts need no run.
+    pub restored: Restored,
 }
 
 impl Meta {
@@ -186,6 +191,7 @@ macro_rules! kinds {
                     $((AnyObject::$kind(object), AnyStatus::$kind(status)) => {
                         object.status = *status;
                         object.meta.resource_version = resource_version;
+                        object.meta.restored = Restored::default();
                     })*
                     _ => {}
                 }
@@ -245,13 +251,6 @@ pub struct RawMeta {
     pub managed_fields: Vec<Manager>,
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default)]
-pub struct Manager {
-    time: Option<Timestamp>,
-    subresource: Option<Name>,
-}
-
 impl RawObject {
     pub fn decode(&self, kind: Kind) -> (Id, AnyObject) {
         let raw = &self.metadata;
@@ -272,6 +271,8 @@ impl RawObject {
             labels: raw.labels.iter().map(pair).collect(),
             annotations: annotations.into(),
             unreadable_status: false,
+            has_disowned_keys: !raw.disowned_keys().is_empty(),
+            restored: if self.status["conditions"].is_null() { raw.restored() } else { Restored::default() },
         };
         let key = Key::new(if kind.is_namespaced() { &raw.namespace } else { "" }, &raw.name);
         (Id { kind, key }, AnyObject::decode(kind, &raw.name, meta, &self.spec, &self.status))

@@ -2,6 +2,7 @@
 
 use std::{
     cell::Cell,
+    ffi::OsString,
     fs,
     io::{self, Write},
     path::{Path, PathBuf},
@@ -16,7 +17,12 @@ use datakit_connector_plugin::trickle;
 use serde::{Deserialize, Serialize};
 use tokio::runtime;
 
-use super::{Engine, Event, Stop, connectors, log, prepare, scrub::Scrubber, store};
+use super::{
+    Engine, Event, Stop, connectors, launch, log,
+    prepare::{self, Handover},
+    scrub::Scrubber,
+    store,
+};
 use crate::api::{
     duration,
     run_report::{self, RunReport},
@@ -54,9 +60,23 @@ enum Command {
         /// Write no connection strings: check that Kubernetes can compose them as they are.
         #[arg(long)]
         check_only: bool,
+        /// Copy this program here, for `launch` to correct what Kubernetes composes.
+        #[arg(long, conflicts_with = "check_only", value_name = "PATH")]
+        launcher: Option<PathBuf>,
         /// The directory to write to.
         #[arg(long, default_value = run_spec::SHARED_DIRECTORY)]
         shared: PathBuf,
+    },
+    /// Fail if the kubelet cannot take variables from a file.
+    CheckKubelet,
+    /// Become the user's command, with the connection strings that `prepare --launcher` wrote.
+    Launch {
+        /// The directory that it wrote to.
+        #[arg(long, default_value = run_spec::SHARED_DIRECTORY)]
+        shared: PathBuf,
+        /// The program and its arguments.
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
     },
     /// Print the tables of the source, one JSON object a line.
     Discover {
@@ -77,6 +97,9 @@ enum Command {
 
 impl Arguments {
     pub fn run(self) -> ExitCode {
+        if let Command::Launch { shared, command } = &self.command {
+            return launch::run(shared, command);
+        }
         let (spec, environment) = (read_spec(&self.spec), Environment::new(super::process_environment()));
         let credentials = spec.as_ref().map(|spec| store::credentials(spec, &environment));
         let scrubber = Scrubber::new(credentials.unwrap_or_default());
@@ -121,14 +144,19 @@ impl Command {
             stop: &stop,
             connect_timeout,
         };
+        prepare::check_ca_bundle(&environment)?;
         match *self {
             Command::Wait => {
                 stop.unless_requested(connectors::wait_for_plugins(spec)).await.context(Stop::TOO_EARLY)??
             }
             Command::Sync { connect_timeout } => return engine(connect_timeout).sync().await,
-            Command::Prepare { check_only, ref shared } => {
-                prepare::run(spec, &store::Store::all(spec, &environment), check_only, shared)?;
+            Command::Prepare { check_only, ref launcher, ref shared } => {
+                let plain = if check_only { Handover::Joined } else { Handover::File };
+                let handover = launcher.as_deref().map_or(plain, Handover::Launcher);
+                prepare::run(spec, &store::Store::all(spec, &environment), handover, shared)?;
             }
+            Command::CheckKubelet => prepare::check_kubelet(&environment)?,
+            Command::Launch { .. } => unreachable!("it needs no run spec, and has been dealt with"),
             Command::Discover { connect_timeout } => print_lines(&engine(connect_timeout).discover().await?)?,
             Command::Preview { rows, connect_timeout } => print_lines(&engine(connect_timeout).preview(rows).await?)?,
         }

@@ -21,6 +21,8 @@ const POSTGRES_OPTIONS: [&str; 10] = [
     "role",
     "threads",
 ];
+/// dbt's names for two settings, and BigQuery's.
+const ALIASES: [(&str, &str); 2] = [("schema", "dataset"), ("database", "project")];
 const NUMBERS: [&str; 4] = ["port", "connect_timeout", "keepalives_idle", "threads"];
 
 /// Written as JSON, which is YAML in which no string can turn into a number or a boolean.
@@ -29,6 +31,12 @@ pub fn profiles(store: &Store, output: &Data) -> Result<String> {
     target.entry("type").or_insert_with(|| store.access.type_.as_str().into());
     if let Some(schema) = output.table.as_deref().and_then(|table| table.rsplit('.').nth(1)) {
         target.insert("schema".into(), schema.into());
+    }
+    // dbt refuses a profile that has a setting under two of its names.
+    for (name, alias) in ALIASES.iter().filter(|_| store.access.type_ == "bigquery") {
+        if target.contains_key(*name) {
+            target.remove(*alias);
+        }
     }
     for (key, value) in &mut target {
         match value.as_str().and_then(|text| text.parse::<u32>().ok()) {
@@ -62,5 +70,22 @@ fn shield_from_jinja(value: &mut Value) {
         Value::Array(items) => items.iter_mut().for_each(shield_from_jinja),
         Value::Object(map) => map.values_mut().for_each(shield_from_jinja),
         _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runner::store::tests::store;
+
+    #[test]
+    fn a_bigquery_profile_names_its_dataset_once() {
+        for (table, expected) in [("marts.stats", json!({"schema": "marts"})), ("stats", json!({"dataset": "raw"}))] {
+            let output = Data { table: Some(table.into()), ..Data::default() };
+            let text = profiles(&store("bigquery", json!({"dataset": "raw"}), json!({})), &output).unwrap();
+            let mut target = serde_json::from_str::<Value>(&text).unwrap()[PROFILE]["outputs"][PROFILE].take();
+            assert_eq!(target.as_object_mut().unwrap().remove("type").unwrap(), "bigquery");
+            assert_eq!(target, expected);
+        }
     }
 }

@@ -6,6 +6,7 @@ mod connectors;
 mod dbt;
 mod dialect;
 mod inspect;
+mod launch;
 mod log;
 mod prepare;
 mod rows;

@@ -101,6 +101,8 @@ impl<'a> Store<'a> {
 pub fn credentials(spec: &RunSpec, environment: &Environment) -> Vec<String> {
     let mut found: Vec<String> = Store::all(spec, environment).iter().flat_map(Store::credentials).collect();
     found.extend(AMBIENT_CREDENTIALS.iter().filter_map(|name| environment.get(*name).cloned()));
+    let proxies = environment.iter().filter(|(name, _)| name.to_uppercase().ends_with("_PROXY"));
+    found.extend(proxies.flat_map(|(_, url)| embedded_credentials(url)));
     for overrides in spec.sync.iter().flat_map(|sync| [&sync.options.source_spec, &sync.options.destination_spec]) {
         found.extend(literal_credentials(overrides));
     }

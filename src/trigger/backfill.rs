@@ -56,7 +56,9 @@ pub(super) fn track(facts: &Facts, spec: &TransformSpec, status: &mut TransformS
     let request = meta.annotation(annotation::BACKFILL_REQUESTED);
     let was_edited = status.observed_generation != meta.generation;
     let is_known = |known: &BackfillStatus| {
-        Some(known.request.as_str()) == request && !(known.phase == BackfillPhase::Refused && was_edited)
+        // An edit may fix a request whose range could not be worked out.
+        let may_be_fixed = known.phase == BackfillPhase::Refused && known.until.is_none() && was_edited;
+        Some(known.request.as_str()) == request && !may_be_fixed
     };
     if let Some(request) = request.filter(|_| !status.backfill.as_deref().is_some_and(is_known)) {
         status.backfill = Some(Box::new(begin(request, spec, facts.now)));

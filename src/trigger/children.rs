@@ -9,7 +9,7 @@ use k8s_openapi::{
 use super::PodFacts;
 use crate::{
     api::{
-        names::annotation,
+        names::{annotation, label},
         status::{Phase, STAMP_FORMAT, Stamp, TransformStatus},
     },
     resolve::Meta,
@@ -55,6 +55,8 @@ pub struct JobFacts {
     pub deleted: bool,
     /// Why its pod was not admitted.
     pub refusal: Option<String>,
+    /// A restore from backup brought it back with no owner, and Kubernetes would run it again.
+    pub is_restored: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -95,9 +97,11 @@ impl From<&Job> for JobFacts {
         let stamp =
             annotated(&job.metadata, annotation::STAMP).and_then(|json| serde_json::from_str::<Box<Stamp>>(json).ok());
         let name = job.metadata.name.clone().unwrap_or_default();
+        // A copy of a Job, made by hand under another name, is not a run.
+        let stamp = stamp.filter(|stamp| stamp.format == STAMP_FORMAT && stamp.run.job == name);
         JobFacts {
-            // A copy of a Job, made by hand under another name, is not a run.
-            stamp: stamp.filter(|stamp| stamp.format == STAMP_FORMAT && stamp.run.job == name),
+            is_restored: stamp.is_some() && is_restored(&job.metadata),
+            stamp,
             name,
             owner: owner(&job.metadata),
             resource_version: resource_version(&job.metadata),
@@ -121,6 +125,8 @@ pub struct DeploymentFacts {
     pub ready: i32,
     /// Why its pods were not admitted.
     pub refusal: Option<String>,
+    /// The operator made it, and it has lost its owner.
+    pub is_orphan: bool,
 }
 
 impl From<&Deployment> for DeploymentFacts {
@@ -145,6 +151,8 @@ impl From<&Deployment> for DeploymentFacts {
                 0
             },
             refusal: failure.and_then(|condition| condition.message),
+            // A copy made by hand has another name than its label says.
+            is_orphan: owner(meta).is_empty() && labelled(meta, label::WORKLOAD) == meta.name.as_deref(),
         }
     }
 }
@@ -155,6 +163,14 @@ pub fn resource_version(meta: &ObjectMeta) -> u64 {
 
 pub(super) fn annotated<'a>(meta: &'a ObjectMeta, key: &str) -> Option<&'a str> {
     meta.annotations.as_ref()?.get(key).map(String::as_str)
+}
+
+pub(super) fn labelled<'a>(meta: &'a ObjectMeta, key: &str) -> Option<&'a str> {
+    meta.labels.as_ref()?.get(key).map(String::as_str)
+}
+
+pub(super) fn is_restored(meta: &ObjectMeta) -> bool {
+    labelled(meta, label::RESTORED).is_some() && owner(meta).is_empty()
 }
 
 pub(super) fn timestamp(time: &Time) -> Timestamp {

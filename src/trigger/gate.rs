@@ -216,8 +216,10 @@ impl Gate<'_, '_> {
             }
             Candidate::Backfill(slot) => Run { cause: Cause::Backfill, slot: Some(slot), ..first },
             Candidate::Retry(before) => {
-                let attempt = before.attempt + u32::from(!before.has_reason(Reason::Restarted));
-                Run { id: before.id, attempt, cause: before.cause, slot: before.slot, request: before.request, ..first }
+                let was_evicted = before.has_excused_eviction();
+                let attempt = before.attempt + u32::from(!was_evicted && !before.has_reason(Reason::Restarted));
+                let Run { id, cause, slot, request, evictions, .. } = *before;
+                Run { id, attempt, evictions: evictions + u32::from(was_evicted), cause, slot, request, ..first }
             }
         };
         let backfill = status.backfill.as_ref().filter(|_| run.cause == Cause::Backfill && run.id == run.job);

@@ -160,10 +160,12 @@ fn end(facts: &Facts, decision: &mut Decision, mut run: Run, exit: Exit) {
         run.retry_at = Some(facts.now);
     } else {
         revision::forget_fingerprints(status);
-        run.retry_at = policy
-            .filter(|_| run.phase == Phase::Failed)
-            .and_then(|policy| pause_after(policy, run.attempt))
-            .map(|pause| facts.now + pause);
+        let pause = match policy {
+            _ if run.has_excused_eviction() => Some(SignedDuration::ZERO),
+            Some(policy) if run.phase == Phase::Failed => pause_after(policy, run.attempt),
+            _ => None,
+        };
+        run.retry_at = pause.map(|pause| facts.now + pause);
     }
     if !run.has_reason(Reason::Restarted) {
         entrypoint::forget_crashes(&mut status.entrypoints);

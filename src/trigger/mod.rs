@@ -13,6 +13,7 @@ pub mod notice;
 mod outcome;
 mod pod;
 mod queue;
+mod restore;
 pub mod revision;
 mod upstream;
 
@@ -88,6 +89,7 @@ impl Decision {
 
 pub fn decide(facts: &Facts) -> Decision {
     let mut decision = Decision { status: facts.transform.status.clone(), ..Decision::default() };
+    restore::consume_the_past(facts, &mut decision.status);
     ledger::adopt(facts, &mut decision);
     ledger::follow(facts, &mut decision);
     if let Ok(spec) = &facts.transform.spec {

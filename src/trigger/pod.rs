@@ -2,9 +2,9 @@
 //! credential.
 
 use jiff::{SignedDuration, Timestamp};
-use k8s_openapi::api::core::v1::{Container, ContainerStateTerminated, ContainerStatus, Pod, PodStatus};
+use k8s_openapi::api::core::v1::{Container, ContainerStateTerminated, ContainerStatus, Pod, PodCondition, PodStatus};
 
-use super::children::{annotated, resource_version, timestamp};
+use super::children::{annotated, is_restored, labelled, resource_version, timestamp};
 use crate::api::{
     names::{container, label},
     run_report::RunReport,
@@ -13,6 +13,8 @@ use crate::api::{
 
 /// A pod on a lost node never reports its end. This long after its grace period, it is given up on.
 const GIVE_UP_AFTER: SignedDuration = SignedDuration::from_mins(5);
+/// How far a node's clock may be behind the API server's.
+const CLOCK_SKEW: SignedDuration = SignedDuration::from_secs(2);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PodFacts {
@@ -33,6 +35,10 @@ pub struct PodFacts {
     pub crashed_plugins: Vec<(String, bool)>,
     /// Plugin images that were started without `serve`.
     pub plugins_without_serve: Vec<String>,
+    /// The main container has ended, and one that a webhook added keeps the pod running.
+    pub lingers: bool,
+    /// A Job's pod that a restore from backup brought back with no owner.
+    pub is_restored: bool,
 }
 
 /// The state of the main container.
@@ -46,7 +52,7 @@ pub enum PodState {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Exit {
-    /// `Completed` for a success. `Evicted` whenever the pod was told to stop, since a program may exit 0 on SIGTERM.
+    /// `Completed` for a success. `Evicted` if the pod was told to stop first, since a program may exit 0 on SIGTERM.
     pub reason: Reason,
     pub message: Option<String>,
     pub report: Option<RunReport>,
@@ -84,7 +90,7 @@ impl From<&Pod> for PodFacts {
         let meta = &pod.metadata;
         PodFacts {
             name: meta.name.clone().unwrap_or_default(),
-            workload: meta.labels.as_ref().and_then(|labels| labels.get(label::WORKLOAD)).cloned().unwrap_or_default(),
+            workload: labelled(meta, label::WORKLOAD).unwrap_or_default().into(),
             resource_version: resource_version(meta),
             shard: annotated(meta, "batch.kubernetes.io/job-completion-index")
                 .and_then(|index| index.parse().ok())
@@ -100,6 +106,8 @@ impl From<&Pod> for PodFacts {
                 .filter(|(_, serve)| !serve)
                 .map(|(image, _)| image)
                 .collect(),
+            lingers: matches!(state, PodState::Ended(_)) && view.runs_an_injected_container(),
+            is_restored: is_restored(meta) && !view.restarts_always(),
             state,
         }
     }
@@ -127,11 +135,21 @@ impl View<'_> {
         self.specs().filter(|spec| spec.restart_policy.is_some())
     }
 
+    fn restarts_always(&self) -> bool {
+        self.pod.spec.as_ref().is_some_and(|spec| spec.restart_policy.as_deref() == Some("Always"))
+    }
+
+    fn runs_an_injected_container(&self) -> bool {
+        let is_ending = self.pod.metadata.deletion_timestamp.is_some()
+            || self.pod.spec.as_ref().is_some_and(|spec| spec.active_deadline_seconds == Some(1))
+            || matches!(self.status.phase.as_deref(), Some("Succeeded" | "Failed"));
+        !is_ending && self.status.container_statuses.iter().flatten().any(|status| terminated(status).is_none())
+    }
+
     fn state(&self) -> PodState {
         let main = self.container(container::MAIN);
         let is_over = matches!(self.status.phase.as_deref(), Some("Succeeded" | "Failed"));
-        let restarts = self.pod.spec.as_ref().is_some_and(|spec| spec.restart_policy.as_deref() == Some("Always"))
-            && self.pod.metadata.deletion_timestamp.is_none();
+        let restarts = self.restarts_always() && self.pod.metadata.deletion_timestamp.is_none();
         if is_over || (main.and_then(terminated).is_some() && !restarts) {
             return PodState::Ended(Box::new(self.exit()));
         }
@@ -145,9 +163,18 @@ impl View<'_> {
 
     fn exit(&self) -> Exit {
         let ended = |name| Some((name, terminated(self.container(name)?)?));
-        let last = ended(container::PREPARE).filter(|(_, end)| end.exit_code != 0).or_else(|| ended(container::MAIN));
+        let failed_first = [container::PREPARE, container::CHECK_KUBELET]
+            .into_iter()
+            .filter_map(ended)
+            .find(|(_, end)| end.exit_code != 0);
+        let last = failed_first.or_else(|| ended(container::MAIN));
         let report = last.and_then(|(name, end)| self.report(name, end));
-        let (reason, message) = match (self.interruption(), last) {
+        let at = last.and_then(|(_, end)| end.finished_at.as_ref()).map(timestamp);
+        // The runner reports a success only for a whole run, even after SIGTERM. Running it again would double it.
+        let is_whole = last.is_some_and(|(_, end)| end.exit_code == 0) && report.is_some() && !self.restarts_always();
+        let had_ended =
+            at.zip(self.interrupted_at()).is_some_and(|(end, interruption)| end + CLOCK_SKEW < interruption);
+        let (reason, message) = match (self.interruption().filter(|_| !is_whole && !had_ended), last) {
             (Some(why), _) => (Reason::Evicted, Some(why)),
             (None, Some((_, end))) if end.exit_code == 0 => (Reason::Completed, None),
             (None, Some((name, end))) => {
@@ -164,20 +191,32 @@ impl View<'_> {
                 Some(self.status.message.clone().unwrap_or_else(|| "the pod failed before it started".into())),
             ),
         };
-        Exit { reason, message, report, at: last.and_then(|(_, end)| end.finished_at.as_ref()).map(timestamp) }
+        Exit { reason, message, report, at }
+    }
+
+    fn disruption(&self) -> Option<&PodCondition> {
+        let mut conditions = self.status.conditions.iter().flatten();
+        conditions.find(|condition| condition.type_ == "DisruptionTarget" && condition.status == "True")
+    }
+
+    /// When the API server was asked to evict the pod. A kubelet notes its own evictions only after it has stopped the
+    /// containers, and the time of a plain deletion is rewritten later.
+    fn interrupted_at(&self) -> Option<Timestamp> {
+        let is_noted_first = |it: &&PodCondition| {
+            matches!(it.reason.as_deref(), Some("EvictionByEvictionAPI" | "PreemptionByScheduler"))
+        };
+        self.disruption().filter(is_noted_first)?.last_transition_time.as_ref().map(timestamp)
     }
 
     fn interruption(&self) -> Option<String> {
-        let disruption = self
-            .status
-            .conditions
-            .iter()
-            .flatten()
-            .find(|condition| condition.type_ == "DisruptionTarget" && condition.status == "True");
-        if let Some(condition) = disruption {
+        if let Some(condition) = self.disruption() {
             return Some(format!("the pod was evicted: {}", condition.message.as_deref().unwrap_or("no reason given")));
         }
-        if self.status.reason.as_deref() == Some("Evicted") {
+        // A kubelet says OutOfcpu and the like when the scheduler's picture of its node was out of date.
+        let is_the_nodes_doing = |reason: &str| {
+            reason.starts_with("OutOf") || ["Evicted", "Preempting", "NodeShutdown", "Terminated"].contains(&reason)
+        };
+        if self.status.reason.as_deref().is_some_and(is_the_nodes_doing) {
             return Some(format!(
                 "the pod was evicted: {}",
                 self.status.message.as_deref().unwrap_or("no reason given")

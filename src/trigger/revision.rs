@@ -105,16 +105,15 @@ pub fn count(catalog: &Catalog, key: &Key, dataset: &Object<DataSetSpec>, now: T
         status.revision += 1;
         (status.last_updated, status.updated_by, status.rows) =
             (Some(now), Some(limits::clip(format!("data-version {version}"))), None);
-        status.data_version = Some(version.into());
     }
+    status.data_version = dataset.meta.annotation(annotation::DATA_VERSION).map(String::from).or(status.data_version);
     status
 }
 
 fn new_data_version(dataset: &Object<DataSetSpec>) -> Option<&str> {
-    dataset
-        .meta
-        .annotation(annotation::DATA_VERSION)
-        .filter(|version| dataset.status.data_version.as_deref() != Some(version))
+    dataset.meta.annotation(annotation::DATA_VERSION).filter(|version| {
+        !dataset.meta.restored.data_version && dataset.status.data_version.as_deref() != Some(version)
+    })
 }
 
 fn producers<'a>(

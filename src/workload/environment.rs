@@ -5,7 +5,10 @@ use k8s_openapi::api::core::v1::{
 };
 use serde_json::json;
 
-use super::pod::{PodBuilder, SHARED_VOLUME};
+use super::{
+    pod::PodBuilder,
+    users_image::{DBT_DIRECTORY, SHARED_VOLUME},
+};
 use crate::api::{
     self, KeyRef, Runtime,
     names::env,
@@ -45,8 +48,15 @@ fn from_secret(name: &str, KeyRef { name: secret, key, optional }: KeyRef) -> En
     )
 }
 
+/// A variable that the init container has written to the shared volume.
+pub fn from_shared_file(name: &str) -> EnvVar {
+    let file =
+        FileKeySelector { volume_name: SHARED_VOLUME.into(), path: ENV_FILE.into(), key: name.into(), optional: None };
+    sourced(name, EnvVarSource { file_key_ref: Some(file), ..EnvVarSource::default() })
+}
+
 /// The user's own variable, in whose value `$(NAME)` expands as in any pod.
-fn users(variable: &api::EnvVar) -> EnvVar {
+pub fn users(variable: &api::EnvVar) -> EnvVar {
     let source = variable.value_from.clone().unwrap_or_default();
     if let Some(secret) = source.secret_ref.or(source.secret_key_ref) {
         return from_secret(&variable.name, secret);
@@ -89,7 +99,8 @@ pub fn describe(spec: &RunSpec, side: &[Data]) -> String {
 impl PodBuilder<'_> {
     /// For a container that runs the runner and needs every Store's credentials.
     pub(super) fn runner_environment(&self) -> Vec<EnvVar> {
-        let mut variables = self.identity_variables();
+        let mut variables = self.default_variables();
+        variables.extend(self.identity_variables());
         variables.extend(self.users_variables());
         variables.extend(self.credentials());
         last_wins(variables)
@@ -100,7 +111,7 @@ impl PodBuilder<'_> {
         let access = &self.run_spec.stores[store];
         let is_a_credential =
             |name: &String| self.run_spec.stores.iter().any(|other| other.variables.contains_key(name));
-        let mut variables = defaults;
+        let mut variables = [self.default_variables(), defaults].concat();
         variables.extend(self.users_variables().filter(|variable| !is_a_credential(&variable.name)));
         variables.extend(access.variables.keys().map(|variable| self.store_variable(store, variable, variable)));
         for (name, pieces) in access.plugin_environment() {
@@ -115,13 +126,17 @@ impl PodBuilder<'_> {
     /// For the user's own image.
     pub(super) fn image_environment(&self) -> Vec<EnvVar> {
         let (spec, has_file_key_ref) = (self.run_spec, self.blueprint.settings.file_key_ref);
-        let mut variables = self.identity_variables();
+        let mut variables = self.default_variables();
+        variables.extend(self.identity_variables());
         variables.extend([
             literal(env::INPUTS, &describe(spec, &spec.inputs)),
             literal(env::OUTPUTS, &describe(spec, &spec.outputs)),
         ]);
         if spec.runtime == Runtime::Dbt {
             variables.extend([literal("DBT_PROFILES_DIR", SHARED_DIRECTORY), literal("DBT_PROFILE", "datakit")]);
+            // The project's own directory may belong to root.
+            variables.push(literal("DBT_TARGET_PATH", &format!("{DBT_DIRECTORY}/target")));
+            variables.push(literal("DBT_LOG_PATH", &format!("{DBT_DIRECTORY}/logs")));
         }
         if !has_file_key_ref {
             variables.extend(self.credentials());
@@ -130,19 +145,17 @@ impl PodBuilder<'_> {
             let name = env::store_dsn(&store.name);
             variables.push(literal(&env::store_type(&store.name), &store.connector));
             variables.push(if has_file_key_ref {
-                let file = FileKeySelector {
-                    volume_name: SHARED_VOLUME.into(),
-                    path: ENV_FILE.into(),
-                    key: name.clone(),
-                    optional: None,
-                };
-                sourced(&name, EnvVarSource { file_key_ref: Some(file), ..EnvVarSource::default() })
+                from_shared_file(&name)
             } else {
                 composed(&name, &store.dsn(), |variable| store.variables.get(variable).cloned().unwrap_or_default())
             });
         }
         variables.extend(self.users_variables());
         last_wins(variables)
+    }
+
+    fn default_variables(&self) -> Vec<EnvVar> {
+        self.blueprint.default_variables(self.options.ca_bundle.as_ref())
     }
 
     fn users_variables(&self) -> impl Iterator<Item = EnvVar> {

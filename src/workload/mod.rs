@@ -1,9 +1,11 @@
 //! From a plan to a Job or Deployments.
 
+mod defaults;
 mod environment;
 mod pod;
 mod run_spec;
 mod sidecar;
+mod users_image;
 
 use std::collections::BTreeMap;
 
@@ -126,8 +128,8 @@ impl Blueprint<'_> {
 
     fn template(&self, workload: &str, identity: Identity) -> PodTemplateSpec {
         let spec = run_spec(self.plan);
-        let (mut labels, mut annotations) =
-            self.plan.spec.pod.as_ref().map(|pod| (pod.labels.clone(), pod.annotations.clone())).unwrap_or_default();
+        let options = self.pod_options();
+        let (mut labels, mut annotations) = (options.labels.clone(), options.annotations.clone());
         labels.extend(self.labels(workload));
         annotations.insert(annotation::RUN_SPEC.into(), serde_json::to_string(&spec).unwrap_or_default());
         annotations.insert("kubectl.kubernetes.io/default-container".into(), names::container::MAIN.into());
@@ -137,7 +139,7 @@ impl Blueprint<'_> {
                 annotations: Some(annotations),
                 ..ObjectMeta::default()
             }),
-            spec: Some(PodBuilder { blueprint: *self, run_spec: &spec, identity }.build()),
+            spec: Some(PodBuilder { blueprint: *self, run_spec: &spec, options: &options, identity }.build()),
         }
     }
 
@@ -165,6 +167,8 @@ impl Blueprint<'_> {
             (label::MANAGED_BY, names::OPERATOR),
             (label::TRANSFORM, &self.plan.key.name),
             (label::WORKLOAD, workload),
+            // Restored, a Job would run again, and a Deployment would run beside the new one.
+            (label::NO_BACKUP, "true"),
         ];
         labels.into_iter().map(|(key, value)| (key.into(), value.into())).collect()
     }

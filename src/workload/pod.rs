@@ -1,43 +1,46 @@
 //! The pod that does a Transform's work.
 
-use std::collections::BTreeMap;
-
-use k8s_openapi::{DeepMerge, api::core::v1::*, apimachinery::pkg::api::resource::Quantity};
+use k8s_openapi::{DeepMerge, api::core::v1::*};
 
 use super::{Blueprint, environment::Identity};
 use crate::api::{
-    PodOptions, Runtime,
+    CaBundle, PodOptions, Runtime,
     names::{annotation, container},
-    run_spec::{RunSpec, SHARED_DIRECTORY, SPEC_DIRECTORY, SPEC_FILE},
+    run_spec::{CA_BUNDLE, RunSpec, SPEC_DIRECTORY, SPEC_FILE},
 };
 
 const RUNNER: &str = "/usr/local/bin/datakit-runner";
 const SPEC_VOLUME: &str = "dk-spec";
-pub const SHARED_VOLUME: &str = "dk-shared";
+const CA_VOLUME: &str = "dk-ca";
 const UNPRIVILEGED_USER: i64 = 65532;
 
 pub struct PodBuilder<'a> {
     pub blueprint: Blueprint<'a>,
     pub run_spec: &'a RunSpec,
+    /// With the platform's defaults.
+    pub options: &'a PodOptions,
     pub identity: Identity<'a>,
 }
 
 impl PodBuilder<'_> {
     pub fn build(&self) -> PodSpec {
         let spec = self.blueprint.plan.spec;
-        let options = spec.pod.as_deref().cloned().unwrap_or_default();
+        let (options, account) = (self.options.clone(), self.blueprint.service_account());
         let mut volumes = vec![spec_volume()];
-        let (init_containers, mut main) = if spec.runtime == Runtime::Cloudquery {
+        let (mut init_containers, mut main) = if spec.runtime == Runtime::Cloudquery {
             let mut containers = self.sidecars();
             if !containers.is_empty() {
                 containers.push(self.runner(container::PREPARE, &["wait"], Vec::new()));
             }
             (containers, self.runner(container::MAIN, &["sync"], self.runner_environment()))
         } else {
-            volumes.push(shared_volume());
-            (vec![self.prepare()], self.users_image())
+            self.users_image(&mut volumes)
         };
-        main.volume_mounts.get_or_insert_default().extend(options.volume_mounts);
+        main.volume_mounts.get_or_insert_default().extend(self.users_mounts());
+        if let Some(prepare) = init_containers.iter_mut().find(|it| it.name == container::PREPARE) {
+            prepare.volume_mounts.get_or_insert_default().extend(self.ca_mount());
+        }
+        volumes.extend(options.ca_bundle.as_ref().map(ca_volume));
         (main.liveness_probe, main.readiness_probe, main.startup_probe) =
             (options.liveness_probe, options.readiness_probe, options.startup_probe);
         volumes.extend(options.volumes);
@@ -46,10 +49,11 @@ impl PodBuilder<'_> {
             init_containers: Some(init_containers).filter(|containers| !containers.is_empty()),
             volumes: Some(volumes),
             restart_policy: Some(if spec.is_streaming() { "Always" } else { "Never" }.into()),
-            service_account_name: spec.service_account_name.clone(),
-            automount_service_account_token: spec.service_account_name.is_none().then_some(false),
+            automount_service_account_token: account.is_none().then_some(false),
+            service_account_name: account,
+            priority_class_name: options.priority_class_name,
             enable_service_links: Some(false),
-            security_context: Some(pod_security(options.security_context)),
+            security_context: Some(pod_security(options.security_context, self.blueprint.settings.fixed_user_ids)),
             node_selector: options.node_selector,
             tolerations: options.tolerations,
             image_pull_secrets: options.image_pull_secrets,
@@ -61,23 +65,17 @@ impl PodBuilder<'_> {
     /// A container of an image that is not ours.
     pub(super) fn foreign(&self, name: &str, image: &str) -> Container {
         let mut security = restricted();
-        security.merge_from(
-            self.options().and_then(|options| options.container_security_context.clone()).unwrap_or_default(),
-        );
+        security.merge_from(self.options.container_security_context.clone().unwrap_or_default());
         Container {
             name: name.into(),
             image: Some(image.into()),
-            resources: self.resources(),
+            resources: self.blueprint.resources(),
             security_context: Some(security),
             ..Container::default()
         }
     }
 
-    pub(super) fn options(&self) -> Option<&PodOptions> {
-        self.blueprint.plan.spec.pod.as_deref()
-    }
-
-    fn runner(&self, name: &str, args: &[&str], env: Vec<EnvVar>) -> Container {
+    pub(super) fn runner(&self, name: &str, args: &[&str], env: Vec<EnvVar>) -> Container {
         Container {
             name: name.into(),
             image: Some(self.blueprint.settings.runner_image.clone()),
@@ -85,44 +83,25 @@ impl PodBuilder<'_> {
             args: Some(args.iter().map(|arg| arg.to_string()).collect()),
             env: Some(env).filter(|env| !env.is_empty()),
             // An init container's request is not added to the others', and a quota refuses a container that has none.
-            resources: self.resources(),
+            resources: self.blueprint.resources(),
             volume_mounts: Some(vec![mount(SPEC_VOLUME, SPEC_DIRECTORY, true)]),
             security_context: Some(SecurityContext { read_only_root_filesystem: Some(true), ..restricted() }),
             ..Container::default()
         }
     }
 
-    fn prepare(&self) -> Container {
-        let args: &[&str] =
-            if self.blueprint.settings.file_key_ref { &["prepare"] } else { &["prepare", "--check-only"] };
-        let mut prepare = self.runner(container::PREPARE, args, self.runner_environment());
-        prepare.volume_mounts.get_or_insert_default().push(mount(SHARED_VOLUME, SHARED_DIRECTORY, false));
-        prepare
+    /// For the main container and each plugin.
+    pub(super) fn users_mounts(&self) -> Vec<VolumeMount> {
+        self.ca_mount().into_iter().chain(self.options.volume_mounts.clone()).collect()
     }
 
-    fn users_image(&self) -> Container {
-        let plan = self.blueprint.plan;
-        Container {
-            command: Some(plan.spec.command.clone()).filter(|command| !command.is_empty()),
-            env: Some(self.image_environment()),
-            // dbt writes a `.user.yml` beside its profiles.
-            volume_mounts: (plan.spec.runtime == Runtime::Dbt)
-                .then(|| vec![mount(SHARED_VOLUME, SHARED_DIRECTORY, false)]),
-            ..self.foreign(container::MAIN, plan.image.as_deref().unwrap_or_default())
-        }
-    }
-
-    fn resources(&self) -> Option<ResourceRequirements> {
-        let wanted = self.blueprint.plan.spec.resources.as_ref()?;
-        let amounts =
-            [("cpu", &wanted.cpu), ("memory", &wanted.memory), ("ephemeral-storage", &wanted.ephemeral_storage)];
-        let amounts: BTreeMap<String, Quantity> =
-            amounts.into_iter().filter_map(|(name, amount)| Some((name.into(), amount.clone()?))).collect();
-        Some(ResourceRequirements { requests: Some(amounts.clone()), limits: Some(amounts), claims: None })
+    fn ca_mount(&self) -> Option<VolumeMount> {
+        let (directory, _) = self.options.ca_bundle.as_ref().and(CA_BUNDLE.rsplit_once('/'))?;
+        Some(mount(CA_VOLUME, directory, true))
     }
 }
 
-fn mount(volume: &str, path: &str, read_only: bool) -> VolumeMount {
+pub(super) fn mount(volume: &str, path: &str, read_only: bool) -> VolumeMount {
     VolumeMount {
         name: volume.into(),
         mount_path: path.into(),
@@ -146,18 +125,25 @@ fn spec_volume() -> Volume {
     Volume { name: SPEC_VOLUME.into(), downward_api: Some(source), ..Volume::default() }
 }
 
-fn shared_volume() -> Volume {
-    let source = EmptyDirVolumeSource { medium: Some("Memory".into()), size_limit: Some(Quantity("4Mi".into())) };
-    Volume { name: SHARED_VOLUME.into(), empty_dir: Some(source), ..Volume::default() }
+/// Optional, since a missing ConfigMap would hold the pod without a word in its status. The runner names it instead.
+fn ca_volume(bundle: &CaBundle) -> Volume {
+    let path = CA_BUNDLE.rsplit('/').next().unwrap_or_default().into();
+    let source = ConfigMapVolumeSource {
+        name: bundle.config_map.clone(),
+        items: Some(vec![KeyToPath { key: bundle.key().into(), path, mode: None }]),
+        optional: Some(true),
+        default_mode: None,
+    };
+    Volume { name: CA_VOLUME.into(), config_map: Some(source), ..Volume::default() }
 }
 
-fn pod_security(overrides: Option<PodSecurityContext>) -> PodSecurityContext {
-    let overrides = overrides.unwrap_or_default();
+fn pod_security(overrides: Option<PodSecurityContext>, has_fixed_ids: bool) -> PodSecurityContext {
+    let (overrides, id) = (overrides.unwrap_or_default(), has_fixed_ids.then_some(UNPRIVILEGED_USER));
     let mut security = PodSecurityContext {
         run_as_non_root: Some(overrides.run_as_user != Some(0)),
-        run_as_user: Some(UNPRIVILEGED_USER),
-        run_as_group: Some(UNPRIVILEGED_USER),
-        fs_group: Some(UNPRIVILEGED_USER),
+        run_as_user: id,
+        run_as_group: id,
+        fs_group: id,
         seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), localhost_profile: None }),
         ..PodSecurityContext::default()
     };

@@ -18,7 +18,8 @@ impl PodBuilder<'_> {
     pub(super) fn sidecars(&self) -> Vec<Container> {
         let plan = self.blueprint.plan;
         // Go's collector knows nothing of the container's limit. The rest is left for memory that is not its heap.
-        let memory = plan.spec.resources.as_ref().and_then(|resources| quantity::parse(&resources.memory.as_ref()?.0));
+        let memory =
+            self.blueprint.resources().and_then(|resources| quantity::parse(&resources.limits?.get("memory")?.0));
         let go_limit = memory.map(|bytes| literal("GOMEMLIMIT", &format!("{:.0}", bytes * 0.8)));
         let sidecar = |(index, plugin): (usize, &Plugin)| {
             let endpoint = endpoint(plan, index, plugin);
@@ -27,10 +28,7 @@ impl PodBuilder<'_> {
                 args: Some(self.arguments(plugin, &endpoint.address)),
                 env: Some(self.plugin_environment(plugin.store, go_limit.iter().cloned().collect()))
                     .filter(|env| !env.is_empty()),
-                volume_mounts: self
-                    .options()
-                    .map(|options| options.volume_mounts.clone())
-                    .filter(|mounts| !mounts.is_empty()),
+                volume_mounts: Some(self.users_mounts()).filter(|mounts| !mounts.is_empty()),
                 ..self.foreign(&endpoint.container, &plugin.image)
             }
         };

@@ -3,6 +3,8 @@
 
 mod backfill;
 mod crds;
+mod defaults;
+mod disruptions;
 mod fake;
 mod formats;
 mod governance;

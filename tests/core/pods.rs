@@ -85,3 +85,22 @@ fn a_pod_that_cannot_start_says_why() {
         );
     }
 }
+
+#[test]
+fn only_work_that_an_eviction_cut_short_runs_again() {
+    let (runner, at) = ("/usr/local/bin/datakit-runner", |second: u8| format!("2026-01-01T00:00:{second}Z"));
+    let evicted = json!({"status": {"conditions": [
+        {"type": "DisruptionTarget", "status": "True", "reason": "EvictionByEvictionAPI", "lastTransitionTime": at(20)},
+    ]}});
+    let ended = |code: i32, second, message: &str| json!({"terminated": {"exitCode": code, "finishedAt": at(second), "message": message}});
+    for (command, main, reason) in [
+        ("/app", ended(0, 10, ""), Reason::Completed),
+        ("/app", ended(1, 10, ""), Reason::Error),
+        ("/app", ended(0, 21, ""), Reason::Evicted),
+        (runner, ended(0, 21, r#"{"rows":3}"#), Reason::Completed),
+        (runner, ended(1, 21, r#"{"error":"stopped"}"#), Reason::Evicted),
+    ] {
+        let pod = pod(command, json!({"running": {}}), main.clone(), evicted.clone());
+        assert_eq!(pod.exit().unwrap().reason, reason, "{command} {main}");
+    }
+}

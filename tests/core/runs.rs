@@ -87,15 +87,6 @@ fn a_deleted_job_is_lost_and_the_next_slot_waits_for_its_pod() {
 }
 
 #[test]
-fn an_evicted_pod_is_retried_and_advances_nothing() {
-    let mut cluster = requested(json!({"retry": {}}));
-    cluster.end("t", Reason::Evicted, None);
-    assert_eq!(ending(&cluster), (Phase::Failed, "Evicted"));
-    cluster.wait(10);
-    assert_eq!((cluster.jobs("t"), cluster.revision("b")), (2, 0));
-}
-
-#[test]
 fn an_evicted_pod_that_exits_0_is_no_success_although_its_job_completes() {
     let mut cluster = requested(json!({}));
     let job = cluster.start_pod("t");

@@ -63,3 +63,28 @@ subjects:
     name: {{ include "datakit.name" .root }}
     namespace: {{ .root.Release.Namespace | quote }}
 {{- end }}
+
+{{/* OpenShift gives each namespace a range of user ids, and refuses a pod that names another. */}}
+{{- define "datakit.fixedUserIds" -}}
+{{- $setting := toString (ternary .Values.fixedUserIds "auto" (hasKey .Values "fixedUserIds")) -}}
+{{- ternary (not (.Capabilities.APIVersions.Has "security.openshift.io/v1")) $setting (eq $setting "auto") -}}
+{{- end }}
+
+{{- define "datakit.podSecurityContext" -}}
+{{- $context := deepCopy (.Values.podSecurityContext | default dict) -}}
+{{- if eq (include "datakit.fixedUserIds" .) "false" -}}
+{{- range $field := list "runAsUser" "runAsGroup" -}}
+{{- if eq (toString (get $context $field)) "65532" }}{{ $_ := unset $context $field }}{{ end -}}
+{{- end -}}
+{{- end -}}
+{{- toYaml $context -}}
+{{- end }}
+
+{{/* Each $ is doubled, or Kubernetes would expand $(NAME) in the operator's argument. */}}
+{{- define "datakit.workloadDefaults" -}}
+{{- $defaults := .Values.workloadDefaults | default dict -}}
+{{- if contains "@" (toJson ($defaults.proxy | default dict)) -}}
+{{- fail "workloadDefaults.proxy: a login would show in every pod spec; set HTTPS_PROXY under workloadDefaults.env, from a Secret" -}}
+{{- end -}}
+{{- toJson $defaults | replace "$" "$$" -}}
+{{- end }}

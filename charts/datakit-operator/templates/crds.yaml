@@ -5,6 +5,6 @@
 ---
 {{ merge ($.Files.Get $path | fromYaml) (dict "metadata" (dict "annotations" $keep)) | toYaml }}
 {{- else }}
-{{- fail "files/crds is empty: it must link to the repository's crds/" }}
+{{- fail "files/crds is empty: run make crds" }}
 {{- end }}
 {{- end }}

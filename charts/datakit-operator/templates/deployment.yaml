@@ -19,7 +19,7 @@ spec:
       serviceAccountName: {{ include "datakit.name" . }}
       enableServiceLinks: false
       securityContext:
-        {{- toYaml .Values.podSecurityContext | nindent 8 }}
+        {{- include "datakit.podSecurityContext" . | nindent 8 }}
       {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
       {{- if get $.Values $field }}
       {{- pick $.Values $field | toYaml | nindent 6 }}
@@ -44,9 +44,10 @@ spec:
             - --runner-image={{ include "datakit.image" . }}
             - --lease-namespace={{ .Release.Namespace }}
             - --lease-name={{ include "datakit.name" . }}
-            - --http-address=0.0.0.0:8080
             - --cell-prefix={{ .Values.cellPrefix }}
             - --file-key-ref={{ .Values.fileKeyRef }}
+            - --fixed-user-ids={{ include "datakit.fixedUserIds" . }}
+            - {{ print "--workload-defaults=" (include "datakit.workloadDefaults" .) | quote }}
             - --watch-timeout={{ .Values.watchTimeout }}
             - --max-concurrent-writes={{ int .Values.maxConcurrentWrites }}
             - --log-format={{ .Values.log.format }}

@@ -1,10 +1,10 @@
 {{- define "datakit.rules.namespaced" }}
 - apiGroups: [datakit.infoblox.dev]
   resources: [transforms, datasets, datasetgroups, stores]
-  verbs: [get, list, watch]
+  verbs: [get, list, watch, patch]
 - apiGroups: [datakit.infoblox.dev]
   resources: [transforms/status, datasets/status, datasetgroups/status, stores/status]
-  verbs: [update]
+  verbs: [update, patch]
 - apiGroups: [batch]
   resources: [jobs]
   verbs: [get, list, watch, create, delete]
@@ -12,20 +12,26 @@
   resources: [deployments]
   verbs: [get, list, watch, create, update, delete]
 - apiGroups: [""]
-  resources: [pods, events]
+  resources: [pods]
+  verbs: [list, watch, patch, delete]
+- apiGroups: [""]
+  resources: [events]
   verbs: [list, watch]
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create, patch]
 {{- end }}
 
-{{- define "datakit.rules.connectors" }}
+{{- define "datakit.rules.clusterWide" }}
 - apiGroups: [datakit.infoblox.dev]
   resources: [connectors]
-  verbs: [get, list, watch]
+  verbs: [get, list, watch, patch]
 - apiGroups: [datakit.infoblox.dev]
   resources: [connectors/status]
-  verbs: [update]
+  verbs: [update, patch]
+- apiGroups: [""]
+  resources: [nodes]
+  verbs: [list]
 {{- end }}
 
 {{- define "datakit.rules.lease" }}
@@ -41,7 +47,7 @@ metadata:
 
 {{- $name := include "datakit.clusterName" . }}
 {{- $namespaced := include "datakit.rules.namespaced" . }}
-{{- $clusterWide := include "datakit.rules.connectors" . }}
+{{- $clusterWide := include "datakit.rules.clusterWide" . }}
 {{- range .Values.watchNamespaces }}
 {{- include "datakit.grant" (dict "root" $ "name" $name "namespace" . "rules" $namespaced) }}
 {{- else }}

@@ -6,6 +6,7 @@ metadata:
   labels:
     {{- include "datakit.labels" . | nindent 4 }}
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     {{- include "datakit.selector" . | nindent 4 }}
   ports:

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Mark, Reason};
-use crate::api::is_default;
+use crate::api::{is_default, limits};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -54,6 +54,9 @@ pub struct Run {
     pub number: i64,
     /// Counts the run's attempts, from 1.
     pub attempt: u32,
+    /// How often the run has started again after an eviction, which counts no attempt.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub evictions: u32,
     /// What started the run. It also consumes whatever else was due.
     pub cause: Cause,
     /// The cron slot that it runs for.
@@ -96,6 +99,11 @@ pub struct Run {
 impl Run {
     pub fn has_reason(&self, reason: Reason) -> bool {
         self.reason.as_deref() == Some(reason.name())
+    }
+
+    /// Whether it ended in an eviction that is made up for without counting an attempt.
+    pub fn has_excused_eviction(&self) -> bool {
+        self.has_reason(Reason::Evicted) && self.evictions < limits::EVICTIONS
     }
 }
 

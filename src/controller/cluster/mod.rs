@@ -1,5 +1,6 @@
 //! The operator process: one thread that connects the engine to an API server.
 
+mod chores;
 mod events;
 mod http;
 mod lease;
@@ -28,7 +29,7 @@ use self::{
     options::{LogFormat, Switch},
 };
 use super::{engine::Engine, metrics::Metrics};
-use crate::lineage;
+use crate::{api::WorkloadDefaults, kubernetes, lineage};
 
 /// How long shutdown waits for requests in flight, and then for lineage events.
 const DRAIN: Duration = Duration::from_secs(5);
@@ -45,6 +46,7 @@ struct Shared {
 }
 
 pub fn run(options: Options) -> anyhow::Result<()> {
+    kubernetes::proxy::tidy_no_proxy();
     abort_on_panic();
     start_logging(&options);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -52,7 +54,13 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 }
 
 async fn serve(options: Options) -> anyhow::Result<()> {
-    let mut config = kube::Config::infer().await.context("finding the cluster")?;
+    let defaults = WorkloadDefaults::parse(&options.workload_defaults)
+        .map_err(|problem| anyhow::anyhow!("--workload-defaults: {problem}"))?;
+    let mut config = match kube::config::Kubeconfig::read() {
+        Ok(kubeconfig) => kubernetes::proxy::config(kubeconfig, &Default::default()).await,
+        Err(_) => kube::Config::infer().await.map_err(Into::into),
+    }
+    .context("finding the cluster")?;
     // The engine decides again before it repeats a request.
     config.default_retry = false;
     let client = Client::try_from(config)?;
@@ -65,9 +73,8 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         metrics: Metrics::new(),
         lineage,
     });
-    let listener = tokio::net::TcpListener::bind(options.http_address)
-        .await
-        .with_context(|| format!("listening on {}", options.http_address))?;
+    let listener =
+        crate::http::listen(options.http_address).with_context(|| format!("listening on {}", options.http_address))?;
     let identity =
         options.identity.clone().unwrap_or_else(|| format!("datakit-operator-{:016x}", RandomState::new().hash_one(0)));
     info!(identity, address = %listener.local_addr()?, version = env!("CARGO_PKG_VERSION"), "started");
@@ -88,7 +95,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
             if let Some(elector) = &elector {
                 elector.acquire(|| shared.is_standing_by.set(true)).await;
             }
-            options.settings(file_key_ref)
+            options.settings(file_key_ref, defaults.clone())
         };
         let settings = tokio::select! { settings = campaign => settings, () = stop.clone() => break };
         info!("leading");
@@ -121,15 +128,8 @@ async fn has_file_key_ref(client: &Client, switch: Switch) -> bool {
         return switch == Switch::True;
     }
     loop {
-        match tokio::time::timeout(send::TIMEOUT, client.apiserver_version()).await {
-            // Managed clusters report a minor version such as "35+".
-            Ok(Ok(version)) => {
-                return version
-                    .minor
-                    .trim_end_matches(|c: char| !c.is_ascii_digit())
-                    .parse()
-                    .is_ok_and(|minor: u32| minor >= 35);
-            }
+        match tokio::time::timeout(send::TIMEOUT, kubernetes::version::has_file_key_ref(client)).await {
+            Ok(Ok(answer)) => return answer,
             Ok(Err(error)) => warn!(%error, "cannot reach the API server"),
             Err(_) => warn!("the API server does not answer"),
         }

@@ -2,7 +2,10 @@ use std::{net::SocketAddr, time::Duration};
 
 use clap::{Args, ValueEnum};
 
-use crate::{api::duration, resolve::Settings};
+use crate::{
+    api::{WorkloadDefaults, duration},
+    resolve::Settings,
+};
 
 #[derive(Args, Clone)]
 pub struct Options {
@@ -18,9 +21,15 @@ pub struct Options {
     /// The value of ${REGISTRY} in an image.
     #[arg(long, env = "DK_REGISTRY")]
     pub registry: Option<String>,
-    /// Whether the cluster has env[].valueFrom.fileKeyRef; auto means from Kubernetes 1.35.
+    /// Whether the cluster has env[].valueFrom.fileKeyRef; auto means that the API server and every kubelet are 1.35 or later.
     #[arg(long, env = "DK_FILE_KEY_REF", default_value = "auto")]
     pub file_key_ref: Switch,
+    /// Whether workload pods run as user 65532. With false they name no user or group, for OpenShift to assign them.
+    #[arg(long, env = "DK_FIXED_USER_IDS", default_value_t = true, action = clap::ArgAction::Set)]
+    pub fixed_user_ids: bool,
+    /// What workload pods get where their Transform says nothing: the chart's workloadDefaults, as JSON.
+    #[arg(long, env = "DK_WORKLOAD_DEFAULTS", value_name = "JSON", default_value = "{}", hide_env_values = true)]
+    pub workload_defaults: String,
     /// Do not run a Transform whose condition Compliant is False.
     #[arg(long, env = "DK_ENFORCE_GOVERNANCE")]
     pub enforce_governance: bool,
@@ -33,8 +42,8 @@ pub struct Options {
     /// This replica's name, which no other live replica may have. Defaults to a random one.
     #[arg(long, env = "POD_NAME")]
     pub identity: Option<String>,
-    /// Serves /healthz, /readyz and /metrics.
-    #[arg(long, env = "DK_HTTP_ADDRESS", default_value = "0.0.0.0:8080")]
+    /// Serves /healthz, /readyz and /metrics. [::] stands for every address of IPv4 and IPv6.
+    #[arg(long, env = "DK_HTTP_ADDRESS", default_value = "[::]:8080")]
     pub http_address: SocketAddr,
     /// How long a watch lasts before it is opened again. Keep it below the idle limit of any proxy in between.
     #[arg(long, env = "DK_WATCH_TIMEOUT", default_value = "200s", value_parser = watch_timeout)]
@@ -67,13 +76,15 @@ pub enum LogFormat {
 }
 
 impl Options {
-    pub(super) fn settings(&self, file_key_ref: bool) -> Settings {
+    pub(super) fn settings(&self, file_key_ref: bool, workload_defaults: WorkloadDefaults) -> Settings {
         Settings {
             cell_prefix: self.cell_prefix.clone(),
             registry: self.registry.clone(),
             enforce_governance: self.enforce_governance,
             runner_image: self.runner_image.clone(),
             file_key_ref,
+            fixed_user_ids: self.fixed_user_ids,
+            workload_defaults,
         }
     }
 

@@ -5,10 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use hyper::header::{CONTENT_TYPE, HeaderValue};
 use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job, core::v1::Pod};
 use kube::{
     Client, Resource,
-    api::{DeleteParams, GetParams, ListParams, ObjectList, PostParams},
+    api::{DeleteParams, GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams},
     core::Request as Endpoint,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -22,7 +23,7 @@ use crate::{
         engine::{Response, Task},
         reconcile::Request,
     },
-    resolve::{Id, RawObject},
+    resolve::{Id, RawObject, STATUS_MANAGER},
     trigger::Children,
 };
 
@@ -62,10 +63,17 @@ async fn call(client: &Client, task: &Task) -> kube::Result<Response> {
     let (id, post) = (&task.id, PostParams { field_manager: Some(names::OPERATOR.into()), dry_run: false });
     let request = match &task.request {
         Request::WriteStatus(status) => {
-            let metadata =
-                json!({"name": id.key.name, "uid": task.uid, "resourceVersion": task.resource_version.to_string()});
-            let object = json!({"apiVersion": names::API_VERSION, "kind": id.kind.name(), "metadata": metadata, "status": status});
-            own(id).replace_subresource("status", &id.key.name, &post, body(&object)?)
+            // A PUT would disown the object's labels and annotations, and a merge patch would keep fields that are gone.
+            let operations = json!([
+                {"op": "replace", "path": "/metadata/resourceVersion", "value": task.resource_version.to_string()},
+                {"op": "add", "path": "/status", "value": status},
+            ]);
+            let parameters = PatchParams { field_manager: Some(STATUS_MANAGER.into()), ..PatchParams::default() };
+            let request = own(id).patch_subresource("status", &id.key.name, &parameters, &Patch::Merge(operations));
+            request.map(|mut request| {
+                request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json-patch+json"));
+                request
+            })
         }
         Request::CreateJob(job, _) => child::<Job>(id).create(&post, body(job)?),
         Request::DeleteJob(name) => child::<Job>(id).delete(name, &DeleteParams::background()),

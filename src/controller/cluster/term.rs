@@ -7,12 +7,12 @@ use futures::{
     future::LocalBoxFuture,
     stream::{FuturesUnordered, select_all},
 };
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use kube::Client;
 
-use super::{DRAIN, Options, Shared, events::EventQueue, lease::Elector, send::send, watch};
+use super::{DRAIN, Options, Shared, chores, events::EventQueue, lease::Elector, send::send, watch};
 use crate::{
-    controller::engine::{Engine, Progress, Response, Task},
+    controller::engine::{Chore, Engine, Progress, Response, Task},
     lineage::Tracker,
     resolve::Settings,
 };
@@ -21,6 +21,7 @@ use crate::{
 const BATCH: usize = 64;
 /// Timers are in wall-clock time, which can jump.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+const CHORE_PAUSE: SignedDuration = SignedDuration::from_secs(15);
 
 pub struct Term<'a> {
     pub client: &'a Client,
@@ -30,8 +31,12 @@ pub struct Term<'a> {
     pub elector: Option<&'a Elector>,
 }
 
-/// An Event has no answer that matters.
-type Answer = Option<(Box<Task>, Response)>;
+enum Answer {
+    Task(Box<Task>, Response),
+    /// With the chore, if it failed.
+    Chore(Option<Chore>),
+    Event,
+}
 
 struct Outbox<'a> {
     in_flight: FuturesUnordered<LocalBoxFuture<'a, Answer>>,
@@ -96,15 +101,24 @@ impl<'a> Term<'a> {
         let (client, limit) = (self.client, usize::from(self.options.max_concurrent_writes));
         self.announce(engine, outbox);
         outbox.lineage.beat(engine.catalog(), &self.shared.lineage, Timestamp::now());
-        for _ in 0..BATCH {
+        for turn in 0..BATCH {
             if outbox.in_flight.len() >= limit || self.elector.is_some_and(|elector| !elector.is_held()) {
                 return Duration::from_secs(1);
             }
+            // Chores leave most of the room to what a run may wait on.
+            let has_room_for_chores = outbox.in_flight.len() < limit.div_ceil(4);
+            if turn == 0
+                && has_room_for_chores
+                && let Some(chore) = engine.take_chore(Timestamp::now())
+            {
+                outbox.in_flight.push(chores::attempt(client, chore).map(Answer::Chore).boxed_local());
+                return Duration::ZERO;
+            }
             match engine.advance(Timestamp::now()) {
                 Progress::Worked => {}
-                Progress::Send(task) => {
-                    outbox.in_flight.push(async move { Some(send(client, task).await) }.boxed_local())
-                }
+                Progress::Send(task) => outbox
+                    .in_flight
+                    .push(send(client, task).map(|(task, response)| Answer::Task(task, response)).boxed_local()),
                 Progress::Idle => {
                     // Events go last, and leave room for what a run may wait on.
                     let is_their_turn = outbox.in_flight.is_empty() || outbox.events.is_overdue();
@@ -112,9 +126,10 @@ impl<'a> Term<'a> {
                         && outbox.in_flight.len() < limit.div_ceil(4)
                         && let Some(event) = outbox.events.next(client)
                     {
-                        outbox.in_flight.push(event.map(|()| None).boxed_local());
+                        outbox.in_flight.push(event.map(|()| Answer::Event).boxed_local());
                     }
-                    let next = engine.next_timer().into_iter().chain(outbox.lineage.next_beat()).min();
+                    let chore = engine.next_chore().filter(|_| has_room_for_chores);
+                    let next = [engine.next_timer(), outbox.lineage.next_beat(), chore].into_iter().flatten().min();
                     let until = |time: Timestamp| time.duration_since(Timestamp::now()).try_into().unwrap_or_default();
                     return next.map_or(LONGEST_SLEEP, until).min(LONGEST_SLEEP);
                 }
@@ -124,9 +139,15 @@ impl<'a> Term<'a> {
     }
 
     fn take(&self, answer: Answer) {
-        if let Some((task, response)) = answer {
-            self.shared.metrics.count_request(&task.request, &response);
-            self.with_engine(|engine| engine.respond(*task, response, Timestamp::now()));
+        match answer {
+            Answer::Task(task, response) => {
+                self.shared.metrics.count_request(&task.request, &response);
+                self.with_engine(|engine| engine.respond(*task, response, Timestamp::now()));
+            }
+            Answer::Chore(Some(failed)) => {
+                self.with_engine(|engine| engine.put_off(failed, Timestamp::now() + CHORE_PAUSE))
+            }
+            Answer::Chore(None) | Answer::Event => {}
         }
     }
 

@@ -4,6 +4,7 @@
 //! again before anything is decided. With that, and Job names that come from the status, no cause gets two Jobs.
 
 mod agenda;
+mod chores;
 mod observe;
 mod respond;
 mod rewire;
@@ -20,6 +21,7 @@ use self::{
     subscriptions::Subscriptions,
 };
 pub use self::{
+    chores::Chore,
     observe::{Child, Observation, Resource, Seen, Source},
     respond::Response,
 };
@@ -78,6 +80,8 @@ pub struct Engine {
     /// Children as the API server just listed them, for one decision.
     refreshed: BTreeMap<Key, Children>,
     notices: Vec<(Id, Notice)>,
+    /// With the time at which each is due.
+    chores: BTreeMap<Chore, Timestamp>,
     reconciles: [u64; Kind::ALL.len()],
 }
 
@@ -126,7 +130,7 @@ impl Engine {
         let Some((id, lane)) = self.agenda.pop(now) else { return Progress::Idle };
         let step = self.step(&id, now);
         let (Some(request), Some(meta)) = (step.request, self.catalog.any(&id).map(AnyObject::meta)) else {
-            self.rest(&id, step.wake_at, step.awaits);
+            self.rest(&id, step.wake_at, step.awaits, now);
             return Progress::Worked;
         };
         if lane == Lane::Urgent && !step.urgent && self.agenda.urgent_backlog() > BUSY_BACKLOG {
@@ -186,10 +190,11 @@ impl Engine {
     }
 
     /// The object needs nothing for now.
-    fn rest(&mut self, id: &Id, wake_at: Option<Timestamp>, awaits: Option<Id>) {
+    fn rest(&mut self, id: &Id, wake_at: Option<Timestamp>, awaits: Option<Id>, now: Timestamp) {
         self.agenda.wake_at(id, wake_at);
         if id.kind == Kind::Transform {
             self.awaits.set(id, awaits.map(|awaited| Topic::object(awaited.kind, &awaited.key)).as_slice());
+            self.end_lingering_pods(&id.key, now);
             self.forget_recorded_children(&id.key);
             self.update_claims(&id.key);
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Engine, agenda::Lane};
+use super::{Chore, Engine, agenda::Lane};
 use crate::{
     api::{ConnectorSpec, Kind, names::annotation, status::TransformStatus},
     resolve::{AnyObject, AnyStatus, Id, Key, Meta, Name, Topic},
@@ -129,6 +129,9 @@ impl Engine {
     }
 
     pub(super) fn replace(&mut self, id: &Id, object: Option<AnyObject>) {
+        if object.as_ref().is_some_and(|object| object.meta().has_disowned_keys) {
+            self.add_chore(Chore::RepairOwnership(id.clone()));
+        }
         let old = match object {
             Some(object) => self.catalog.insert(id.clone(), object),
             None => self.catalog.remove(id),
@@ -203,6 +206,13 @@ impl Engine {
         };
         if let Some(relist) = self.relist(resource, key) {
             relist.present.insert((key.clone(), name.into()));
+        }
+        match &child {
+            Child::Job(job) if job.is_restored && !job.deleted => self.add_chore(Chore::DeleteJob(key.sibling(name))),
+            Child::Pod(pod) if pod.is_restored && pod.deleted_by.is_none() => {
+                self.add_chore(Chore::DeletePod(key.sibling(name)))
+            }
+            _ => {}
         }
         let children = self.children.entry(key.clone()).or_default();
         match child {

@@ -28,9 +28,9 @@ pub fn follow(
     };
     let pods: Vec<_> = facts.children.pods.iter().filter(is_current).collect();
     let remove = |wanted: &[Deployment]| {
-        let unwanted =
-            live.iter().find(|live| !live.deleting && !wanted.iter().any(|wanted| name(wanted) == live.name));
-        unwanted.map(|live| Request::DeleteDeployment(live.name.clone()))
+        let unwanted = live.iter().copied().filter(|live| !wanted.iter().any(|wanted| name(wanted) == live.name));
+        let orphans = facts.children.deployments.iter().filter(|other| other.is_orphan);
+        unwanted.chain(orphans).find(|live| !live.deleting).map(|live| Request::DeleteDeployment(live.name.clone()))
     };
     let plan = match facts.plan {
         Ok(plan) if plan.spec.is_streaming() => plan,
@@ -52,12 +52,9 @@ pub fn follow(
     let wanted = Blueprint { plan, settings, entrypoints: &status.entrypoints }.deployments();
     let is_leftover =
         |pod: &&PodFacts| pod.is_live(facts.now) && !wanted.iter().any(|wanted| name(wanted) == pod.workload);
-    let leftover = status.active.first().map(|run| &run.job).or(facts
-        .children
-        .pods
-        .iter()
-        .find(is_leftover)
-        .map(|pod| &pod.workload));
+    let leftover = (status.active.first().map(|run| &run.job))
+        .or(facts.children.pods.iter().find(is_leftover).map(|pod| &pod.workload))
+        .or(facts.children.deployments.iter().find(|other| other.is_orphan).map(|orphan| &orphan.name));
     let stream = status.stream.get_or_insert_default();
     stream.replicas = wanted.iter().filter_map(|wanted| wanted.spec.as_ref()?.replicas).sum();
     stream.started_at = (!plan.spec.suspend).then(|| stream.started_at.unwrap_or(facts.now));

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use datakit_operator::{
-    api::{Kind, TransformSpec, status::Stamp},
+    api::{Kind, TransformSpec, names::label, status::Stamp},
     controller::{
-        engine::{Child, Observation, Resource, Response, Seen, Source, Task},
+        engine::{Child, Chore, Observation, Resource, Response, Seen, Source, Task},
         reconcile::Request,
     },
     resolve::{AnyObject, Id, Key, Object, RawObject, Spec},
-    trigger::{Children, DeploymentFacts, JobFacts, PodFacts},
+    trigger::{Children, DeploymentFacts, JobFacts, JobState, PodFacts},
 };
 use jiff::Timestamp;
 use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
@@ -20,6 +20,8 @@ use crate::manifests::merge;
 pub struct Stored {
     pub raw: RawObject,
     pub object: AnyObject,
+    /// When each annotation was last set.
+    annotated: BTreeMap<String, Timestamp>,
 }
 
 pub struct Created {
@@ -42,6 +44,8 @@ pub struct Api {
     pub writes: usize,
     /// Refuses Jobs with this message.
     pub quota: Option<String>,
+    /// The pods whose injected containers the operator has stopped.
+    pub ended_pods: Vec<String>,
 }
 
 pub fn sources() -> Vec<Source> {
@@ -69,6 +73,7 @@ impl Api {
                 let before = &old.raw.metadata;
                 meta.annotations =
                     before.annotations.clone().into_iter().chain(std::mem::take(&mut meta.annotations)).collect();
+                meta.labels.extend(before.labels.clone().into_iter().filter(|(key, _)| key == label::RESTORED));
                 (meta.uid, meta.creation_timestamp) = (before.uid.clone(), before.creation_timestamp);
                 meta.generation = before.generation + i64::from(old.raw.spec != raw.spec);
             }
@@ -99,11 +104,20 @@ impl Api {
             raw.status = json!(old.object.status());
         }
         raw.metadata.resource_version = self.next_version().to_string();
-        raw.metadata.managed_fields = serde_json::from_value(json!([{"time": now}])).unwrap();
+        let old = self.objects.get(&id);
+        let mut annotated = old.map(|old| old.annotated.clone()).unwrap_or_default();
+        let annotations = raw.metadata.annotations.iter();
+        let changed = annotations
+            .filter(|(key, value)| old.is_none_or(|old| old.raw.metadata.annotations.get(*key) != Some(value)));
+        annotated.extend(changed.map(|(key, _)| (key.to_string(), now)));
+        let owners = annotated.iter().filter(|_| raw.metadata.labels.contains_key(label::RESTORED)).map(|(key, time)| {
+            json!({"time": time, "fieldsV1": {"f:metadata": {"f:annotations": {format!("f:{key}"): {}}}}})
+        });
+        raw.metadata.managed_fields = serde_json::from_value(owners.chain([json!({"time": now})]).collect()).unwrap();
         let object = raw.decode(id.kind).1;
         raw.status = Value::Null;
         self.emit(Resource::Object(id.kind), Observation::Applied(Seen::Object(id.clone(), object.clone())));
-        self.objects.insert(id, Stored { raw, object });
+        self.objects.insert(id, Stored { raw, object, annotated });
     }
 
     /// Takes an object with its uid and status, as etcd would hold it.
@@ -112,6 +126,30 @@ impl Api {
         let id = raw.decode(kind).0;
         self.store(id.clone(), raw, Timestamp::UNIX_EPOCH);
         id
+    }
+
+    /// Loses everything, and brings it back as Velero does: with new uids, no status and no owners, and with every
+    /// Job that had not succeeded.
+    pub fn restore_from_backup(&mut self, now: Timestamp) {
+        let (jobs, deployments) = (self.jobs.clone(), self.deployments.clone());
+        let objects: Vec<_> = self.objects.iter().map(|(id, stored)| (id.clone(), stored.raw.clone())).collect();
+        objects.iter().for_each(|(id, _)| self.delete(id, now));
+        deployments.keys().for_each(|name| self.delete_deployment(name, now));
+        for (name, (key, job)) in jobs.into_iter().filter(|(_, (_, job))| !matches!(job.state, JobState::Complete(_))) {
+            let job = JobFacts { owner: String::new(), is_restored: true, state: JobState::Active, ..job };
+            self.jobs.insert(name.clone(), (key, job));
+            self.edit_job(&name, |_| {});
+        }
+        for (key, mut deployment) in deployments.into_values() {
+            deployment.metadata.owner_references = None;
+            self.put_deployment(key, deployment);
+        }
+        for (id, mut raw) in objects {
+            let meta = &mut raw.metadata;
+            (meta.uid, meta.creation_timestamp, meta.generation) = (format!("uid-{}", self.version), Some(now), 1);
+            meta.labels.insert(label::RESTORED.into(), "nightly".into());
+            self.store(id, raw, now);
+        }
     }
 
     pub fn restore_job(&mut self, job: &Job) -> String {
@@ -129,7 +167,7 @@ impl Api {
 
     fn collect_garbage(&mut self, now: Timestamp) {
         let is_orphan = |(key, job): &(Key, JobFacts)| {
-            self.get::<TransformSpec>(key).is_none_or(|owner| owner.meta.uid != job.owner)
+            !job.is_restored && self.get::<TransformSpec>(key).is_none_or(|owner| owner.meta.uid != job.owner)
         };
         let orphans: Vec<_> =
             self.jobs.iter().filter(|(_, job)| is_orphan(job)).map(|(name, _)| name.clone()).collect();
@@ -262,6 +300,19 @@ impl Api {
             }
         }
         Response::Done(self.version)
+    }
+
+    pub fn do_chore(&mut self, chore: &Chore, now: Timestamp) {
+        self.writes += 1;
+        match chore {
+            Chore::DeleteJob(job) => self.delete_job(&job.name, now),
+            Chore::EndPod(pod) => {
+                self.ended_pods.push(pod.name.to_string());
+                let (key, pod) = self.pods[pod.name.as_str()].clone();
+                self.put_pod(key, PodFacts { lingers: false, ..pod });
+            }
+            Chore::DeletePod(_) | Chore::RepairOwnership(_) => panic!("nothing here gives cause for {chore:?}"),
+        }
     }
 
     fn children(&self, of: &Key) -> Children {

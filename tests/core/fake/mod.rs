@@ -194,7 +194,11 @@ impl Cluster {
             return;
         }
         for _ in 0..10_000 {
-            let Some(task) = self.next_task() else { return check_statuses(&self.api) };
+            let Some(task) = self.next_task() else {
+                let Some(chore) = self.engine.take_chore(self.now) else { return check_statuses(&self.api) };
+                self.api.do_chore(&chore, self.now);
+                continue;
+            };
             let response = self.api.execute(&task, self.now);
             self.engine.respond(task, response, self.now);
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use datakit_operator::{
     api::{
-        ConcurrencyPolicy, DataSetSpec, Kind, Policy, TransformSpec, When,
+        ConcurrencyPolicy, DataSetSpec, Kind, Policy, TransformSpec, When, limits,
         names::annotation,
         schedule::Schedule,
         status::{BackfillPhase, Cause, Phase, READY, Stamp, Truth},
@@ -16,13 +16,21 @@ use datakit_operator::{
 use jiff::Timestamp;
 use serde_json::Value;
 
+use super::{
+    disruptions::{Disruptions, is_restored},
+    store_limit::StoreLimit,
+};
 use crate::fake::{Api, Created, id, key};
 
 #[derive(Default)]
 pub struct Checks {
-    pub store_limit: usize,
-    /// A dead leader's Job is one that the next cannot have counted against a Store.
-    pub had_strays: bool,
+    pub store_limit: StoreLimit,
+    pub disruptions: Disruptions,
+    /// The ids of runs that someone asked to cancel.
+    pub cancelled: BTreeSet<String>,
+    /// The clock may have gone back since.
+    pub latest_time: Timestamp,
+    succeeded: BTreeSet<String>,
     checked_jobs: usize,
     causes: BTreeSet<String>,
     /// Successes and signals, by DataSet.
@@ -46,7 +54,7 @@ fn stamp<'a>(api: &'a Api, job: &str) -> &'a Stamp {
 
 impl Checks {
     pub fn new(store_limit: usize) -> Checks {
-        Checks { store_limit, ..Checks::default() }
+        Checks { store_limit: StoreLimit::new(store_limit), ..Checks::default() }
     }
 
     pub fn note_apply(&mut self, api: &Api, object: &Value, now: Timestamp) {
@@ -65,7 +73,11 @@ impl Checks {
     }
 
     pub fn note_success(&mut self, api: &Api, job: &str) {
-        for (dataset, _) in &stamp(api, job).outputs {
+        self.succeeded.insert(job.into());
+        // A run that was decided from a lagging watch may name a DataSet that has been made anew since.
+        let is_current =
+            |(dataset, uid): &&(String, String)| api.get::<DataSetSpec>(&key(dataset)).unwrap().meta.short_uid() == uid;
+        for (dataset, _) in stamp(api, job).outputs.iter().filter(is_current) {
             self.note_signal(dataset);
             self.owed.insert((dataset.clone(), job.into()));
         }
@@ -79,6 +91,11 @@ impl Checks {
         self.owed.retain(|(_, job)| !job.starts_with(name));
     }
 
+    /// Every DataSet is a new one.
+    pub fn forget_revisions(&mut self) {
+        (self.changes, self.revisions, self.owed) = Default::default();
+    }
+
     pub fn after_request(&mut self, api: &Api, task: &Task) {
         if let Request::DeleteJob(job) = &task.request {
             let status = api.get::<TransformSpec>(&task.id.key).map(|transform| &transform.status);
@@ -90,6 +107,11 @@ impl Checks {
                     .filter(|run| run.job == *job && run.reason.is_some())
                     .map(|run| run.job.clone()),
             );
+        }
+        if let Some(transform) = api.get::<TransformSpec>(&task.id.key) {
+            let stopping = transform.status.active.iter().filter(|run| run.phase == Phase::Stopping);
+            // The operator had its own reason to end it.
+            stopping.for_each(|run| _ = self.disruptions.evicted.remove(&run.job));
         }
         if api.created.len() > self.checked_jobs {
             self.checked_jobs = api.created.len();
@@ -111,16 +133,23 @@ impl Checks {
         let (created, earlier) = api.created.split_last().unwrap();
         let (run, uid) = (&created.stamp.run, owner(created));
         // The garbage collector takes these at once, whatever a stale cache asks for.
-        if api.get::<TransformSpec>(&created.transform).is_none_or(|transform| transform.meta.uid != uid) {
+        let Some(transform) = api.get::<TransformSpec>(&created.transform).filter(|it| it.meta.uid == uid) else {
             return;
-        }
+        };
+        self.disruptions.nothing_old_runs_again(transform, &created.stamp);
         let mut claim = |cause: String| {
             assert!(self.causes.insert(format!("{uid} {cause}")), "{} is the second Job for {cause}", run.job)
         };
         claim(format!("the name {}", run.job));
         let mut earlier = earlier.iter().rev().filter(|earlier| owner(earlier) == uid).map(|earlier| &earlier.stamp);
         if run.id != run.job {
-            assert!(run.attempt <= 2 && earlier.any(|earlier| earlier.run.id == run.id), "{} is no retry", run.job);
+            let before = &earlier.find(|earlier| earlier.run.id == run.id).expect("a retry of nothing").run.job;
+            assert!(run.attempt <= 2 && run.evictions <= limits::EVICTIONS, "{} is one attempt too many", run.job);
+            assert!(
+                !self.succeeded.contains(before) || self.disturbed.contains(before),
+                "{} repeats a success",
+                run.job
+            );
             return;
         }
         run.request.iter().for_each(|request| claim(format!("the request {request}")));
@@ -135,7 +164,8 @@ impl Checks {
             ),
             Cause::Spec => assert_ne!(consumed.spec, before.spec, "{} saw no edit", run.job),
             Cause::Manual => assert!(run.request.is_some()),
-            Cause::Schedule | Cause::Backfill => assert!(run.slot.is_some_and(|slot| slot <= run.started_at)),
+            Cause::Schedule => assert!(run.slot.is_some_and(|slot| slot <= run.started_at)),
+            Cause::Backfill => assert!(run.slot.is_some_and(|slot| slot <= self.latest_time)),
         }
     }
 
@@ -171,17 +201,17 @@ impl Checks {
             });
             assert!(overlapping.is_none(), "{job} overlaps {overlapping:?}");
         }
-        for store in stamp(api, job).run.stores.iter().filter(|_| !self.had_strays) {
+        for store in &stamp(api, job).run.stores {
             let users = running()
-                .filter(|(_, pod)| pod.deleted_by.is_none() && stamp(api, &pod.name).run.stores.contains(store))
-                .count();
-            assert!(users < self.store_limit, "{job} is one too many for {store}");
+                .filter(|(_, pod)| pod.deleted_by.is_none() && stamp(api, &pod.name).run.stores.contains(store));
+            self.store_limit.check(store, &users.map(|(_, pod)| pod.name.as_str()).chain([job]).collect::<Vec<_>>());
         }
     }
 
     pub fn nothing_is_left_undone(&self, api: &Api, now: Timestamp) {
         let unpaid: Vec<_> = self.owed.iter().filter(|(_, job)| !self.disturbed.contains(job)).collect();
         assert!(unpaid.is_empty(), "successes that advanced no revision: {unpaid:?}");
+        self.disruptions.no_restored_job_is_left(api);
         for (id, stored) in &api.objects {
             if let Some(dataset) = DataSetSpec::downcast(&stored.object) {
                 assert_eq!(
@@ -213,7 +243,10 @@ impl Checks {
             || api.created.iter().filter(|created| owner(created) == transform.meta.uid).map(|created| &created.stamp);
         let live = || stamps().filter(|stamp| stamp.run.cause != Cause::Backfill);
         assert!(status.active.is_empty(), "{name} never retries: {status:?}");
-        if let Some(request) = transform.meta.annotation(annotation::RUN_REQUESTED) {
+        let is_called_off = |it: &Stamp| self.disturbed.contains(&it.run.job) || self.cancelled.contains(&it.run.id);
+        self.disruptions.each_eviction_is_made_up_for(spec, &stamps().collect::<Vec<_>>(), is_called_off);
+        let request = transform.meta.annotation(annotation::RUN_REQUESTED);
+        if let Some(request) = request.filter(|request| !self.disruptions.came_back(request)) {
             assert!(
                 live().any(|stamp| stamp.run.request.as_deref() == Some(request)),
                 "{name} lost a request: {status:?}"
@@ -226,13 +259,15 @@ impl Checks {
                 "{name} lost the slot {slot}: {status:?}"
             );
         }
-        assert!(spec.trigger.is_some() || live().next().is_some(), "{name} never ran");
+        assert!(spec.trigger.is_some() || is_restored(transform) || live().next().is_some(), "{name} never ran");
         if spec.has_policy(Policy::OnChange) {
-            let read = |input: &str| {
-                live().next_back().and_then(|stamp| stamp.consumed.revisions.get(input)).map_or(0, |mark| mark.count)
-            };
             let mut inputs = spec.inputs.iter().filter_map(|input| input.dataset.as_deref());
-            let is_read = |input: &str| read(input) == api.get::<DataSetSpec>(&key(input)).unwrap().status.revision;
+            let is_read = |input: &str| {
+                let dataset = api.get::<DataSetSpec>(&key(input)).unwrap();
+                let read = live().next_back().and_then(|stamp| stamp.consumed.revisions.get(input));
+                let read = read.filter(|mark| **mark == dataset.meta.mark(mark.count));
+                read.map_or(0, |mark| mark.count) == dataset.status.revision
+            };
             let needs_all = spec
                 .trigger
                 .as_ref()

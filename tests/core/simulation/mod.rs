@@ -3,6 +3,8 @@
 //! `DK_SEEDS=N` runs the first N seeds, and `DK_SEED=N` only that one, printing each request.
 
 mod checks;
+mod disruptions;
+mod store_limit;
 mod user;
 
 use std::{
@@ -19,7 +21,7 @@ use datakit_operator::{
 use fastrand::Rng;
 use jiff::{SignedDuration, Timestamp};
 
-use self::checks::Checks;
+use self::{checks::Checks, store_limit::Knowledge};
 use crate::fake::{Api, START, check_statuses, sources, start_engine};
 
 const ROUNDS: usize = 40;
@@ -30,11 +32,14 @@ struct Simulation {
     engine: Engine,
     now: Timestamp,
     /// Requests that the API server has not seen yet.
-    sent: Vec<Task>,
+    sent: Vec<(Task, Knowledge)>,
     /// Answers that the engine has not seen yet.
     answered: Vec<(Task, Response)>,
     /// Requests of a leader that has died, which may still land.
-    strays: Vec<Task>,
+    strays: Vec<(Task, Knowledge)>,
+    had_strays: bool,
+    /// A planted bug: once a stray has landed, the engine allows one run more than the check does.
+    overbooks: bool,
     /// Jobs whose pod has been made.
     scheduled: BTreeSet<String>,
     transforms: usize,
@@ -48,55 +53,69 @@ struct Simulation {
 fn no_run_is_lost_or_doubled() {
     let setting = |name| std::env::var(name).ok().map(|value: String| value.parse::<u64>().unwrap());
     if let Some(seed) = setting("DK_SEED") {
-        simulate(seed, true);
+        Simulation { verbose: true, ..Simulation::new(seed) }.play();
         return;
     }
     let (seeds, next, jobs) = (setting("DK_SEEDS").unwrap_or(100), AtomicU64::new(0), AtomicU64::new(0));
+    let (evictions, restores) = (AtomicU64::new(0), AtomicU64::new(0));
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().unwrap().get() {
             scope.spawn(|| {
                 while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| *seed < seeds) {
-                    let made = std::panic::catch_unwind(|| simulate(seed, false))
+                    let done = std::panic::catch_unwind(|| Simulation::new(seed).play())
                         .unwrap_or_else(|_| panic!("replay with DK_SEED={seed}"));
-                    jobs.fetch_add(made.len() as u64, Ordering::Relaxed);
+                    jobs.fetch_add(done.api.created.len() as u64, Ordering::Relaxed);
+                    evictions.fetch_add(done.checks.disruptions.evicted.len() as u64, Ordering::Relaxed);
+                    restores.fetch_add(done.checks.disruptions.restores as u64, Ordering::Relaxed);
                 }
             });
         }
     });
-    let jobs = jobs.into_inner();
-    println!("{seeds} seeds made {jobs} Jobs");
-    assert!(jobs > seeds * 5, "too little happened to show anything");
+    let [jobs, evictions, restores] = [jobs, evictions, restores].map(AtomicU64::into_inner);
+    println!("{seeds} seeds made {jobs} Jobs, with {evictions} evictions and {restores} restores");
+    assert!(jobs > seeds * 5 && evictions > seeds / 2 && restores > seeds / 10, "too little happened to show anything");
 }
 
 #[test]
 fn a_seed_always_plays_out_the_same_way() {
-    assert_eq!(simulate(7, false), simulate(7, false));
+    let jobs = || Simulation::new(7).play().api.created.into_iter().map(|it| it.stamp.run.job).collect::<Vec<_>>();
+    assert_eq!(jobs(), jobs());
 }
 
-/// Returns the names of the Jobs that were made.
-fn simulate(seed: u64, verbose: bool) -> Vec<String> {
-    let (mut random, mut api) = (Rng::with_seed(seed), Api::default());
-    let mut simulation = Simulation {
-        transforms: random.usize(2..=5),
-        random,
-        engine: start_engine(&mut api, Settings::default()),
-        api,
-        now: START.parse().unwrap(),
-        sent: Vec::new(),
-        answered: Vec::new(),
-        strays: Vec::new(),
-        scheduled: BTreeSet::new(),
-        calm: false,
-        verbose,
-        checks: Checks::new(1 + (seed % 2) as usize),
-    };
-    simulation.populate();
-    simulation.storm();
-    simulation.come_to_rest();
-    simulation.api.created.iter().map(|created| created.stamp.run.job.clone()).collect()
+#[test]
+#[should_panic = "is one too many for"]
+fn a_store_that_is_overbooked_only_after_a_stray_request_is_caught() {
+    (0..100).for_each(|seed| _ = Simulation { overbooks: true, ..Simulation::new(seed) }.play());
 }
 
 impl Simulation {
+    fn new(seed: u64) -> Simulation {
+        let (mut random, mut api) = (Rng::with_seed(seed), Api::default());
+        Simulation {
+            transforms: random.usize(2..=5),
+            random,
+            engine: start_engine(&mut api, Settings::default()),
+            api,
+            now: START.parse().unwrap(),
+            sent: Vec::new(),
+            answered: Vec::new(),
+            strays: Vec::new(),
+            had_strays: false,
+            overbooks: false,
+            scheduled: BTreeSet::new(),
+            calm: false,
+            verbose: false,
+            checks: Checks::new(1 + (seed % 2) as usize),
+        }
+    }
+
+    fn play(mut self) -> Simulation {
+        self.populate();
+        self.storm();
+        self.come_to_rest();
+        self
+    }
+
     fn chance(&mut self, percent: u32) -> bool {
         !self.calm && self.random.u32(0..100) < percent
     }
@@ -105,6 +124,8 @@ impl Simulation {
         // Each seed has its own weather, since a fault that needs a slow node never shows beside a fast one.
         let node_speed = self.random.choice([10, 30, 100]).unwrap();
         let crash_rate = self.random.choice([0, 10, 50]).unwrap();
+        let drain_rate = self.random.choice([0, 5, 40]).unwrap();
+        let restore_rate = self.random.choice([0, 0, 4]).unwrap();
         let mut lagging = usize::MAX;
         for _ in 0..ROUNDS {
             // One watch lags for some rounds, so the cache is stale in one kind and not in the others.
@@ -113,6 +134,12 @@ impl Simulation {
             }
             if self.chance(70) {
                 self.act_as_user();
+            }
+            if self.chance(drain_rate) {
+                self.drain();
+            }
+            if self.chance(restore_rate) {
+                self.restore();
             }
             for _ in 0..self.random.usize(0..80) {
                 match self.random.u32(0..100) {
@@ -173,34 +200,51 @@ impl Simulation {
         let watches =
             self.api.events.values_mut().enumerate().filter(|(index, events)| *index != lagging && !events.is_empty());
         let event = self.random.choice(watches.collect::<Vec<_>>()).and_then(|(_, events)| events.pop_front());
-        event.map(|event| self.engine.observe(event)).is_some()
+        let Some(event) = event else { return false };
+        self.checks.store_limit.note_delivery(&event);
+        self.engine.observe(event);
+        true
     }
 
     /// Lets the engine work until it sends a request.
     fn think(&mut self) -> bool {
+        self.checks.latest_time = self.checks.latest_time.max(self.now);
         loop {
             match self.engine.advance(self.now) {
-                Progress::Idle => return false,
+                Progress::Idle => return self.do_chore(),
                 Progress::Worked => {}
                 Progress::Send(task) => {
                     self.checks.no_run_starts_on_half_a_success(self.engine.catalog(), &task);
-                    self.sent.push(*task);
+                    self.sent.push((*task, self.checks.store_limit.note_request()));
                     return true;
                 }
             }
         }
     }
 
+    fn do_chore(&mut self) -> bool {
+        let Some(chore) = self.engine.take_chore(self.now) else { return false };
+        match self.chance(10) {
+            true => self.engine.put_off(chore, self.now + SignedDuration::from_secs(15)),
+            false => self.api.do_chore(&chore, self.now),
+        }
+        true
+    }
+
     fn execute_one(&mut self) -> bool {
-        let Some(task) = take_any(&mut self.random, &mut self.sent) else { return false };
-        let response = if self.chance(3) { Response::Failed } else { self.execute(&task) };
+        let Some((task, knowledge)) = take_any(&mut self.random, &mut self.sent) else { return false };
+        let response = if self.chance(3) { Response::Failed } else { self.execute(&task, knowledge) };
         let response = if self.chance(5) { Response::Failed } else { response };
         self.answered.push((task, response));
         true
     }
 
-    fn execute(&mut self, task: &Task) -> Response {
+    fn execute(&mut self, task: &Task, knowledge: Knowledge) -> Response {
+        let jobs = self.api.created.len();
         let response = self.api.execute(task, self.now);
+        if let Some(created) = self.api.created.get(jobs) {
+            self.checks.store_limit.note_job(&created.stamp.run.job, knowledge);
+        }
         if self.verbose {
             println!("{} {} {:?}\n  -> {response:?}", self.now, task.id, task.request);
         }
@@ -226,20 +270,25 @@ impl Simulation {
             println!("crash");
         }
         self.answered.clear();
-        for task in std::mem::take(&mut self.sent) {
+        for (task, knowledge) in std::mem::take(&mut self.sent) {
             match self.random.u32(0..3) {
                 0 => {}
-                1 => _ = self.execute(&task),
-                _ => self.strays.push(task),
+                1 => _ = self.execute(&task, knowledge),
+                _ => {
+                    self.checks.store_limit.note_stray(&task);
+                    self.strays.push((task, knowledge));
+                }
             }
         }
         self.engine = start_engine(&mut self.api, Settings::default());
     }
 
     fn land_strays(&mut self) {
-        for task in std::mem::take(&mut self.strays) {
-            self.checks.had_strays = true;
-            self.execute(&task);
+        for (task, knowledge) in std::mem::take(&mut self.strays) {
+            self.execute(&task, knowledge);
+            if !std::mem::replace(&mut self.had_strays, true) && self.overbooks {
+                self.apply(self.limited_store("db"));
+            }
         }
     }
 
@@ -248,7 +297,11 @@ impl Simulation {
         // A stray request is a matter of moments, and a pod's start is not.
         self.land_strays();
         let (api, now) = (&self.api, self.now);
-        let unfinished = api.jobs.iter().filter(|(_, (_, job))| job.state == JobState::Active).map(|(name, _)| name);
+        let unfinished = api
+            .jobs
+            .iter()
+            .filter(|(_, (_, job))| job.state == JobState::Active && !job.is_restored)
+            .map(|(name, _)| name);
         let can_move = |name: &&String| {
             api.pods.get(*name).is_none_or(|(_, pod)| pod.problem.is_none() || pod.deleted_by.is_some())
         };
@@ -268,7 +321,7 @@ impl Simulation {
                 self.checks.before_pod_starts(&self.api, &name, now);
                 self.api.set_pod_state(&name, PodState::Running);
             }
-            Some((PodState::Running, false)) if self.chance(5) => self.api.delete_pods(&name, now),
+            Some((PodState::Running, false)) if self.chance(5) => self.evict(&name),
             Some((PodState::Running, false)) if self.chance(20) => self.api.exit(&name, Reason::Error, None, now),
             Some((PodState::Running, false)) => {
                 self.checks.note_success(&self.api, &name);

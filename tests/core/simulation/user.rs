@@ -4,7 +4,7 @@ use datakit_operator::api::{Kind, TransformSpec, names::annotation};
 use jiff::SignedDuration;
 use serde_json::{Value, json};
 
-use super::Simulation;
+use super::{Simulation, disruptions::is_restored};
 use crate::{
     fake::{id, key},
     manifests::*,
@@ -13,8 +13,8 @@ use crate::{
 const DATASETS: usize = 6;
 
 impl Simulation {
-    fn limited_store(&self, name: &str) -> Value {
-        store(name).with(json!({"maxConcurrentRuns": self.checks.store_limit}))
+    pub(super) fn limited_store(&self, name: &str) -> Value {
+        store(name).with(json!({"maxConcurrentRuns": self.checks.store_limit.limit + usize::from(self.overbooks && self.had_strays)}))
     }
 
     pub(super) fn populate(&mut self) {
@@ -30,7 +30,7 @@ impl Simulation {
         objects.into_iter().for_each(|object| self.apply(object));
     }
 
-    fn apply(&mut self, object: Value) {
+    pub(super) fn apply(&mut self, object: Value) {
         if self.verbose {
             println!("{} apply {object}", self.now);
         }
@@ -68,6 +68,10 @@ impl Simulation {
         let name = format!("t{index}");
         let transform = id(Kind::Transform, &name);
         let annotate = |key: &str, value: &str| json!({"annotations": {key: value}});
+        // To the second, a request at the time of a restore cannot be told from one that came back with it.
+        if self.api.get::<TransformSpec>(&key(&name)).is_some_and(|it| is_restored(it) && now <= it.meta.created) {
+            return;
+        }
         let action = self.random.u32(0..100);
         if self.verbose {
             println!("{now} user action {action} on {name}");
@@ -106,7 +110,10 @@ impl Simulation {
                 let Some(run) = status.active.first().or(status.last_run.as_deref()).cloned() else { return };
                 self.checks.forget_job(&run.job);
                 match action {
-                    80..86 => self.api.patch(&transform, annotate(annotation::CANCEL_REQUESTED, &run.id), now),
+                    80..86 => {
+                        self.api.patch(&transform, annotate(annotation::CANCEL_REQUESTED, &run.id), now);
+                        self.checks.cancelled.insert(run.id);
+                    }
                     _ => self.api.delete_job(&run.job, now),
                 }
             }
