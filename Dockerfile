@@ -1,12 +1,13 @@
+# The same files as `make image` packs, for those who have a Docker engine and no Rust.
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/source/target \
-    cargo install --locked --path . --root /out
+    python3 -m image --unpack /out
 
-FROM debian:bookworm-slim
-COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
-COPY --from=build /out/bin/ /usr/local/bin/
+FROM scratch
+COPY --from=build /out/ /
+ENV PATH=/usr/local/bin:/usr/bin:/bin
 USER 65532:65532
 ENTRYPOINT ["/usr/local/bin/datakit-operator"]

@@ -4,25 +4,44 @@ NODE := testbed/linters/node_modules/.bin
 SCRIPTS := src/cli/ui/page/*.js tests/plugins/javascript/*.js
 # Cluster tests mostly wait, so there are more workers than cores.
 WORKERS ?= 4
+PYTEST := $(VENV)/pytest --numprocesses=$(WORKERS) --dist=loadgroup --durations=10
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+# The oldest, the last without fileKeyRef, and the newest.
+VERSIONS ?= 1.29 1.34 1.37
+# cargo's profile for the image that the tests run.
+PROFILE ?= dev
+CLUSTER_TESTS := tests/compat tests/cluster tests/cli/test_apply.py tests/cli/test_operate.py tests/cli/test_discover.py
+export DK_PROFILE = $(PROFILE)
 
-.PHONY: help demo bench soak test unit lint crds generated setup build
+.PHONY: help demo image compat bench soak test unit lint crds generated setup build
 .NOTPARALLEL:
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
 
-demo: setup build ## Run the examples on a throwaway cluster
-	$(VENV)/python -m testbed demo
+demo: ## Run the examples on a throwaway cluster
+	testbed/setup debian venv dbt kubernetes helm gofakes3 & python3 -m image --profile dev; built=$$?; wait $$! && exit $$built
+	DK_BIN_DIR=$$(python3 -c 'import image.contents as c; print(c.programs_directory("dev"))') $(VENV)/python -m testbed demo
 
 test: export DK_SEEDS = 2000
 test: lint unit build ## Run the linters and every test
 	testbed/setup seaweedfs azurite
-	$(VENV)/pytest --numprocesses=$(WORKERS) --dist=loadgroup --durations=10
+	$(PYTEST)
 
+compat: setup ## Run the cluster tests, and an upgrade from the last release, on each of VERSIONS
+	for version in 1.34 $(VERSIONS); do DK_KUBERNETES=$$version testbed/setup kubernetes || exit; done
+	$(VENV)/python -m testbed.release
+	$(MAKE) build
+	for version in $(VERSIONS); do DK_KUBERNETES=$$version $(PYTEST) --compat $(CLUSTER_TESTS) || exit; done
+
+image: ## Write the image to target/image.tar; ARCHITECTURES may name amd64 and arm64
+	python3 -m image --archive $(TARGET)/image.tar $(if $(ARCHITECTURES),--architectures $(ARCHITECTURES))
+
+bench: export DK_KUBERNETES = 1.37
 bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, burst, scale, runner and lint
 	testbed/setup seaweedfs peers
 	cargo build --locked --release
-	DK_BIN_DIR=$(or $(CARGO_TARGET_DIR),target)/release $(VENV)/python -m bench $(PARTS)
+	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)
 
 soak: setup build ## Run the tests of the built-in connectors with many seeds, and a fault at every point
 	testbed/setup seaweedfs azurite
@@ -47,14 +66,16 @@ lint: setup ## Run the linters
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 
-crds: ## Write crds/ from the Rust types
+crds: ## Write crds/, and the chart's copy, from the Rust types
 	cargo run --bin datakit-operator -- crds --out crds
+	cp crds/*.yaml charts/datakit-operator/files/crds/
 
 generated: setup build ## Write integrations/install.yaml and schemas/ from the chart and the types
-	PATH="$(abspath $(or $(CARGO_TARGET_DIR),target))/debug:$(CACHE)/bin:$$PATH" integrations/generate
+	PATH="$(abspath $(TARGET))/debug:$(CACHE)/bin:$$PATH" integrations/generate
 
 setup: ## Install and build the tools that the tests and the demo need
 	testbed/setup
 
-build: ## Build the three binaries, and the driver of the conformance suite
+build: ## Build the image's programs, the three binaries, and the driver of the conformance suite
+	python3 -m image --profile $(PROFILE)
 	cargo build --locked --bins --examples

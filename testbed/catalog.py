@@ -1,4 +1,4 @@
-"""The images that the bed can make, each as its Dockerfile would."""
+"""The bed's images: the operator's as a release does, others as their Dockerfiles do."""
 
 import compileall
 import shutil
@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from py_compile import PycInvalidationMode
 
+from image import contents
+from image.oci import Files, Image, write_layer
 from testbed import layers
-from testbed.oci import Files, Image, write_layer
-from testbed.paths import ROOT, program
+from testbed.paths import PROFILE, ROOT, existing
 from testbed.state import State
 from testbed.system import run
 
@@ -36,9 +37,22 @@ def pause(state: State) -> Image:
 
 
 def operator(state: State) -> Image:
-    programs = [program(name) for name in ("datakit-operator", "datakit-runner", "kubectl-dk")]
-    files = {f"usr/local/bin/{path.name}": path for path in programs} | layers.libraries(programs)
-    return Image([layers.base(), layer(state, files)], ["/usr/local/bin/datakit-operator"])
+    existing(contents.programs_directory(PROFILE), "make build")
+    return contents.operator_image(state.path / "layers", PROFILE)
+
+
+def alone(path: str, state: State, with_libraries: bool = False) -> Image:
+    """One program of this machine as `/env`, with no shell and no other file."""
+    files = {"env": Path(path)} | (layers.libraries([Path(path)]) if with_libraries else {})
+    return Image([layer(state, files)], ["/env"])
+
+
+def musl(state: State) -> Image:
+    """`/env` is linked to musl, whose loader is all else that the image has."""
+    source, program = ROOT / "testbed/env.c", state.directory("musl") / "env"
+    run(["musl-gcc", "-o", program, source])
+    [loader] = Path("/lib").glob("ld-musl-*.so.1")
+    return Image([layer(state, {"env": program, f"lib/{loader.name}": loader})], ["/env"])
 
 
 def python(state: State, files: Files, entrypoint: list[str], cmd: list[str]) -> Image:
@@ -77,8 +91,7 @@ def user_stats(state: State) -> Image:
     )
     files: Files = {"usr/local/bin/dbt": script, **layers.tree(package / "dbt", "app")}
     shared = [layers.base(), layers.python(), layers.packages("dbt", package / "requirements.txt")]
-    env = PYTHON_ENV | {"DBT_TARGET_PATH": "/tmp/target", "DBT_LOG_PATH": "/tmp/logs"}
-    return Image([*shared, layer(state, files)], ["dbt"], ["build"], env, "/app")
+    return Image([*shared, layer(state, files)], ["dbt"], ["build"], PYTHON_ENV, "/app")
 
 
 def lake_inventory(state: State) -> Image:
@@ -90,6 +103,9 @@ def lake_inventory(state: State) -> Image:
 
 IMAGES: dict[str, Callable[[State], Image]] = {
     "example.test/busybox": busybox,
+    "example.test/env-distroless": partial(alone, "/bin/busybox"),
+    "example.test/env-glibc": partial(alone, "/usr/bin/env", with_libraries=True),
+    "example.test/env-musl": musl,
     "example.test/python": partial(python, files={}, entrypoint=[], cmd=["python"]),
     "example.test/cq-source-postgres": partial(plugin, "postgres.source", serve_in_entrypoint=True),
     "example.test/cq-destination-postgres": partial(plugin, "postgres.destination"),

@@ -2,7 +2,9 @@
 
 import json
 from dataclasses import dataclass
+from pathlib import Path
 
+from image.oci import Image
 from testbed import catalog
 from testbed.cluster import Cluster
 from testbed.kube import Kube, Object, resource_path
@@ -21,11 +23,15 @@ def restricted_namespace(name: str) -> Object:
     return {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}}
 
 
-def install(kube: Kube, values: Object) -> None:
+def install(kube: Kube, values: Object, chart: Path = CHART) -> None:
     """Install or upgrade, and wait until the five kinds are served."""
     kube.apply(restricted_namespace(NAMESPACE))
-    upgrade = ["upgrade", "--install", RELEASE, str(CHART), f"--namespace={NAMESPACE}"]
-    run([tool("helm"), *upgrade, "--values=-"], stdin=json.dumps(values), env=kube.env)
+    upgrade = ["upgrade", "--install", RELEASE, str(chart), f"--namespace={NAMESPACE}"]
+    run(
+        [tool("helm"), *upgrade, "--reset-values", "--values=-"],
+        stdin=json.dumps(values),
+        env=kube.env,
+    )
     wait_until(lambda: all(kube.serves(resource_path(kind, None)) for kind in KINDS), "the CRDs")
 
 
@@ -35,13 +41,15 @@ class Operator:
 
     cluster: Cluster
 
-    def deploy(self, values: Object | None = None) -> None:
+    def deploy(
+        self, values: Object | None = None, image: Image | None = None, chart: Path = CHART
+    ) -> None:
         """Pack the binaries as they are now, and roll them out."""
-        image = catalog.operator(self.cluster.state)
+        image = image or catalog.operator(self.cluster.state)
         tag = image.layers[-1].name[:12]
         self.cluster.load(f"{REPOSITORY}:{tag}", image)
         ours = {"image": {"repository": REPOSITORY, "tag": tag}, "registry": "example.test"}
-        install(self.cluster.kube, ours | (values or {}))
+        install(self.cluster.kube, ours | (values or {}), chart)
         try:
             wait_until(self.rolled_out, "the operator's pods to be ready")
         except TimeoutError as error:

@@ -4,7 +4,8 @@ import json
 import re
 from pathlib import Path
 
-from testbed import catalog, kind, oci
+from image.oci import Image
+from testbed import catalog, containerd, kind
 from testbed.controlplane import ControlPlane
 from testbed.kube import Object
 from testbed.node import start_node
@@ -14,9 +15,11 @@ from testbed.system import run, wait_until
 
 
 class Cluster:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, kubelet: str = "") -> None:
+        """With `kubelet`, it is a native cluster whose kubelet has that older version."""
+        is_kind = not kubelet and kind.wanted()
         found = state.once(
-            "cluster", lambda: kind.start_kind(state) if kind.wanted() else start_node(state)
+            "cluster", lambda: kind.start_kind(state) if is_kind else start_node(state, kubelet)
         )
         self.state = state
         self.plane = ControlPlane(state, Path(found["directory"]), found["port"])
@@ -32,8 +35,8 @@ class Cluster:
         )
         return self.gateway
 
-    def load(self, reference: str, image: oci.Image) -> None:
-        oci.load(self.ctr, reference, image)
+    def load(self, reference: str, image: Image) -> None:
+        containerd.load(self.ctr, reference, image)
 
     def provide(self, reference: str) -> str:
         """Load an image of the catalog, under any tag, unless it is there already."""

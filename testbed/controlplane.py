@@ -6,7 +6,7 @@ from pathlib import Path
 
 from testbed.certificates import issue
 from testbed.kube import AUDIT_POLICY, Kube
-from testbed.paths import tool
+from testbed.paths import kubernetes_minor, tool
 from testbed.state import State
 from testbed.system import free_port
 
@@ -77,6 +77,9 @@ class ControlPlane:
             "audit-log-path": "audit.log",
             "audit-log-maxsize": 10_000,
         }
+        if kubernetes_minor() < 30:
+            # The audit log tells replicas apart by their tokens' ids.
+            api_server["feature-gates"] = "ServiceAccountTokenJTI=true"
         self.spawn("apiserver", [*enter, tool("kube-apiserver"), *flags(api_server)])
         self.wait_for("apiserver", "/readyz")
         controllers: dict[str, object] = {

@@ -68,7 +68,11 @@ class HostOperator:
 
 
 def start_operator(
-    plane: ControlPlane, *flags: str, server: str = "", env: Mapping[str, str] | None = None
+    plane: ControlPlane,
+    *flags: str,
+    server: str = "",
+    host: str = "127.0.0.1",
+    env: Mapping[str, str] | None = None,
 ) -> HostOperator:
     """Start one replica. The chart must be installed: it holds the account and its roles.
 
@@ -88,7 +92,7 @@ def start_operator(
         "KUBECONFIG": str(kubeconfig),
         "POD_NAME": name,
         "DK_RUNNER_IMAGE": f"{REPOSITORY}:host",
-        "DK_HTTP_ADDRESS": f"127.0.0.1:{port}",
+        "DK_HTTP_ADDRESS": f"{host}:{port}",
     }
     plane.state.spawn(name, [program("datakit-operator"), *flags], env={**variables, **(env or {})})
     operator = HostOperator(plane, name, port, claims["jti"])

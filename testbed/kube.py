@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from testbed.paths import BIN_DIR, CACHE, tool
+from testbed.paths import BIN_DIR, CACHE, kubernetes_directory, tool
 from testbed.system import run
 
 Object = dict[str, Any]
@@ -23,6 +23,7 @@ GROUPS = {
     ),
     "jobs": "apis/batch/v1",
     "deployments": "apis/apps/v1",
+    "replicasets": "apis/apps/v1",
     "leases": "apis/coordination.k8s.io/v1",
 }
 AUDIT_POLICY = {
@@ -70,10 +71,11 @@ class Kube:
     def env(self) -> dict[str, str]:
         """Points kubectl, `kubectl dk` and helm at this cluster, and keeps them out of $HOME."""
         scratch = ("KUBECACHEDIR", "HELM_CACHE_HOME", "HELM_CONFIG_HOME", "HELM_DATA_HOME")
+        tools = map(str, (BIN_DIR, kubernetes_directory(), CACHE / "bin"))
         return {
             "KUBECONFIG": str(self.kubeconfig),
             "KUBERC": "off",
-            "PATH": os.pathsep.join([str(BIN_DIR), str(CACHE / "bin"), os.environ["PATH"]]),
+            "PATH": os.pathsep.join([*tools, os.environ["PATH"]]),
             **dict.fromkeys(scratch, str(self.directory / "client")),
         }
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 from importlib.metadata import distributions
 from pathlib import Path
 
-from testbed.oci import write_layer
-from testbed.paths import CACHE
+from image.oci import write_layer
+from testbed.paths import CACHE, ROOT
 from testbed.system import locked, run
 
 SITE = "opt/site-packages"
@@ -42,7 +42,7 @@ def tree(directory: Path, at: str) -> dict[str, Path]:
 
 def cached(name: str, inputs: str, build: Callable[[Path], Path]) -> Path:
     """A layer kept between runs, until its inputs or the code that packs it change."""
-    code = "".join(Path(__file__).with_name(file).read_text() for file in ("layers.py", "oci.py"))
+    code = "".join((ROOT / file).read_text() for file in ("testbed/layers.py", "image/oci.py"))
     key = hashlib.sha256((code + inputs).encode()).hexdigest()[:16]
     directory = CACHE / "layers" / f"{name}-{key}"
     with locked(directory.with_suffix(".lock")):

@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from testbed import catalog, oci
+from testbed import catalog, containerd
 from testbed.controlplane import API_SERVICE, SERVICE_RANGE, ControlPlane, flags
-from testbed.paths import ROOT, tool
+from testbed.paths import ROOT, kubernetes_minor, tool
 from testbed.relay import start_relay
 from testbed.state import State
 from testbed.system import run
@@ -36,7 +36,7 @@ cni.conf_dir = "{0}/cni"
 """
 
 
-def write_configuration(directory: Path) -> None:
+def write_configuration(directory: Path, minor: int) -> None:
     addresses = {
         "type": "host-local",
         "dataDir": str(directory / "addresses"),
@@ -50,7 +50,6 @@ def write_configuration(directory: Path) -> None:
         "containerRuntimeEndpoint": f"unix://{directory}/containerd.sock",
         "authentication": {"anonymous": {"enabled": True}, "webhook": {"enabled": False}},
         "authorization": {"mode": "AlwaysAllow"},
-        "podLogsDir": str(directory / "pod-logs"),
         "volumePluginDir": str(directory / "flex"),
         "resolvConf": "",
         # Nothing answers there, but without an address every pod gets a warning event.
@@ -61,10 +60,11 @@ def write_configuration(directory: Path) -> None:
         "cgroupsPerQOS": False,
         "enforceNodeAllocatable": [],
         "failSwapOn": False,
-        "failCgroupV1": False,
         "evictionHard": {"memory.available": "100Mi"},
         "imageGCHighThresholdPercent": 100,
     }
+    if minor >= 31:
+        kubelet["failCgroupV1"] = False
     (directory / "cni").mkdir()
     network = {"cniVersion": "0.4.0", "name": "pods", "plugins": [bridge]}
     (directory / "cni/pods.conflist").write_text(json.dumps(network))
@@ -72,13 +72,13 @@ def write_configuration(directory: Path) -> None:
     (directory / "containerd.toml").write_text(CONTAINERD.format(directory, PAUSE))
 
 
-def start_node(state: State) -> dict[str, Any]:
+def start_node(state: State, kubelet_version: str = "") -> dict[str, Any]:
     """Start the cluster, and return the fields of its `Cluster`."""
     if os.getuid() != 0:
         raise PermissionError("the test cluster needs root, or else Docker and kind")
     plane = ControlPlane.prepare(state)
     directory, port = plane.kube.directory, plane.kube.port
-    write_configuration(directory)
+    write_configuration(directory, kubernetes_minor(kubelet_version))
     state.on_clear(["sh", "-c", REMOVE_CGROUPS, directory / "containerd/state"])
 
     unshare = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
@@ -98,7 +98,7 @@ def start_node(state: State) -> dict[str, Any]:
     state.wait_ready(
         plane.process_name("containerd"), lambda: not run([*ctr, "version"], check=False).returncode
     )
-    oci.load(ctr, PAUSE, catalog.pause(state))
+    containerd.load(ctr, PAUSE, catalog.pause(state))
     kubelet = {
         "config": directory / "kubelet.json",
         "kubeconfig": plane.kube.kubeconfig,
@@ -107,7 +107,7 @@ def start_node(state: State) -> dict[str, Any]:
         "node-ip": GATEWAY,
         "hostname-override": "node",
     }
-    plane.spawn("kubelet", [*in_node, tool("kubelet"), *flags(kubelet)])
+    plane.spawn("kubelet", [*in_node, tool("kubelet", kubelet_version), *flags(kubelet)])
 
     def schedulable() -> bool:
         node = plane.kube.get("nodes", "node")

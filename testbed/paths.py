@@ -7,6 +7,9 @@ ROOT = Path(__file__).resolve().parent.parent
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "datakit-operator"
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
 BIN_DIR = Path(os.environ.get("DK_BIN_DIR") or TARGET / "debug").resolve()
+# cargo's profile for the operator's image.
+PROFILE = os.environ.get("DK_PROFILE") or "dev"
+KUBERNETES = os.environ.get("DK_KUBERNETES") or "default"
 
 
 def existing(path: Path, cure: str) -> Path:
@@ -15,8 +18,20 @@ def existing(path: Path, cure: str) -> Path:
     return path
 
 
-def tool(name: str) -> Path:
-    """A program that testbed/setup builds."""
+def kubernetes_directory(version: str = "") -> Path:
+    """The programs of a minor version such as 1.34, or else of the run's."""
+    version = version or KUBERNETES
+    return existing(CACHE / "kubernetes" / version, f"DK_KUBERNETES={version} testbed/setup")
+
+
+def kubernetes_minor(version: str = "") -> int:
+    return int(kubernetes_directory(version).resolve().name.partition(".")[2])
+
+
+def tool(name: str, kubernetes: str = "") -> Path:
+    """A program that testbed/setup installs."""
+    if name.startswith("kube") or name == "etcd":
+        return kubernetes_directory(kubernetes) / name
     return existing(CACHE / "bin" / name, "testbed/setup")
 
 

@@ -14,13 +14,14 @@ env:
 jobs:
   test:
     runs-on: ubuntu-24.04
-    timeout-minutes: 90
+    timeout-minutes: 240
     # The test cluster needs Debian's packages and the rights of root.
     container:
       image: rust:1.95-bookworm
       options: --privileged --volume /tmp
     steps:
       - uses: actions/checkout@v4
+        with: { fetch-depth: 0 }
       - uses: actions/setup-go@v5
         with: { go-version: "1.26", cache: false }
       - uses: actions/setup-node@v4
@@ -38,8 +39,16 @@ jobs:
           rustup component add clippy rustfmt
           git config --global --add safe.directory '*'
           .ci/run
+      - name: Build the image, and run it on each version of Kubernetes
+        run: |
+          apt-get install --yes gcc-aarch64-linux-gnu
+          rustup target add aarch64-unknown-linux-gnu
+          make image ARCHITECTURES="amd64 arm64"
+          make compat PROFILE=release
+      - uses: actions/upload-artifact@v4
+        with: { name: image, path: target/image.tar }
 
-  build:
+  cli:
     needs: test
     strategy:
       matrix:
@@ -47,28 +56,20 @@ jobs:
           - { arch: amd64, runner: ubuntu-24.04 }
           - { arch: arm64, runner: ubuntu-24.04-arm }
     runs-on: ${{ matrix.runner }}
-    env:
-      ARCH: ${{ matrix.arch }}
+    # Unlike the image's copy, this one uses the system's glibc, and so finds hosts as the user's other programs do.
+    container: rust:1.95-bookworm
     steps:
       - uses: actions/checkout@v4
-      - name: Build and push the image, and take the CLI out of it
-        env:
-          REGISTRY_USER: ${{ secrets.REGISTRY_USER }}
-          REGISTRY_PASSWORD: ${{ secrets.REGISTRY_PASSWORD }}
-        run: |
-          tag=$IMAGE:${GITHUB_REF_NAME#v}-$ARCH
-          docker login "${REGISTRY%%/*}" --username "$REGISTRY_USER" --password-stdin <<<"$REGISTRY_PASSWORD"
-          docker build --tag "$tag" .
-          docker push "$tag"
-          docker cp "$(docker create "$tag"):/usr/local/bin/kubectl-dk" .
-          tar -czf "kubectl-dk-linux-$ARCH.tar.gz" kubectl-dk LICENSE
+      - run: |
+          cargo build --locked --release --bin kubectl-dk
+          tar -czf kubectl-dk-linux-${{ matrix.arch }}.tar.gz LICENSE -C target/release kubectl-dk
       - uses: actions/upload-artifact@v4
         with:
           name: cli-${{ matrix.arch }}
           path: kubectl-dk-*.tar.gz
 
   publish:
-    needs: build
+    needs: cli
     runs-on: ubuntu-24.04
     permissions:
       contents: write
@@ -83,8 +84,9 @@ jobs:
           REGISTRY_PASSWORD: ${{ secrets.REGISTRY_PASSWORD }}
         run: |
           version=${GITHUB_REF_NAME#v}
-          docker login "${REGISTRY%%/*}" --username "$REGISTRY_USER" --password-stdin <<<"$REGISTRY_PASSWORD"
-          docker buildx imagetools create --tag "$IMAGE:$version" "$IMAGE:$version-amd64" "$IMAGE:$version-arm64"
+          skopeo login "${REGISTRY%%/*}" --username "$REGISTRY_USER" --password-stdin <<<"$REGISTRY_PASSWORD"
+          skopeo copy --all oci-archive:dist/image.tar "docker://$IMAGE:$version"
+          rm dist/image.tar
 
           sed -i "s|repository: datakit-operator|repository: $IMAGE|" charts/datakit-operator/values.yaml
           helm package charts/datakit-operator --destination dist

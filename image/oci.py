@@ -1,24 +1,23 @@
-"""Images made of local files and handed to containerd, with no registry and no Docker."""
+"""OCI archives made of local files."""
 
 import hashlib
 import io
 import json
 import os
 import platform
-import subprocess
 import tarfile
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-
-from testbed.system import CommandError, run
+from typing import IO
 
 # From a path in the image to the file to copy there, or to its content.
 Files = Mapping[str, Path | bytes]
 
 MEDIA = "application/vnd.oci.image"
 USER = "65532:65532"
+HOST = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Image:
     cmd: list[str] = field(default_factory=list)
     env: dict[str, str] = field(default_factory=dict)
     workdir: str = "/"
+    architecture: str = HOST
 
 
 def add_bytes(archive: tarfile.TarFile, name: str, body: bytes) -> None:
@@ -71,53 +71,50 @@ def write_layer(directory: Path, files: Files, links: Mapping[str, str] | None =
     return layer
 
 
-def documents(reference: str, image: Image) -> dict[str, bytes]:
-    """Everything in an OCI archive but the layers."""
+def documents(reference: str, images: Sequence[Image]) -> dict[str, bytes]:
+    """Everything in an OCI archive but the layers. Each image is for another architecture."""
     files = {"oci-layout": b'{"imageLayoutVersion": "1.0.0"}'}
 
     def describe(kind: str, digest: str, size: int) -> dict[str, object]:
         return {"mediaType": f"{MEDIA}.{kind}", "digest": f"sha256:{digest}", "size": size}
 
-    def store(kind: str, document: object) -> dict[str, object]:
+    def store(kind: str, document: dict[str, object]) -> dict[str, object]:
+        if kind != "config":
+            document = {"schemaVersion": 2, "mediaType": f"{MEDIA}.{kind}.v1+json", **document}
         body = json.dumps(document).encode()
         digest = hashlib.sha256(body).hexdigest()
         files[f"blobs/sha256/{digest}"] = body
         return describe(f"{kind}.v1+json", digest, len(body))
 
-    env = {"PATH": "/usr/local/bin:/usr/bin:/bin", **image.env}
-    config = {
-        "architecture": {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()],
-        "os": "linux",
-        "rootfs": {"type": "layers", "diff_ids": [f"sha256:{one.name}" for one in image.layers]},
-        "config": {
+    def manifest(image: Image) -> dict[str, object]:
+        env = {"PATH": "/usr/local/bin:/usr/bin:/bin", **image.env}
+        target = {"architecture": image.architecture, "os": "linux"}
+        config = {
             "User": USER,
             "Entrypoint": image.entrypoint,
             "Cmd": image.cmd,
             "Env": [f"{name}={value}" for name, value in env.items()],
             "WorkingDir": image.workdir,
-        },
-    }
-    manifest = {
-        "schemaVersion": 2,
-        "mediaType": f"{MEDIA}.manifest.v1+json",
-        "config": store("config", config),
-        "layers": [describe("layer.v1.tar", one.name, one.stat().st_size) for one in image.layers],
-    }
-    named = store("manifest", manifest) | {"annotations": {"io.containerd.image.name": reference}}
+        }
+        rootfs = {"type": "layers", "diff_ids": [f"sha256:{one.name}" for one in image.layers]}
+        parts: dict[str, object] = {
+            "config": store("config", {**target, "rootfs": rootfs, "config": config}),
+            "layers": [describe("layer.v1.tar", it.name, it.stat().st_size) for it in image.layers],
+        }
+        return store("manifest", parts) | {"platform": target}
+
+    index = store("index", {"manifests": [manifest(image) for image in images]})
+    named = index | {"annotations": {"io.containerd.image.name": reference}}
     return files | {"index.json": json.dumps({"schemaVersion": 2, "manifests": [named]}).encode()}
 
 
-def load(ctr: Sequence[str], reference: str, image: Image) -> None:
-    """Import an image, sending only the layers that containerd lacks."""
-    present = run([*ctr, "content", "list", "--quiet"]).stdout
-    with tempfile.TemporaryFile() as file:
-        with tarfile.open(fileobj=file, mode="w", dereference=True) as archive:
-            for name, body in documents(reference, image).items():
-                add_bytes(archive, name, body)
-            for layer in image.layers:
-                if layer.name not in present:
-                    archive.add(layer, f"blobs/sha256/{layer.name}")
-        file.seek(0)
-        done = subprocess.run([*ctr, "images", "import", "-"], stdin=file, capture_output=True)
-    if done.returncode:
-        raise CommandError(f"cannot load {reference}: {done.stderr.decode()}")
+def write_archive(
+    file: IO[bytes], reference: str, images: Sequence[Image], known: str = ""
+) -> None:
+    """Layers whose digests are in `known` are left out."""
+    with tarfile.open(fileobj=file, mode="w", dereference=True) as archive:
+        for name, body in documents(reference, images).items():
+            add_bytes(archive, name, body)
+        for layer in (layer for image in images for layer in image.layers):
+            if layer.name not in known:
+                archive.add(layer, f"blobs/sha256/{layer.name}")

@@ -1,0 +1,1 @@
+"""The operator's image, built with no Docker engine."""
