@@ -9,6 +9,7 @@ import pytest
 from testbed import chart, seaweedfs, state
 from testbed.bed import ATTACH, Bed
 from testbed.controlplane import ControlPlane
+from testbed.paths import kubernetes_minor
 from testbed.report import describe_namespace
 from testbed.system import locked
 from tests.support.namespace import Namespace
@@ -21,7 +22,17 @@ pytest_plugins = ["tests.support.plugins"]
 HOUSEKEEPING = "--controllers=namespace,garbagecollector,serviceaccount,clusterrole-aggregation"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compat", action="store_true", help="also run tests/compat")
+
+
+def pytest_ignore_collect(collection_path, config):
+    # They need the last release, and more than one version of Kubernetes.
+    return (collection_path.name == "compat" and not config.getoption("compat")) or None
+
+
 def pytest_configure(config):
+    config.addinivalue_line("markers", "since(minor): needs Kubernetes 1.<minor> or later")
     config.addinivalue_line("markers", "exclusive: has the shared cluster to itself")
     # Workers inherit the variable, and so attach to their controller's bed.
     if ATTACH not in os.environ:
@@ -30,7 +41,13 @@ def pytest_configure(config):
         config.add_cleanup(stack.close)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    def is_too_new(item):
+        since = item.get_closest_marker("since")
+        return since is not None and kubernetes_minor() < since.args[0]
+
+    config.hook.pytest_deselected(items=list(filter(is_too_new, items)))
+    items[:] = [item for item in items if not is_too_new(item)]
     # Side by side at the end, the exclusive tests wait only once for the cluster to empty.
     items.sort(key=lambda item: item.get_closest_marker("exclusive") is not None)
 
@@ -99,6 +116,13 @@ def cluster(bed, request):
 def operator(bed, cluster):
     """The chart, installed in the shared cluster."""
     return bed.operator
+
+
+@pytest.fixture
+def redeploy(operator):
+    """Call it with the chart's values, in a test marked `exclusive`."""
+    yield operator.deploy
+    operator.deploy()
 
 
 @pytest.fixture

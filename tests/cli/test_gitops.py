@@ -11,6 +11,7 @@ import yaml
 
 from testbed.paths import ROOT, tool
 from testbed.system import run
+from tests.support import sketches
 from tests.support.cli import FORMAT_EXAMPLES, catalog, on_path, transform
 from tests.support.objects import datakit
 
@@ -56,7 +57,8 @@ def test_kstatus_and_argo_cd_read_real_statuses(namespace):
         ("datasets", "raw", "True", healthy),
         ("datasetgroups", "both", "True", healthy),
         ("transforms", "fine", "True", healthy),
-        ("transforms", "paused", "True", ("Current", "Suspended")),
+        # Argo CD would hold later sync waves behind one that it called Suspended.
+        ("transforms", "paused", "True", healthy),
         ("transforms", "early", "False", progressing),
         ("transforms", "wrong", "False", ("Failed", "Degraded")),
         ("transforms", "down", "True", progressing),
@@ -69,6 +71,44 @@ def test_kstatus_and_argo_cd_read_real_statuses(namespace):
         command = ["apply", "--server-side", "--dry-run=server", "-ojson", "-f-"]
         answer = namespace.kubectl(*command, stdin=json.dumps(unseen)).stdout
         assert verdicts(json.loads(answer)) == progressing
+
+
+def test_what_the_cli_asks_for_outlasts_flux(rig):
+    rig.start()
+    manifest = json.dumps(sketches.transform("job", outputs=[], trigger=sketches.daily()))
+
+    def reconcile():
+        """Flux takes over the fields of every manager whose name starts with kubectl."""
+        if found := rig.get("transforms", "job"):
+            managers = found["metadata"]["managedFields"]
+            [flux] = [one for one in managers if one["manager"] == "kustomize-controller"]
+            for one in [one for one in managers if one["manager"].startswith("kubectl")]:
+                managers.remove(one)
+                merge(flux["fieldsV1"], one["fieldsV1"])
+            rig.patch("transforms", "job", {"metadata": {"managedFields": managers}})
+        flags = ["--server-side", "--force-conflicts", "--field-manager=kustomize-controller"]
+        rig.kubectl("apply", *flags, "-f-", stdin=manifest)
+
+    reconcile()
+    rig.wait_condition("transforms", "job")
+    rig.kubectl("dk", "backfill", "job", "--from", "2025-01-01", "--to", "2025-01-03")
+    rig.kubectl("dk", "suspend", "job")
+    rig.kubectl("annotate", "transform", "job", "by=kubectl")
+    reconcile()
+    after = rig.get("transforms", "job")
+    assert after["spec"]["suspend"] is True
+    assert list(after["metadata"]["annotations"]) == [sketches.PREFIX + "backfill-requested"]
+
+
+def merge(into, fields):
+    for name, inner in fields.items():
+        merge(into.setdefault(name, {}), inner)
+
+
+def test_flux_can_render_the_chart_and_apply_our_example():
+    assert [file for file in (ROOT / "charts").rglob("*") if file.is_symlink()] == []
+    *_, kustomization = yaml.safe_load_all((INTEGRATIONS / "flux/pipelines.yaml").read_text())
+    assert kustomization["spec"]["targetNamespace"]
 
 
 def kustomize(directory):

@@ -9,12 +9,14 @@ from testbed import chart
 from testbed.paths import ROOT, tool
 from testbed.system import CommandError, run
 
+OPENSHIFT = "--api-versions=security.openshift.io/v1"
 EVERY_OPTION = {
     "watchNamespaces": ["default", "kube-public"],
     "image": {"digest": "sha256:" + "0" * 64},
     "imagePullSecrets": [{"name": "pull"}],
     "registry": "example.test",
     "fileKeyRef": False,
+    "workloadDefaults": {"labels": {"a": "b"}, "env": [{"name": "A", "value": "$(B)"}]},
     "enforceGovernance": True,
     "lineage": {"endpoint": "http://lineage.example.test", "apiKeySecret": {"name": "lineage"}},
     "networkPolicy": {"enabled": True, "metricsFrom": [{"podSelector": {}}], "egress": [{}]},
@@ -26,8 +28,8 @@ EVERY_OPTION = {
 }
 
 
-def render(values, kind):
-    argv = [tool("helm"), "template", chart.RELEASE, chart.CHART, "--values=-"]
+def render(values, kind, *flags):
+    argv = [tool("helm"), "template", chart.RELEASE, chart.CHART, "--values=-", *flags]
     documents = yaml.safe_load_all(run(argv, stdin=json.dumps(values)).stdout)
     return [one for one in documents if one and one["kind"].endswith(kind)]
 
@@ -36,7 +38,7 @@ def render(values, kind):
 def test_no_role_reaches_secrets(values):
     rules = [rule for role in render(values, "Role") for rule in role["rules"]]
     core = {name for rule in rules if "" in rule["apiGroups"] for name in rule["resources"]}
-    assert core == {"pods", "events"}
+    assert core == {"pods", "events", "nodes"}
     assert "*" not in json.dumps(rules)
 
 
@@ -53,6 +55,22 @@ def test_the_crds_are_the_generated_ones_and_outlive_the_release():
 def test_a_misspelt_value_is_refused():
     with pytest.raises(CommandError, match="watchNamespace"):
         render({"watchNamespace": ["a"]}, "Deployment")
+
+
+@pytest.mark.parametrize(
+    ("values", "flags", "is_fixed"),
+    [({}, [], True), ({}, [OPENSHIFT], False), ({"fixedUserIds": True}, [OPENSHIFT], True)],
+)
+def test_the_chart_names_no_user_on_openshift(values, flags, is_fixed):
+    [deployment] = render(values, "Deployment", *flags)
+    pod = deployment["spec"]["template"]["spec"]
+    assert ("65532" in json.dumps(pod)) == is_fixed
+    assert f"--fixed-user-ids={json.dumps(is_fixed)}" in pod["containers"][0]["args"]
+
+
+def test_a_proxy_with_a_login_is_refused():
+    with pytest.raises(CommandError, match="from a Secret"):
+        render({"workloadDefaults": {"proxy": {"httpProxy": "http://u:p@proxy"}}}, "Deployment")
 
 
 def test_an_upgrade_to_named_namespaces_narrows_what_the_operator_may_do(control_plane):

@@ -49,7 +49,7 @@ def test_applied_objects_show_no_drift_once_the_operator_has_seen_them(rig):
         assert live["metadata"].get("labels") == one["metadata"].get("labels")
         assert live["metadata"]["generation"] == 1
         assert "finalizers" not in live["metadata"]
-        ours = [it for it in live["metadata"]["managedFields"] if it["manager"] == chart.RELEASE]
+        ours = [it for it in live["metadata"]["managedFields"] if chart.RELEASE in it["manager"]]
         assert [it.get("subresource") for it in ours] == ["status"]
 
 

@@ -142,34 +142,40 @@ def test_a_variable_of_the_transform_wins_over_the_stores_secret(cluster, namesp
     copy.succeeded(request=request)
 
 
-@pytest.fixture
-def without_file_key_ref(operator):
-    operator.deploy({"fileKeyRef": False})
-    yield
-    operator.deploy()
+@pytest.mark.parametrize("kind", ["distroless", "glibc", "musl"])
+def test_an_image_with_no_shell_gets_its_connection_string_encoded(namespace, postgres, kind):
+    database = postgres.database("ab/cd+ef==")
+    names = apply_stores(namespace, [database])
+    image = f"example.test/env-{kind}:1"
+    env = [{"name": "URL", "value": "jdbc:$(DK_STORE_DSN_DB0)"}]
+    namespace.apply(logging_in("client", [], names, image=image, command=["/env"], env=env))
+    client = Transform(namespace, "client")
+    found = dict(line.split("=", 1) for line in client.log(client.run()).splitlines())
+    assert f"//{database.user}:ab%2Fcd%2Bef%3D%3D@" in found["DK_STORE_DSN_DB0"]
+    assert found["URL"] == "jdbc:" + found["DK_STORE_DSN_DB0"]
 
 
 @pytest.mark.exclusive
-def test_without_file_key_ref_a_plain_password_works_and_another_is_refused_with_the_cure(
-    without_file_key_ref, namespace, postgres
+def test_without_file_key_ref_or_a_command_only_what_changes_the_url_is_refused(
+    redeploy, namespace, postgres
 ):
-    plain, awkward = postgres.database(), postgres.database("p@ss/w:rd")
+    redeploy({"fileKeyRef": False})
+    plain, awkward = postgres.database("Passw0rd!"), postgres.database("p@ss/w:rd")
     names = apply_stores(namespace, [plain, awkward])
-    namespace.apply(logging_in("plain", [], names[:1]), logging_in("awkward", [], names[1:]))
+    own = {"image": "example.test/env-glibc:1", "command": []}
+    namespace.apply(
+        logging_in("plain", [], names[:1], **own), logging_in("awkward", [], names[1:], **own)
+    )
     works, refused = Transform(namespace, "plain"), Transform(namespace, "awkward")
     request = refused.request()
     run = works.run()
-    assert works.log(run).split() == [plain.user]
+    assert f"//{plain.user}:Passw0rd!@" in works.log(run)
     assert "fileKeyRef" not in json.dumps(works.pod(run)["spec"])
 
     message = refused.ended(request=request)["message"]
     assert "${PG_PASSWORD} needs percent-encoding" in message
-    assert "connection_string" in message
+    assert "set spec.command" in message
     assert awkward.password not in message
 
-    url = awkward.dsn.replace("127.0.0.1", namespace.cluster.expose(awkward.port))
-    cured = {"connection": {"connection_string": "${URL}"}, "secrets": None}
-    namespace.apply(examples.secret(names[1], {"URL": url}))
-    namespace.patch("stores", names[1], {"spec": cured})
-    namespace.wait_condition("stores", names[1])
+    namespace.apply(logging_in("awkward", [], names[1:]))
     assert refused.log(refused.run()).split() == [awkward.user]

@@ -83,6 +83,17 @@ def test_an_event_that_the_backend_calls_invalid_does_not_block_the_next(rig, ba
     assert [kind for kind, _ in wait_events(backend, 2)] == ["START", "COMPLETE"]
 
 
+def test_an_event_that_always_gets_500_does_not_block_the_next(rig, backend):
+    backend.indigestible = "bad"
+    rig.add(*step("bad", lineage=TRACKED | {"namespace": "n"}), *step("copy", lineage=TRACKED))
+    start(rig, backend.listen())
+    rig.run("bad", 1)
+    rig.run("copy", 1)
+    assert [kind for kind, _ in wait_events(backend, 2)] == ["START", "COMPLETE"]
+    # DataHub answers 500 to an event without this facet.
+    assert all("processing_engine" in one["run"]["facets"] for one in backend.accepted)
+
+
 def test_a_run_keeps_its_id_when_the_operator_is_killed_under_it(rig, backend):
     rig.add(*step("copy", lineage=TRACKED))
     replica = start(rig, backend.listen())

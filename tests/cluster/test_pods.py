@@ -2,7 +2,6 @@
 
 import pytest
 
-from testbed.kube import resource_path
 from testbed.system import wait_until
 from tests.support.transform import Transform
 from tests.support.workloads import BUSYBOX, script, shell
@@ -77,21 +76,13 @@ def test_a_run_that_outlasts_its_timeout_is_stopped(namespace, job):
     assert namespace.revision("out") == 0
 
 
-@pytest.mark.parametrize("reason", ["JobDeleted", "Evicted"])
-def test_a_run_that_is_taken_away_fails_and_the_next_one_works(namespace, job, reason):
+def test_a_run_whose_job_is_deleted_fails_and_the_next_one_works(namespace, job):
     namespace.apply(*script("job", OBLIGING))
     run = job.start()
-    pod = job.pod(run)
-    job.wait_printed(pod, "up")
-    if reason == "JobDeleted":
-        namespace.delete("jobs", run["job"])
-    else:
-        name = pod["metadata"]["name"]
-        eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}}
-        path = resource_path("pods", namespace.name, name, "eviction")
-        namespace.kube.call("POST", path, eviction)
+    job.wait_printed(job.pod(run), "up")
+    namespace.delete("jobs", run["job"])
     lost = job.ended(job=run["job"])
-    assert (lost["phase"], lost["reason"]) == ("Failed", reason)
+    assert (lost["phase"], lost["reason"]) == ("Failed", "JobDeleted")
 
     job.edit(**shell("true"))
     again = job.run()

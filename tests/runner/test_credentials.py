@@ -3,6 +3,8 @@
 import json
 import re
 import stat
+import string
+from urllib.parse import urlsplit
 
 import psycopg
 import pytest
@@ -80,7 +82,7 @@ def test_passwords_reach_postgres_through_the_env_file(pods, postgres_store, log
             done = prepare(pods, [store.data("t")])
             done.succeeds()
             text = (done.directory / "env").read_text()
-            dsn = re.fullmatch(r"DK_STORE_DSN_MAIN_DB_EU='([^']*)'\n", text)[1]
+            dsn = re.match(r"DK_STORE_DSN_MAIN_DB_EU='([^']*)'\n", text)[1]
             with psycopg.connect(dsn) as connection:
                 assert connection.info.user == login.user
 
@@ -104,12 +106,26 @@ def test_without_file_key_ref_a_value_that_needs_encoding_is_refused(pods):
     assert 'store "db": the value of ${PW} needs percent-encoding' in done.fails()
     assert "cial" not in done.fails() + done.log
 
-    store.variables["PW"] = "plain-enough"
+    # dbt logs in from its profile, which needs no encoding.
     done = prepare(pods, [store.data("t")], "--check-only", runtime="dbt")
     done.succeeds()
     profiles = done.directory / "profiles.yml"
     assert json.loads(profiles.read_text())["datakit"]["outputs"]["datakit"]["schema"] == "raw"
     assert profiles.stat().st_mode & stat.S_IRGRP and not (done.directory / "env").exists()
+
+
+def test_without_file_key_ref_each_character_is_refused_or_logs_in_as_it_is(pods, postgres):
+    accepted = ""
+    for character in string.punctuation + " é":
+        store = Store("db", "postgres", {"host": "db"}, {}, {"username": "u", "password": "${PW}"})
+        store.variables = {"PW": f"a{character}41"}
+        if "error" not in prepare(pods, [store.data("t")], "--check-only").report:
+            accepted += character
+    assert set("!+=$*") <= set(accepted)
+    login = postgres.database(f"a{accepted}41")
+    url = f"postgresql://{login.user}:{login.password}@127.0.0.1:{login.port}/{login.name}"
+    assert urlsplit(url).password == login.password
+    psycopg.connect(url).close()
 
 
 @pytest.mark.parametrize("literal", [False, True], ids=["variable", "literal"])

@@ -11,6 +11,8 @@ class LineageBackend(LoopbackServer):
     def __init__(self) -> None:
         super().__init__(Receive)
         self.status = 201
+        # The name of a job whose events get 500, whatever the others get.
+        self.indigestible = ""
         # While this is clear, requests hang.
         self.answering = threading.Event()
         self.answering.set()
@@ -28,7 +30,7 @@ class Receive(Handler):
         if not backend.answering.is_set():
             backend.answering.wait(timeout=120)
             return
-        status = backend.status
+        status = 500 if event["job"]["name"] == backend.indigestible else backend.status
         if status < 300:
             backend.accepted.append(event)
         self.begin(status)

@@ -15,6 +15,7 @@ from testbed.kube import Object
 # The classes do not say which key a facet goes under.
 FACETS = {
     "nominalTime": facet_v2.nominal_time_run.NominalTimeRunFacet,
+    "processing_engine": facet_v2.processing_engine_run.ProcessingEngineRunFacet,
     "errorMessage": facet_v2.error_message_run.ErrorMessageRunFacet,
     "jobType": facet_v2.job_type_job.JobTypeJobFacet,
     "schema": facet_v2.schema_dataset.SchemaDatasetFacet,

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -150,10 +151,30 @@ class Rig(Namespace):
                 {"succeeded": 1, "completionTime": now},
             )
         else:
+            self.add_failed_pod(job)
             types, status = ["FailureTarget", "Failed"], {"failed": 1}
         conditions = [{"type": one, "status": "True", "lastTransitionTime": now} for one in types]
         status |= {"startTime": now, "conditions": conditions}
-        self.patch("jobs", job["metadata"]["name"], {"status": status}, "status")
+        # The operator may have gone by the pod, and pruned the Job already.
+        with suppress(LookupError):
+            self.patch("jobs", job["metadata"]["name"], {"status": status}, "status")
+
+    def add_failed_pod(self, job: Object) -> None:
+        """A failed Job with no pod would look evicted."""
+        name, template = job["metadata"]["name"], job["spec"]["template"]
+        owner = {
+            "apiVersion": "batch/v1",
+            "kind": "Job",
+            "name": name,
+            "uid": job["metadata"]["uid"],
+        }
+        metadata = template["metadata"] | {"name": name, "ownerReferences": [owner]}
+        self.add({"kind": "Pod", "metadata": metadata, "spec": template["spec"]})
+        main = {"name": "main", "image": "", "imageID": "", "ready": False, "restartCount": 0}
+        main["state"] = {"terminated": {"exitCode": 1, "reason": "Error"}}
+        self.patch(
+            "pods", name, {"status": {"phase": "Failed", "containerStatuses": [main]}}, "status"
+        )
 
     def run(self, transform: str, number: int, succeeded: bool = True) -> Object:
         """Request a run, end its Job, and return its record."""

@@ -25,8 +25,7 @@ def dataset(name: str, **spec) -> Object:
 
 def transform(name: str, reads: Iterable[str] = ("source",), **spec) -> Object:
     """It writes the DataSet of its own name and runs on request. None removes a field."""
-    made = workloads.transform(name, list(reads), [name], **workloads.shell("true") | spec)
-    return made | {"spec": {key: value for key, value in made["spec"].items() if value is not None}}
+    return workloads.transform(name, list(reads), [name], **workloads.shell("true") | spec)
 
 
 def step(name: str, reads: Iterable[str] = ("source",), **spec) -> list[Object]:

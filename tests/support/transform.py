@@ -81,6 +81,21 @@ class Transform:
     def log(self, run: Object) -> str:
         return self.namespace.log(self.pod(run)["metadata"]["name"], "main")
 
+    def held(self, number: int) -> Object:
+        """The pod of the Job of that number, once its script `HELD` is waiting."""
+
+        def matches(run: Object) -> bool:
+            return run["number"] == number and run["phase"] == "Running"
+
+        run = self.wait(lambda status: next(filter(matches, status.get("active", [])), None))
+        self.wait_printed(pod := self.pod(run), "up\n")
+        return pod
+
+    def release(self, number: int) -> Object:
+        """Let that script go, and see it succeed."""
+        self.namespace.touch(self.held(number), "/tmp/go")
+        return self.succeeded(number=number)
+
     def wait_printed(self, pod: Object, words: str) -> None:
         name = pod["metadata"]["name"]
         wait_until(lambda: words in self.namespace.log(name, "main"), f"{name} to print {words}")

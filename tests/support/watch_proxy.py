@@ -63,7 +63,7 @@ class Forward(Handler):
             else:
                 self.wfile.write(response.read())
 
-    do_GET = do_POST = do_PUT = do_DELETE = forward
+    do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = forward
 
     def relay(self, watched: str, response: HTTPResponse) -> None:
         with suppress(TimeoutError):

@@ -17,6 +17,8 @@ BUSYBOX = "example.test/busybox:1"
 # The plugins ignore SIGTERM, so by default each pod would stay for 30 s.
 BRIEF = {"terminationGracePeriodSeconds": 1}
 MANUAL = {"policy": "manual"}
+# A script that succeeds once the test makes /tmp/go. It also exits 0 on SIGTERM.
+HELD = "trap 'exit 0' TERM; echo up; until [ -e /tmp/go ]; do sleep 0.2; done"
 ON_CHANGE = {"policy": "on-change"}
 
 
@@ -32,6 +34,8 @@ def plugins(kind: str, tag: str = "1") -> Object:
 # Naming the source's arguments saves each test the pod that it takes to find them out.
 POSTGRES = connector("shared-postgres", "postgres", plugins("postgres") | {"sourceArgs": []})
 S3 = connector("shared-s3", "s3", plugins("s3"))
+BUILT_IN_POSTGRES = connector("shared-built-in-postgres", "postgres")
+BUILT_IN_S3 = connector("shared-built-in-s3", "s3")
 SCRIPTED = connector("shared-scripted", "scripted", {"source": "example.test/cq-scripted:1"})
 
 
@@ -70,7 +74,7 @@ def table(name: str, store: str, called: str = "") -> Object:
 
 
 def transform(name: str, reads: list[str], writes: list[str], /, **spec) -> Object:
-    """A sync that runs on request, unless `spec` says otherwise."""
+    """A sync that runs on request, unless `spec` says otherwise. None removes a field."""
     defaults = {
         "runtime": "cloudquery",
         "inputs": [{"dataset": dataset} for dataset in reads],
@@ -78,7 +82,8 @@ def transform(name: str, reads: list[str], writes: list[str], /, **spec) -> Obje
     }
     if spec.get("mode") != "streaming":
         defaults["trigger"] = MANUAL
-    return datakit("Transform", name, **defaults | spec | {"pod": BRIEF | spec.get("pod", {})})
+    spec = defaults | spec | {"pod": BRIEF | spec.get("pod", {})}
+    return datakit("Transform", name, **{key: it for key, it in spec.items() if it is not None})
 
 
 def shell(text: str) -> Object:
