@@ -970,6 +970,13 @@ spec:
                     items:
                       type: string
                     type: array
+                  sourceName:
+                    description: 'The name under which rows, files and cursors are
+                      this Transform''s: `NAME` or `NAMESPACE/NAME`. Set it to the
+                      old name when you rename or move a Transform.'
+                    maxLength: 317
+                    minLength: 1
+                    type: string
                   sourceSpec:
                     description: Merged over the spec of each source plugin, or the
                       settings of a built-in source.
@@ -979,6 +986,12 @@ spec:
                     description: The Store whose database holds the cursors. Defaults
                       to that of the first output that is a table.
                     type: string
+                  verifyWrites:
+                    description: Whether a destination plugin's tables are read back,
+                      and the run fails if rows are missing. By default they are before
+                      a stale delete, for the plugins that are known to report success
+                      after a failed write.
+                    type: boolean
                   writeMode:
                     description: How rows are written. Defaults to overwrite-delete-stale
                       for tables and for the files of a built-in connector, and otherwise

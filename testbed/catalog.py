@@ -79,6 +79,11 @@ def scripted(state: State) -> Image:
     return python(state, files, ["python", "scripted.py"], LISTEN)
 
 
+def go_sdk(state: State) -> Image:
+    files = {f"app/{name}": ROOT / "tests/plugins" / name for name in ("scripted.py", "go_sdk.py")}
+    return python(state, files, ["python", "go_sdk.py"], LISTEN)
+
+
 def enrich_users(state: State) -> Image:
     files = {"app/enrich.py": EXAMPLES / "enrich-users/enrich.py"}
     return python(state, files, ["python", "enrich.py"], [])
@@ -112,6 +117,7 @@ IMAGES: dict[str, Callable[[State], Image]] = {
     "example.test/cq-source-s3": partial(plugin, "s3.source"),
     "example.test/cq-destination-s3": partial(plugin, "s3.destination"),
     "example.test/cq-scripted": scripted,
+    "example.test/cq-go-sdk": go_sdk,
     "example.test/enrich-users": enrich_users,
     "example.test/user-stats": user_stats,
     "example.test/lake-inventory": lake_inventory,

@@ -49,6 +49,13 @@ pub fn only_appends(type_: &str) -> bool {
     holds_files(type_) || type_ == "kafka"
 }
 
+/// A path as the file plugins make a table's name of it: `data/Order-Lines` is `data_order_lines`. Globs stay globs.
+pub fn table_words(path: &str) -> String {
+    let words =
+        path.split(|it: char| !it.is_ascii_alphanumeric() && !"*?".contains(it)).filter(|word| !word.is_empty());
+    Vec::from_iter(words).join("_").to_lowercase()
+}
+
 impl StoreAccess {
     pub fn is_postgres(&self) -> bool {
         matches!(self.type_.as_str(), "postgres" | "postgresql")

@@ -93,6 +93,11 @@ pub struct Column {
 }
 
 impl Column {
+    /// What it is called in the DataSet `input`.
+    pub fn name_in(&self, input: &str) -> &str {
+        self.origin().filter(|(dataset, _)| *dataset == input).map_or(&self.name, |(_, field)| field)
+    }
+
     /// The DataSet and the field that `from` names.
     pub fn origin(&self) -> Option<(&str, &str)> {
         self.from.as_deref()?.split_once('.')

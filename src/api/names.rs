@@ -12,6 +12,8 @@ pub mod annotation {
     pub const DATA_VERSION: &str = "datakit.infoblox.dev/data-version";
     /// On a DataSet: the OCI reference that it was pulled from.
     pub const SOURCE: &str = "datakit.infoblox.dev/source";
+    /// The package that `kubectl dk apply` last applied the object from, by which `--prune` finds it.
+    pub const PACKAGE: &str = "datakit.infoblox.dev/package";
     /// On a Transform: a new value asks for one run.
     pub const RUN_REQUESTED: &str = "datakit.infoblox.dev/run-requested";
     /// On a Transform: the ids of the runs to stop, separated by commas.
@@ -46,6 +48,8 @@ pub mod container {
     pub const PREPARE: &str = "prepare";
     /// The init container that fails if the node's kubelet would give empty connection strings.
     pub const CHECK_KUBELET: &str = "check-kubelet";
+    /// The init container of a stream that installs the plugins' liveness probe.
+    pub const INSTALL_PROBE: &str = "install-probe";
 }
 
 pub mod env {
@@ -59,6 +63,8 @@ pub mod env {
     pub const SHARD_INDEX: &str = "DK_SHARD_INDEX";
     /// Has a value only if the kubelet can read variables from a file.
     pub const FILE_KEY_REF: &str = "DK_HAS_FILE_KEY_REF";
+    /// Where a file has the plugin container of its name restarted.
+    pub const RESTART_DIRECTORY: &str = "DK_RESTART_DIRECTORY";
     /// Where the CA bundle was to come from, for the message if it is missing.
     pub const CA_BUNDLE_SOURCE: &str = "DK_CA_BUNDLE_SOURCE";
 

@@ -17,6 +17,8 @@ pub const ENV_FILE: &str = "env";
 /// Where the init container copies the runner, to start the user's command. Under this name, what the container leaves
 /// in its termination message is not taken for the runner's report.
 pub const LAUNCHER: &str = "/dk/bin/dk-launch";
+/// In a stream's pod. A file here with a plugin container's name fails that container's liveness probe.
+pub const RESTART_DIRECTORY: &str = "/dk/restart";
 /// Where every container finds the CA bundle, if there is one.
 pub const CA_BUNDLE: &str = "/dk/ca/ca-bundle.crt";
 
@@ -24,7 +26,7 @@ pub const CA_BUNDLE: &str = "/dk/ca/ca-bundle.crt";
 #[serde(rename_all = "camelCase")]
 pub struct RunSpec {
     pub format: u32,
-    /// `<namespace>/<transform>`, which is also `_cq_source_name`.
+    /// `<namespace>/<transform>`.
     pub transform: String,
     pub runtime: Runtime,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -35,6 +37,17 @@ pub struct RunSpec {
     /// Set for the cloudquery runtime.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync: Option<SyncSpec>,
+}
+
+impl RunSpec {
+    /// The value of `_cq_source_name`, which the names of files and of tables of cursors are made from too.
+    pub fn source_name(&self) -> String {
+        match (self.sync.as_ref().and_then(|sync| sync.options.source_name.as_ref()), self.transform.split_once('/')) {
+            (None, _) => self.transform.clone(),
+            (Some(name), Some((namespace, _))) if !name.contains('/') => format!("{namespace}/{name}"),
+            (Some(name), _) => name.clone(),
+        }
+    }
 }
 
 /// How to reach one Store.
@@ -55,6 +68,12 @@ pub struct StoreAccess {
     /// For each `${VAR}`, the variable of the runner's environment that holds its value.
     #[serde(default, skip_serializing_if = "is_default")]
     pub variables: BTreeMap<String, String>,
+    /// The Secret that the variables come from, if it is not called `name`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret_name: Option<String>,
+    /// They come from the user's shell, and from no Secret.
+    #[serde(skip)]
+    pub is_local: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -77,6 +96,12 @@ pub struct Data {
     /// For a cloudquery output: the indexes of the inputs whose rows it takes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub sources: Vec<usize>,
+    /// For an input whose prefix other DataSets have too: globs of the folders that are its own.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub folders: Vec<String>,
+    /// It is not known which those are, so the tables under the prefix must not be mixed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub shares_prefix: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

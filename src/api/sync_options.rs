@@ -43,6 +43,15 @@ pub struct SyncOptions {
     /// Let a run succeed although some tables failed. Their stale rows are kept.
     #[serde(default, skip_serializing_if = "is_default")]
     pub allow_errors: bool,
+    /// Whether a destination plugin's tables are read back, and the run fails if rows are missing. By default they are
+    /// before a stale delete, for the plugins that are known to report success after a failed write.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verify_writes: Option<bool>,
+    /// The name under which rows, files and cursors are this Transform's: `NAME` or `NAMESPACE/NAME`. Set it to the old
+    /// name when you rename or move a Transform.
+    #[schemars(length(min = 1, max = 317))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source_name: Option<String>,
     /// In streaming mode, the pause before a source that has ended is synced again. Defaults to 1m.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -71,7 +80,9 @@ impl WriteMode {
         match asked {
             _ if connection::only_appends(store_type) => WriteMode::Append,
             Some(mode) => mode,
-            None if is_table => WriteMode::OverwriteDeleteStale,
+            None if is_table && !datakit_connector_plugin::known::lacks_stale_delete(store_type) => {
+                WriteMode::OverwriteDeleteStale
+            }
             None => WriteMode::Append,
         }
     }

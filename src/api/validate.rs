@@ -255,6 +255,9 @@ fn check_sync(options: &SyncOptions, problems: &mut Problems) {
     if options.concurrency.is_some_and(|concurrency| concurrency < 1) {
         problems.add_coded("E063", "spec.cloudquery.concurrency", "must be greater than 0");
     }
+    if options.source_name.as_ref().is_some_and(|name| name.split('/').any(|part| part.trim().is_empty())) {
+        problems.add("spec.cloudquery.sourceName", "write the Transform's old name, as NAME or NAMESPACE/NAME");
+    }
     problems.within("spec.cloudquery.shards", options.shards, 1, limits::REPLICAS);
     problems.duration("spec.cloudquery.resyncInterval", options.resync_interval.as_ref(), 1);
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use kube::{
     ResourceExt,
-    api::{DynamicObject, Patch, PatchParams},
+    api::{DeleteParams, DynamicObject, Patch, PatchParams},
 };
 use serde::Serialize;
 use tokio::time::{Instant, timeout_at};
@@ -15,6 +15,7 @@ use super::{
     cluster::{self, Cluster, FIELD_MANAGER, Target, explain},
     offline,
     output::{Format, count, printable},
+    prune::Packages,
     pull, values,
     watch::Watch,
 };
@@ -24,7 +25,7 @@ use crate::{
         names::{self, annotation},
         status::{READY, STALLED, Truth},
     },
-    manifest::Manifest,
+    manifest::{Bundle, Manifest},
     resolve::Id,
 };
 
@@ -48,6 +49,12 @@ pub struct Arguments {
     /// Take over fields that another tool has set to something else.
     #[arg(long)]
     force_conflicts: bool,
+    /// Delete what was applied from these paths before and is no longer there, except Connectors.
+    #[arg(long)]
+    prune: bool,
+    /// The name by which --prune knows these manifests. By default, each path has one of its own.
+    #[arg(long, value_name = "NAME")]
+    package: Option<String>,
     #[command(flatten)]
     registry: pull::Options,
     /// The form of the output.
@@ -56,10 +63,10 @@ pub struct Arguments {
 }
 
 #[derive(Serialize)]
-struct Applied<'a> {
+struct Applied {
     kind: Kind,
-    namespace: &'a str,
-    name: &'a str,
+    namespace: String,
+    name: String,
     result: &'static str,
 }
 
@@ -71,18 +78,15 @@ impl Arguments {
         if let Some(id) = bundle.manifests.keys().find(is_elsewhere).filter(|_| target.namespace.is_some()) {
             bail!("{id} is not in namespace {:?}; drop --namespace, or its metadata.namespace", cluster.namespace);
         }
+        let packages = Packages::new(&self.paths, self.package.as_deref());
+        ensure!(!self.prune || !packages.is_empty(), "standard input has no name to prune by; give --package");
         let pulled = self.registry.pull_into(&mut bundle)?;
         let (mut applied, mut failures) = (Vec::new(), 0);
         for (id, manifest) in &bundle.manifests {
-            match self.apply(&cluster, manifest, pulled.contains(id)).await {
-                Ok(result) => {
-                    if self.output == Format::Text {
-                        let (kind, note) =
-                            (id.kind.name().to_lowercase(), if self.dry_run { " (dry run)" } else { "" });
-                        say!("{kind}.{}/{} {result}{note}", names::GROUP, id.key.name);
-                    }
-                    applied.push(Applied { kind: id.kind, namespace: &id.key.namespace, name: &id.key.name, result });
-                }
+            let package =
+                packages.of(&manifest.source.path).filter(|_| id.kind.is_namespaced() && !pulled.contains(id));
+            match self.apply(&cluster, manifest, package, pulled.contains(id)).await {
+                Ok(result) => applied.push(self.report(id, result)?),
                 // Without a cluster, or the kinds, every other object would fail in the same way.
                 Err(error) if error.is::<kube::Error>() => return Err(error),
                 Err(error) => {
@@ -90,6 +94,9 @@ impl Arguments {
                     failures += 1;
                 }
             }
+        }
+        if self.prune && failures == 0 {
+            applied.extend(self.prune(&cluster, &packages, &bundle).await?);
         }
         if self.output != Format::Text {
             self.output.print(&applied, |_| Ok(String::new()))?;
@@ -105,7 +112,33 @@ impl Arguments {
         Ok(())
     }
 
-    async fn apply(&self, cluster: &Cluster, manifest: &Manifest, was_pulled: bool) -> Result<&'static str> {
+    fn report(&self, id: &Id, result: &'static str) -> Result<Applied> {
+        if self.output == Format::Text {
+            let (kind, note) = (id.kind.name().to_lowercase(), if self.dry_run { " (dry run)" } else { "" });
+            say!("{kind}.{}/{} {result}{note}", names::GROUP, id.key.name);
+        }
+        Ok(Applied { kind: id.kind, namespace: id.key.namespace.to_string(), name: id.key.name.to_string(), result })
+    }
+
+    async fn prune(&self, cluster: &Cluster, packages: &Packages, bundle: &Bundle) -> Result<Vec<Applied>> {
+        let ((doomed, kept), mut pruned) = (packages.left_over(cluster, bundle).await?, Vec::new());
+        for id in &doomed {
+            let parameters = DeleteParams { dry_run: self.dry_run, ..DeleteParams::background() };
+            let deleted = cluster.api(id.kind, Some(&id.key.namespace)).delete(&id.key.name, &parameters).await;
+            deleted.map_err(explain).with_context(|| format!("cannot prune {id}"))?;
+            pruned.push(self.report(id, "pruned")?);
+        }
+        kept.iter().for_each(|id| eprintln!("warning: {id} is not pruned, since another object refers to it"));
+        Ok(pruned)
+    }
+
+    async fn apply(
+        &self,
+        cluster: &Cluster,
+        manifest: &Manifest,
+        package: Option<&str>,
+        was_pulled: bool,
+    ) -> Result<&'static str> {
         let Id { kind, key } = &manifest.id;
         let api = cluster.api(*kind, Some(&key.namespace));
         let before = api.get_opt(&key.name).await.map_err(explain)?;
@@ -116,14 +149,22 @@ impl Arguments {
         );
         let mut parameters = PatchParams::apply(FIELD_MANAGER).validation_strict();
         (parameters.force, parameters.dry_run) = (self.force_conflicts, self.dry_run);
-        let after = match api.patch(&key.name, &parameters, &Patch::Apply(&manifest.value)).await {
+        let mut value = manifest.value.clone();
+        if let Some(package) = package {
+            value["metadata"]["annotations"][annotation::PACKAGE] = package.into();
+        }
+        let after = match api.patch(&key.name, &parameters, &Patch::Apply(&value)).await {
             Err(kube::Error::Api(status)) if status.code == 409 => {
                 bail!("{}; take the fields over with --force-conflicts", status.message)
             }
             outcome => outcome.map_err(explain)?,
         };
         // The operator's writes to the status change the resourceVersion, so that says nothing.
-        let written = |it: &DynamicObject| (it.data["spec"].clone(), it.labels().clone(), it.annotations().clone());
+        let written = |it: &DynamicObject| {
+            let mut annotations = it.annotations().clone();
+            annotations.remove(annotation::PACKAGE);
+            (it.data["spec"].clone(), it.labels().clone(), annotations)
+        };
         Ok(match before {
             None => "created",
             Some(before) if written(&before) == written(&after) => "unchanged",

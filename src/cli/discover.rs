@@ -48,13 +48,13 @@ impl Arguments {
             );
             let tables = self
                 .files
-                .source(&catalog, &settings, &key, input)?
+                .store(&catalog, &settings, &key, &[Role::Source], input)?
                 .with_engine(async |it| it.discover().await)
                 .await?;
             return self.print(tables, &catalog, &key);
         }
         let cluster = target.connect().await?;
-        let tables = self.pod.run(&cluster, &self.store, &input, &["discover".into()]).await?;
+        let tables = self.pod.run(&cluster, &self.store, &[Role::Source], &input, &["discover".into()]).await?;
         let catalog = cluster.catalog(Some(&cluster.namespace), &Settings::default()).await?;
         self.print(tables, &catalog, &Key::new(&cluster.namespace, &self.store))
     }

@@ -11,6 +11,7 @@ mod apply;
 mod backfill;
 mod cancel;
 mod chain;
+mod check;
 mod cluster;
 mod completion;
 mod diagnostics;
@@ -26,6 +27,7 @@ mod offline;
 mod output;
 mod plan;
 mod preview;
+mod prune;
 mod pull;
 mod render;
 mod run;
@@ -99,6 +101,8 @@ enum Command {
     Signal(signal::Arguments),
     /// Use a tool of a Store's Connector.
     Tool(tool::Arguments),
+    /// Connect to a Store, and say whether it may be read and written.
+    Check(check::Arguments),
     /// Print a DataSet for each table of a Store.
     Discover(discover::Arguments),
     /// Print the first rows of a DataSet.
@@ -167,6 +171,7 @@ impl Command {
             Command::Resume(arguments) => arguments.run(target, false).await,
             Command::Backfill(arguments) => arguments.run(target).await,
             Command::Signal(arguments) => arguments.run(target).await,
+            Command::Check(arguments) => arguments.run(target).await,
             Command::Discover(arguments) => arguments.run(target).await,
             Command::Preview(arguments) => arguments.run(target).await,
             Command::Seed(arguments) => arguments.run(target).await,

@@ -10,7 +10,7 @@ use super::{
     source_pod::SourcePod,
 };
 use crate::{
-    api::{Column, DataSetSpec, run_spec::Data},
+    api::{Column, DataSetSpec, Role, run_spec::Data},
     resolve::{Object, Settings},
     runner::TablePreview,
 };
@@ -42,10 +42,11 @@ impl Arguments {
             Some(catalog) => {
                 let key = local::find::<DataSetSpec>(&catalog, target, &self.dataset)?;
                 let (store, input) = self.input(catalog.get(&key).ok_or_else(|| anyhow!("no DataSet {key}"))?)?;
-                let source = self.files.source(
+                let source = self.files.store(
                     &catalog,
                     &self.pod.overrides.over(Settings::default()),
                     &key.sibling(&store),
+                    &[Role::Source],
                     input,
                 )?;
                 source.with_engine(async |engine| engine.preview(self.rows.into()).await).await?
@@ -53,7 +54,15 @@ impl Arguments {
             None => {
                 let cluster = target.connect().await?;
                 let (store, input) = self.input(&cluster.get(&self.dataset).await?)?;
-                self.pod.run(&cluster, &store, &input, &["preview".into(), format!("--rows={}", self.rows)]).await?
+                self.pod
+                    .run(
+                        &cluster,
+                        &store,
+                        &[Role::Source],
+                        &input,
+                        &["preview".into(), format!("--rows={}", self.rows)],
+                    )
+                    .await?
             }
         };
         ensure!(!tables.is_empty(), "dataset {:?} has no data yet", self.dataset);

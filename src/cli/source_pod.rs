@@ -1,4 +1,4 @@
-//! A pod that looks at one Store for `discover` and `preview`, from where the Store and its Secret can be reached.
+//! A pod that looks at one Store for `check`, `discover` and `preview`, from where the Store and its Secret can be reached.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -22,13 +22,14 @@ use super::{
 };
 use crate::{
     api::{
-        PodOptions, StoreSpec, TransformSpec,
+        PodOptions, Role, StoreSpec, TransformSpec,
         names::{annotation, container, label},
         run_report::RunReport,
         run_spec::{Data, RunSpec},
         status::Entrypoint,
     },
     resolve::{Key, Meta},
+    trigger::with_secret_advice,
     workload::{self, Blueprint},
 };
 
@@ -59,6 +60,7 @@ impl SourcePod {
         &self,
         cluster: &Cluster,
         store: &str,
+        roles: &[Role],
         input: &Data,
         command: &[String],
     ) -> Result<Vec<T>> {
@@ -71,12 +73,16 @@ impl SourcePod {
         let settings = self.overrides.over(found.unwrap_or_default());
         let catalog = cluster.catalog(Some(&cluster.namespace), &settings).await?;
         let (meta, spec) = (Meta::default(), self.transform());
-        let plan = local::source_plan(&catalog, &settings, &Key::new(&cluster.namespace, store), &meta, &spec)?;
+        let plan = local::store_plan(&catalog, &settings, &Key::new(&cluster.namespace, store), roles, &meta, &spec)?;
         // As the operator does: an image that exits when given `serve` may have that in its entrypoint.
-        let unknown = plan.plugins.iter().filter(|plugin| plugin.args.is_none());
-        let shapes = unknown.map(|plugin| [(plugin.image.clone(), Entrypoint::Trying)].into());
+        let mut shapes = vec![BTreeMap::new()];
+        for plugin in plan.plugins.iter().filter(|plugin| plugin.args.is_none()) {
+            let mut others = shapes.clone();
+            others.retain_mut(|shape| shape.insert(plugin.image.clone(), Entrypoint::Trying).is_none());
+            shapes.extend(others);
+        }
         let pods = Api::namespaced(cluster.client.clone(), &cluster.namespace);
-        for entrypoints in &Vec::from_iter([BTreeMap::new()].into_iter().chain(shapes)) {
+        for entrypoints in &shapes {
             let pod = self.pod(Blueprint { plan: &plan, settings: &settings, entrypoints }, input, command);
             if let Some(log) = self.run_pod(&pods, pod).await? {
                 // The runner's own log lines are mixed in.
@@ -90,8 +96,10 @@ impl SourcePod {
                     .collect();
             }
         }
-        let image = plan.plugins.first().map_or("", |plugin| &plugin.image);
-        bail!("the plugin {image} exits before it listens; check the Connector's spec.plugin.sourceArgs")
+        let images = Vec::from_iter(plan.plugins.iter().map(|plugin| plugin.image.as_str())).join(" or ");
+        let fields =
+            Vec::from_iter(plan.plugins.iter().map(|plugin| format!("spec.plugin.{}Args", plugin.role.name())));
+        bail!("the plugin {images} exits before it listens; check the Connector's {}", fields.join(" and "))
     }
 
     fn transform(&self) -> TransformSpec {
@@ -167,7 +175,10 @@ async fn outcome(pods: &Api<Pod>, name: &str) -> Result<Option<String>> {
             if let Some(waiting) =
                 state.waiting.filter(|it| HOPELESS.contains(&it.reason.as_deref().unwrap_or_default()))
             {
-                bail!("the pod cannot start: {}", waiting.message.or(waiting.reason).unwrap_or_default());
+                bail!(
+                    "the pod cannot start: {}",
+                    with_secret_advice(&waiting.message.or(waiting.reason).unwrap_or_default())
+                );
             }
         }
         ensure!(status.phase.as_deref() != Some("Failed"), "the pod failed: {}", status.message.unwrap_or_default());

@@ -27,6 +27,9 @@ pub fn instant(text: &str, zone: Option<&str>, time_of_day: civil::Time) -> Resu
 
 /// A value that no earlier request had, and that is valid in an object's name.
 pub fn token() -> String {
-    let now = Timestamp::now();
-    format!("{}-{:08x}", now.strftime("%Y%m%d-%H%M%S"), std::hash::RandomState::new().hash_one(now) as u32)
+    format!("{}-{}", Timestamp::now().strftime("%Y%m%d-%H%M%S"), random_suffix())
+}
+
+pub fn random_suffix() -> String {
+    format!("{:08x}", std::hash::RandomState::new().hash_one(Timestamp::now()) as u32)
 }

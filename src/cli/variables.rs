@@ -71,6 +71,13 @@ impl OpenStore {
         })
     }
 
+    /// The connection string as the built-in PostgreSQL connector takes it, with all the settings of the Store.
+    pub fn built_in_dsn(&self) -> Result<String> {
+        // This names a variable that has no value in the words that fit here.
+        self.dsn()?;
+        crate::runner::postgres_url(&self.access, &self.values)
+    }
+
     /// The connection string as a client of the database takes it. libpq refuses the `schema` of DataKit's form.
     pub fn dsn(&self) -> Result<String> {
         let mut access = self.access.clone();

@@ -41,6 +41,16 @@ impl Topic {
         Topic::of(("produced", dataset))
     }
 
+    /// Transforms that name this DataSet as an output. With no name, those that select outputs by tags or group.
+    pub fn output(namespace: &str, name: Option<&str>) -> Topic {
+        Topic::of(("output", namespace, name))
+    }
+
+    /// DataSets that have this prefix in this Store, and no table.
+    pub fn prefix(namespace: &str, store: &str, prefix: &str) -> Topic {
+        Topic::of(("prefix", namespace, store, super::shared_prefix::segments(prefix)))
+    }
+
     /// Transforms whose status records the shape of this plugin image.
     pub fn image(image: &str) -> Topic {
         Topic::of(("image", image))
@@ -54,7 +64,11 @@ impl Topic {
             }
             AnyObject::DataSet(dataset) => {
                 let labels = dataset.meta.labels.iter().map(|(name, value)| Topic::label(&key.namespace, name, value));
+                let spec = dataset.spec.iter().filter(|spec| spec.table.is_none());
                 labels
+                    .chain(
+                        spec.filter_map(|spec| Some(Topic::prefix(&key.namespace, &spec.store, spec.prefix.as_ref()?))),
+                    )
                     .chain(
                         dataset.meta.annotation(annotation::SOURCE).map(|source| Topic::source(&key.namespace, source)),
                     )
@@ -62,7 +76,12 @@ impl Topic {
             }
             AnyObject::Transform(transform) => {
                 let produced = transform.status.produced.keys().map(|dataset| Topic::produced(&key.sibling(dataset)));
-                produced.chain(transform.status.entrypoints.keys().map(|image| Topic::image(image))).collect()
+                let outputs = transform.spec.iter().flat_map(|spec| &spec.outputs);
+                let outputs = outputs.map(|output| Topic::output(&key.namespace, output.dataset.as_deref()));
+                produced
+                    .chain(outputs)
+                    .chain(transform.status.entrypoints.keys().map(|image| Topic::image(image)))
+                    .collect()
             }
             AnyObject::Store(_) | AnyObject::DataSetGroup(_) => Vec::new(),
         }

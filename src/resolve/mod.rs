@@ -9,6 +9,7 @@ mod managed_fields;
 mod object;
 mod plan;
 mod routing;
+mod shared_prefix;
 mod store;
 mod transform;
 
@@ -19,6 +20,7 @@ pub use graph::{Graph, Wiring};
 pub use managed_fields::{Manager, Restored, STATUS_MANAGER};
 pub use object::*;
 pub use plan::*;
+pub use shared_prefix::Share;
 pub use store::ResolvedStore;
 
 use crate::api::WorkloadDefaults;

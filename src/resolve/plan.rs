@@ -1,6 +1,6 @@
 //! A Transform with every reference followed.
 
-use super::{Key, Meta, Object, ResolvedStore, Wiring, governance::Finding};
+use super::{Key, Meta, Object, ResolvedStore, Share, Wiring, governance::Finding};
 use crate::api::{DataSetSpec, Policy, Role, Runtime, TransformSpec, limits};
 
 #[derive(Clone, Debug)]
@@ -48,6 +48,8 @@ pub struct DataUse<'a> {
     pub named_source: Option<&'a str>,
     /// For a cloudquery output: the indexes of the inputs whose rows it takes.
     pub sources: Vec<usize>,
+    /// For a cloudquery input: how much of its prefix it is.
+    pub share: Share,
 }
 
 #[derive(Clone, Debug)]

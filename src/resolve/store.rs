@@ -16,7 +16,7 @@ pub struct ResolvedStore<'a> {
     pub connector_name: &'a str,
     pub connector: &'a ConnectorSpec,
     pub connector_status: &'a ConnectorStatus,
-    /// Other Connectors of the same version, which lost by name.
+    /// Other Connectors of the same version, which came later or lost by name.
     pub tied_with: Vec<&'a str>,
 }
 
@@ -36,6 +36,9 @@ impl ResolvedStore<'_> {
         let uses = format!("uses connector {:?}", self.connector_name);
         match self.tied_with.as_slice() {
             [] => uses,
+            others @ [first, ..] if *first < self.connector_name => {
+                format!("{uses}, which it had before: {} has the same version", limits::brief_list(others))
+            }
             others => format!("{uses}, chosen by name: {} has the same version", limits::brief_list(others)),
         }
     }
@@ -91,7 +94,9 @@ impl<'a> Resolver<'a> {
                 candidate.version.as_ref().is_some_and(|version| released_or_asked_for(version, range.is_some()));
             (released, candidate.version.clone())
         };
-        admitted.sort_by_key(|candidate| std::cmp::Reverse(rank(candidate)));
+        // On a tie a Store keeps its Connector, or anyone could take it over by choosing a name.
+        let in_use = self.catalog.get::<StoreSpec>(key).and_then(|store| store.status.connector.as_deref());
+        admitted.sort_by_key(|candidate| std::cmp::Reverse((rank(candidate), Some(candidate.name) == in_use)));
         let Some((best, rest)) = admitted.split_first() else { return Err(self.no_connector(spec, &candidates)) };
         let store = ResolvedStore {
             key: key.clone(),

@@ -1,6 +1,6 @@
 //! Transform -> Plan.
 
-use super::{DataUse, Key, Object, Plan, Plugin, Resolver, StoreUse, built_in, governance, routing};
+use super::{DataUse, Key, Object, Plan, Plugin, Resolver, Share, StoreUse, built_in, governance, routing};
 use crate::api::{
     DataSetRef, Role, Runtime, TransformSpec, limits,
     names::{annotation, env},
@@ -40,7 +40,7 @@ impl<'a> Resolver<'a> {
     }
 
     /// `own_outputs` are left out of tag matches: a summary that carries its inputs' labels is not its own input.
-    fn side(
+    pub(super) fn side(
         &self,
         key: &Key,
         side: &str,
@@ -65,6 +65,7 @@ impl<'a> Resolver<'a> {
                         store,
                         named_source: reference.source.as_deref(),
                         sources: Vec::new(),
+                        share: Share::All,
                     });
                 }
                 if uses.len() > limits::DATASETS {
@@ -115,6 +116,7 @@ impl<'a> Resolver<'a> {
         for position in 0..plan.outputs.len() {
             plan.outputs[position].sources = routing::route(&plan.inputs, &plan.outputs, position)?;
         }
+        self.divide_prefixes(plan)?;
         let routed = plan
             .outputs
             .iter()

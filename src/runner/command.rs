@@ -24,7 +24,7 @@ use super::{
     store,
 };
 use crate::api::{
-    duration,
+    Role, duration,
     run_report::{self, RunReport},
     run_spec::{self, RunSpec},
 };
@@ -78,6 +78,25 @@ enum Command {
         #[arg(last = true, required = true)]
         command: Vec<OsString>,
     },
+    /// Copy this program, for a plugin's container to run `probe`.
+    Install {
+        /// Where to.
+        path: PathBuf,
+    },
+    /// Fail if the runner has asked for a restart.
+    Probe {
+        /// The file by which it asks.
+        path: PathBuf,
+    },
+    /// Print whether the Store may be read and written, one JSON object for each.
+    Check {
+        /// The roles to try.
+        #[arg(required = true, value_parser = ["source", "destination"])]
+        roles: Vec<String>,
+        /// How long a plugin may take to accept a connection.
+        #[arg(long, default_value = "2m", value_parser = parse_duration)]
+        connect_timeout: Duration,
+    },
     /// Print the tables of the source, one JSON object a line.
     Discover {
         /// How long the plugin may take to accept a connection.
@@ -97,8 +116,10 @@ enum Command {
 
 impl Arguments {
     pub fn run(self) -> ExitCode {
-        if let Command::Launch { shared, command } = &self.command {
-            return launch::run(shared, command);
+        match &self.command {
+            Command::Launch { shared, command } => return launch::run(shared, command),
+            Command::Probe { path } => return u8::from(path.exists()).into(),
+            _ => {}
         }
         let (spec, environment) = (read_spec(&self.spec), Environment::new(super::process_environment()));
         let credentials = spec.as_ref().map(|spec| store::credentials(spec, &environment));
@@ -156,7 +177,15 @@ impl Command {
                 prepare::run(spec, &store::Store::all(spec, &environment), handover, shared)?;
             }
             Command::CheckKubelet => prepare::check_kubelet(&environment)?,
-            Command::Launch { .. } => unreachable!("it needs no run spec, and has been dealt with"),
+            Command::Launch { .. } | Command::Probe { .. } => {
+                unreachable!("it needs no run spec, and has been dealt with")
+            }
+            Command::Install { ref path } => launch::install(path)?,
+            Command::Check { ref roles, connect_timeout } => {
+                let roles =
+                    [Role::Source, Role::Destination].into_iter().filter(|it| roles.contains(&it.name().into()));
+                print_lines(&engine(connect_timeout).check(&Vec::from_iter(roles)).await?)?
+            }
             Command::Discover { connect_timeout } => print_lines(&engine(connect_timeout).discover().await?)?,
             Command::Preview { rows, connect_timeout } => print_lines(&engine(connect_timeout).preview(rows).await?)?,
         }

@@ -7,17 +7,17 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result, ensure};
-use datakit_connector::{Destination, Environment, Settings, Shard, Source, state::StateStore};
+use anyhow::{Context, Result, anyhow, ensure};
+use datakit_connector::{Destination, Environment, Error, Settings, Shard, Source, state::StateStore};
 use datakit_connector_objects::{Objects, Selection};
-use datakit_connector_plugin::{Endpoint, Plugin};
+use datakit_connector_plugin::{Endpoint, Plugin, WriteOptions};
 use datakit_connector_postgres::Postgres;
 use futures::future::{join_all, try_join_all};
 use serde_json::Value;
 
-use super::{Engine, dialect, store::Store};
+use super::{Engine, advice, dialect, store::Store};
 use crate::api::{
-    JsonMap, Role,
+    JsonMap, Role, WriteMode,
     built_in::BuiltIn,
     names,
     run_spec::{Data, PluginEndpoint, RunSpec, SyncSpec},
@@ -93,8 +93,14 @@ impl<'a> Connectors<'a> {
         ensure!(total <= 1 || index.is_some(), "{variable} must be a number below {total}, the number of shards");
         let shard = index.filter(|_| total > 1).map(|index| Shard { number: index + 1, total });
         let run = environment.get(names::env::RUN_ID).cloned().unwrap_or_default();
-        let connect =
-            |plugin| Plugin::connect(Endpoint { run: run.clone(), shard, ..endpoint(plugin) }, engine.connect_timeout);
+        let connect = |plugin: &PluginEndpoint| {
+            let restart_directory = engine.environment.get(names::env::RESTART_DIRECTORY).map(Into::into);
+            let (run, connector_type) = (run.clone(), spec.stores[plugin.store].type_.clone());
+            Plugin::connect(
+                Endpoint { run, shard, connector_type, restart_directory, ..endpoint(plugin) },
+                engine.connect_timeout,
+            )
+        };
         let label = if run.is_empty() { "run" } else { &run }
             .replace(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c), "-");
         let (stores, plugins) = (Store::all(spec, &environment), try_join_all(sync.plugins.iter().map(connect)).await?);
@@ -127,6 +133,7 @@ impl<'a> Connectors<'a> {
             None => config.spec = dialect::source(store, input, &self.sync.options)?,
             Some(BuiltIn::Files(_)) => {
                 let names = input.table.iter().flat_map(|table| [table, dialect::unqualified(table)]);
+                let names = names.chain(input.folders.iter().map(String::as_str));
                 (config.files.tables, config.files.declared) =
                     (names.map(String::from).collect(), self.declared(input));
             }
@@ -144,6 +151,20 @@ impl<'a> Connectors<'a> {
                 &self.label,
                 &self.sync.options.destination_spec,
             )?;
+            let options = &self.sync.options;
+            // Otherwise a later write would replace the rows of an earlier one.
+            if !(self.spec.streaming
+                || self.shard.is_some()
+                || options.incremental
+                || options.write_mode == Some(WriteMode::Append))
+            {
+                dialect::fix_file_names(
+                    &mut config.spec,
+                    &self.stores[output.store],
+                    &self.label,
+                    &self.spec.source_name(),
+                );
+            }
         }
         Ok(config)
     }
@@ -158,7 +179,11 @@ impl<'a> Connectors<'a> {
 
     pub async fn destination(&self, config: &ConnectorConfig) -> Result<Box<dyn Destination>> {
         match self.open(config)? {
-            Opened::Plugin(plugin) => plugin.destination(config.spec.clone()).await,
+            Opened::Plugin(plugin) => {
+                let options =
+                    WriteOptions { verifies: self.sync.options.verify_writes, is_stream: self.spec.streaming };
+                plugin.destination(config.spec.clone(), options).await
+            }
             Opened::Postgres(postgres) => Ok(postgres.destination()),
             Opened::Files(objects) => objects.destination(&config.files.prefix, config.format.as_deref()),
         }
@@ -175,9 +200,27 @@ impl<'a> Connectors<'a> {
 
     /// Names the Store of a built-in connector. A plugin's errors name its container.
     pub fn blame(&self, config: &ConnectorConfig, error: anyhow::Error) -> anyhow::Error {
+        let error = self.advise(config, error);
         match config.plugin {
             Some(_) => error,
             None => error.context(format!("store {:?}", self.stores[config.store].access.name)),
+        }
+    }
+
+    /// Adds what to change, if a setting is the likely cause.
+    pub fn advise(&self, config: &ConnectorConfig, error: anyhow::Error) -> anyhow::Error {
+        let said = format!("{error:#}");
+        match advice::for_error(self.stores[config.store].access, &said).filter(|_| !Error::is_transient(&error)) {
+            Some(advice) => anyhow!("{said}; {advice}"),
+            None => error,
+        }
+    }
+
+    /// Whether it is a plugin that passes one of the tests in [`known`](datakit_connector_plugin::known).
+    pub async fn is_known(&self, config: &ConnectorConfig, test: fn(&str) -> bool) -> bool {
+        match config.plugin {
+            Some(plugin) => self.plugins[plugin].is_known(test).await,
+            None => false,
         }
     }
 
@@ -201,8 +244,7 @@ impl<'a> Connectors<'a> {
         let (own, is_this) = (declared.len(), |index: &usize| self.spec.inputs[*index] == *input);
         let outputs = self.spec.outputs.iter().filter(|output| output.sources.iter().any(is_this));
         for column in outputs.flat_map(|output| &output.schema) {
-            let name =
-                column.origin().filter(|(dataset, _)| *dataset == input.dataset).map_or(&*column.name, |(_, it)| it);
+            let name = column.name_in(&input.dataset);
             let is_text = |type_: &str| datakit_connector::types::canonical(type_) == "string";
             match declared.iter().position(|(known, _)| known == name) {
                 None => declared.push((name.into(), column.type_.clone())),
@@ -213,7 +255,7 @@ impl<'a> Connectors<'a> {
         declared
     }
 
-    fn open(&self, config: &ConnectorConfig) -> Result<Opened<'_>> {
+    pub fn open(&self, config: &ConnectorConfig) -> Result<Opened<'_>> {
         if let Some(plugin) = config.plugin {
             return Ok(Opened::Plugin(&self.plugins[plugin]));
         }
@@ -246,7 +288,7 @@ impl<'a> Connectors<'a> {
     }
 }
 
-enum Opened<'a> {
+pub enum Opened<'a> {
     Plugin(&'a Plugin),
     Postgres(Postgres),
     Files(Rc<Objects>),

@@ -10,7 +10,7 @@ use super::{
     Engine, Event,
     connectors::Connectors,
     dialect,
-    sync::{Catalog, Choice},
+    sync::{Catalog, Choice, Selected},
 };
 use crate::api::{Column, run_spec::Data};
 
@@ -66,19 +66,23 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
         let output = Data { store: input.store, prefix: Some(String::new()), ..Data::default() };
         let Choice { tables, notes } = catalog.choose(&connectors, &config, input, &output)?;
         notes.iter().chain(&source.notes()).for_each(|note| (engine.log)(Event::Note(note)));
-        let mut previews = Vec::new();
-        for (selected, without) in tables {
-            let schema = &catalog.0[&selected.table];
+        let (mut requests, mut previews) = (Vec::new(), Vec::new());
+        for (Selected { table, .. }, without) in tables {
+            let schema = &catalog.0[&table];
             let columns: Vec<_> = shown(schema).map(|index| schema.field(index).name().clone()).collect();
-            let request = TableRequest {
-                name: selected.table.clone(),
+            requests.push(TableRequest {
+                name: table.clone(),
                 columns: Some(columns.iter().cloned().collect()),
                 without,
-            };
-            let mut preview = TablePreview { table: selected.table, columns, rows: Vec::new() };
-            read_rows(&mut *source, request, limit, input, &mut preview).await?;
-            previews.push(preview);
+            });
+            previews.push(TablePreview { table, columns, rows: Vec::new() });
         }
+        // A plugin may take no further read after one that was cut off.
+        let together = if source.is_snapshot() { 1 } else { requests.len().max(1) };
+        for (requests, previews) in requests.chunks(together).zip(previews.chunks_mut(together)) {
+            read_rows(&mut *source, requests.into(), limit, input, previews).await?;
+        }
+        source.abort().await;
         Ok(previews)
     };
     previews.await.map_err(|error| connectors.blame(&config, error))
@@ -86,12 +90,11 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
 
 async fn read_rows(
     source: &mut dyn Source,
-    table: TableRequest,
+    tables: Vec<TableRequest>,
     limit: usize,
     input: &Data,
-    into: &mut TablePreview,
+    previews: &mut [TablePreview],
 ) -> Result<()> {
-    let tables = vec![table];
     source.begin(&tables).await?;
     let mut reading = source.read(ReadRequest { tables, limit: Some(limit), ..ReadRequest::default() }).await?;
     // However a file spells the name.
@@ -111,11 +114,13 @@ async fn read_rows(
         };
         anyhow::Ok(text::of_cell(field, batch.column(index), row)?.map(cut))
     };
-    while into.rows.len() < limit {
+    while previews.iter().any(|preview| preview.rows.len() < limit) {
         match reading.next().await? {
             None => break,
             Some(Message::Failed { error, .. }) => bail!(error),
             Some(Message::Rows(batch)) => {
+                let name = table::name(batch.schema_ref())?;
+                let Some(into) = previews.iter_mut().find(|preview| preview.table == name) else { continue };
                 for row in 0..batch.num_rows().min(limit - into.rows.len()) {
                     into.rows.push(into.columns.iter().map(|name| cell(&batch, row, name)).collect::<Result<_>>()?);
                 }

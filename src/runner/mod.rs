@@ -1,6 +1,8 @@
 //! The sync engine, and the program that runs it in a pod: credentials, routing, contracts and cursors.
 
+mod advice;
 mod allocator;
+mod check;
 mod command;
 mod connectors;
 mod dbt;
@@ -23,12 +25,17 @@ use datakit_connector::{Destination, Source};
 
 pub use self::{
     allocator::tune_allocator,
+    check::Permission,
     command::Arguments,
     inspect::{DiscoveredTable, TablePreview},
     stop::Stop,
 };
 use self::{connectors::Connectors, scrub::Scrubber, store::Store};
-use crate::api::{run_report::RunReport, run_spec::RunSpec};
+use crate::api::{
+    Role,
+    run_report::RunReport,
+    run_spec::{RunSpec, StoreAccess},
+};
 
 /// Runs a [`RunSpec`]. It needs a Tokio runtime, with several threads if built-in connectors are to use several cores.
 ///
@@ -74,6 +81,13 @@ pub fn process_environment() -> BTreeMap<String, String> {
     std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok())).collect()
 }
 
+/// What the built-in PostgreSQL connector connects to, given the values of the Store's variables.
+pub fn postgres_url(access: &StoreAccess, values: &BTreeMap<String, String>) -> Result<String> {
+    let value = |held_in: &str| values.get(access.variables.iter().find(|(_, it)| *it == held_in)?.0).cloned();
+    let settings = dialect::postgres::built_in(&Store::new(access, value))?;
+    Ok(settings["connection_string"].as_str().unwrap_or_default().into())
+}
+
 impl Engine<'_> {
     /// Copies the inputs to the outputs: once, or for a stream, until it is stopped.
     pub async fn sync(&self) -> Result<RunReport> {
@@ -90,6 +104,14 @@ impl Engine<'_> {
     /// The first `rows` of each table of the first input. The columns that its schema marks as `pii` are masked.
     pub async fn preview(&self, rows: usize) -> Result<Vec<TablePreview>> {
         self.scrubbed(async |engine| engine.unless_stopped(inspect::preview(engine, rows)).await).await
+    }
+
+    /// Whether the first input's Store may be used in each of `roles`. Nothing is left behind in it.
+    pub async fn check(&self, roles: &[Role]) -> Result<Vec<Permission>> {
+        let mut found = self.scrubbed(async |engine| engine.unless_stopped(check::run(engine, roles)).await).await?;
+        let scrubber = self.scrubber();
+        found.iter_mut().for_each(|it| it.message = scrubber.scrub(&it.message));
+        Ok(found)
     }
 
     /// The connectors of the first input and the first output, to drive by hand.

@@ -23,7 +23,7 @@ use jiff::Timestamp;
 
 pub use self::{
     children::*,
-    pod::{Exit, PodFacts, PodState},
+    pod::{Exit, PodFacts, PodState, with_secret_advice},
     queue::{Claims, StoreQueue},
 };
 use crate::{

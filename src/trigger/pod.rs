@@ -272,10 +272,28 @@ impl View<'_> {
                 .reason
                 .as_deref()
                 .filter(|reason| !matches!(*reason, "ContainerCreating" | "PodInitializing" | "CrashLoopBackOff"))?;
-            Some(format!("container {:?}: {reason}: {}", status.name, waiting.message.as_deref().unwrap_or_default()))
+            Some(format!(
+                "container {:?}: {reason}: {}",
+                status.name,
+                with_secret_advice(waiting.message.as_deref().unwrap_or_default())
+            ))
         });
         stuck.or_else(|| self.containers().find_map(|status| Some(self.describe(&status.name, crash(status)?))))
     }
+}
+
+/// Adds the fix to what the kubelet says of a Secret that is missing, or that lacks a key.
+pub fn with_secret_advice(message: &str) -> String {
+    let fix = match message {
+        _ if message.starts_with("secret \"") && message.ends_with("not found") => {
+            "; create it with a key for each ${VAR} of the Store, or name another in the Store's spec.secretRef"
+        }
+        _ if message.starts_with("couldn't find key") && message.contains(" in Secret ") => {
+            "; add that key, or correct the ${VAR} in the Store"
+        }
+        _ => "",
+    };
+    format!("{message}{fix}")
 }
 
 fn terminated(status: &ContainerStatus) -> Option<&ContainerStateTerminated> {

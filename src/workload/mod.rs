@@ -3,6 +3,7 @@
 mod defaults;
 mod environment;
 mod pod;
+mod restart;
 mod run_spec;
 mod sidecar;
 mod users_image;

@@ -36,6 +36,9 @@ impl PodBuilder<'_> {
         } else {
             self.users_image(&mut volumes)
         };
+        if spec.is_streaming() && !self.blueprint.plan.plugins.is_empty() {
+            self.allow_restarts(&mut init_containers, &mut main, &mut volumes);
+        }
         main.volume_mounts.get_or_insert_default().extend(self.users_mounts());
         if let Some(prepare) = init_containers.iter_mut().find(|it| it.name == container::PREPARE) {
             prepare.volume_mounts.get_or_insert_default().extend(self.ca_mount());

@@ -7,7 +7,7 @@ use crate::{
         run_spec::{self, Data, PluginEndpoint, RunSpec, StoreAccess, SyncSpec},
         template,
     },
-    resolve::{DataUse, Plan, Plugin, StoreUse},
+    resolve::{DataUse, Plan, Plugin, Share, StoreUse},
 };
 
 const DEFAULT_PORT: i64 = 7777;
@@ -36,6 +36,8 @@ pub fn store_access(index: usize, used: &StoreUse) -> StoreAccess {
         variables: variables.map(|name| (name.clone(), format!("DK_SECRET_{index}_{name}"))).collect(),
         connection,
         secrets,
+        secret_name: Some(used.secret()).filter(|name| *name != used.alias),
+        is_local: false,
     }
 }
 
@@ -59,6 +61,8 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
         format: used.spec.format.clone(),
         schema: used.spec.schema.iter().filter(|_| has_schema).map(contract).collect(),
         sources: used.sources.clone(),
+        folders: if let Share::Folders(folders) = &used.share { folders.clone() } else { Vec::new() },
+        shares_prefix: used.share == Share::Unknown,
     }
 }
 

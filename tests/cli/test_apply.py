@@ -134,3 +134,41 @@ def test_manifests_may_come_from_standard_input(namespace):
         del one["metadata"]["namespace"]
     done = namespace.kubectl("dk", "apply", "-", "--dry-run", stdin=yaml.safe_dump_all(objects))
     assert done.stdout.count("created (dry run)") == len(objects)
+
+
+def test_prune_deletes_what_left_the_package_and_nothing_else(namespace, tmp_path):
+    ours, theirs = tmp_path / "ours/package", tmp_path / "theirs/package"
+    spare = [datakit("DataSet", name, store="db", table=name) for name in ("unused", "lent")]
+    write(ours / "dk.yaml", transform("old"), *spare, *catalog(namespace.name))
+    write(theirs / "dk.yaml", transform("other", inputs=[{"dataset": "lent"}]))
+    for package in (ours, theirs):
+        namespace.kubectl("dk", "apply", package)
+
+    def names(plural):
+        return sorted(one["metadata"]["name"] for one in namespace.items(plural))
+
+    def pruned(*flags, path=ours):
+        done = namespace.kubectl("dk", "apply", path, "--prune", "-ojson", *flags)
+        return [it["name"] for it in json.loads(done.stdout) if it["result"] == "pruned"]
+
+    write(ours / "dk.yaml", transform("new"), *catalog(namespace.name))
+    assert pruned("--dry-run") == ["old", "unused"] and "old" in names("transforms")
+    assert pruned() == ["old", "unused"]
+    assert (names("transforms"), names("datasets")) == (["new", "other"], ["clean", "lent", "raw"])
+    assert pruned(path=write(ours / "more.yaml", transform("more"))) == []
+    done = namespace.kubectl(
+        "dk", "apply", "-", "--prune", stdin=dk("render", ours).stdout, check=False
+    )
+    assert "give --package" in done.stderr
+
+
+def test_a_store_keeps_its_connector_on_a_tie(namespace):
+    def connector(name):
+        spec = {"provider": namespace.name, "type": "plain", "capabilities": ["source"]}
+        return datakit("Connector", f"{name}-{namespace.name}", **spec)
+
+    namespace.apply(connector("b"), datakit("Store", "db", connector=namespace.name, connection={}))
+    namespace.wait_condition("stores", "db")
+    namespace.apply(connector("a"))
+    namespace.wait_condition("stores", "db", saying="has the same version")
+    assert namespace.status("stores", "db")["connector"] == f"b-{namespace.name}"

@@ -1,4 +1,4 @@
-"""`discover`, with the real source plugin in a pod."""
+"""`discover` and `check`, with the real source plugin in a pod."""
 
 import signal
 import subprocess
@@ -9,8 +9,10 @@ import yaml
 from testbed import examples
 from testbed.paths import program
 from testbed.system import environment, wait_until
+from tests.support import workloads
 from tests.support.cli import BUSYBOX, dk
 from tests.support.objects import datakit
+from tests.support.transform import Transform
 
 SOURCE = "example.test/cq-source-postgres:0.1.0"
 
@@ -54,8 +56,29 @@ def test_a_pod_that_cannot_start_says_why(namespace, store):
     store(source=BUSYBOX)
     namespace.delete("secrets", "warehouse")
     done = namespace.kubectl("dk", "discover", "warehouse", check=False)
-    assert 'secret "warehouse" not found' in done.stderr
+    assert 'secret "warehouse" not found; create it with a key for each' in done.stderr
     wait_for_no_pods(namespace)
+
+
+def test_check_and_a_run_name_the_secrets_key(namespace, cluster, database):
+    provider = workloads.BUILT_IN_POSTGRES["spec"]["provider"]
+    spec = {"connector": provider, "secretRef": {"name": "login"}}
+    namespace.apply(
+        workloads.BUILT_IN_POSTGRES,
+        workloads.postgres_store(cluster, "db", database, **spec),
+        workloads.login("login", database),
+        *workloads.copy_numbers(database),
+    )
+    lines = namespace.kubectl("dk", "check", "db").stdout.splitlines()
+    assert [line.split(": ")[:2] for line in lines] == [["read", "yes"], ["write", "yes"]]
+    wait_for_no_pods(namespace)
+
+    namespace.apply(workloads.login("login", database, "a-wrong-one"))
+    advice = 'change the key PG_PASSWORD of Secret "login"'
+    done = namespace.kubectl("dk", "check", "db", check=False)
+    assert done.returncode == 1 and advice in done.stdout and "a-wrong-one" not in done.stdout
+    copy = Transform(namespace, "copy")
+    assert advice in copy.ended(request=copy.request())["message"]
 
 
 def test_ctrl_c_removes_the_pod(namespace, store):

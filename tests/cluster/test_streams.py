@@ -210,6 +210,34 @@ def test_a_sync_that_is_stopped_flushes_the_rows_that_its_destination_holds(
     assert [json.loads(line)["n"] for line in bucket.get(key).splitlines()] == [1, 2, 3]
 
 
+def test_a_stream_recovers_from_an_error_that_leaves_its_plugin_busy(
+    cluster, namespace, stream, database
+):
+    name = namespace.name
+    script = {"tables": {"users": {"then": "hang"}}}
+    database.query(
+        "CREATE TABLE users (id bigint PRIMARY KEY CHECK (id < 0), name text, email text)"
+    )
+    namespace.apply(
+        workloads.connector(name, "go", {"source": "example.test/cq-go-sdk:1"}),
+        datakit("Store", "api", connector=name, connection=script),
+        workloads.BUILT_IN_POSTGRES,
+        *workloads.warehouse(cluster, "db", database, connector="shared-built-in-postgres"),
+        workloads.table("in", "api", "users"),
+        workloads.table("users", "db"),
+        workloads.transform(
+            "stream", ["in"], ["users"], mode="streaming", cloudquery={"resyncInterval": "1s"}
+        ),
+    )
+    stream.wait(lambda status: status.get("stream", {}).get("restarts"))
+    [before] = stream.children("pods")
+    database.query("ALTER TABLE users DROP CONSTRAINT users_id_check")
+    wait_until(lambda: len(database.query("TABLE users")) == 3, "the rows")
+    [after] = workers(stream, 1)
+    plugin = {it["name"]: it for it in after["status"]["initContainerStatuses"]}["source-api"]
+    assert after["metadata"]["uid"] == before["metadata"]["uid"] and plugin["restartCount"] >= 1
+
+
 @pytest.mark.exclusive
 def test_restarting_the_operator_rolls_nothing(cluster, operator, namespace, stream, database):
     namespace.apply(

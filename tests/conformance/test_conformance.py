@@ -61,3 +61,10 @@ def test_gcs_through_its_xml_api(conform, bucket):
 def test_the_s3_plugins(conform, bucket, shared_example):
     addresses = {role: shared_example(f"s3.{role}") for role in ("source", "destination")}
     conform(bucket, FILES, "append", **addresses)
+
+
+@pytest.mark.parametrize("mode", ["replace", "append"])
+@pytest.mark.parametrize("type_", ["other", "mysql"], ids=["trusted", "verified"])
+def test_plugins_that_behave_as_the_go_sdks_do(conform, start_go, tmp_path, type_, mode):
+    store = (type_, {"database": str(tmp_path / "database")}, {})
+    conform(store, TABLE, mode, source=start_go(), destination=start_go())

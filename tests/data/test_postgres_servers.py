@@ -8,7 +8,9 @@ from testbed import certificates
 from testbed.postgres import Postgres, pooled, start
 from testbed.system import run, wait_until
 from tests.data.test_postgres_source import LARGE
+from tests.support.cli import dk, write
 from tests.support.faults import tapped
+from tests.support.objects import datakit
 from tests.support.project import at, rows
 
 
@@ -85,6 +87,19 @@ def test_sslmode_means_what_it_means_to_libpq(bed, sync, target, tmp_path, kind)
                 result = sync(at(source, "t", connection=given), at(target, "t")).run()
                 ours = None if result["error"] else rows(target, "t", "ssl")[0][0]
                 assert ours == {"t\n": True, "f\n": False, "": None}[libpq.stdout], (given, result)
+
+    # `seed` connects in the same way.
+    source.query("CREATE TABLE seeded (id int, ssl bool)")
+    source.query(
+        """CREATE FUNCTION is_encrypted() RETURNS bool RETURN (TABLE t);
+           ALTER TABLE seeded ALTER ssl SET DEFAULT is_encrypted()"""
+    )
+    seed = {"seed": {"inline": [{"id": 1}]}}
+    file = write(
+        tmp_path / "seed.yaml", datakit("DataSet", "a", store="s", table="seeded", dev=seed)
+    )
+    dk("seed", file, "--dsn", source.dsn.replace("sslmode=disable", "sslmode=prefer"))
+    assert source.query("SELECT ssl FROM seeded") == [(True,)]
 
 
 def test_require_refuses_a_server_without_tls(sync, source, target):

@@ -1,6 +1,7 @@
 """A source and destination that does what its spec says: `python scripted.py serve`.
 
 It needs only CloudQuery's Python SDK, so this one file makes an image.
+`go_sdk.py` makes it behave as a plugin on the Go SDK does.
 
 Environment:
     SCRIPTED_LISTEN_DELAY   seconds to wait before listening
@@ -88,6 +89,11 @@ class Script:
         parent = self.parent and schema.Table(self.parent, [])
         return schema.Table(name, columns, parent=parent, is_incremental=self.incremental)
 
+    def records(self, announced, cursor, shard):
+        ids = range(int(cursor or self.first), self.first + self.rows)[shard[0] :: shard[1]]
+        for start in range(0, len(ids), self.batch):
+            yield self.record(announced, ids[start : start + self.batch])
+
     def record(self, announced, ids):
         names = [f"{self.name * self.repeat}{n}" for n in ids]
         columns = [pa.array(ids), pa.array(names), pa.array([f"{n}@example.test" for n in ids])]
@@ -122,18 +128,18 @@ class Scripted(plugin.Plugin):
         tables = [script.table(name) for name, script in self.scripts.items()]
         return schema.filter_dfs(tables, options.tables, options.skip_tables)
 
+    def state(self, options):
+        return StateClientBuilder.build(backend_options=options.backend_options)
+
     def sync(self, options):
         self.note("sync", tables=list(options.tables))
-        state = StateClientBuilder.build(backend_options=options.backend_options)
-        index, total = self.shard
+        state = self.state(options)
         for table in self.get_tables(options):
             script, announced = self.scripts[table.name], table.to_arrow_schema()
             yield message.SyncMigrateTableMessage(announced)
-            end = script.first + script.rows
+            end = script.incremental and script.first + script.rows
             cursor = script.incremental and state.get_key(table.name)
-            ids = range(int(cursor or script.first), end)[index::total]
-            for start in range(0, len(ids), script.batch):
-                record = script.record(announced, ids[start : start + script.batch])
+            for record in script.records(announced, cursor, self.shard):
                 yield message.SyncInsertMessage(record)
                 self.note("sent", rows=len(record))
             if script.incremental and self.spec.get("checkpoints"):
@@ -260,13 +266,17 @@ class Servicer(PluginServicer):
 
 
 class Command(PluginCommand):
+    def __init__(self, served, servicer=Servicer):
+        super().__init__(served)
+        self.servicer = servicer
+
     def _serve(self, args):
         if os.environ.get("SCRIPTED_CRASH"):
             sys.exit("crashing, as scripted")
         time.sleep(float(os.environ.get("SCRIPTED_LISTEN_DELAY", "0")))
         server = grpc.server(ThreadPoolExecutor(10))
         discovery_pb2_grpc.add_DiscoveryServicer_to_server(DiscoveryServicer([3]), server)
-        plugin_pb2_grpc.add_PluginServicer_to_server(Servicer(self._plugin), server)
+        plugin_pb2_grpc.add_PluginServicer_to_server(self.servicer(self._plugin), server)
         server.add_insecure_port(args.address)
         server.start()
         server.wait_for_termination()

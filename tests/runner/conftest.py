@@ -13,11 +13,14 @@ def pods(tmp_path):
 
 
 @pytest.fixture
-def scripted(shared_scripted, tmp_path):
+def scripted(shared_scripted, start_go, tmp_path):
     """Makes a Store whose connection is a scripted plugin's spec, each with its own process."""
     made = []
 
     def make(name, sdk="python", address=None, **spec):
+        if sdk == "go":
+            address = address or start_go()
+            spec.setdefault("database", str(tmp_path / f"{name}.database"))
         address = address or shared_scripted(sdk, made.count(sdk))
         made.append(sdk)
         connection = {"journal": str(tmp_path / f"{name}.journal"), **spec}

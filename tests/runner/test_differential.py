@@ -14,7 +14,8 @@ TABLES = {
     },
     "javascript": {"empty": {"rows": 0}, "things": {"rich": True}},
 }
-PAIRS = [(source, destination) for source in TABLES for destination in TABLES]
+PAIRS = [(source, destination) for source in TABLES for destination in TABLES] + [("go", "go")]
+TABLES["go"] = TABLES["python"]
 
 
 def received(sink):

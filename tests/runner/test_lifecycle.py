@@ -72,10 +72,11 @@ def test_a_source_that_ends_is_synced_again(pods, database, warehouse):
     run.succeeds()
 
 
+@pytest.mark.parametrize("sdk", ["python", "go"])
 def test_sigterm_flushes_a_stream_and_keeps_an_unsettled_cursor(
-    pods, scripted, lake, bucket, warehouse, database
+    pods, scripted, lake, bucket, warehouse, database, sdk
 ):
-    source = scripted("api", tables={"users": {"then": "hang", "incremental": True}})
+    source = scripted("api", sdk, tables={"users": {"then": "hang", "incremental": True}})
     run = pods.sync(
         [source.data("users")], [lake.data(prefix="p")], streaming=True, state=warehouse
     )
@@ -86,12 +87,17 @@ def test_sigterm_flushes_a_stream_and_keeps_an_unsettled_cursor(
     assert len(bucket.keys("p/users/")) == 1 and cursors(database) == []
 
 
-@pytest.mark.parametrize("checkpoints", [False, True], ids=["backend", "checkpoints"])
+@pytest.mark.parametrize(
+    ("sdk", "checkpoints"), [("python", False), ("python", True), ("go", False)]
+)
 def test_a_source_that_never_ends_has_its_cursor_saved_behind_its_rows(
-    pods, scripted, warehouse, database, checkpoints
+    pods, scripted, warehouse, database, sdk, checkpoints
 ):
     tables = {"users": {"then": "hang", "incremental": True}}
-    source, sink = scripted("api", tables=tables, checkpoints=checkpoints), scripted("sink")
+    source, sink = (
+        scripted("api", sdk, tables=tables, checkpoints=checkpoints),
+        scripted("sink", sdk),
+    )
     run = pods.copy(source, sink, streaming=True, state=warehouse, options={"resyncInterval": "1s"})
     run.until(lambda: cursors(database) == [("users", "3")], "the cursor")
     assert [entry["event"] for entry in sink.journal()] == ["init", "migrate", "insert", "close"]

@@ -25,6 +25,8 @@ pub enum Conversion {
     Text,
     /// From canonical text.
     Parse(DataType),
+    /// From a plugin's text to the type of this field. Blank text is no value of any such type.
+    Read(Box<Field>),
 }
 
 impl Conversion {
@@ -33,6 +35,7 @@ impl Conversion {
             Conversion::Keep => return field.clone(),
             Conversion::Cast(to) | Conversion::Parse(to) => to.clone(),
             Conversion::Text => Utf8,
+            Conversion::Read(typed) => return types::retyped(field, typed),
         };
         types::retyped(field, &Field::new("", to, true))
     }
@@ -44,8 +47,25 @@ impl Conversion {
             Conversion::Cast(to) => cast(column, to),
             Conversion::Text => text::of_column(field, column),
             Conversion::Parse(_) => Ok(text::parse(&self.field(field), column.as_string())?),
+            Conversion::Read(typed) => read(typed, &cast(column, &Utf8)?),
         }
     }
+}
+
+fn read(typed: &Field, texts: &ArrayRef) -> Result<ArrayRef> {
+    let (texts, type_) = (texts.as_string::<i32>(), types::name(typed));
+    // The rows may go to another plugin, which knows no special values.
+    let is_refused = |text: &str| match typed.data_type() {
+        _ if text.is_empty() => true,
+        Decimal128(..) => text == "NaN",
+        Time64(_) => text.starts_with("24:"),
+        _ => type_ == "interval" && !text::is_interval(text),
+    };
+    if let Some(row) = texts.iter().position(|text| text.is_some_and(|text| is_refused(text.trim()))) {
+        let problem = format!("the value is no {type_}; correct it, or declare the column as string");
+        return Err(RowError::new(row, problem).into());
+    }
+    Ok(text::parse(typed, texts)?)
 }
 
 /// Arrow's cast, but for what it would make of the [`special`] values.

@@ -12,6 +12,8 @@ const LONGEST_KEY: usize = 200;
 pub enum Error {
     /// The same work may well succeed if it is done again.
     Transient(String),
+    /// The source does not list its tables, though it may find them as it reads.
+    Unlisted(String),
     /// A value cannot arrive unchanged.
     Value { column: String, key: Option<String>, problem: String },
 }
@@ -32,6 +34,10 @@ impl RowError {
 impl Error {
     pub fn is_transient(error: &anyhow::Error) -> bool {
         error.chain().any(|cause| matches!(cause.downcast_ref(), Some(Error::Transient(_))))
+    }
+
+    pub fn is_unlisted(error: &anyhow::Error) -> bool {
+        matches!(error.downcast_ref(), Some(Error::Unlisted(_)))
     }
 
     /// Adds the column and the row's key to a [`RowError`], and the column to any other.
@@ -57,7 +63,7 @@ fn key(batch: &RecordBatch, row: usize) -> Option<String> {
 impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Error::Transient(message) => out.write_str(message),
+            Error::Transient(message) | Error::Unlisted(message) => out.write_str(message),
             Error::Value { column, key: None, problem } => write!(out, "column {column:?}: {problem}"),
             Error::Value { column, key: Some(key), problem } => {
                 write!(out, "column {column:?}, in the row with {key}: {problem}")

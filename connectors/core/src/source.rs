@@ -35,6 +35,9 @@ pub trait Source: Send {
     /// Releases the snapshot, locks and connections.
     async fn end(&mut self) {}
 
+    /// In the place of `end`, after a failure. Its readings have been dropped, and it may be what has failed.
+    async fn abort(&mut self) {}
+
     /// Every row of the round is durable at every destination, and the cursors are saved.
     async fn committed(&mut self) -> Result<()> {
         Ok(())
@@ -60,6 +63,10 @@ pub struct ReadRequest {
     pub allows_errors: bool,
     /// No more rows than this are needed of a table. A source may send more.
     pub limit: Option<usize>,
+    /// The names are globs, for a source that [lists no tables](crate::Error::Unlisted).
+    pub has_globs: bool,
+    /// With globs: the children of the tables that match are sent too.
+    pub takes_children: bool,
 }
 
 #[derive(Clone)]

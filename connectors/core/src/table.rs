@@ -22,6 +22,8 @@ pub const INHERITS: &str = "datakit:inherits";
 pub const FORBIDDEN: &str = "datakit:forbidden";
 /// Why the table cannot be described. To select it is an error.
 pub const BROKEN: &str = "datakit:broken";
+/// What a plugin passed over, for the notes of the run.
+pub const NOTE: &str = "datakit:note";
 /// Names the cursor that a read started from. A read that starts from the same one sends the same rows, and maybe more.
 pub const RESUMES_FROM: &str = "datakit:resumes_from";
 /// Why rows that an earlier run sent are being sent again.

@@ -6,7 +6,7 @@ use arrow_schema::{
     extension::{EXTENSION_TYPE_METADATA_KEY, EXTENSION_TYPE_NAME_KEY},
 };
 
-use crate::convert::Conversion;
+use crate::{convert::Conversion, text};
 
 /// On a string column that holds the canonical text of a type which Arrow lacks: that type's name.
 pub const HOLDS: &str = "datakit:type";
@@ -143,6 +143,13 @@ pub fn fit(field: &Field, declared: &str) -> Fit {
         ) => Fit::Lossy,
         _ => Fit::UnknownName,
     }
+}
+
+/// For a plugin's column that does not [`fit`]. Plugins send as text what their SDK has no exact type for.
+pub fn read_from_text(field: &Field, declared: &str) -> Option<Conversion> {
+    let is_sent_as_text = ["decimal", "number", "float", "double", "time", "interval"].contains(&&*canonical(declared));
+    let typed = text::declared_field("", declared, false).filter(|_| is_sent_as_text && name(field) == "string")?;
+    Some(Conversion::Read(Box::new(typed)))
 }
 
 /// The most decimal digits that a value of an exact numeric type has, and whether it is a whole number.

@@ -2,20 +2,26 @@
 //!
 //! A table is the files under `<prefix>/<table>/`.
 
+mod check;
 mod cloud;
 mod destination;
 mod format;
 mod source;
 mod state;
 mod storage;
+mod text_rows;
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
 
-pub use self::{format::Format, source::Selection};
 use self::{format::Options, storage::Storage};
+pub use self::{
+    format::{Format, loose},
+    source::Selection,
+    text_rows::{TextRow, TextRows},
+};
 
 const COMMON_KEYS: [&str; 8] =
     ["path", "format", "format_spec", "compression", "delimiter", "encoding", "skip_rows", "no_rotate"];

@@ -59,6 +59,11 @@ impl Storage {
         })
     }
 
+    pub fn in_memory() -> Storage {
+        let store = Arc::new(object_store::memory::InMemory::new());
+        Storage { store, multipart: None, bucket: String::new(), root: Path::default(), kind: Kind::File }
+    }
+
     pub fn under_root(&self, prefix: &str) -> Result<Path> {
         join(&self.root, prefix).context("the DataSet's prefix")
     }

@@ -24,7 +24,7 @@ use tower::service_fn;
 use crate::{
     cursors::{Arrival, HeldCursors},
     ipc,
-    protocol::{self, Arrow, Write, WriteRequest},
+    protocol::{self, Arrow, MAX_INCOMING_BYTES, Versions, Write, WriteRequest},
 };
 
 /// Serves one source for one pass, until it is dropped.
@@ -89,8 +89,15 @@ impl Service {
                 service.reply(records.map(|records| futures::stream::iter(records.into_iter().map(Ok))))
             }
         });
+        // The Go SDK asks before it does anything else.
+        let versions =
+            service_fn(async |_: Request<()>| Ok(Response::new(Versions { versions: vec![protocol::VERSION] })));
         Ok(match request.uri().path() {
-            protocol::WRITE => Grpc::new(ProstCodec::default()).client_streaming(write, request).await,
+            protocol::GET_VERSIONS => Grpc::new(ProstCodec::default()).unary(versions, request).await,
+            protocol::WRITE => {
+                let mut server = Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_INCOMING_BYTES);
+                server.client_streaming(write, request).await
+            }
             protocol::READ => Grpc::new(ProstCodec::default()).server_streaming(read, request).await,
             _ => Status::unimplemented("a state backend only reads and writes").into_http(),
         })

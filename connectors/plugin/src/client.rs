@@ -71,6 +71,10 @@ impl Client {
         Ok(Client { container: container.as_str().into(), address: address.as_str().into(), sender })
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.sender.is_closed()
+    }
+
     pub async fn call<M: Message + Default>(&self, method: &str, request: impl Message) -> Result<M, Status> {
         self.receive(method, request).await?.only().await
     }

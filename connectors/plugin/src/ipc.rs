@@ -18,6 +18,7 @@ const CONTINUATION: [u8; 4] = [0xff; 4];
 const END_OF_STREAM: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
 const CUT_SHORT: &str = "an Arrow stream is cut short";
 
+#[derive(Clone)]
 pub struct Stream {
     /// The schema, unparsed. Equal bytes mean an equal schema.
     pub header: Bytes,
@@ -35,14 +36,19 @@ impl Stream {
     }
 
     /// The batches share the stream's memory, but for buffers that have to move to be aligned.
-    pub fn batches(mut self, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+    pub fn batches(self, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+        self.columns(schema, None)
+    }
+
+    /// Only the `wanted` columns are checked.
+    pub fn columns(mut self, schema: &SchemaRef, wanted: Option<&[usize]>) -> Result<Vec<RecordBatch>> {
         let (mut batches, mut dictionaries) = (Vec::with_capacity(1), HashMap::new());
         while let Some(header) = next_header(&mut self.rest)? {
             let Ok(message) = arrow_ipc::root_as_message(&header) else { bail!("an Arrow message is malformed") };
             let body = Buffer::from(take(&mut self.rest, message.bodyLength().try_into()?)?);
             let version = message.version();
             if let Some(batch) = message.header_as_record_batch() {
-                batches.push(reader::read_record_batch(&body, batch, schema.clone(), &dictionaries, None, &version)?);
+                batches.push(reader::read_record_batch(&body, batch, schema.clone(), &dictionaries, wanted, &version)?);
             } else if let Some(dictionary) = message.header_as_dictionary_batch() {
                 reader::read_dictionary(&body, dictionary, schema, &mut dictionaries, &version)?;
             }

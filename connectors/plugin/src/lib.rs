@@ -7,24 +7,28 @@ mod deletion;
 mod destination;
 mod framing;
 mod ipc;
+pub mod known;
 mod process;
 mod protocol;
+mod records;
 mod responses;
+mod restart;
 mod sdk_types;
 mod source;
 mod spec_schema;
 mod state;
 pub mod trickle;
+mod verify;
 mod writer;
 
-use std::{sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use datakit_connector::{Destination, Shard, Source, state::StateStore};
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-pub use self::{deletion::encode_deletion, process::name_unrotated_file};
+pub use self::{deletion::encode_deletion, destination::WriteOptions, process::name_unrotated_file};
 use self::{destination::PluginDestination, process::Process, source::PluginSource, state::PluginState};
 
 #[derive(Clone, Default)]
@@ -38,12 +42,20 @@ pub struct Endpoint {
     /// The run's id, from which the plugin's invocation id is made.
     pub run: String,
     pub shard: Option<Shard>,
+    pub connector_type: String,
+    /// Where a file with the container's name has it restarted, if anywhere.
+    pub restart_directory: Option<PathBuf>,
 }
 
 impl Endpoint {
     /// Returns once the plugin accepts a connection.
     pub async fn wait(&self) {
         client::dial(self).await;
+    }
+
+    /// A runner that died while it waited for a restart has left its request behind.
+    fn withdraw_restart(&self) {
+        self.restart_directory.iter().for_each(|directory| restart::withdraw(directory, &self.container));
     }
 }
 
@@ -56,14 +68,27 @@ impl Plugin {
         Ok(Plugin(Arc::new(Process::connect(endpoint, timeout).await?.into())))
     }
 
+    /// Whether its name, or its Connector's type, passes one of the tests in [`known`].
+    pub async fn is_known(&self, test: fn(&str) -> bool) -> bool {
+        self.0.lock().await.is_known(test)
+    }
+
+    /// Initialises it and closes it again, in which most plugins connect.
+    pub async fn try_spec(&self, spec: &Value) -> Result<()> {
+        let mut process = self.0.lock().await;
+        process.load(spec).await?;
+        process.release().await;
+        Ok(())
+    }
+
     pub fn source(&self, spec: Value) -> Box<dyn Source> {
-        Box::new(PluginSource { process: self.0.clone(), spec })
+        Box::new(PluginSource::new(self.0.clone(), spec))
     }
 
     /// Fails if the plugin's JSON Schema does not admit `spec`.
-    pub async fn destination(&self, spec: Value) -> Result<Box<dyn Destination>> {
+    pub async fn destination(&self, spec: Value, options: WriteOptions) -> Result<Box<dyn Destination>> {
         self.0.lock().await.check(&spec)?;
-        Ok(Box::new(PluginDestination::new(self.0.clone(), spec)))
+        Ok(Box::new(PluginDestination::new(self.0.clone(), spec, options).await))
     }
 
     pub async fn state_store(&self, spec: Value) -> Result<Arc<dyn StateStore>> {

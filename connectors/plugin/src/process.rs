@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use arrow_schema::SchemaRef;
+use datakit_connector::Error;
 use jiff::Timestamp;
 use serde_json::Value;
-use tonic::Code;
+use tonic::{Code, Status};
 use uuid::Uuid;
 
 use crate::{
@@ -14,9 +15,23 @@ use crate::{
     client::Client,
     ipc,
     protocol::{self, Arrow, Write},
+    restart,
     spec_schema::SpecSchema,
     writer::Writer,
 };
+
+/// For a call that has just been dropped to let go of the plugin.
+const PAUSES_WHEN_BUSY: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
+
+/// How the SDKs say that there are no tables at all.
+pub fn has_no_tables(message: &str) -> bool {
+    message.contains("with no matches")
+}
+
+/// A Go plugin takes one call at a time, and never finishes one whose answer is not read.
+fn is_busy(status: &Status) -> bool {
+    status.message().contains("already in use")
+}
 
 /// With `no_rotate` a plugin refuses `{{UUID}}`, and would write every flush and every shard to one file.
 pub fn name_unrotated_file(spec: &Value, name: Uuid) -> Value {
@@ -31,14 +46,18 @@ pub fn name_unrotated_file(spec: &Value, name: Uuid) -> Value {
 
 pub struct Process {
     pub client: Client,
-    endpoint: Endpoint,
+    /// What the plugin calls itself, if it says.
+    pub name: String,
+    pub endpoint: Endpoint,
     schema: Option<SpecSchema>,
     loaded: Option<Value>,
 }
 
 impl Process {
     pub async fn connect(endpoint: Endpoint, timeout: Duration) -> Result<Process> {
+        endpoint.withdraw_restart();
         let client = Client::connect(&endpoint, timeout).await?;
+        let name = client.call(protocol::GET_NAME, ()).await.map(|it: protocol::Name| it.name).unwrap_or_default();
         let text = match client.call(protocol::GET_SPEC_SCHEMA, ()).await {
             Ok(protocol::SpecSchema { json_schema }) => json_schema,
             Err(status) if status.code() == Code::Unimplemented => String::new(),
@@ -49,7 +68,18 @@ impl Process {
                 |error: &String| tracing::warn!("container {}: unusable spec schema: {error}", client.container);
             SpecSchema::parse(&text).inspect_err(unusable).ok()
         });
-        Ok(Process { client, endpoint, schema, loaded: None })
+        Ok(Process { client, name, endpoint, schema, loaded: None })
+    }
+
+    /// Whether the plugin's name, or its Connector's type, passes one of the tests in [`known`](crate::known).
+    pub fn is_known(&self, test: fn(&str) -> bool) -> bool {
+        test(&self.name) || test(&self.endpoint.connector_type)
+    }
+
+    /// A value that no other call, pod or run has.
+    pub fn unique_id(&self) -> Uuid {
+        let Endpoint { run, shard, container, .. } = &self.endpoint;
+        uuid(&format!("{run} {shard:?} {container} {}", Timestamp::now()))
     }
 
     pub fn check(&self, spec: &Value) -> Result<()> {
@@ -72,16 +102,36 @@ impl Process {
         }
         self.check(spec)?;
         self.release().await;
-        let Endpoint { run, shard, .. } = &self.endpoint;
-        let occasion = format!("{run} {shard:?} {}", Timestamp::now());
-        let uuid = |name: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, name.as_bytes());
         let request = protocol::Init {
-            spec: name_unrotated_file(spec, uuid(&occasion)).to_string().into(),
-            invocation_id: uuid(run).to_string(),
+            spec: name_unrotated_file(spec, self.unique_id()).to_string().into(),
+            invocation_id: uuid(&self.endpoint.run).to_string(),
         };
-        let () =
-            self.client.call(protocol::INIT, request).await.map_err(|it| self.client.failure("initialise", &it))?;
+        let mut outcome = self.client.call(protocol::INIT, request.clone()).await;
+        for pause in PAUSES_WHEN_BUSY {
+            if outcome.as_ref().is_err_and(is_busy) {
+                tokio::time::sleep(pause).await;
+                outcome = self.client.call(protocol::INIT, request.clone()).await;
+            }
+        }
+        if outcome.as_ref().is_err_and(is_busy) {
+            self.restart().await?;
+            outcome = self.client.call(protocol::INIT, request).await;
+        }
+        let () = outcome.map_err(|status| self.client.failure("initialise", &status))?;
         self.loaded = Some(spec.clone());
+        Ok(())
+    }
+
+    /// Only between specs, when the plugin holds no rows.
+    async fn restart(&mut self) -> Result<()> {
+        let Some(directory) = &self.endpoint.restart_directory else {
+            bail!(
+                "container {} is already in use, by another run or one that was cut off; restart it",
+                self.client.container
+            )
+        };
+        restart::request(directory, &self.client).await?;
+        self.client = Client::connect(&self.endpoint, restart::TIMEOUT).await?;
         Ok(())
     }
 
@@ -107,9 +157,12 @@ impl Process {
         let tables =
             match self.client.call(protocol::GET_TABLES, protocol::GetTables { tables: vec!["*".into()] }).await {
                 Ok(protocol::Tables { tables }) => tables,
-                // How the SDKs say that there are no tables at all.
-                Err(status) if status.message().contains("with no matches") => Vec::new(),
-                Err(status) => return Err(self.client.failure("list its tables", &status)),
+                Err(status) if has_no_tables(status.message()) => Vec::new(),
+                Err(status) => {
+                    let (failure, has_crashed) =
+                        (self.client.failure("list its tables", &status), self.client.is_closed());
+                    return Err(if has_crashed { failure } else { Error::Unlisted(failure.to_string()).into() });
+                }
             };
         let schemas = tables.into_iter().map(|table| ipc::Stream::new(table)?.schema());
         schemas
@@ -134,4 +187,8 @@ impl Process {
         let records = async { self.client.receive(protocol::READ, table).await?.all().await };
         records.await.map_err(|status| self.client.failure("read a table", &status))
     }
+}
+
+fn uuid(name: &str) -> Uuid {
+    Uuid::new_v5(&Uuid::NAMESPACE_OID, name.as_bytes())
 }

@@ -7,6 +7,8 @@ use prost::{
     encoding::{self, DecodeContext, WireType},
 };
 
+pub const GET_VERSIONS: &str = "/cloudquery.discovery.v1.Discovery/GetVersions";
+pub const GET_NAME: &str = "/cloudquery.plugin.v3.Plugin/GetName";
 pub const GET_SPEC_SCHEMA: &str = "/cloudquery.plugin.v3.Plugin/GetSpecSchema";
 pub const INIT: &str = "/cloudquery.plugin.v3.Plugin/Init";
 pub const GET_TABLES: &str = "/cloudquery.plugin.v3.Plugin/GetTables";
@@ -14,6 +16,8 @@ pub const SYNC: &str = "/cloudquery.plugin.v3.Plugin/Sync";
 pub const READ: &str = "/cloudquery.plugin.v3.Plugin/Read";
 pub const WRITE: &str = "/cloudquery.plugin.v3.Plugin/Write";
 pub const CLOSE: &str = "/cloudquery.plugin.v3.Plugin/Close";
+
+pub const VERSION: i32 = 3;
 
 /// Go plugins send up to 100 MiB.
 pub const MAX_INCOMING_BYTES: usize = 101 << 20;
@@ -25,6 +29,18 @@ pub const MAX_OUTGOING_BYTES: usize = (4 << 20) - 64;
 pub struct Arrow {
     #[prost(bytes = "bytes", tag = "1")]
     pub stream: Bytes,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Versions {
+    #[prost(int32, repeated, tag = "1")]
+    pub versions: Vec<i32>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Name {
+    #[prost(string, tag = "1")]
+    pub name: String,
 }
 
 #[derive(Clone, PartialEq, Message)]

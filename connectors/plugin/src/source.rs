@@ -1,38 +1,48 @@
 //! A source plugin with one spec.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::VecDeque,
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use bytes::Bytes;
-use datakit_connector::{Cursors, Message, ReadRequest, Reading, Source, table};
+use datakit_connector::{Cursors, Error, Message, ReadRequest, Reading, Source, table};
 use prost::Message as _;
 use serde_json::Value;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, oneshot};
 
 use crate::{
     backend::Backend,
     client::Client,
     cursors::{Arrival, HeldCursors},
     deletion, ipc,
-    process::Process,
-    protocol::{self, Arrow, BackendOptions, Shard, SyncRequest, SyncResponse, Synced, TableError},
+    process::{Process, has_no_tables},
+    protocol::{self, BackendOptions, Shard, SyncRequest, SyncResponse, Synced, TableError},
+    records::Records,
     responses::Responses,
     trickle,
 };
 
-/// A source whose schemas keep changing must not fill the memory with them.
-const MAX_SCHEMAS: usize = 1024;
+/// How long a failed run goes on reading a sync, to let it end.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct PluginSource {
-    pub process: Arc<Mutex<Process>>,
-    pub spec: Value,
+    process: Arc<Mutex<Process>>,
+    spec: Value,
+    notes: Vec<String>,
+    listing_error: Option<String>,
+    /// The last read's call, if that read was dropped before the call ended.
+    unfinished: Option<oneshot::Receiver<Call>>,
+}
+
+impl PluginSource {
+    pub fn new(process: Arc<Mutex<Process>>, spec: Value) -> PluginSource {
+        PluginSource { process, spec, notes: Vec::new(), listing_error: None, unfinished: None }
+    }
 }
 
 #[async_trait]
@@ -43,19 +53,37 @@ impl Source for PluginSource {
 
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let mut process = self.process.lock().await;
-        process.load(&self.spec).await?;
-        process.tables().await
+        let tables = match process.load(&self.spec).await {
+            // The Go SDK lists the tables as part of `Init`.
+            Err(error) if has_no_tables(&error.to_string()) => Ok(Vec::new()),
+            Err(error) => Err(error),
+            Ok(()) => process.tables().await,
+        };
+        self.listing_error = tables.as_ref().err().filter(|error| Error::is_unlisted(error)).map(ToString::to_string);
+        let notes = tables.iter().flatten().filter_map(|schema| schema.metadata.get(table::NOTE));
+        self.notes = notes.cloned().collect();
+        tables
+    }
+
+    fn notes(&self) -> Vec<String> {
+        self.notes.clone()
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+        if let Some(table) = request.tables.iter().find(|table| !table.without.is_empty()) {
+            bail!(
+                "table {:?} has the rows of {:?} too, which a plugin would copy twice; put one in cloudquery.skipTables",
+                table.name,
+                Vec::from_iter(table.without.iter().cloned()).join(", ")
+            );
+        }
         let mut process = self.process.lock().await;
         process.load(&self.spec).await?;
-        let tables: BTreeSet<_> = request.tables.into_iter().map(|table| table.name).collect();
+        let records = Records::new(&request, process.unique_id());
         let backend = request.cursors.as_ref().map(|cursors| Backend::serve(&cursors.store)).transpose()?.map(Arc::new);
         let sync = SyncRequest {
-            tables: tables.iter().cloned().collect(),
-            // The children that are wanted are named.
-            skip_dependent_tables: true,
+            tables: request.tables.into_iter().map(|table| table.name).collect(),
+            skip_dependent_tables: !request.takes_children,
             backend: (request.cursors.zip(backend.as_ref())).map(|(cursors, backend)| BackendOptions {
                 table_name: cursors.name,
                 connection: backend.address.to_string(),
@@ -66,29 +94,67 @@ impl Source for PluginSource {
         };
         // The answer's headers may wait for the first row, so they are awaited with it.
         let (client, caller) = (process.client.clone(), process.client.clone());
-        let call = Box::pin(async move { caller.receive(protocol::SYNC, sync).await });
-        let (schemas, decoded) = Default::default();
-        Ok(Box::new(SyncCall { client, call: Call::Sent(call), tables, backend, schemas, decoded }))
+        let call = Call::Sent(Box::pin(async move { caller.receive(protocol::SYNC, sync).await }));
+        let (hand_back, unfinished) = oneshot::channel();
+        self.unfinished = Some(unfinished);
+        let (listing_error, decoded) = (self.listing_error.clone(), VecDeque::new());
+        Ok(Box::new(SyncCall { client, call, hand_back: Some(hand_back), listing_error, backend, records, decoded }))
     }
 
     async fn end(&mut self) {
+        self.unfinished = None;
         self.process.lock().await.release().await;
+    }
+
+    /// A Go plugin whose sync is not read to its end takes no other call until it is restarted.
+    async fn abort(&mut self) {
+        if let Some(Ok(mut call @ Call::Answered(_))) = self.unfinished.take().map(|mut it| it.try_recv()) {
+            let drain = async { while let Ok(Some(_)) = call.response().await {} };
+            drop(tokio::time::timeout(DRAIN_TIMEOUT, drain).await);
+        }
     }
 }
 
 enum Call {
     Sent(futures::future::BoxFuture<'static, Result<Responses<SyncResponse>, tonic::Status>>),
     Answered(Box<Responses<SyncResponse>>),
+    Ended,
+}
+
+impl Call {
+    async fn response(&mut self) -> Result<Option<SyncResponse>, tonic::Status> {
+        let response = loop {
+            match self {
+                Call::Sent(call) => match call.await {
+                    Ok(responses) => *self = Call::Answered(Box::new(responses)),
+                    Err(status) => break Err(status),
+                },
+                Call::Answered(responses) => break responses.message().await,
+                Call::Ended => break Err(tonic::Status::internal("the sync has ended")),
+            }
+        };
+        if response.is_err() {
+            *self = Call::Ended;
+        }
+        response
+    }
 }
 
 struct SyncCall {
     client: Client,
     call: Call,
-    tables: BTreeSet<String>,
+    hand_back: Option<oneshot::Sender<Call>>,
+    /// Why the plugin did not list its tables.
+    listing_error: Option<String>,
     backend: Option<Arc<Backend>>,
-    /// By the unparsed schema that an insert starts with. None for a table that was not asked for.
-    schemas: BTreeMap<Bytes, Option<SchemaRef>>,
+    records: Records,
     decoded: VecDeque<RecordBatch>,
+}
+
+impl Drop for SyncCall {
+    fn drop(&mut self) {
+        self.hand_back.take().map(|source| source.send(std::mem::replace(&mut self.call, Call::Ended)));
+    }
 }
 
 #[async_trait]
@@ -111,7 +177,14 @@ impl SyncCall {
                 return Ok(Some(Message::Rows(batch)));
             }
             self.with_cursors(|held| held.start_waiting(Instant::now()));
-            let response = self.response().await.map_err(|status| self.client.failure("sync", &status))?;
+            let response = self.call.response().await;
+            let listing_error = self.listing_error.as_ref().filter(|_| !self.records.has_announced_any());
+            let response = match (response, listing_error) {
+                (Err(status), Some(_)) if has_no_tables(status.message()) => None,
+                (Err(status), _) => return Err(self.client.failure("sync", &status)),
+                (Ok(None), Some(error)) => bail!("{error}; and its sync had none"),
+                (Ok(response), _) => response,
+            };
             let size = response.iter().map(SyncResponse::encoded_len).sum();
             self.with_cursors(|held| held.received(size, Instant::now()));
             trickle::note_message(size);
@@ -127,20 +200,17 @@ impl SyncCall {
         }
     }
 
-    async fn response(&mut self) -> Result<Option<SyncResponse>, tonic::Status> {
-        loop {
-            match &mut self.call {
-                Call::Sent(call) => self.call = Call::Answered(Box::new(call.await?)),
-                Call::Answered(responses) => return responses.message().await,
-            }
-        }
-    }
-
     fn decode(&mut self, message: Synced) -> Result<Option<Message>> {
         Ok(match message {
-            Synced::Insert(record) => self.decode_rows(record).map(|()| None)?,
-            Synced::Migrate(table) => Some(Message::Table(ipc::Stream::new(table.stream)?.schema()?)),
-            Synced::DeleteRecord(delete) if !self.tables.contains(&delete.table_name) => None,
+            Synced::Insert(record) => {
+                self.decoded.extend(self.records.decode(record.stream)?);
+                None
+            }
+            Synced::Migrate(table) => {
+                let schema = ipc::Stream::new(table.stream)?.schema()?;
+                self.records.announce(&schema).map(|()| Some(Message::Table(schema)))?
+            }
+            Synced::DeleteRecord(delete) if !self.records.is_wanted(&delete.table_name) => None,
             Synced::DeleteRecord(delete) => Some(Message::Delete(deletion::from_message(delete)?)),
             Synced::Error(TableError { table_name, error }) => {
                 let error = format!("table {table_name:?} failed in container {}: {error}", self.client.container);
@@ -150,23 +220,6 @@ impl SyncCall {
                 self.with_cursors(|held| held.hold(&record.stream, Arrival::InStream)).transpose().map(|_| None)?
             }
         })
-    }
-
-    fn decode_rows(&mut self, record: Arrow) -> Result<()> {
-        let stream = ipc::Stream::new(record.stream)?;
-        if !self.schemas.contains_key(&stream.header) {
-            if self.schemas.len() >= MAX_SCHEMAS {
-                self.schemas.clear();
-            }
-            let schema = stream.schema()?;
-            let is_wanted = self.tables.contains(table::name(&schema)?);
-            // A copy, as the original would keep its whole message alive.
-            self.schemas.insert(Bytes::copy_from_slice(&stream.header), is_wanted.then_some(schema));
-        }
-        if let Some(Some(schema)) = self.schemas.get(&stream.header) {
-            self.decoded.extend(stream.batches(schema)?);
-        }
-        Ok(())
     }
 
     fn with_cursors<T>(&self, action: impl FnOnce(&mut HeldCursors) -> T) -> Option<T> {

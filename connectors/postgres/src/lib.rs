@@ -1,6 +1,7 @@
 //! PostgreSQL as a source, a destination and a store of cursors, by binary `COPY`.
 
 mod catalog;
+mod check;
 mod connection;
 mod conninfo;
 mod destination;
@@ -16,13 +17,22 @@ use std::sync::Arc;
 use anyhow::Result;
 use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
 
-pub use self::sql::{MAX_NAME_BYTES, stored_name};
+pub use self::{
+    connection::Connection,
+    sql::{MAX_NAME_BYTES, identifier, stored_name},
+};
 use self::{connection::Server, conninfo::ConnectionInfo};
 
 /// The settings that are read besides the parts of the connection string.
 pub const KEYS: [&str; 4] = ["connection_string", "schema", "row_security", "concurrency"];
 
 const MOST_READERS_UNASKED: usize = 4;
+
+/// The type of a new column that a DataSet declares. It is never the DataSet's own text.
+pub fn column_type(declared: &str) -> String {
+    let field = datakit_connector::text::declared_field("", declared, true);
+    field.map_or_else(|| "text".into(), |field| types::SqlType::for_field(&field).to_string())
+}
 
 pub struct Postgres {
     server: Arc<Server>,
@@ -38,6 +48,16 @@ impl Postgres {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let readers = settings.count(&["concurrency"])?.unwrap_or(cores.clamp(2, MOST_READERS_UNASKED));
         Ok(Postgres { server: Arc::new(server), schema: settings.text(&["schema"]), readers: readers.clamp(1, 64) })
+    }
+
+    /// For statements of the caller's own. Each transaction should start with [`search_path`](Self::search_path).
+    pub async fn connect(&self) -> Result<Connection> {
+        self.server.connect().await
+    }
+
+    /// The statement that sets it for one transaction, if the connection string has one.
+    pub fn search_path(&self) -> String {
+        self.server.set_search_path()
     }
 
     /// It calls `public.users` `users`, and a table of any other schema by its qualified name.

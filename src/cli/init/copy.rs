@@ -56,13 +56,14 @@ impl Copy<'_> {
         let output = json!({"table": is_database.then_some("*"), "prefix": destination.prefix, "format": format});
 
         let flag = self.namespace.map(|namespace| format!(" -n {}", quote(namespace))).unwrap_or_default();
-        let (mut files, mut secrets) = (BTreeMap::new(), Vec::new());
+        let (mut files, mut secrets, mut providers) = (BTreeMap::new(), Vec::new(), BTreeMap::new());
         let [input_name, output_name] = ["input", "output"].map(|side| format!("{}-{side}", self.stem));
         for (location, side, dataset, mut spec) in
             [(&source, "from", &input_name, input), (&destination, "to", &output_name, output)]
         {
-            // With a provider of its own, the Connector takes over nobody's Stores.
-            let (provider, store) = (format!("{}-{}", self.stem, location.type_), format!("{}-{side}", self.stem));
+            let provider =
+                providers.entry(location.type_).or_insert_with(|| super::provider(self.stem, location.type_));
+            let (provider, store) = (provider.clone(), format!("{}-{side}", self.stem));
             let connector =
                 json!({"provider": provider, "type": location.type_, "capabilities": ["source", "destination"]});
             files.insert(

@@ -93,6 +93,7 @@ impl Arguments {
         let values = [
             ("@TRANSFORM@", name.as_str()),
             ("@NAME@", stem),
+            ("@PROVIDER@", &provider(stem, "postgres")),
             ("@RUNTIME@", &self.runtime),
             ("@IMAGE@\n", if self.runtime == Runtime::Cloudquery.name() { "" } else { &image }),
             ("@NAMESPACE@\n", namespace.as_deref().unwrap_or_default()),
@@ -100,4 +101,9 @@ impl Arguments {
         let fill = |text: &str| values.iter().fold(text.to_string(), |text, (mark, value)| text.replace(mark, value));
         FILES.map(|(file, template)| (fill(file), fill(template))).into()
     }
+}
+
+/// Connectors are cluster-wide, and another team may give its package the same name.
+fn provider(stem: &str, type_: &str) -> String {
+    format!("{}-{type_}-{}", stem[..stem.len().min(40)].trim_end_matches('-'), super::values::random_suffix())
 }

@@ -54,9 +54,16 @@ impl Files {
     }
 
     /// For looking at `input` in one Store.
-    pub fn source(&self, catalog: &Catalog, settings: &Settings, store: &Key, input: Data) -> Result<LocalRun> {
+    pub fn store(
+        &self,
+        catalog: &Catalog,
+        settings: &Settings,
+        store: &Key,
+        roles: &[Role],
+        input: Data,
+    ) -> Result<LocalRun> {
         let (meta, spec) = (Meta::default(), TransformSpec::default());
-        let mut run = self.run(&source_plan(catalog, settings, store, &meta, &spec)?)?;
+        let mut run = self.run(&store_plan(catalog, settings, store, roles, &meta, &spec)?)?;
         run.spec.inputs = vec![input];
         Ok(run)
     }
@@ -91,11 +98,12 @@ impl Files {
 impl LocalRun {
     /// A Store's `${VAR}` is `<STORE>_VAR`, or else `VAR`, or else what the Transform's `env` gives it.
     fn new(plan: &Plan) -> Result<LocalRun> {
-        let (spec, mut variables) = (workload::run_spec(plan), runner::process_environment());
+        let (mut spec, mut variables) = (workload::run_spec(plan), runner::process_environment());
         for variable in &plan.spec.env {
             variable.value.clone().map(|value| variables.entry(variable.name.clone()).or_insert(value));
         }
-        for store in &spec.stores {
+        for store in &mut spec.stores {
+            store.is_local = true;
             let prefix = store.name.to_uppercase().replace(['-', '.'], "_");
             for (name, held_in) in &store.variables {
                 let value = variables.get(&format!("{prefix}_{name}")).or(variables.get(name)).cloned();
@@ -139,18 +147,20 @@ pub fn find<S: Spec>(catalog: &Catalog, target: &Target, name: &str) -> Result<K
     Ok(key)
 }
 
-/// The plan of a sync that reads one Store and writes nothing.
-pub fn source_plan<'a>(
+/// The plan of a sync that uses one Store in these roles, and has no DataSets.
+pub fn store_plan<'a>(
     catalog: &'a Catalog,
     settings: &'a Settings,
     key: &Key,
+    roles: &[Role],
     meta: &'a Meta,
     spec: &'a TransformSpec,
 ) -> Result<Plan<'a>> {
     let resolver = Resolver::new(catalog, settings);
     let store = resolver.store(key).map_err(|fault| anyhow!(fault.at("store", &key.name).message))?;
     let stores = vec![StoreUse { store, cell: None, alias: key.name.to_string() }];
-    let plugins = Vec::from_iter(resolver.sidecar(&stores, 0, Role::Source).map_err(|fault| anyhow!(fault.message))?);
+    let plugins = roles.iter().filter_map(|role| resolver.sidecar(&stores, 0, *role).transpose());
+    let plugins = plugins.collect::<Result<_, _>>().map_err(|fault| anyhow!(fault.message))?;
     let (inputs, outputs, findings) = Default::default();
     Ok(Plan { key: key.sibling("discover"), meta, spec, image: None, stores, inputs, outputs, plugins, findings })
 }

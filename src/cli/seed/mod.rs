@@ -1,6 +1,5 @@
 //! `seed`: the sample rows of DataSets, into PostgreSQL.
 
-mod connect;
 mod rows;
 mod table;
 
@@ -11,13 +10,15 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
+use datakit_connector_postgres::{Connection, Postgres};
 
 use self::{rows::Rows, table::Table};
 use super::{cluster::Target, offline, output::count, variables::OpenStore};
 use crate::{
-    api::{DataSetSpec, Seed, limits::brief_list},
+    api::{DataSetSpec, Seed, StoreSpec, connection::keywords_as_url, limits::brief_list, template},
     manifest::{Bundle, Manifest, suggestion},
     resolve::{Key, Resolver, Settings},
+    runner,
 };
 
 const DEFAULT_PROFILE: &str = "default";
@@ -43,6 +44,22 @@ pub struct Arguments {
 
 type Seeded<'a> = (&'a Manifest, &'a DataSetSpec, &'a Seed);
 
+struct Server {
+    dsn: String,
+    /// For a table that names none.
+    schema: Option<String>,
+}
+
+/// With the statement that starts each transaction.
+async fn connect(dsn: &str) -> Result<(Connection, String)> {
+    let url = keywords_as_url(dsn).unwrap_or_else(|| dsn.trim().into());
+    let settings = datakit_connector::Settings([("connection_string".into(), url.into())].into_iter().collect());
+    let postgres = Postgres::new(&settings, &runner::process_environment().into())?;
+    let connection =
+        postgres.connect().await.context("for a Store inside a cluster, forward its port and give --dsn")?;
+    Ok((connection, postgres.search_path()))
+}
+
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let bundle = offline::load(&self.paths, target.offline_namespace())?;
@@ -50,9 +67,12 @@ impl Arguments {
         let mut work = Vec::new();
         for (manifest, spec, seed) in self.choose(&bundle)? {
             let (key, about) = (&manifest.id.key, || manifest.id.to_string());
-            match spec.table.as_ref().zip(self.dsn(&bundle, key, spec).with_context(about)?) {
-                Some((name, dsn)) => {
-                    let (profile, rows) = self.rows(manifest, seed).with_context(about)?;
+            match spec.table.as_ref().zip(self.server(&bundle, key, spec).with_context(about)?) {
+                Some((name, Server { dsn, schema })) => {
+                    let (profile, rows) = self.rows(manifest, spec, seed).await.with_context(about)?;
+                    let name = schema
+                        .filter(|_| !name.contains('.'))
+                        .map_or(name.clone(), |schema| format!("{schema}.{name}"));
                     work.push((manifest, dsn, Table { name, columns: &spec.schema, profile, rows }));
                 }
                 None => say!("{}: passed over, since it is not a PostgreSQL table", key.name),
@@ -61,12 +81,12 @@ impl Arguments {
         let mut clients = BTreeMap::new();
         for (manifest, dsn, table) in work {
             let about = || manifest.id.to_string();
-            let client = match clients.entry(dsn.clone()) {
+            let (connection, search_path) = match clients.entry(dsn.clone()) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(place) => place.insert(connect::open(&dsn).await.with_context(about)?),
+                Entry::Vacant(place) => place.insert(connect(&dsn).await.with_context(about)?),
             };
             let (name, rows) = (&manifest.id.key.name, count(table.rows.records.len(), "row"));
-            match table.load(client, self.force).await.with_context(about)? {
+            match table.load(&mut connection.client, search_path, self.force).await.with_context(about)? {
                 true => say!("{name}: loaded {rows} into {} (profile {})", table.name, table.profile),
                 false => say!("{name}: unchanged"),
             }
@@ -103,25 +123,43 @@ impl Arguments {
     }
 
     /// None for a Store that is not PostgreSQL.
-    fn dsn(&self, bundle: &Bundle, key: &Key, spec: &DataSetSpec) -> Result<Option<String>> {
+    fn server(&self, bundle: &Bundle, key: &Key, spec: &DataSetSpec) -> Result<Option<Server>> {
         let settings = Settings::default();
         let store = Resolver::new(&bundle.catalog, &settings).store(&key.sibling(&spec.store)).map(OpenStore::new);
         match (store, &self.dsn) {
             _ if spec.table.is_none() => Ok(None),
             (Ok(store), _) if !store.access.is_postgres() => Ok(None),
-            (_, Some(dsn)) => Ok(Some(dsn.clone())),
-            (Ok(store), None) => store.dsn().map(Some),
+            (Ok(store), dsn) => {
+                let schema =
+                    store.access.field(&["schema"]).map(|text| store.fill(&template::pieces(&text))).transpose()?;
+                Ok(Some(Server { dsn: dsn.clone().map_or_else(|| store.built_in_dsn(), Ok)?, schema }))
+            }
+            // Without the Store's schema, another table of the same name would be emptied.
+            (Err(fault), Some(dsn)) => {
+                match bundle.catalog.get::<StoreSpec>(&key.sibling(&spec.store)).map(|it| it.spec()) {
+                    Some(Ok(store)) => {
+                        let schema = store
+                            .secrets
+                            .get("schema")
+                            .map(String::as_str)
+                            .or(store.connection.get("schema").and_then(|it| it.as_str()));
+                        ensure!(!schema.is_some_and(|it| it.contains("${")), fault.at("store", &spec.store).message);
+                        Ok(Some(Server { dsn: dsn.clone(), schema: schema.map(String::from) }))
+                    }
+                    _ => Ok(Some(Server { dsn: dsn.clone(), schema: None })),
+                }
+            }
             (Err(fault), None) => Err(anyhow!("{}; or give --dsn", fault.at("store", &spec.store).message)),
         }
     }
 
-    fn rows(&self, manifest: &Manifest, seed: &Seed) -> Result<(&str, Rows)> {
+    async fn rows(&self, manifest: &Manifest, spec: &DataSetSpec, seed: &Seed) -> Result<(&str, Rows)> {
         let (profile, rows, field) = match seed.profiles.get(&self.profile) {
             Some(rows) => (self.profile.as_str(), rows, format!("spec.dev.seed.profiles.{}.inline", self.profile)),
             None => (DEFAULT_PROFILE, &seed.rows, "spec.dev.seed.inline".into()),
         };
         let rows = match rows.file.as_ref().filter(|_| rows.inline.is_empty()) {
-            Some(file) => Rows::from_file(&manifest.package_path(file))?,
+            Some(file) => Rows::from_file(&manifest.package_path(file), &spec.schema).await?,
             None => Rows::inline(&manifest.source.path, manifest.node.nearest(&field).items()),
         };
         Ok((profile, rows))

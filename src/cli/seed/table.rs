@@ -3,6 +3,9 @@
 use std::io::Cursor;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use datakit_connector::text::Decimal;
+use datakit_connector_objects::loose;
+use datakit_connector_postgres::{column_type, identifier};
 use futures::SinkExt;
 use tokio_postgres::{Client, Transaction, types::Type};
 
@@ -20,7 +23,8 @@ const PREPARE: &str = "SET LOCAL TIME ZONE 'UTC';
         checksum text NOT NULL, seeded_at timestamp DEFAULT now(), PRIMARY KEY (table_name, profile))";
 
 pub struct Table<'a> {
-    pub name: &'a str,
+    /// With the Store's schema, if the DataSet names none.
+    pub name: String,
     pub columns: &'a [Column],
     pub profile: &'a str,
     pub rows: Rows,
@@ -28,9 +32,9 @@ pub struct Table<'a> {
 
 impl Table<'_> {
     /// Returns whether anything was written.
-    pub async fn load(&self, client: &mut Client, force: bool) -> Result<bool> {
+    pub async fn load(&self, client: &mut Client, search_path: &str, force: bool) -> Result<bool> {
         let (name, checksum, transaction) = (self.quoted_name(), self.checksum()?, client.transaction().await?);
-        transaction.batch_execute(PREPARE).await?;
+        transaction.batch_execute(&[search_path, PREPARE].concat()).await?;
         let existed: bool =
             transaction.query_one("SELECT to_regclass($1::text) IS NOT NULL", &[&name]).await?.try_get(0)?;
         let known =
@@ -79,7 +83,7 @@ impl Table<'_> {
             }
         }
         let columns: Vec<_> =
-            self.columns.iter().map(|it| format!("{} {}", identifier(&it.name), sql_type(&it.type_))).collect();
+            self.columns.iter().map(|it| format!("{} {}", identifier(&it.name), column_type(&it.type_))).collect();
         Ok(transaction.batch_execute(&format!("CREATE TABLE {} ({})", self.quoted_name(), columns.join(", "))).await?)
     }
 
@@ -91,7 +95,7 @@ impl Table<'_> {
         let mut data = String::new();
         for record in &self.rows.records {
             for (index, column) in columns.iter().enumerate() {
-                let value = cell(record.values.get(index).and_then(Option::as_deref), column.type_());
+                let value = cell(record.values.get(index).and_then(Option::as_deref), column);
                 data +=
                     &value.with_context(|| format!("{origin}: line {}: column {:?}", record.line, column.name()))?;
                 data.push(if index + 1 == columns.len() { '\n' } else { '\t' });
@@ -116,42 +120,41 @@ impl Table<'_> {
     }
 }
 
-fn identifier(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
 fn column<'a>(all: &'a [tokio_postgres::Column], name: &str) -> Result<&'a tokio_postgres::Column> {
     let names = || all.iter().map(tokio_postgres::Column::name);
-    let found =
-        all.iter().find(|it| it.name() == name).or_else(|| all.iter().find(|it| it.name().eq_ignore_ascii_case(name)));
+    let mut alike = all.iter().filter(|it| loose(it.name()) == loose(name));
+    let found = all.iter().find(|it| it.name() == name).or_else(|| alike.next().filter(|_| alike.next().is_none()));
     found.with_context(|| {
         format!("the table has no column {name:?}, only {}{}", brief_list(names()), suggestion(name, names()))
     })
 }
 
-/// A type from a manifest is never put into SQL as it is.
-fn sql_type(name: &str) -> &'static str {
-    match name.to_lowercase().as_str() {
-        "integer" | "int" | "bigint" | "long" => "bigint",
-        "float" | "double" | "number" => "double precision",
-        "decimal" | "numeric" => "numeric",
-        "boolean" | "bool" => "boolean",
-        "timestamp" | "datetime" => "timestamptz",
-        "date" => "date",
-        "json" | "jsonb" => "jsonb",
-        "uuid" => "uuid",
-        "binary" | "bytes" => "bytea",
-        _ => "text",
-    }
+/// That of a `numeric` of up to 38 digits, from its type modifier.
+fn scale(modifier: i32) -> Option<i8> {
+    let packed = modifier.checked_sub(4).filter(|packed| (1..=38).contains(&(packed >> 16)))?;
+    i8::try_from(packed & 0x7ff).ok()
 }
 
 /// A value in the text format of COPY. An empty one is null, unless its column holds text.
-fn cell(value: Option<&str>, type_: &Type) -> Result<String> {
+fn cell(value: Option<&str>, column: &tokio_postgres::Column) -> Result<String> {
+    let type_ = column.type_();
     let is_text = [Type::TEXT, Type::VARCHAR, Type::BPCHAR].contains(type_);
     let Some(value) = value.map(|it| if is_text { it } else { it.trim() }).filter(|it| is_text || !it.is_empty())
     else {
         return Ok(r"\N".into());
     };
+    if [Type::INT2, Type::INT4, Type::INT8].contains(type_)
+        && let Some(whole) = Decimal::parse(value).and_then(|number| number.scaled(0))
+    {
+        return Ok(whole.to_string());
+    }
+    // PostgreSQL would round it without a word.
+    if *type_ == Type::NUMERIC
+        && let Some(scale) = scale(column.type_modifier())
+        && Decimal::parse(value).is_some_and(|number| number.scaled(scale).is_none())
+    {
+        bail!("{value:?} does not fit, with {scale} digits after the decimal point; round it, or widen the column");
+    }
     let starts_with_a_year = value.as_bytes().get(..4).is_some_and(|year| year.iter().all(u8::is_ascii_digit));
     // PostgreSQL would read 01/02/2026 by its own settings, without a word.
     if [Type::DATE, Type::TIMESTAMP, Type::TIMESTAMPTZ].contains(type_) && !starts_with_a_year {

@@ -2,12 +2,19 @@
 
 use anyhow::Result;
 use serde_json::Value;
+use wildmatch::WildMatch;
 
 use super::{rename, set_format};
 use crate::{
-    api::{JsonMap, connection::S3_CREDENTIALS, run_spec::Data},
+    api::{
+        JsonMap,
+        connection::{S3_CREDENTIALS, table_words},
+        run_spec::Data,
+    },
     runner::store::Store,
 };
+
+const WRITES_EMPTY: &str = "write_empty_objects_for_empty_tables";
 
 pub fn source(store: &Store, input: &Data) -> Result<JsonMap> {
     let (mut spec, base) = settings(store, "path_style")?;
@@ -45,6 +52,28 @@ pub fn destination(store: &Store, output: &Data, run: &str) -> Result<JsonMap> {
         spec.entry("test_write").or_insert(false.into());
     }
     Ok(spec)
+}
+
+/// With `no_rotate`, each run then replaces the last one's file.
+pub fn fix_file_names(spec: &mut Value, store: &Store, run: &str, source_name: &str) {
+    let Some(path) = spec["path"].as_str().filter(|_| spec["no_rotate"] == true) else { return };
+    let name = source_name.replace(|it: char| !it.is_ascii_alphanumeric() && it != '-', "_");
+    spec["path"] = path.replace(&[run, "-{{UUID}}"].concat(), &name).replace("{{UUID}}", &name).into();
+    // Or a table that has been emptied would keep its last rows.
+    if store.access.type_ == "s3" && spec["format"] == "parquet" && spec.get(WRITES_EMPTY).is_none() {
+        spec[WRITES_EMPTY] = true.into();
+    }
+}
+
+/// Whether a plugin's table, which it names after its whole path, is one of the input's own.
+pub fn is_own_table(store: &Store, input: &Data, table: &str) -> bool {
+    let base = store.field(&["path"]).ok().flatten().unwrap_or_default();
+    let directory =
+        [base.split("{{").next().unwrap_or_default(), input.prefix.as_deref().unwrap_or_default()].join("/");
+    let is_it = |folder: &String| {
+        *folder == table || WildMatch::new(&table_words(&format!("{directory}/{folder}"))).matches(&table_words(table))
+    };
+    input.folders.is_empty() || input.folders.iter().any(is_it)
 }
 
 /// The settings that both roles share, and the Store's own `path`.

@@ -9,6 +9,7 @@ use anyhow::Result;
 use serde_json::Value;
 use wildmatch::WildMatch;
 
+pub use self::files::{fix_file_names, is_own_table};
 use super::store::Store;
 use crate::api::{JsonMap, Role, SyncOptions, connection, run_spec::Data};
 

@@ -1,6 +1,6 @@
 //! The columns that a destination gets of a source table.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Result, bail};
 use arrow_array::{RecordBatch, RecordBatchOptions};
@@ -24,6 +24,8 @@ pub struct Contract<'a> {
     pub columns: &'a [Column],
     pub keeps_undeclared: bool,
     pub keeps_keys: bool,
+    /// The source is a plugin, whose text may stand for a number, a time or an interval.
+    pub reads_text: bool,
 }
 
 /// A contract applied to a schema.
@@ -34,6 +36,7 @@ pub struct ColumnMapping {
     pub notes: Vec<String>,
 }
 
+#[derive(Clone)]
 enum Origin {
     SyncColumn(usize),
     Source(usize, Conversion),
@@ -100,8 +103,7 @@ impl Contract<'_> {
     fn declared(&self, source: &Schema, notes: &mut Vec<String>) -> Result<Vec<(Field, Origin)>> {
         let (mut columns, mut breaches) = (Vec::new(), Vec::new());
         for column in self.columns.iter().filter(|column| !sync_columns::COLUMNS.contains(&column.name.as_str())) {
-            let origin = column.origin().filter(|(dataset, _)| *dataset == self.input);
-            let (wanted, type_) = (origin.map_or(column.name.as_str(), |(_, field)| field), &column.type_);
+            let (wanted, type_) = (column.name_in(self.input), &column.type_);
             let Some((index, field)) = source.column_with_name(wanted) else {
                 breaches.push(format!("column {wanted:?} is missing"));
                 continue;
@@ -112,6 +114,7 @@ impl Contract<'_> {
                     notes.push(format!("{} is not checked, as the type {type_:?} is unknown", column.name));
                     Conversion::Keep
                 }
+                Fit::Lossy if let Some(read) = types::read_from_text(field, type_).filter(|_| self.reads_text) => read,
                 Fit::Lossy => {
                     let (found, arrow) = (types::name(field), field.data_type());
                     breaches
@@ -145,6 +148,20 @@ impl ColumnMapping {
         });
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns.collect::<Result<_>>()?, &options)?)
+    }
+
+    /// The columns that `layout` has too change places, to be in its order.
+    pub fn order_like(&mut self, layout: &Schema) {
+        let ranks: BTreeMap<_, _> = layout.fields().iter().map(|field| field.name()).zip(0..).collect();
+        let rank = |index: &usize| ranks.get(self.schema.field(*index).name());
+        let places = Vec::from_iter((0..self.origins.len()).filter(|index| rank(index).is_some()));
+        let mut sorted = places.clone();
+        sorted.sort_by_key(rank);
+        let (mut fields, origins) = (self.schema.fields().to_vec(), self.origins.clone());
+        for (to, from) in places.into_iter().zip(sorted) {
+            (fields[to], self.origins[to]) = (self.schema.fields()[from].clone(), origins[from].clone());
+        }
+        self.schema = Arc::new(Schema::new_with_metadata(fields, self.schema.metadata.clone()));
     }
 
     /// The source's columns whose values are used.
@@ -192,7 +209,8 @@ mod tests {
                 ..Column::default()
             })
             .collect();
-        Contract { input: "users", columns: &columns, keeps_undeclared, keeps_keys: true }.mapping(&source, "people")
+        Contract { input: "users", columns: &columns, keeps_undeclared, keeps_keys: true, reads_text: false }
+            .mapping(&source, "people")
     }
 
     fn names(mapping: &ColumnMapping, only_keys: bool) -> String {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, bail};
 use datakit_connector::table;
+use wildmatch::WildMatch;
 
 use super::routing::{Catalog, Selected};
 use crate::{
@@ -30,12 +31,17 @@ impl Catalog {
         output: &Data,
     ) -> Result<Choice> {
         let (options, mut choice, mut input) = (&connectors.sync.options, Choice::default(), input.clone());
+        let mut folders = Vec::new();
         // A plugin names a folder's tables in a way of its own, so only here can `table` pick among them.
         if matches!(connectors.built_in(source), Some(BuiltIn::Files(_))) {
             input.table.take_if(|_| self.0.is_empty());
             input.prefix = input.table.is_none().then(String::new);
+            folders = std::mem::take(&mut input.folders);
         }
-        let mut selected = self.select(&connectors.stores, &input, output, options)?;
+        let is_own = |table: &String| folders.is_empty() || folders.iter().any(|it| WildMatch::new(it).matches(table));
+        let own =
+            self.0.iter().filter(|(table, _)| is_own(table)).map(|(table, schema)| (table.clone(), schema.clone()));
+        let mut selected = Catalog(own.collect()).select(&connectors.stores, &input, output, options)?;
         if selected.is_empty() {
             choice.notes.push(format!("input {:?} has no tables, so nothing was copied from it", input.dataset));
         }

@@ -1,6 +1,7 @@
 //! `sync`: copies the inputs to the outputs, once or as a stream.
 
 mod choice;
+mod layouts;
 mod packing;
 mod pass;
 mod plan;
@@ -10,6 +11,7 @@ mod routing;
 mod shards;
 mod stale;
 mod tally;
+mod unlisted;
 mod writers;
 
 use std::time::Duration;
@@ -20,7 +22,10 @@ use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::plan::Plan;
-pub use self::{choice::Choice, routing::Catalog};
+pub use self::{
+    choice::Choice,
+    routing::{Catalog, Selected},
+};
 use super::{Engine, Event, Log, Stop, connectors::Connectors};
 use crate::api::{duration, names, run_report::RunReport, run_spec::RunSpec};
 
@@ -99,7 +104,7 @@ impl Run<'_> {
 
     /// The name of a table of the runner's own. It is stored, and short enough for any database.
     fn own_table(&self, kind: &str, scope: &str) -> String {
-        let transform = &self.spec.transform;
+        let transform = self.spec.source_name();
         let readable: String = transform.replace(|c: char| !c.is_ascii_alphanumeric(), "_").chars().take(32).collect();
         format!("dk_{kind}_{readable}_{:016x}", xxh3_64(format!("{transform}\n{scope}").as_bytes()))
     }

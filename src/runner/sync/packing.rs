@@ -67,6 +67,8 @@ mod tests {
                 request: TableRequest::default(),
                 is_incremental: false,
                 is_dependent: false,
+                is_template: false,
+                layout: None,
             });
             let passes = plan.pack();
             let mut placed = passes.concat();

@@ -1,12 +1,18 @@
 //! Every table's way from a source to a destination, checked and grouped into passes before anything is written.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
-use datakit_connector::{Delivery, Destination, Source, TableRequest, Target, WriteMode, table};
+use datakit_connector::{Delivery, Destination, Error, Source, TableRequest, Target, WriteMode, table};
+use datakit_connector_plugin::known;
 
-use super::{Run, routing::Catalog};
+use super::{
+    Run,
+    layouts::{Layouts, Place},
+    routing::{Catalog, Selected},
+    unlisted,
+};
 use crate::{
     api::{self, Columns, built_in::BuiltIn, limits, run_spec::Data},
     runner::{
@@ -17,6 +23,7 @@ use crate::{
     },
 };
 
+#[derive(Clone)]
 pub struct Route {
     pub input: usize,
     pub output: usize,
@@ -31,7 +38,14 @@ pub struct Route {
     /// The source sends only what is new.
     pub is_incremental: bool,
     pub is_dependent: bool,
+    /// Its source lists no tables. `table` is a glob, and each table that turns up gets a route of its own.
+    pub is_template: bool,
+    /// Columns are sent in this one's order, since some destinations bind values by position.
+    pub layout: Option<SchemaRef>,
 }
+
+/// An input and its source, or an output and its destination, as indexes.
+pub type End = (usize, usize);
 
 #[derive(Default)]
 pub struct Plan {
@@ -43,6 +57,11 @@ pub struct Plan {
     /// Indexes of routes. Those of one pass ask no plugin for two specs.
     pub passes: Vec<Vec<usize>>,
     pub notes: Vec<String>,
+    pub layouts: Layouts,
+    /// The sources that list no tables.
+    pub unlisted: Vec<usize>,
+    /// The destinations that cannot delete stale rows.
+    pub append_by_default: Vec<usize>,
 }
 
 /// The connectors of a plan, in its order.
@@ -87,6 +106,9 @@ impl Plan {
         let index = intern(&mut self.destinations, run.connectors.destination_config(output)?);
         if index == ends.destinations.len() {
             ends.destinations.push(run.connectors.destination(&self.destinations[index]).await?);
+            if run.connectors.is_known(&self.destinations[index], known::lacks_stale_delete).await {
+                self.append_by_default.push(index);
+            }
         }
         Ok(index)
     }
@@ -95,67 +117,91 @@ impl Plan {
         let index = intern(&mut self.sources, run.connectors.source_config(input)?);
         if index == ends.sources.len() {
             let (config, mut source) = (&self.sources[index], run.connectors.source(&self.sources[index])?);
-            self.catalogs
-                .push(Catalog::new(source.tables().await.map_err(|error| run.connectors.blame(config, error))?)?);
+            let tables = match source.tables().await {
+                Err(error) if Error::is_unlisted(&error) => {
+                    (run.log)(Event::Step(&format!("{error}; its tables are checked as it announces them")));
+                    self.unlisted.push(index);
+                    Vec::new()
+                }
+                listed => listed.map_err(|error| run.connectors.blame(config, error))?,
+            };
+            self.catalogs.push(Catalog::new(tables)?);
             self.notes.extend(source.notes());
             ends.sources.push(source);
         }
         Ok(index)
     }
 
-    fn add_routes(
-        &mut self,
-        run: &Run,
-        (input, source): (usize, usize),
-        (output, destination): (usize, usize),
-        is_snapshot: bool,
-    ) -> Result<()> {
-        let (from, to, catalog) = (&run.spec.inputs[input], &run.spec.outputs[output], &self.catalogs[source]);
-        let (options, built_in) =
-            (&run.connectors.sync.options, run.connectors.built_in(&self.destinations[destination]));
-        let choice = catalog.choose(&run.connectors, &self.sources[source], from, to)?;
-        self.notes.extend(choice.notes);
-        let (asked, is_table) = (options.write_mode, to.prefix.is_none() && to.topic.is_none());
-        let in_force = match built_in {
-            Some(_) => asked.unwrap_or(api::WriteMode::OverwriteDeleteStale),
-            None => api::WriteMode::in_force(asked, &run.connectors.stores[to.store].access.type_, is_table),
-        };
-        if asked.is_some_and(|asked| asked != in_force) {
-            self.notes.push(format!("output {:?} is appended to, as its Store cannot overwrite", to.dataset));
+    fn add_routes(&mut self, run: &Run, from: End, to: End, is_snapshot: bool) -> Result<()> {
+        let ((input, source), (output, destination)) = (from, to);
+        let (input, output, catalog) = (&run.spec.inputs[input], &run.spec.outputs[output], &self.catalogs[source]);
+        let asked = run.connectors.sync.options.write_mode;
+        if asked.is_some_and(|asked| asked != self.write_mode(run, to)) {
+            self.notes.push(format!("output {:?} is appended to, as its Store cannot overwrite", output.dataset));
         }
+        if self.unlisted.contains(&source) {
+            let route = self.route(run, from, to, unlisted::template(run, input, output), Delivery::Repeating);
+            self.routes.push(unlisted::as_template(run, route));
+            return Ok(());
+        }
+        let choice = catalog.choose(&run.connectors, &self.sources[source], input, output)?;
+        self.notes.extend(choice.notes);
         for (selected, without) in choice.tables {
-            let is_incremental = run.connectors.state.is_some() && catalog.is_incremental(&selected.table);
-            let mode = match (in_force, built_in) {
-                (api::WriteMode::Append, _) => WriteMode::Append,
-                (_, Some(BuiltIn::Files(_))) if is_incremental => WriteMode::Append,
-                (_, Some(BuiltIn::Postgres)) if is_incremental => WriteMode::Upsert,
-                (_, Some(BuiltIn::Files(_))) | (api::WriteMode::OverwriteDeleteStale, _) => WriteMode::Replace,
-                (api::WriteMode::Overwrite, _) => WriteMode::Upsert,
-            };
             let delivery = match is_snapshot {
-                _ if is_incremental => Delivery::Incremental,
+                _ if run.connectors.state.is_some() && catalog.is_incremental(&selected.table) => Delivery::Incremental,
                 false => Delivery::Repeating,
-                true if options.allow_errors => Delivery::Parts,
+                true if run.connectors.sync.options.allow_errors => Delivery::Parts,
                 true => Delivery::Whole,
             };
-            let namespace = dialect::namespace(to).filter(|_| built_in == Some(BuiltIn::Postgres));
-            let target = Target { namespace, name: selected.name, mode, delivery };
-            check_no_feedback(&self.sources[source], &self.destinations[destination], &target, built_in)?;
-            let (table, is_dependent) = (selected.table, selected.is_dependent);
-            let request = TableRequest { name: table.clone(), columns: None, without };
-            self.routes.push(Route {
-                input,
-                output,
-                source,
-                table,
-                request,
-                destination,
-                target,
-                is_incremental,
-                is_dependent,
-            });
+            let (mut route, destination) =
+                (self.route(run, from, to, selected, delivery), &self.destinations[destination]);
+            check_no_feedback(&self.sources[source], destination, &route.target, run.connectors.built_in(destination))?;
+            route.request.without = without;
+            self.routes.push(route);
         }
         Ok(())
+    }
+
+    fn write_mode(&self, run: &Run, (output, destination): End) -> api::WriteMode {
+        let (output, asked) = (&run.spec.outputs[output], run.connectors.sync.options.write_mode);
+        let is_table =
+            output.prefix.is_none() && output.topic.is_none() && !self.append_by_default.contains(&destination);
+        match run.connectors.built_in(&self.destinations[destination]) {
+            Some(_) => asked.unwrap_or(api::WriteMode::OverwriteDeleteStale),
+            None => api::WriteMode::in_force(asked, &run.connectors.stores[output.store].access.type_, is_table),
+        }
+    }
+
+    pub fn route(&self, run: &Run, from: End, to: End, selected: Selected, delivery: Delivery) -> Route {
+        let ((input, source), (output, destination), Selected { table, name, is_dependent }) = (from, to, selected);
+        let (built_in, is_incremental) =
+            (run.connectors.built_in(&self.destinations[destination]), delivery == Delivery::Incremental);
+        let mode = match (self.write_mode(run, to), built_in) {
+            (api::WriteMode::Append, _) => WriteMode::Append,
+            (_, Some(BuiltIn::Files(_))) if is_incremental => WriteMode::Append,
+            (_, Some(BuiltIn::Postgres)) if is_incremental => WriteMode::Upsert,
+            (_, Some(BuiltIn::Files(_))) | (api::WriteMode::OverwriteDeleteStale, _) => WriteMode::Replace,
+            (api::WriteMode::Overwrite, _) => WriteMode::Upsert,
+        };
+        let namespace = dialect::namespace(&run.spec.outputs[output]).filter(|_| built_in == Some(BuiltIn::Postgres));
+        let (target, request) = (
+            Target { namespace, name, mode, delivery },
+            TableRequest { name: table.clone(), ..TableRequest::default() },
+        );
+        let (is_template, layout) = (false, None);
+        Route {
+            input,
+            output,
+            source,
+            table,
+            request,
+            destination,
+            target,
+            is_incremental,
+            is_dependent,
+            is_template,
+            layout,
+        }
     }
 
     /// Routes into one table of a built-in destination write it in one way: the one that assumes and deletes least.
@@ -167,47 +213,19 @@ impl Plan {
             let merge = |it: &mut Target| {
                 (it.mode, it.delivery) = (it.mode.max(ours.mode), it.delivery.max(ours.delivery).max(Delivery::Parts))
             };
-            targets
-                .entry((route.destination, route.qualified_name()))
-                .and_modify(merge)
-                .or_insert_with(|| ours.clone());
+            targets.entry(route.place()).and_modify(merge).or_insert_with(|| ours.clone());
         }
         for route in &mut self.routes {
-            if let Some(target) = targets.get(&(route.destination, route.qualified_name())) {
+            if let Some(target) = targets.get(&route.place()) {
                 route.target = target.clone();
             }
         }
     }
 
     fn check_contracts(&mut self, run: &Run) -> Result<()> {
-        let (mut columns_of, mut copies) = (BTreeMap::new(), BTreeSet::new());
-        for route in &mut self.routes {
-            let mapping = route.mapping(run, &self.catalogs[route.source].0[&route.table])?;
-            let (output, table, name) = (&run.spec.outputs[route.output], &route.table, &route.target.name);
-            let (dataset, place) = (&output.dataset, (route.destination, route.qualified_name()));
-            self.notes.extend(mapping.notes.iter().map(|note| format!("{dataset}/{name}: {note}")));
-            ensure!(
-                copies.insert((route.source, table.clone(), place.clone())),
-                "output {dataset:?}: table {table:?} would be written to {name:?} twice; narrow an input or an output"
-            );
-            if let Some((column, why)) =
-                mapping.source_fields().find_map(|it| Some((it.name(), it.metadata().get(table::FORBIDDEN)?)))
-            {
-                bail!("table {table:?} cannot be read: column {column:?}: {why}");
-            }
-            // Each source would migrate the table to its own columns, and a forced migration drops the other's rows.
-            let columns: BTreeSet<_> = (mapping.schema.fields().iter())
-                .map(|field| (field.name().clone(), field.data_type().clone(), table::is_key(field)))
-                .collect();
-            let (first, expected) = columns_of.entry(place).or_insert((table.clone(), columns.clone()));
-            ensure!(
-                *expected == columns || dialect::only_appends(&run.connectors.stores[output.store]),
-                "output {dataset:?}: the tables {first:?} and {table:?} both go to {name:?}, but their columns \
-                 differ; declare the output's schema"
-            );
-            let takes_all = output.schema.is_empty() || run.connectors.sync.options.columns == Some(Columns::All);
-            route.request.columns =
-                (!takes_all).then(|| mapping.source_fields().map(|field| field.name().clone()).collect());
+        for route in self.routes.iter_mut().filter(|route| !route.is_template) {
+            let schema = &self.catalogs[route.source].0[&route.table];
+            self.notes.extend(self.layouts.admit(run, route, schema)?);
         }
         Ok(())
     }
@@ -220,6 +238,10 @@ impl Route {
         namespace.as_ref().map_or_else(|| name.clone(), |namespace| format!("{namespace}.{name}"))
     }
 
+    pub fn place(&self) -> Place {
+        (self.destination, self.qualified_name())
+    }
+
     pub fn mapping(&self, run: &Run, source: &SchemaRef) -> Result<ColumnMapping> {
         let output = &run.spec.outputs[self.output];
         let contract = Contract {
@@ -227,9 +249,12 @@ impl Route {
             columns: if self.is_dependent { &[] } else { &output.schema },
             keeps_undeclared: run.connectors.sync.options.columns == Some(Columns::All),
             keeps_keys: self.target.mode != WriteMode::Append,
+            reads_text: !source.metadata.contains_key(table::BUILT_IN),
         };
         let broken = || format!("table {:?} breaks the contract of output {:?}", self.table, output.dataset);
-        contract.mapping(source, &self.target.name).with_context(broken)
+        let mut mapping = contract.mapping(source, &self.target.name).with_context(broken)?;
+        self.layout.iter().for_each(|layout| mapping.order_like(layout));
+        Ok(mapping)
     }
 }
 

@@ -1,7 +1,7 @@
 //! One read of a source: each of its messages, sent down the routes of its table.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, btree_map::Entry},
+    collections::{BTreeMap, BTreeSet},
     sync::Arc,
 };
 
@@ -13,6 +13,7 @@ use super::{
     Run,
     pass::SharedWriters,
     plan::{self, Plan, Route},
+    unlisted::Announced,
     writers::{DestinationWriters, MappedRoute},
 };
 
@@ -29,30 +30,44 @@ pub struct Reader<'a> {
 }
 
 #[derive(Default)]
-struct Seen<'a> {
+struct Seen {
     /// By the address of a batch's schema, which the entry keeps alive.
-    mapped: BTreeMap<usize, (SchemaRef, Vec<MappedRoute<'a>>)>,
+    mapped: BTreeMap<usize, (SchemaRef, Vec<MappedRoute>)>,
     /// The schema that each table was last announced with.
     announced: BTreeMap<String, SchemaRef>,
+    /// By table.
+    routes: BTreeMap<String, Vec<Route>>,
+    unlisted: Announced,
+    /// A table has failed. One that is announced later may be its child.
+    has_failure: bool,
 }
 
-impl<'a> Reader<'a> {
+impl Reader<'_> {
     pub fn request(&self) -> Result<ReadRequest> {
-        let state = self.run.connectors.state.as_ref();
+        let (state, options) = (self.run.connectors.state.as_ref(), &self.run.connectors.sync.options);
+        let has_globs = self.plan.unlisted.contains(&self.source);
         Ok(ReadRequest {
             tables: plan::requests(self.routes.iter().copied())?,
             shard: self.run.shard,
             cursors: state.map(|state| CursorTable { name: self.cursor_table(), store: state.store.clone() }),
-            allows_errors: self.run.connectors.sync.options.allow_errors,
+            allows_errors: options.allow_errors,
             limit: None,
+            has_globs,
+            // Otherwise the children that are wanted are named.
+            takes_children: has_globs && options.skip_dependent_tables == Some(false),
         })
     }
 
     /// Returns when the source has ended, or the runner is asked to stop.
     pub async fn read(&self, mut reading: Box<dyn Reading>, writers: &SharedWriters<'_, '_>) -> Result<()> {
         let mut seen = Seen::default();
+        for route in self.routes.iter().filter(|route| !route.is_template) {
+            seen.routes.entry(route.table.clone()).or_default().push(Route::clone(route));
+        }
         while let Some(next) = self.run.stop.unless_requested(reading.next()).await {
-            let Some(message) = next.map_err(|error| self.blame(error))? else { break };
+            let Some(message) = next.map_err(|error| self.blame(error))? else {
+                return seen.unlisted.check_used(self.run, &self.templates(), *writers.lock().await);
+            };
             self.forward(message, &mut seen, *writers.lock().await).await?;
         }
         Ok(())
@@ -68,70 +83,96 @@ impl<'a> Reader<'a> {
         let is_read_again = |route: &Route| {
             let is_same_source =
                 |other: &ConnectorConfig| (other.store, &other.files.prefix) == (config.store, &config.files.prefix);
-            let same = |other: &&Route| other.table == route.table && is_same_source(&self.plan.sources[other.source]);
+            let same = |other: &&Route| {
+                (route.is_template || other.table == route.table) && is_same_source(&self.plan.sources[other.source])
+            };
             self.plan.routes.iter().filter(same).count() > self.routes.iter().copied().filter(same).count()
         };
-        let ends: BTreeSet<_> = (self.routes.iter().filter(|route| route.is_incremental && is_read_again(route)))
-            .map(|route| format!("\n{} {}", spec.inputs[route.input].dataset, spec.outputs[route.output].dataset))
-            .collect();
+        let ends: BTreeSet<_> =
+            (self.routes.iter().filter(|route| (route.is_incremental || route.is_template) && is_read_again(route)))
+                .map(|route| format!("\n{} {}", spec.inputs[route.input].dataset, spec.outputs[route.output].dataset))
+                .collect();
         self.run.own_table("state", &format!("{}{}", spec.stores[config.store].name, String::from_iter(ends)))
     }
 
-    async fn forward(&self, message: Message, seen: &mut Seen<'a>, writers: &mut DestinationWriters<'_>) -> Result<()> {
+    fn templates(&self) -> Vec<&Route> {
+        self.routes.iter().copied().filter(|route| route.is_template).collect()
+    }
+
+    async fn forward(&self, message: Message, seen: &mut Seen, writers: &mut DestinationWriters<'_>) -> Result<()> {
         match message {
             Message::Rows(batch) => {
-                if seen.mapped.len() >= MAX_SCHEMAS {
-                    seen.mapped.clear();
+                let address = Arc::as_ptr(batch.schema_ref()).addr();
+                if !seen.mapped.contains_key(&address) {
+                    if seen.mapped.len() >= MAX_SCHEMAS {
+                        seen.mapped.clear();
+                    }
+                    let routes = self.mapped(batch.schema_ref(), seen, writers)?;
+                    seen.mapped.insert(address, (batch.schema(), routes));
                 }
-                let (_, routes) = match seen.mapped.entry(Arc::as_ptr(batch.schema_ref()).addr()) {
-                    Entry::Occupied(known) => known.into_mut(),
-                    Entry::Vacant(place) => place.insert((batch.schema(), self.mapped(batch.schema_ref())?)),
-                };
-                for route in routes.iter() {
+                for route in &seen.mapped[&address].1 {
                     writers.write(route, &batch).await?;
                 }
             }
             Message::Table(schema) => {
-                for route in self.mapped(&schema)? {
+                for route in self.mapped(&schema, seen, writers)? {
                     writers.open(&route).await?;
                 }
                 seen.announced.insert(table::name(&schema)?.into(), schema);
             }
             Message::End(table) => {
-                for route in self.routes.iter().filter(|route| route.table == table) {
+                for route in seen.routes.get(&table).into_iter().flatten() {
                     writers.close(route).await?;
                 }
             }
             Message::Delete(deletion) => {
                 let listed = self.plan.catalogs[self.source].0.get(&deletion.table);
-                let Some(schema) = seen.announced.get(&deletion.table).or(listed) else { return Ok(()) };
-                for route in self.mapped(schema)? {
+                let Some(schema) = seen.announced.get(&deletion.table).or(listed).cloned() else { return Ok(()) };
+                for route in self.mapped(&schema, seen, writers)? {
                     writers.delete(&route, deletion.clone()).await?;
                 }
             }
-            Message::Failed { table, error } => self.table_failed(&table, error, writers).await?,
+            Message::Failed { table, error } => self.table_failed(&table, error, seen, writers).await?,
             Message::Note(note) => writers.tally.note(note),
         }
         Ok(())
     }
 
-    fn mapped(&self, schema: &SchemaRef) -> Result<Vec<MappedRoute<'a>>> {
+    fn mapped(
+        &self,
+        schema: &SchemaRef,
+        seen: &mut Seen,
+        writers: &mut DestinationWriters,
+    ) -> Result<Vec<MappedRoute>> {
         let table = table::name(schema)?;
-        let routes = self.routes.iter().filter(|route| route.table == table);
-        routes.map(|route| MappedRoute::new(self.run, route, schema)).collect()
+        for route in seen.unlisted.route((self.run, self.plan), &self.templates(), schema, writers)? {
+            if seen.has_failure {
+                writers.stale.spare(&route);
+            }
+            seen.routes.entry(table.into()).or_default().push(route);
+        }
+        seen.routes.get(table).into_iter().flatten().map(|route| MappedRoute::new(self.run, route, schema)).collect()
     }
 
-    async fn table_failed(&self, failed: &str, error: String, writers: &mut DestinationWriters<'_>) -> Result<()> {
+    async fn table_failed(
+        &self,
+        failed: &str,
+        error: String,
+        seen: &mut Seen,
+        writers: &mut DestinationWriters<'_>,
+    ) -> Result<()> {
         if !self.run.connectors.sync.options.allow_errors {
             bail!(error);
         }
         writers.tally.note_error(error);
+        let is_listed = !self.plan.unlisted.contains(&self.source);
+        let catalog = if is_listed { &self.plan.catalogs[self.source] } else { &seen.unlisted.catalog };
         // Children are fetched through their parent's rows, and an error of no known table may have hit any.
-        let catalog = &self.plan.catalogs[self.source];
         let is_hit = |table| !catalog.0.contains_key(failed) || catalog.lineage(table).any(|up| up == failed);
-        for route in self.routes.iter().filter(|route| is_hit(&route.table)) {
+        for route in seen.routes.values().flatten().filter(|route| is_hit(&route.table)) {
             writers.give_up(route).await?;
         }
+        seen.has_failure = true;
         Ok(())
     }
 }

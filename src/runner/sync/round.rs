@@ -22,7 +22,7 @@ pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Time
     let Ends { mut sources, destinations } = ends;
     let time = given_time.unwrap_or_else(Timestamp::now);
     let round = Round {
-        source_name: run.spec.transform.clone(),
+        source_name: run.spec.source_name(),
         // A stale delete at a finer time than the rows' own stamp would delete them all.
         sync_time: Timestamp::from_microsecond(time.as_microsecond())?,
         id: given_time.map_or_else(|| time.to_string(), |_| run.connectors.label.clone()),
@@ -35,6 +35,9 @@ pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Time
     let mut writers = DestinationWriters::new(run, plan, destinations, round);
     let outcome = write(run, plan, &mut sources, &mut writers).await;
     let report = writers.finish(outcome.is_err()).await;
+    if outcome.is_err() {
+        run.stop.unless_requested(futures::future::join_all(sources.iter_mut().map(|source| source.abort()))).await;
+    }
     outcome.map(|()| report)
 }
 

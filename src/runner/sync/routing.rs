@@ -13,6 +13,7 @@ use crate::{
 };
 
 /// The tables of a source, by the plugin's names.
+#[derive(Default)]
 pub struct Catalog(pub BTreeMap<String, SchemaRef>);
 
 #[derive(Debug, PartialEq)]
@@ -54,17 +55,21 @@ impl Catalog {
         }
         let is_wanted = |table: &str| !self.lineage(table).any(|name| skipped.contains(&name));
 
-        let is_folder = input.prefix.is_some() && (input.table.is_none() || dialect::only_appends(source));
-        let pattern = input.table.as_ref().or(input.topic.as_ref()).filter(|_| !is_folder);
+        let (is_folder, pattern) = (is_folder(source, input), pattern(source, input));
         let mut tables = pattern.map_or(Ok(all.clone()), |pattern| dialect::matching(source, pattern, &all))?;
         if let (Some(pattern), []) = (pattern, tables.as_slice()) {
             let store = &source.access.name;
             bail!("store {store:?} has no table that matches {pattern:?} (it has {})", listed(&all));
         }
-        tables.retain(|table| is_wanted(table));
+        tables.retain(|table| is_wanted(table) && dialect::is_own_table(source, input, table));
 
-        let named = output.table.as_deref().or(output.topic.as_deref());
-        let one_name = named.filter(|name| !dialect::is_glob(name));
+        let (named, one_name) = (output.table.as_deref().or(output.topic.as_deref()), one_name(output));
+        if input.shares_prefix && one_name.is_some() && tables.len() > 1 {
+            bail!(
+                "another DataSet has the same prefix, which holds the tables {}; set spec.table to one",
+                listed(&tables)
+            );
+        }
         let takes_all = one_name.is_some() && (is_folder || tables.len() <= 1);
         if let Some(named) = named.filter(|_| !takes_all && !tables.is_empty()) {
             let (offered, pattern) = (listed(&tables), WildMatch::new(dialect::unqualified(named)));
@@ -94,9 +99,52 @@ impl Catalog {
         }
         Ok(selected)
     }
+
+    /// As [`select`](Self::select), while it is not known which other tables there are.
+    pub fn select_one(
+        &self,
+        table: &str,
+        stores: &[Store],
+        input: &Data,
+        output: &Data,
+        options: &SyncOptions,
+    ) -> Result<Option<Selected>> {
+        let (source, destination, lineage) =
+            (&stores[input.store], &stores[output.store], Vec::from_iter(self.lineage(table)));
+        for skipped in &options.skip_tables {
+            if !dialect::matching(source, skipped, &lineage)?.is_empty() {
+                return Ok(None);
+            }
+        }
+        let (pattern, named) = (pattern(source, input), output.table.as_deref().or(output.topic.as_deref()));
+        let takes_all = one_name(output).is_some() && !pattern.is_some_and(dialect::is_glob);
+        let wanted = WildMatch::new(named.filter(|_| !takes_all).map_or("*", dialect::unqualified));
+        let mut taken = pattern.map_or(Ok(lineage.clone()), |pattern| dialect::matching(source, pattern, &lineage))?;
+        taken.retain(|it| wanted.matches(dialect::unqualified(it)) && dialect::is_own_table(source, input, it));
+        let takes_children = options.skip_dependent_tables == Some(false)
+            && (output.schema.is_empty() || options.columns == Some(Columns::All));
+        let is_dependent = !taken.contains(&table);
+        let name = dialect::destination_name(destination, one_name(output).filter(|_| !is_dependent).unwrap_or(table));
+        let is_taken = !is_dependent || (takes_children && !taken.is_empty());
+        Ok(is_taken.then(|| Selected { table: table.into(), name: name.into(), is_dependent }))
+    }
 }
 
-fn listed(tables: &[&str]) -> String {
+/// Whether the input is all the tables under a prefix, which may then go into one.
+pub fn is_folder(source: &Store, input: &Data) -> bool {
+    input.prefix.is_some() && (input.table.is_none() || dialect::only_appends(source))
+}
+
+pub fn pattern<'d>(source: &Store, input: &'d Data) -> Option<&'d str> {
+    input.table.as_deref().or(input.topic.as_deref()).filter(|_| !is_folder(source, input))
+}
+
+/// The output's table, unless that is a glob.
+pub fn one_name(output: &Data) -> Option<&str> {
+    output.table.as_deref().or(output.topic.as_deref()).filter(|name| !dialect::is_glob(name))
+}
+
+pub fn listed(tables: &[&str]) -> String {
     if tables.is_empty() { "none".into() } else { limits::brief_list(tables) }
 }
 

@@ -5,10 +5,7 @@ use std::collections::BTreeSet;
 use datakit_connector::WriteMode;
 use serde::{Deserialize, Serialize};
 
-use super::plan::Route;
-
-/// An index into the plan's destinations, and a table there.
-type Place = (usize, String);
+use super::{layouts::Place, plan::Route};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct StaleTables {
@@ -20,12 +17,12 @@ pub struct StaleTables {
 impl StaleTables {
     pub fn refresh(&mut self, route: &Route) {
         if route.target.mode == WriteMode::Replace {
-            self.refreshed.insert((route.destination, route.qualified_name()));
+            self.refreshed.insert(route.place());
         }
     }
 
     pub fn spare(&mut self, route: &Route) {
-        self.spared.insert((route.destination, route.qualified_name()));
+        self.spared.insert(route.place());
     }
 
     pub fn merge(&mut self, other: StaleTables) {

@@ -22,7 +22,7 @@ impl<'a> Tally<'a> {
         let report = RunReport { outputs: vec![OutputReport::default(); outputs], ..RunReport::default() };
         let mut tally = Tally { log, report, started: Instant::now() };
         // Without a cursor, no rows means an empty table, and not an unchanged one.
-        for route in plan.routes.iter().filter(|route| !route.is_incremental) {
+        for route in plan.routes.iter().filter(|route| !route.is_incremental && !route.is_template) {
             tally.add(route.output, 0, 0, 0);
         }
         plan.notes.iter().for_each(|note| tally.note(note.clone()));

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{Deletion, Delivery, Destination, Round, table};
@@ -10,7 +10,9 @@ use jiff::Timestamp;
 
 use super::{
     Run,
+    layouts::Layouts,
     plan::{Plan, Route},
+    routing,
     stale::StaleTables,
     tally::Tally,
 };
@@ -26,14 +28,14 @@ use crate::{
 const MAX_BATCH_ROWS: usize = 1 << 17;
 
 /// A route, ready for batches of one schema.
-pub struct MappedRoute<'a> {
-    route: &'a Route,
+pub struct MappedRoute {
+    route: Route,
     mapping: ColumnMapping,
 }
 
-impl<'a> MappedRoute<'a> {
-    pub fn new(run: &Run, route: &'a Route, source: &SchemaRef) -> Result<MappedRoute<'a>> {
-        Ok(MappedRoute { route, mapping: route.mapping(run, source)? })
+impl MappedRoute {
+    pub fn new(run: &Run, route: &Route, source: &SchemaRef) -> Result<MappedRoute> {
+        Ok(MappedRoute { route: route.clone(), mapping: route.mapping(run, source)? })
     }
 }
 
@@ -47,6 +49,9 @@ pub struct DestinationWriters<'a> {
     sync_columns: SyncColumns,
     /// The destinations that have been sent something since their last commit.
     uncommitted: BTreeSet<usize>,
+    /// Those of the tables that no source had listed.
+    late_routes: Vec<Route>,
+    layouts: Layouts,
 }
 
 impl<'a> DestinationWriters<'a> {
@@ -55,7 +60,46 @@ impl<'a> DestinationWriters<'a> {
         plan.routes.iter().filter(|route| route.is_incremental).for_each(|route| stale.spare(route));
         let (tally, sync_columns) =
             (Tally::new(plan, run.spec.outputs.len(), run.log), SyncColumns::new(&round.source_name, round.sync_time));
-        DestinationWriters { run, plan, destinations, round, stale, tally, sync_columns, uncommitted: BTreeSet::new() }
+        let (layouts, (uncommitted, late_routes)) = (plan.layouts.clone(), Default::default());
+        DestinationWriters {
+            run,
+            plan,
+            destinations,
+            round,
+            stale,
+            tally,
+            sync_columns,
+            uncommitted,
+            late_routes,
+            layouts,
+        }
+    }
+
+    fn routes(&self) -> impl Iterator<Item = &Route> + Clone {
+        self.plan.routes.iter().filter(|route| !route.is_template).chain(&self.late_routes)
+    }
+
+    /// Checks the route of a table that was not listed, as the plan did the others.
+    pub fn admit(&mut self, mut route: Route, schema: &SchemaRef) -> Result<Route> {
+        let input = &self.run.spec.inputs[route.input];
+        let may_gather = routing::is_folder(&self.run.connectors.stores[input.store], input) && !input.shares_prefix;
+        let is_built_in = self.plan.destinations[route.destination].plugin.is_none();
+        let clashes = |other: &&Route| {
+            let is_same_input = (other.input, other.output) == (route.input, route.output);
+            other.place() == route.place()
+                && ((is_same_input && !may_gather) || (is_built_in && other.target != route.target))
+        };
+        if let Some(other) = self.routes().find(clashes) {
+            let (first, second, name) = (&other.table, &route.table, &route.target.name);
+            bail!("the tables {first:?} and {second:?} would both be written to {name:?}; narrow the input");
+        }
+        self.layouts.admit(self.run, &mut route, schema)?.into_iter().for_each(|note| self.tally.note(note));
+        match route.is_incremental {
+            true => self.stale.spare(&route),
+            false => self.tally.add(route.output, 0, 0, 0),
+        }
+        self.late_routes.push(route.clone());
+        Ok(route)
     }
 
     /// The indexes of the destinations that are transactional, or of those that are not.
@@ -79,12 +123,12 @@ impl<'a> DestinationWriters<'a> {
         self.outcome(destination, begun)
     }
 
-    pub async fn open(&mut self, MappedRoute { route, mapping }: &MappedRoute<'_>) -> Result<()> {
+    pub async fn open(&mut self, MappedRoute { route, mapping }: &MappedRoute) -> Result<()> {
         self.stale.refresh(route);
         self.send(route.destination, async |it| it.open(&route.target, &mapping.schema).await).await
     }
 
-    pub async fn write(&mut self, MappedRoute { route, mapping }: &MappedRoute<'_>, batch: &RecordBatch) -> Result<()> {
+    pub async fn write(&mut self, MappedRoute { route, mapping }: &MappedRoute, batch: &RecordBatch) -> Result<()> {
         for start in (0..batch.num_rows()).step_by(MAX_BATCH_ROWS) {
             let rows = MAX_BATCH_ROWS.min(batch.num_rows() - start);
             let part = (rows < batch.num_rows()).then(|| batch.slice(start, rows));
@@ -115,11 +159,7 @@ impl<'a> DestinationWriters<'a> {
         self.send(route.destination, async |it| it.discard(&route.target).await).await
     }
 
-    pub async fn delete(
-        &mut self,
-        MappedRoute { route, mapping }: &MappedRoute<'_>,
-        mut deletion: Deletion,
-    ) -> Result<()> {
+    pub async fn delete(&mut self, MappedRoute { route, mapping }: &MappedRoute, mut deletion: Deletion) -> Result<()> {
         let (output, name) = (&self.run.spec.outputs[route.output], &route.target.name);
         if dialect::only_appends(&self.run.connectors.stores[output.store]) {
             self.tally.note(format!("{}/{name}: its Store cannot delete rows as asked", output.dataset));
@@ -130,7 +170,7 @@ impl<'a> DestinationWriters<'a> {
         }
         // A relation is followed only through tables that this output has.
         let mut names = BTreeMap::from([(route.table.clone(), name)]);
-        let siblings = self.plan.routes.iter().filter(|it| (it.source, it.output) == (route.source, route.output));
+        let siblings = self.routes().filter(|it| (it.source, it.output) == (route.source, route.output));
         deletion.relations.retain_mut(|relation| {
             let child = siblings.clone().find(|sibling| sibling.table == relation.table);
             let (Some(child), Some(parent)) = (child, names.get(&relation.parent)) else { return false };
@@ -138,14 +178,15 @@ impl<'a> DestinationWriters<'a> {
             names.insert(child.table.clone(), &child.target.name);
             true
         });
+        drop(siblings);
         deletion.table = table::name(&mapping.schema)?.into();
         self.tally.add(route.output, 0, 0, fingerprint::of_delete(&deletion)?);
         self.send(route.destination, async |it| it.delete(&route.target, &deletion).await).await
     }
 
     pub async fn delete_stale(&mut self, destination: usize, before: Timestamp) -> Result<()> {
-        let routes = self.plan.routes.iter().filter(|route| route.destination == destination);
-        let targets: BTreeMap<_, _> = routes.map(|route| (route.qualified_name(), &route.target)).collect();
+        let routes = self.routes().filter(|route| route.destination == destination);
+        let targets: BTreeMap<_, _> = routes.map(|route| (route.qualified_name(), route.target.clone())).collect();
         for target in self.stale.take(destination).iter().filter_map(|table| targets.get(table)) {
             self.send(destination, async |it| it.delete_stale(target, before).await).await?;
         }

@@ -116,6 +116,11 @@ spec:
                     items:
                       type: string
                     type: array
+                  sourceName:
+                    description: "The name under which rows, files and cursors are this Transform's: `NAME` or `NAMESPACE/NAME`. Set it to the old name when you rename or move a Transform."
+                    maxLength: 317
+                    minLength: 1
+                    type: string
                   sourceSpec:
                     description: >-
                       Merged over the spec of each source plugin, or the settings of a built-in
@@ -127,6 +132,12 @@ spec:
                       The Store whose database holds the cursors. Defaults to that of the first
                       output that is a table.
                     type: string
+                  verifyWrites:
+                    description: >-
+                      Whether a destination plugin's tables are read back, and the run fails if rows
+                      are missing. By default they are before a stale delete, for the plugins that are
+                      known to report success after a failed write.
+                    type: boolean
                   writeMode:
                     description: >-
                       How rows are written. Defaults to overwrite-delete-stale for tables and for the

@@ -50,6 +50,26 @@ pub fn interval(months: i32, days: i32, nanoseconds: i128) -> String {
     out
 }
 
+/// As PostgreSQL writes one, such as `1 year -2 days 100:00:00.5`, or as ISO 8601 does.
+pub fn is_interval(text: &str) -> bool {
+    const UNITS: [&str; 10] = ["year", "mon", "month", "week", "day", "hour", "min", "minute", "sec", "second"];
+    let is_amount = |word: &str| super::Decimal::parse(word).is_some();
+    let is_clock = |word: &str| {
+        let parts = word.strip_prefix(['-', '+']).unwrap_or(word).split_once(':');
+        parts.is_some_and(|(hours, rest)| number(hours, 1..=18).and(parse_time(&format!("00:{rest}"))).is_some())
+    };
+    if text.starts_with('P') {
+        return text.parse::<jiff::Span>().is_ok();
+    }
+    let words: Vec<_> = text.split_whitespace().collect();
+    let is_part = |part: &[&str]| match *part {
+        [amount, unit] => is_amount(amount) && UNITS.contains(&unit.strip_suffix('s').unwrap_or(unit)),
+        [clock] => is_clock(clock),
+        _ => false,
+    };
+    !words.is_empty() && words.chunks(2).all(is_part)
+}
+
 fn number(text: &str, digits: std::ops::RangeInclusive<usize>) -> Option<i64> {
     (digits.contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().ok())?
 }

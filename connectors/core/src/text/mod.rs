@@ -12,7 +12,7 @@ use arrow_array::{Array, ArrayRef, builder::StringBuilder};
 use arrow_schema::{DataType, Field};
 
 pub use self::{
-    calendar::interval,
+    calendar::{interval, is_interval},
     decimal::Decimal,
     format::{write_json, write_json_string, write_text},
     parse::{declared_field, has_zone, parse},

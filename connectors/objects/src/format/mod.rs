@@ -52,6 +52,9 @@ pub struct Wanted<'a> {
 
 /// What reading a file gives.
 pub trait Sink {
+    /// Where each of the next rows starts, in a file of text.
+    fn lines(&mut self, _lines: &[u64]) {}
+
     /// One array for each wanted column, of either its found type or its united one.
     fn rows(&mut self, count: usize, columns: Vec<ArrayRef>) -> Result<()>;
 

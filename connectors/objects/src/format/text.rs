@@ -135,6 +135,7 @@ impl<'a> Batcher<'a> {
             let parsed = texts.and_then(|texts| text::parse(parsed_as(found, united), &texts));
             columns.push(parsed.map_err(|it| anyhow!("line {}, column {:?}: {it}", lines[it.row], found.name()))?);
         }
+        sink.lines(&lines);
         if lines.is_empty() { Ok(()) } else { sink.rows(lines.len(), columns) }
     }
 }

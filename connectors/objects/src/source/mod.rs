@@ -3,6 +3,7 @@
 mod cursor;
 mod describe;
 mod listing;
+mod plugin_cursor;
 mod reading;
 mod unite;
 
@@ -29,6 +30,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use self::{
     cursor::{Cursor, Seen},
     describe::{FileTable, Uniter},
+    plugin_cursor::PluginCursor,
     reading::{FileRead, FileReading, Step},
 };
 use crate::{
@@ -106,8 +108,10 @@ impl ObjectSource {
             let meta = |index: &usize| &table.files[*index].listed.meta;
             let before = match entries.get(&key) {
                 Some(text) => Cursor::parse(text)?,
-                None => Cursor::default()
-                    .after(due.iter().map(meta).filter(|it| was_read_by_plugin(storage, it, entries)), is_local),
+                None => {
+                    let plugin = PluginCursor::new(&storage.bucket, entries);
+                    Cursor::default().after(due.iter().map(meta).filter(|it| plugin.has_read(it)), is_local)
+                }
             };
             let after = before.after(due.iter().map(meta), is_local).encode();
             due.retain(|index| before.seen(meta(index), is_local) != Seen::Unchanged);
@@ -218,14 +222,4 @@ impl Source for ObjectSource {
 
 fn schema(name: &str, fields: Fields) -> Schema {
     Schema::new_with_metadata(fields, [(table::NAME, name), (table::INCREMENTAL, "true"), (table::BUILT_IN, "true")])
-}
-
-/// The S3 source plugin keeps the time of the last file of each folder, so a Connector can drop its image and go on.
-fn was_read_by_plugin(storage: &Storage, file: &ObjectMeta, entries: &Entries) -> bool {
-    let folder = file.location.as_ref().rsplit_once('/').map_or("", |(folder, _)| folder);
-    let words: Vec<_> = folder.split(|it: char| !it.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-    let saved = entries.get(&format!("s3/{}/{}/last_modified_cursor", storage.bucket, words.join("_")));
-    saved
-        .and_then(|it| it.parse::<i64>().ok())
-        .is_some_and(|until| file.last_modified.timestamp_millis() <= until / 1_000_000)
 }

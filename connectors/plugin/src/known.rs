@@ -1,0 +1,30 @@
+//! What well-known plugins do that the protocol does not say, by the name that they give or their Connector's type.
+
+/// They log a batch that they could not write, and answer that the write succeeded.
+const HIDE_FAILED_WRITES: [&str; 12] = [
+    "bigquery",
+    "clickhouse",
+    "duckdb",
+    "elasticsearch",
+    "gremlin",
+    "meilisearch",
+    "mongodb",
+    "mssql",
+    "mysql",
+    "neo4j",
+    "snowflake",
+    "sqlite",
+];
+
+pub fn hides_failed_writes(name: &str) -> bool {
+    HIDE_FAILED_WRITES.contains(&name)
+}
+
+pub fn lacks_stale_delete(name: &str) -> bool {
+    matches!(name, "bigquery" | "firehose")
+}
+
+/// Each `Init` leaves an object in the bucket. Its files are complete once `Write` has answered.
+pub fn leaves_test_objects(name: &str) -> bool {
+    name == "gcs"
+}
