@@ -1,8 +1,11 @@
 """What the plugins share: a spec checked against its schema, and table selection."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import pyarrow as pa
 from cloudquery.sdk import plugin, schema
 from cloudquery.sdk.plugin.plugin import Options
 from jsonschema import Draft202012Validator
@@ -14,6 +17,39 @@ TEXT = {"type": "string", "minLength": 1}
 COUNT = {"type": "integer", "minimum": 1}
 FLAG = {"type": "boolean"}
 DURATION = {"type": "string", "pattern": r"^([0-9]+(\.[0-9]+)?(ns|us|ms|s|m|h))+$"}
+
+MAX_RECORD_BYTES = 16 << 20
+
+
+@contextmanager
+def naming(what: str) -> Iterator[None]:
+    """Say in which table, column or file a value could not be taken as it is."""
+    try:
+        yield
+    except (ValueError, TypeError, OverflowError, OSError, pa.ArrowException) as error:
+        raise ValueError(f"{what}: {error}") from error
+
+
+def split(record: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """Halve a record until each part fits in a message."""
+    if record.nbytes <= MAX_RECORD_BYTES or len(record) == 1:
+        yield record
+        return
+    yield from split(record.slice(0, len(record) // 2))
+    yield from split(record.slice(len(record) // 2))
+
+
+class AnnotatedTable(schema.Table):
+    """A table with metadata of the runner's, such as `datakit:note`. Other drivers ignore it."""
+
+    def __init__(self, name: str, columns: list[schema.Column], **options: Any) -> None:
+        super().__init__(name, columns, **options)
+        self.annotations: dict[str, str] = {}
+
+    def to_arrow_schema(self) -> pa.Schema:
+        plain = super().to_arrow_schema()
+        ours = {f"datakit:{key}".encode(): text.encode() for key, text in self.annotations.items()}
+        return plain.with_metadata(plain.metadata | ours)
 
 
 def closed_object(properties: Spec, *required: str) -> Spec:

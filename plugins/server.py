@@ -16,6 +16,9 @@ from cloudquery.sdk.internal.servers.discovery_v1.discovery import DiscoveryServ
 from cloudquery.sdk.internal.servers.plugin_v3 import PluginServicer
 from cloudquery.sdk.serve.plugin import PluginCommand, get_logger
 
+# As in the Go SDK.
+MAX_MESSAGE_BYTES = 100 << 20
+
 
 @dataclass
 class WriteDeleteRecord(message.WriteMessage):
@@ -46,6 +49,12 @@ def decode(request: plugin_pb2.Write.Request) -> message.WriteMessage:
             raise ValueError(f"unknown write message {other}")
 
 
+def flattened(tables: list[schema.Table]) -> Iterator[schema.Table]:
+    for table in tables:
+        yield table
+        yield from flattened(table.relations)
+
+
 class Servicer(PluginServicer):
     @contextmanager
     def answering(self, context: grpc.ServicerContext) -> Iterator[None]:
@@ -62,7 +71,10 @@ class Servicer(PluginServicer):
 
     def GetTables(self, request: Any, context: grpc.ServicerContext) -> Any:
         with self.answering(context):
-            return super().GetTables(request, context)
+            # The SDK's own would copy each table, and lose what a subclass adds to its schema.
+            tables = flattened(self._plugin.get_tables(request))
+            schemas = [arrow.schema_to_bytes(table.to_arrow_schema()) for table in tables]
+            return plugin_pb2.GetTables.Response(tables=schemas)
 
     def Sync(self, request: Any, context: grpc.ServicerContext) -> Iterator[Any]:
         # The SDK breaks off at a table's error if the caller did not ask for errors.
@@ -90,7 +102,8 @@ class Command(PluginCommand):
     def _serve(self, args: Namespace) -> None:
         logger = get_logger(args)
         # Without this option, two plugins given the same port would share its connections.
-        server = grpc.server(ThreadPoolExecutor(10), options=[("grpc.so_reuseport", 0)])
+        options = [("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES)]
+        server = grpc.server(ThreadPoolExecutor(10), options=options)
         discovery_pb2_grpc.add_DiscoveryServicer_to_server(DiscoveryServicer([3]), server)
         plugin_pb2_grpc.add_PluginServicer_to_server(Servicer(self._plugin, logger), server)
         server.add_insecure_port(args.address)

@@ -4,13 +4,16 @@ import json
 import re
 from collections.abc import Iterator
 from typing import Any
-from uuid import UUID
 
+import psycopg
 import pyarrow as pa
 from cloudquery.sdk.types import JSONType, UUIDType
 from psycopg import sql
 
+from plugins import base, values
 from plugins.postgres.database import Connection
+
+USE_BUILT_IN = "the built-in connector copies it"
 
 SCALARS = {
     "boolean": pa.bool_(),
@@ -27,6 +30,8 @@ SCALARS = {
     "timestamp with time zone": pa.timestamp("us", "UTC"),
 }
 EXTENSIONS = {"uuid": UUIDType(), "json": JSONType(), "jsonb": JSONType()}
+
+NUL = re.compile(r"(?<!\\)(\\\\)*\\u0000")
 
 # Arrow types with no exact match, and the narrowest type that holds their every value.
 WIDENED = {
@@ -54,7 +59,7 @@ def arrow_type(sql_type: str) -> pa.DataType:
 def sql_type(arrow: pa.DataType) -> str:
     """The column type that stores an Arrow type, spelt as the catalog spells it."""
     if isinstance(arrow, pa.BaseExtensionType):
-        named = {"uuid": "uuid", "json": "jsonb"}.get(arrow.extension_name)
+        named = {"uuid": "uuid", "json": "jsonb"}.get(values.extension(arrow) or "")
         return named or sql_type(arrow.storage_type)
     if pa.types.is_timestamp(arrow):
         return "timestamp without time zone"
@@ -69,23 +74,21 @@ def sql_type(arrow: pa.DataType) -> str:
 
 def sql_values(array: pa.Array) -> list[Any]:
     """A column as the values that psycopg writes."""
-    if pa.types.is_timestamp(array.type):
-        array = array.cast(pa.timestamp("us"), safe=False)
-    values = array.to_pylist()
     stored_as = sql_type(array.type)
-    if stored_as.startswith(("uuid", "jsonb")):
-        return [as_text(value, stored_as) for value in values]
-    return values
+    return [as_written(value, array.type, stored_as) for value in values.to_python(array)]
 
 
-def as_text(value: Any, stored_as: str) -> Any:
+def as_written(value: Any, kind: pa.DataType, stored_as: str) -> Any:
     if value is None:
         return None
     if stored_as.endswith("[]"):
-        return [as_text(item, stored_as.removesuffix("[]")) for item in value]
-    if stored_as == "uuid":
-        return str(UUID(bytes=value))
-    return value.decode() if isinstance(value, bytes) else json.dumps(value, default=str)
+        return [as_written(item, kind.value_type, stored_as.removesuffix("[]")) for item in value]
+    if stored_as in ("uuid", "jsonb"):
+        value = values.jsonable(value, kind)
+        value = value if values.extension(kind) else json.dumps(value)
+    if isinstance(value, str) and ("\0" in value or (stored_as == "jsonb" and NUL.search(value))):
+        raise ValueError("a value has a NUL character, which PostgreSQL cannot store")
+    return value.replace(tzinfo=None) if stored_as.startswith("timestamp") else value
 
 
 def selector(field: pa.Field) -> sql.Composed:
@@ -106,10 +109,42 @@ def selector(field: pa.Field) -> sql.Composed:
 def fetch(
     connection: Connection, table: sql.Identifier, schema: pa.Schema, batch_rows: int
 ) -> Iterator[pa.RecordBatch]:
-    """Stream a table through a server-side cursor, so that memory does not grow with it."""
-    query = sql.SQL("SELECT {} FROM {}").format(sql.SQL(", ").join(map(selector, schema)), table)
+    """Stream a table, so that memory does not grow with it."""
+    for field in schema:
+        if pa.types.is_list(field.type):
+            refuse_other_bounds(connection, table, field.name)
+    try:
+        for rows in select(connection, table, list(schema), batch_rows):
+            columns = map(as_array, zip(*rows, strict=True), schema)
+            yield from base.split(pa.record_batch(list(columns), schema=schema))
+    except psycopg.DataError as first:
+        if first.sqlstate:
+            raise
+        # The driver does not say in which column it met a value that Python has no type for.
+        for field in schema:
+            try:
+                all(select(connection, table, [field], batch_rows))
+            except psycopg.DataError as error:
+                raise ValueError(f"column {field.name!r}: {error}; {USE_BUILT_IN}") from error
+        raise
+
+
+def select(
+    connection: Connection, table: sql.Identifier, fields: list[pa.Field], batch_rows: int
+) -> Iterator[list[Any]]:
+    query = sql.SQL("SELECT {} FROM {}").format(sql.SQL(", ").join(map(selector, fields)), table)
     with connection.transaction(), connection.cursor("rows") as cursor:
         cursor.execute(query)
         while rows := cursor.fetchmany(batch_rows):
-            columns = zip(zip(*rows, strict=True), schema.types, strict=True)
-            yield pa.record_batch([pa.array(*column) for column in columns], schema=schema)
+            yield rows
+
+
+def as_array(cells: tuple[Any, ...], field: pa.Field) -> pa.Array:
+    with base.naming(f"column {field.name!r} has a value that Arrow cannot hold ({USE_BUILT_IN})"):
+        return pa.array(cells, field.type)
+
+
+def refuse_other_bounds(connection: Connection, table: sql.Identifier, column: str) -> None:
+    query = sql.SQL("SELECT FROM {} WHERE array_lower({}, 1) <> 1 LIMIT 1")
+    if connection.execute(query.format(table, sql.Identifier(column))).rowcount:
+        raise ValueError(f"column {column!r} has an array that does not start at 1; {USE_BUILT_IN}")

@@ -10,6 +10,15 @@ Connection = psycopg.Connection[TupleRow]
 
 LOG_LEVEL = {"enum": ["", "none", "error", "warn", "info", "debug", "trace"]}
 
+MAX_NAME_BYTES = 63
+
+# Text forms must not depend on the server's settings, and a long copy is not a runaway query.
+SETTINGS = """
+    SET timezone = 'UTC'; SET DateStyle = 'ISO, YMD'; SET IntervalStyle = postgres;
+    SET extra_float_digits = 3; SET bytea_output = hex; SET client_encoding = 'UTF8';
+    SET statement_timeout = 0; SET idle_in_transaction_session_timeout = 0
+"""
+
 COLUMNS = """
     SELECT a.attname, format_type(a.atttypid, a.atttypmod), a.attnotnull,
            coalesce(a.attnum = ANY (k.conkey), false)
@@ -36,10 +45,15 @@ def split_search_path(connection_string: str) -> tuple[str, str | None]:
 def connect(connection_string: str) -> Connection:
     conninfo, search_path = split_search_path(connection_string)
     connection = psycopg.connect(conninfo, autocommit=True)
-    connection.execute("SET timezone = 'UTC'")
+    connection.execute(SETTINGS)
     if search_path:
         connection.execute("SELECT set_config('search_path', %s, false)", [search_path])
     return connection
+
+
+def stored_name(name: str) -> str:
+    """PostgreSQL cuts a longer name without an error."""
+    return name.encode()[:MAX_NAME_BYTES].decode(errors="ignore")
 
 
 def columns(connection: Connection, table: psycopg.sql.Identifier) -> list[TupleRow]:

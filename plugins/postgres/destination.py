@@ -9,12 +9,13 @@ from psycopg import sql
 
 from plugins import base, server
 from plugins.postgres import convert, database
-from plugins.postgres.migrate import migrate
+from plugins.postgres.migrate import migrate, refuse_twins
 
 SPEC = base.closed_object(
     {
         "connection_string": base.TEXT,
         "pgx_log_level": database.LOG_LEVEL,
+        "row_security": base.FLAG,
         "batch_size": base.COUNT,
         "batch_size_bytes": base.COUNT,
         "batch_timeout": base.DURATION,
@@ -41,8 +42,12 @@ def names(columns: Iterable[str], *qualifier: str) -> sql.Composed:
 
 def copy(connection: database.Connection, table: sql.Identifier, record: pa.RecordBatch) -> None:
     statement = sql.SQL("COPY {} ({}) FROM STDIN").format(table, names(record.schema.names))
+    name, columns = record.schema.metadata[b"cq:table_name"].decode(), []
+    for field, column in zip(record.schema, record.columns, strict=True):
+        with base.naming(f"table {name!r}: column {field.name!r}"):
+            columns.append(convert.sql_values(column))
     with connection.cursor().copy(statement) as stream:
-        for row in zip(*map(convert.sql_values, record.columns), strict=True):
+        for row in zip(*columns, strict=True):
             stream.write_row(row)
 
 
@@ -94,9 +99,12 @@ class Destination(base.SpecPlugin):
     def write(self, messages: Iterator[message.WriteMessage]) -> None:
         # A connection to each stream: a source saves its cursors while its rows still arrive.
         with database.connect(self.spec["connection_string"]) as connection:
+            tables: set[str] = set()
             for item in messages:
                 match item:
                     case message.WriteMigrateTableMessage():
+                        tables.add(item.table.name)
+                        refuse_twins("tables", tables)
                         migrate(connection, item.table, item.migrate_force)
                     case message.WriteInsertMessage():
                         insert(connection, item.record)

@@ -22,5 +22,5 @@ def open_bucket(spec: Spec, path_style: bool) -> fs.FileSystem:
         connect_timeout=10,
     )
     if s3.get_file_info(spec["bucket"]).type == fs.FileType.NotFound:
-        raise FileNotFoundError(f"bucket {spec['bucket']} does not exist")
+        raise FileNotFoundError(f"the bucket does not exist: {spec['bucket']}")
     return fs.SubTreeFileSystem(spec["bucket"], s3)

@@ -88,7 +88,9 @@ class Destination(base.SpecPlugin):
         )
 
     def upload(self, name: str, table: pa.Table) -> None:
-        self.put(name, str(uuid4()), formats.encode(table, self.spec))
+        with base.naming(f"table {name!r}"):
+            body = formats.encode(table, self.spec)
+        self.put(name, str(uuid4()), body)
 
     def put(self, table: str, uuid: str, body: bytes) -> None:
         now = datetime.now(UTC)
