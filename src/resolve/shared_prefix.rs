@@ -102,7 +102,9 @@ impl<'a> Resolver<'a> {
             return named.filter(|name| members.iter().any(|key| key.name == name)).map(|name| (name, None)).collect();
         };
         let inputs = self.side(key, "input", &spec.inputs, &outputs, &mut stores).ok();
-        let inputs = inputs.filter(|_| spec.runtime == Runtime::Cloudquery);
+        // Only the source knows a table's children.
+        let has_children = spec.cloudquery.as_ref().is_some_and(|it| it.skip_dependent_tables == Some(false));
+        let inputs = inputs.filter(|_| spec.runtime == Runtime::Cloudquery && !has_children);
         let folders = |position: usize| {
             let inputs = inputs.as_ref().filter(|_| has_table_folders(&stores[outputs[position].store]))?;
             let sources = routing::route(inputs, &outputs, position).ok()?;

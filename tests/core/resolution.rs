@@ -278,3 +278,20 @@ fn a_status_that_does_not_decode_is_never_written_over() {
     assert_eq!(cluster.api.writes, writes);
     assert!(format!("{:?}", cluster.engine.take_notices()).contains("status.jobCount"));
 }
+
+#[test]
+fn a_reader_of_a_shared_prefix_follows_the_producer() {
+    let files = |name| object("DataSet", name, json!({"store": "lake", "prefix": "report/"}));
+    let lake = object("Store", "lake", json!({"connector": "s3", "connection": {"bucket": "b"}}));
+    let mut cluster =
+        Cluster::with([connector("s3", "s3", None), lake, files("x"), files("y"), sync("load", "x y", "c d")]);
+    assert!(cluster.ready("load").contains("no Transform writes it"));
+
+    cluster.apply(sync("export", "a b", "x y"));
+    assert!(cluster.ready("load").starts_with("Resolved"));
+    cluster.apply(dataset("b").with(json!({"table": "public.a"})));
+    assert!(cluster.ready("load").contains("its tables may be those of \"y\" too"));
+    cluster.apply(dataset("b"));
+    cluster.delete(Kind::Transform, "export");
+    assert!(cluster.ready("load").contains("no Transform writes it"));
+}

@@ -68,6 +68,7 @@ def test_each_dataset_of_a_shared_prefix_is_what_its_producer_writes(
     [
         (None, "no Transform writes it"),
         ({"runtime": "generic-go", "image": "a:1"}, "its producer does not say which tables"),
+        ({"cloudquery": {"skipDependentTables": False}}, "does not say which tables"),
         ({"inputs": [{"dataset": "inputs-0"}]}, 'its tables may be those of "outputs-1" too'),
     ],
 )

@@ -277,3 +277,12 @@ def test_a_stream_initialises_gcs_once(pods, go):
     )
     run.until(lambda: len(stored(sink)) >= 3, "three rounds")
     assert len(sink.journal("init")) == 1
+
+
+def test_a_bad_value_that_one_glob_leaves_out_is_not_null_for_another(pods, go, db):
+    table = {"columns": {"id": [1], "note": ["é"]}, "not_utf8": ["note"]}
+    source = go("api", lists=False, raw={"t": table})
+    narrow = db.data("narrow", schema=declared(id="integer"))
+    pods.sync([source.data("t*")], [narrow | {"table": "t"}]).succeeds()
+    both = pods.sync([source.data("t"), source.data("t*")], [narrow, db.data("*")])
+    assert "not UTF-8" in both.fails()

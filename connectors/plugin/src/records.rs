@@ -113,8 +113,13 @@ impl Records {
 
     /// For a message that Arrow refuses: each column by itself, and only those that are needed.
     fn salvage(&mut self, stream: &Stream, sent: &Schema) -> Result<Vec<RecordBatch>> {
-        let needed = self.tables.get(table::name(sent)?).cloned().flatten();
-        let is_needed = |name: &str| table::is_internal(name) || needed.as_ref().is_none_or(|it| it.contains(name));
+        let name = table::name(sent)?;
+        // Of globs, any may be the one that this table matches.
+        let requests = self.tables.iter().filter(|(table, _)| self.takes_any_table || *table == name);
+        let needed = Vec::from_iter(requests.map(|(_, columns)| columns.clone()));
+        let is_needed = |column: &str| {
+            table::is_internal(column) || needed.iter().any(|it| it.as_ref().is_none_or(|it| it.contains(column)))
+        };
         let nullable = sent.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
         let nullable = Arc::new(Schema::new(Vec::from_iter(nullable)));
         let wanted = Vec::from_iter((0..sent.fields().len()).filter(|index| is_needed(sent.field(*index).name())));
