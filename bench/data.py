@@ -203,6 +203,7 @@ def to_postgres(source: Source, results: Results) -> None:
         {
             "new": source.to_table(across, None),
             "empty": source.to_table(across, stamps),
+            "unstamped": source.to_table(across),
             "text": source.to_table(source.pipe("text")),
             "binary": source.to_table(source.pipe("binary")),
             "DuckDB": source.to_table(lambda it: source.peer("duckdb_across", folder, it)),
@@ -215,7 +216,11 @@ def to_postgres(source: Source, results: Results) -> None:
     )
     costs |= take_turns({"changed": lambda: again(ROWS // 100)})
     seconds = {name: cost.seconds for name, cost in costs.items()}
-    for key, name in (("new", "a table that it makes"), ("empty", "an empty table with a key")):
+    for key, name in (
+        ("new", "a table that it makes"),
+        ("empty", "an empty table with a key"),
+        ("unstamped", "the same without the _cq_ columns"),
+    ):
         for peer in ("text", "binary"):
             results.add(
                 f"PostgreSQL to {name}, seconds / piped {peer} COPY", seconds[key], seconds[peer], 1

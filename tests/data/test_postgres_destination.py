@@ -168,6 +168,38 @@ def test_the_users_table_keeps_its_definition_and_its_other_rows(users, source, 
     ]
 
 
+def test_a_row_that_the_user_adds_during_a_first_load_stays_theirs(sync, source, target):
+    table = "CREATE TABLE visits (page text, at timestamptz, hits int, PRIMARY KEY (at, page))"
+    target.query(table)
+    source.query(
+        f"""{table}; INSERT INTO visits VALUES
+              ('a, "b"', '2026-01-01 00:00+00', 1), ('é', '2026-01-01 00:00+00', 2)"""
+    )
+    gate = Gate(b'COPY "public"."visits"')
+    with tapped(target, gate) as held:
+        copy = sync(at(source, "visits"), at(held, "visits"))
+        process = copy.start()
+        with gate:
+            target.query("INSERT INTO visits VALUES ('mine', now(), 0)")
+        copy.succeeds(process)
+        assert rows(target, "visits", "hits") == [(0,), (1,), (2,)]
+        source.query("DELETE FROM visits WHERE hits = 1")
+        copy.succeeds()
+    assert rows(target, "visits", "hits") == [(0,), (2,)]
+
+
+def test_the_users_table_that_they_emptied_is_filled_again(users, source, target):
+    target.query("CREATE TABLE users (id int PRIMARY KEY, login text)")
+    users.succeeds()
+    target.query("TRUNCATE users")
+    source.query("DELETE FROM users WHERE id = 1")
+    users.succeeds()
+    target.query("INSERT INTO users VALUES (1, 'mine')")
+    source.query("DELETE FROM users WHERE id = 2")
+    users.succeeds()
+    assert rows(target, "users") == [("1", "mine"), ("3", "c")]
+
+
 def test_the_users_table_without_a_key_keeps_its_other_rows(users, source, target):
     target.query("CREATE TABLE users (id int, login text); INSERT INTO users VALUES (1, 'a')")
     assert "ADD _cq_source_name" in users.notes()

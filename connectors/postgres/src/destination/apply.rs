@@ -9,7 +9,7 @@ use super::{
     existing::Existing,
     load::{Load, ORDER, State},
     merge::Merge,
-    migrate,
+    migrate, ownership,
 };
 use crate::{
     connection::{self, Connection},
@@ -54,7 +54,13 @@ fn about(load: &Load) -> String {
 /// Makes the table fit. None if there is nothing to merge.
 async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Load) -> Result<Option<Merge<'a>>> {
     if let State::Direct { is_new, .. } = load.state {
-        return if is_new { migrate::add_key(connection, load).await.map(|()| None) } else { Ok(None) };
+        if is_new {
+            migrate::add_key(connection, load).await?;
+        }
+        if let Some(key) = load.key_to_record.as_ref().filter(|_| load.is_pending) {
+            ownership::create_from_copied(connection, round, load, key).await?;
+        }
+        return Ok(None);
     }
     connection.run(&sql::lock_against_other_runs(&load.name)).await?;
     let found = Existing::find(connection, &load.name).await?;
@@ -111,12 +117,7 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
     if let Some(ownership) = merge.ownership_table()
         && !state::exists(connection, &ownership).await?
     {
-        let create =
-            format!("CREATE TABLE {ownership} (row_key text PRIMARY KEY, source_name text, sync_time timestamptz)");
-        connection.run(&create).await.context(
-            "cannot create the table that records which of its rows are this Transform's; grant CREATE on the schema, \
-             add the columns _cq_source_name text and _cq_sync_time timestamptz, or set cloudquery.writeMode to overwrite",
-        )?;
+        ownership::create(connection, load).await?;
     }
     Ok(Some(merge))
 }

@@ -9,10 +9,11 @@ use datakit_connector::{
 };
 use jiff::Timestamp;
 
-use super::{attempts, encode, existing::Existing, migrate};
+use super::{attempts, encode, existing::Existing, migrate, ownership};
 use crate::{
     connection::Connection,
     sql::{self, identifier},
+    state,
     types::SqlType,
 };
 
@@ -39,6 +40,8 @@ pub struct Load {
     pub stale_before: Option<Timestamp>,
     /// The schema that says why rows are being sent again, if one does.
     pub repeats: Option<SchemaRef>,
+    /// For rows that go straight into a table with no stamps: the key that they are recorded by afterwards.
+    pub key_to_record: Option<Vec<String>>,
     layouts: Vec<Layout>,
 }
 
@@ -106,6 +109,7 @@ impl Load {
             restamps: round.spans_commits(),
             stale_before: None,
             repeats: None,
+            key_to_record: None,
             layouts: Vec::new(),
         }
     }
@@ -194,7 +198,7 @@ impl Load {
         connection.run(&create).await.context("cannot make a temporary table for its rows")
     }
 
-    async fn start_direct(&self, connection: &Connection, round: &Round) -> Result<Option<State>> {
+    async fn start_direct(&mut self, connection: &Connection, round: &Round) -> Result<Option<State>> {
         if self.is_discarded
             || self.target.delivery != Delivery::Whole
             || self.restamps
@@ -217,8 +221,13 @@ impl Load {
         };
         let has = |stamp, type_: &str| existing.table.column(stamp).is_some_and(|it| it.type_.name.starts_with(type_));
         let has_stamps = has(SYNC_TIME, "timestamp") && has(SOURCE_NAME, "text");
-        let needs_no_stamps =
-            self.target.mode != WriteMode::Replace && !existing.has(SYNC_TIME) && !existing.has(SOURCE_NAME);
+        let (lacks_stamps, replaces) =
+            (!existing.has(SYNC_TIME) && !existing.has(SOURCE_NAME), self.target.mode == WriteMode::Replace);
+        let key_to_record = match lacks_stamps && replaces {
+            true => self.recordable_key(connection, &existing).await?,
+            false => None,
+        };
+        let needs_no_stamps = lacks_stamps && (!replaces || key_to_record.is_some());
         let is_direct = self.columns.iter().all(takes_as_it_is)
             && (has_stamps || needs_no_stamps)
             && !(existing.links.has_foreign_keys || existing.table.hides_rows)
@@ -226,7 +235,17 @@ impl Load {
             && migrate::changes(self, &existing, round).is_some_and(|changes| changes.is_empty())
             && (self.target.mode == WriteMode::Append
                 || !connection.is_true(&format!("EXISTS (TABLE {})", self.name)).await?);
+        self.key_to_record = key_to_record.filter(|_| is_direct);
         Ok(is_direct.then_some(State::Direct { is_new: false, has_stamps }))
+    }
+
+    /// The key, if a first record of whose rows are whose can be read off the table. A trigger could rewrite them.
+    async fn recordable_key(&self, connection: &Connection, existing: &Existing) -> Result<Option<Vec<String>>> {
+        let is_plain = existing.table.kind == 'r' && !existing.links.has_triggers;
+        if !is_plain || !existing.table.may_select || state::exists(connection, &ownership::table(self)).await? {
+            return Ok(None);
+        }
+        Ok(migrate::unique_key(self, existing).filter(|key| migrate::is_same_set(key, &self.key())))
     }
 
     /// For a second schema: the stage takes the columns of both.

@@ -7,9 +7,8 @@ use datakit_connector::{
     Delivery, Round, WriteMode,
     table::{SOURCE_NAME, SYNC_TIME},
 };
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::{cast::Cast, existing::Existing, load::Load};
+use super::{cast::Cast, existing::Existing, load::Load, ownership};
 use crate::{
     sql::{self, identifier, literal},
     types::{TIMESTAMP, TIMESTAMPTZ, VARCHAR},
@@ -32,12 +31,10 @@ pub struct Merge<'a> {
 }
 
 impl Merge<'_> {
-    /// Where the keys of each Transform's rows are kept, for a table that has no column to say so.
+    /// None for a table that needs none.
     pub fn ownership_table(&self) -> Option<String> {
-        let name = sql::stored_name(&self.load.target.name);
-        let own = format!("dk_rows_{}_{:016x}", &name[..name.floor_char_boundary(32)], xxh3_64(name.as_bytes()));
         let is_needed = self.load.target.mode == WriteMode::Replace && !self.is_stamped() && !self.key.is_empty();
-        is_needed.then(|| sql::table(Some(&self.load.schema), &own))
+        is_needed.then(|| ownership::table(self.load))
     }
 
     /// `n` tells this table's queries from those of others in the statement.
@@ -276,6 +273,6 @@ impl Merge<'_> {
     }
 }
 
-fn row<'a>(alias: &str, names: impl IntoIterator<Item = &'a String>) -> String {
+pub fn row<'a>(alias: &str, names: impl IntoIterator<Item = &'a String>) -> String {
     format!("ROW({})", sql::list(names.into_iter().map(|name| format!("{alias}.{}", identifier(name)))))
 }

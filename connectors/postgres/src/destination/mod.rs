@@ -13,6 +13,7 @@ mod existing;
 mod load;
 mod merge;
 mod migrate;
+mod ownership;
 
 use std::{collections::BTreeMap, sync::Arc};
 
