@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail};
 use futures::{StreamExt, stream::BoxStream};
 use kube::{
     Api,
-    api::{DynamicObject, WatchEvent, WatchParams},
+    api::{DynamicObject, ListParams, WatchEvent, WatchParams},
 };
 
 use super::cluster::explain;
@@ -54,11 +54,16 @@ impl Watch {
     }
 
     async fn reopen(&mut self) -> kube::Result<Option<DynamicObject>> {
+        let only_it = format!("metadata.name={}", self.name);
+        // An idle object's own version may have expired, and with an old etcd Kubernetes 1.34 refuses a watch from none.
+        let (object, version) = match self.api.list(&ListParams::default().fields(&only_it)).await {
+            Ok(mut list) => (list.items.pop(), list.metadata.resource_version.unwrap_or_default()),
+            Err(kube::Error::Api(status)) if status.code == 403 => (self.api.get_opt(&self.name).await?, String::new()),
+            Err(error) => return Err(error),
+        };
         let is_the_same = |object: &DynamicObject| self.uid.is_none() || object.metadata.uid == self.uid;
-        let Some(object) = self.api.get_opt(&self.name).await?.filter(is_the_same) else { return Ok(None) };
-        // With no version, a watch starts from the present state; an idle object's own version may have expired.
-        let only_it = WatchParams::default().fields(&format!("metadata.name={}", self.name));
-        self.events = Some(self.api.watch(&only_it, "").await?.boxed());
+        let Some(object) = object.filter(is_the_same) else { return Ok(None) };
+        self.events = Some(self.api.watch(&WatchParams::default().fields(&only_it), &version).await?.boxed());
         self.uid = object.metadata.uid.clone();
         Ok(Some(object))
     }
