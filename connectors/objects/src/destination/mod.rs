@@ -99,6 +99,8 @@ impl ObjectDestination {
         // A second attempt gives a file the name that the first did, and so cannot add its rows twice.
         let batch = match resumes_from {
             Some(cursor) if !round.flushes => Some(format!("{cursor} {}", table::name(schema)?)),
+            // Unless the first saved its cursors: the second then has other rows, and must not replace the first's.
+            _ if target.delivery == Delivery::Incremental => Some(format!("{} {} {number}", round.id, round.sync_time)),
             _ if target.mode == WriteMode::Append || round.flushes => Some(format!("{} {number}", round.id)),
             _ => (number > 0).then(|| number.to_string()),
         };
