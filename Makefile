@@ -25,7 +25,7 @@ demo: ## Run the examples on a throwaway cluster
 
 test: export DK_SEEDS = 2000
 test: lint unit build ## Run the linters and every test
-	testbed/setup seaweedfs azurite
+	testbed/setup seaweedfs azurite duckdb-delta
 	$(PYTEST)
 
 compat: setup ## Run the cluster tests, and an upgrade from the last release, on each of VERSIONS
@@ -43,9 +43,10 @@ bench: setup ## Measure the release binaries beside their peers; PARTS picks som
 	cargo build --locked --release
 	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)
 
-soak: setup build ## Run the tests of the built-in connectors with many seeds, and a fault at every point
-	testbed/setup seaweedfs azurite
-	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 $(VENV)/pytest --numprocesses=$(WORKERS) tests/data/test_types.py tests/data/test_faults.py
+soak: setup build ## Run the tests of the built-in connectors with many seeds, a million checked rows, and a fault at every point
+	testbed/setup seaweedfs azurite duckdb-delta
+	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --numprocesses=$(WORKERS) \
+	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py)
 
 unit: ## Run the Rust tests, which need no cluster
 	cargo test --locked --workspace

@@ -34,6 +34,10 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Fresh")].status
       name: Fresh
       type: string
+    - jsonPath: .status.conditions[?(@.type=="ChecksPassed")].status
+      name: Checks
+      priority: 1
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -55,6 +59,26 @@ spec:
           spec:
             description: "A data contract: a table, prefix or topic in a Store."
             properties:
+              checks:
+                description: Checks on the number of rows that a sync writes, and what any failed check does.
+                properties:
+                  maxShrink:
+                    description: How many fewer rows than the last success a run may write, such as `50%`.
+                    pattern: ^[0-9]{1,3}(\.[0-9]{1,4})?%$
+                    type: string
+                  minRows:
+                    description: The fewest rows that a run may write.
+                    minimum: 0.0
+                    type: integer
+                  onFailure:
+                    description: >-
+                      Whether a check that is not met fails the run (the default), or is only
+                      reported.
+                    enum:
+                    - fail
+                    - warn
+                    type: string
+                type: object
               classification:
                 description: How sensitive the data is.
                 enum:
@@ -99,7 +123,7 @@ spec:
                     type: object
                 type: object
               format:
-                description: The file or message format, such as parquet, json, csv or avro.
+                description: The file or message format, such as parquet, json, csv, avro or delta.
                 type: string
               freshness:
                 description: How old the data may be before the condition Fresh turns False, such as `24h`.
@@ -109,17 +133,27 @@ spec:
               owner:
                 description: Who to ask about it.
                 type: string
+              partitionBy:
+                description: The columns that a Delta table is partitioned by.
+                items:
+                  type: string
+                type: array
               prefix:
                 description: A prefix in an object store, such as `data/users/`.
                 type: string
               retention:
-                description: How long the data is kept. It is recorded; the operator deletes nothing.
+                description: How long the data is kept.
                 properties:
                   days:
                     description: The number of days.
                     maximum: 1000000.0
                     minimum: 1.0
                     type: integer
+                  enforce:
+                    description: >-
+                      Each sync deletes the Delta versions and the appended files that are older.
+                      Without it, nothing is deleted.
+                    type: boolean
                 required:
                 - days
                 type: object
@@ -131,6 +165,12 @@ spec:
                       description: Where it comes from, as `<dataset>.<field>`.
                       pattern: ^[^.]+\..+$
                       type: string
+                    max:
+                      description: "A check: no value is above this number, date or time."
+                      x-kubernetes-preserve-unknown-fields: true
+                    min:
+                      description: "A check: no value is below this number, date or time."
+                      x-kubernetes-preserve-unknown-fields: true
                     name:
                       description: The column's name.
                       minLength: 1
@@ -138,10 +178,24 @@ spec:
                     pii:
                       description: It holds personal data.
                       type: boolean
+                    required:
+                      description: "A check: no value is null."
+                      type: boolean
                     type:
                       description: Its type, such as integer, string, timestamp, boolean or float.
                       minLength: 1
                       type: string
+                    unique:
+                      description: "A check: no two rows of a run have the same value."
+                      type: boolean
+                    values:
+                      description: "A check: every value is one of these."
+                      items:
+                        description: A value of a column, as a manifest gives it.
+                        x-kubernetes-preserve-unknown-fields: true
+                      maxItems: 1000
+                      minItems: 1
+                      type: array
                   required:
                   - name
                   - type
@@ -173,8 +227,72 @@ spec:
             default:
               observedGeneration: -1
             properties:
+              checks:
+                description: How the checks last went.
+                properties:
+                  at:
+                    description: When it ended.
+                    type: string
+                  digest:
+                    description: A hash of the checks that were judged.
+                    type: string
+                  failures:
+                    description: The checks that were not met.
+                    items:
+                      description: A check that a run's rows did not meet.
+                      properties:
+                        check:
+                          description: Which check.
+                          enum:
+                          - required
+                          - unique
+                          - values
+                          - min
+                          - max
+                          - minRows
+                          - maxShrink
+                          type: string
+                        column:
+                          description: The column that has the check.
+                          type: string
+                        keys:
+                          description: The keys of a few of the rows, with pii values masked.
+                          items:
+                            type: string
+                          type: array
+                        least:
+                          description: For minRows and maxShrink, the fewest rows that would have passed.
+                          minimum: 0.0
+                          type: integer
+                        rows:
+                          description: How many rows broke it. For minRows and maxShrink, how many the run had.
+                          minimum: 0.0
+                          type: integer
+                        table:
+                          description: The table, if the DataSet has several.
+                          type: string
+                      required:
+                      - check
+                      - rows
+                      type: object
+                    type: array
+                  incomplete:
+                    description: "Other checks may not have been met either: the run ended early, or the list was too long."
+                    type: boolean
+                  run:
+                    description: The run, or the Deployment of a stream.
+                    type: string
+                  uid:
+                    description: A short hash of the DataSet's uid.
+                    type: string
+                required:
+                - at
+                - digest
+                - run
+                - uid
+                type: object
               conditions:
-                description: Ready, Fresh and Compliant; Reconciling or Stalled when not Ready.
+                description: Ready, Fresh, ChecksPassed and Compliant; Reconciling or Stalled when not Ready.
                 items:
                   properties:
                     lastTransitionTime:

@@ -1952,6 +1952,73 @@ spec:
               changedSince:
                 description: Since when changed inputs have waited for upstream Transforms.
                 type: string
+              checked:
+                additionalProperties:
+                  description: How the rows of one run fared under a DataSet's checks.
+                  properties:
+                    at:
+                      description: When it ended.
+                      type: string
+                    digest:
+                      description: A hash of the checks that were judged.
+                      type: string
+                    failures:
+                      description: The checks that were not met.
+                      items:
+                        description: A check that a run's rows did not meet.
+                        properties:
+                          check:
+                            description: Which check.
+                            enum:
+                            - required
+                            - unique
+                            - values
+                            - min
+                            - max
+                            - minRows
+                            - maxShrink
+                            type: string
+                          column:
+                            description: The column that has the check.
+                            type: string
+                          keys:
+                            description: The keys of a few of the rows, with pii values masked.
+                            items:
+                              type: string
+                            type: array
+                          least:
+                            description: For minRows and maxShrink, the fewest rows that would have passed.
+                            minimum: 0.0
+                            type: integer
+                          rows:
+                            description: How many rows broke it. For minRows and maxShrink, how many the run had.
+                            minimum: 0.0
+                            type: integer
+                          table:
+                            description: The table, if the DataSet has several.
+                            type: string
+                        required:
+                        - check
+                        - rows
+                        type: object
+                      type: array
+                    incomplete:
+                      description: "Other checks may not have been met either: the run ended early, or the list was too long."
+                      type: boolean
+                    run:
+                      description: The run, or the Deployment of a stream.
+                      type: string
+                    uid:
+                      description: A short hash of the DataSet's uid.
+                      type: string
+                  required:
+                  - at
+                  - digest
+                  - run
+                  - uid
+                  type: object
+                description: How the checks of each output last went. DataSets show it.
+                type: object
               conditions:
                 description: >-
                   Ready means valid and resolved, however the last run went. Also Compliant, and

@@ -62,6 +62,7 @@ fn columns(kind: Kind) -> Value {
             column("Rows", "integer", ".status.rows"),
             column("Updated", "date", ".status.lastUpdated"),
             text("Fresh", &condition("Fresh", "status")),
+            json!({"name": "Checks", "type": "string", "jsonPath": condition("ChecksPassed", "status"), "priority": 1}),
         ],
         Kind::DataSetGroup => vec![text("Store", ".spec.store"), text("Members", ".status.members")],
         Kind::Transform => vec![

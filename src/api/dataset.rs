@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{JsonMap, is_default, schema, status::DataSetStatus};
+use super::{Checks, JsonMap, Literal, is_default, limits, schema, status::DataSetStatus};
 
 /// A data contract: a table, prefix or topic in a Store.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -28,19 +28,25 @@ pub struct DataSetSpec {
     #[schemars(length(min = 1))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub topic: Option<String>,
-    /// The file or message format, such as parquet, json, csv or avro.
+    /// The file or message format, such as parquet, json, csv, avro or delta.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<String>,
+    /// The columns that a Delta table is partitioned by.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub partition_by: Vec<String>,
     /// How sensitive the data is.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub classification: Option<Classification>,
     /// The columns. A cloudquery output that declares them gets these and no others.
     #[serde(default, skip_serializing_if = "is_default")]
     pub schema: Vec<Column>,
+    /// Checks on the number of rows that a sync writes, and what any failed check does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checks: Option<Box<Checks>>,
     /// A schema kept elsewhere. It is recorded, not resolved.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub schema_ref: Option<String>,
-    /// How long the data is kept. It is recorded; the operator deletes nothing.
+    /// How long the data is kept.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retention: Option<Retention>,
     /// How old the data may be before the condition Fresh turns False, such as `24h`.
@@ -90,6 +96,22 @@ pub struct Column {
     #[schemars(regex(pattern = r"^[^.]+\..+$"))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
+    /// A check: no value is null.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub required: bool,
+    /// A check: no two rows of a run have the same value.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unique: bool,
+    /// A check: every value is one of these.
+    #[schemars(length(min = 1, max = limits::VALUES))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub values: Option<Vec<Literal>>,
+    /// A check: no value is below this number, date or time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub min: Option<Literal>,
+    /// A check: no value is above this number, date or time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max: Option<Literal>,
 }
 
 impl Column {
@@ -110,6 +132,9 @@ pub struct Retention {
     /// The number of days.
     #[schemars(range(min = 1, max = 1000000))]
     pub days: u32,
+    /// Each sync deletes the Delta versions and the appended files that are older. Without it, nothing is deleted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub enforce: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -18,6 +18,8 @@ pub const ATTEMPTS: u32 = 100;
 /// How often one run starts again after an eviction, before those count as attempts.
 pub const EVICTIONS: u32 = 5;
 pub const REPLICAS: u32 = 100;
+/// Entries in a column's `values`.
+pub const VALUES: usize = 1000;
 pub const BACKFILL_SLOTS: usize = 10_000;
 /// A request or a data-version. A longer one is recorded as its start and a hash.
 pub const TOKEN_BYTES: usize = 256;

@@ -1,6 +1,7 @@
 //! The five kinds, their status, and the value types they are made of.
 
 pub mod built_in;
+mod checks;
 pub mod connection;
 mod connector;
 pub mod crd;
@@ -25,6 +26,7 @@ pub mod validate;
 pub mod version;
 mod workload_defaults;
 
+pub use checks::*;
 pub use connector::*;
 pub use dataset::*;
 pub use group::*;

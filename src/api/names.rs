@@ -57,6 +57,8 @@ pub mod env {
     pub const SCHEDULED_TIME: &str = "DK_SCHEDULED_TIME";
     /// The `_cq_sync_time` that all shards of one attempt share.
     pub const SYNC_TIME: &str = "DK_SYNC_TIME";
+    /// For `maxShrink`: the rows that the last success wrote, as a JSON object by DataSet.
+    pub const LAST_ROWS: &str = "DK_LAST_ROWS";
     pub const INPUTS: &str = "DK_INPUTS";
     pub const OUTPUTS: &str = "DK_OUTPUTS";
     /// This pod's shard, from 0.

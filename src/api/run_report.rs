@@ -1,8 +1,10 @@
 //! What the runner tells the operator, in a container's termination message.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
-use super::is_default;
+use super::{CheckFailure, is_default};
 
 /// The kubelet keeps this much of a termination message, and less when a pod has over three containers: it shares
 /// 12 KiB among them.
@@ -35,6 +37,46 @@ pub struct RunReport {
     /// What a user should know of a run that succeeded: columns left out, errors allowed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub notes: Vec<String>,
+    /// The checks that were not met. In a run that failed, it is there only if they are the cause.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checks: Option<Box<ChecksReport>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ChecksReport {
+    /// By DataSet.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failures: BTreeMap<String, Vec<CheckFailure>>,
+    /// A check that is not listed may not have passed: the run ended early, or the list did not fit.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub incomplete: bool,
+    /// The run failed, and left every destination as it was.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub wrote_nothing: bool,
+}
+
+impl ChecksReport {
+    /// As much as fits in `room` bytes. Each DataSet gets its first failure before any gets its second.
+    fn within(&self, room: usize) -> ChecksReport {
+        let fits = |report: &ChecksReport| serde_json::to_vec(report).is_ok_and(|json| json.len() <= room);
+        if fits(self) {
+            return self.clone();
+        }
+        let mut kept = ChecksReport { failures: BTreeMap::new(), incomplete: true, ..*self };
+        let mut ranked = Vec::from_iter(self.failures.iter().flat_map(|(dataset, failures)| {
+            failures.iter().enumerate().map(move |(rank, failure)| (rank, dataset, failure))
+        }));
+        ranked.sort_by_key(|(rank, ..)| *rank);
+        for (_, dataset, failure) in ranked {
+            let mut more = kept.clone();
+            more.failures.entry(dataset.clone()).or_default().push(failure.clone());
+            if fits(&more) {
+                kept = more;
+            }
+        }
+        kept
+    }
 }
 
 /// Rows, and an order-independent fingerprint of them. Those of several shards combine by wrapping addition.
@@ -48,9 +90,10 @@ impl RunReport {
         serde_json::from_str(message).ok()
     }
 
-    /// JSON of at most `room` bytes. The error is kept first, then the outputs, then as much of the notes as fits.
+    /// JSON of at most `room` bytes. Checks may take half. Then come the error, the outputs, and what fits of the notes.
     pub fn encode(&self, room: usize) -> String {
         let mut kept = RunReport { outputs: Vec::new(), notes: Vec::new(), error: None, ..self.clone() };
+        kept.checks = self.checks.as_ref().map(|checks| Box::new(checks.within(room / 2)));
         if let Some(error) = &self.error {
             kept.add_within(room, error, |report, text| report.error = Some(text));
         }
@@ -116,6 +159,17 @@ mod tests {
     }
 
     #[test]
+    fn failed_checks_that_do_not_fit_are_known_to_be_missing() {
+        let failures = vec![CheckFailure { column: Some("c".repeat(50)), ..CheckFailure::default() }; 40];
+        let failures = [("a".into(), failures.clone()), ("b".into(), failures)].into();
+        let checks = Some(Box::new(ChecksReport { failures, ..ChecksReport::default() }));
+        let report = RunReport { error: Some("e".repeat(9000)), checks, ..RunReport::default() };
+        let read = RunReport::decode(&report.encode(1024)).unwrap();
+        let checks = read.checks.unwrap();
+        assert!(read.error.is_some() && checks.incomplete && checks.failures.keys().eq(["a", "b"]));
+    }
+
+    #[test]
     fn any_report_fits_and_keeps_what_matters_most() {
         let mut random = fastrand::Rng::with_seed(9);
         let text = |random: &mut fastrand::Rng| -> String {
@@ -129,6 +183,7 @@ mod tests {
                 outputs: vec![OutputReport(7, Some(u64::MAX)); random.usize(0..100)],
                 error: random.bool().then(|| text(&mut random)),
                 notes: (0..random.usize(0..4)).map(|_| text(&mut random)).collect(),
+                checks: None,
             };
             let room = random.usize(150..=MAX_BYTES);
             let encoded = report.encode(room);

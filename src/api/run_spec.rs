@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Column, JsonMap, Role, Runtime, SyncOptions, is_default};
+use super::{Checks, Column, JsonMap, Role, Runtime, SyncOptions, is_default};
 
 pub const FORMAT: u32 = 1;
 /// Where a pod finds its [`RunSpec`].
@@ -19,6 +19,8 @@ pub const ENV_FILE: &str = "env";
 pub const LAUNCHER: &str = "/dk/bin/dk-launch";
 /// In a stream's pod. A file here with a plugin container's name fails that container's liveness probe.
 pub const RESTART_DIRECTORY: &str = "/dk/restart";
+/// A volume for what the runner sorts on disk.
+pub const SCRATCH_DIRECTORY: &str = "/dk/scratch";
 /// Where every container finds the CA bundle, if there is one.
 pub const CA_BUNDLE: &str = "/dk/ca/ca-bundle.crt";
 
@@ -47,6 +49,18 @@ impl RunSpec {
             (Some(name), Some((namespace, _))) if !name.contains('/') => format!("{namespace}/{name}"),
             (Some(name), _) => name.clone(),
         }
+    }
+
+    /// The names, on either side, of the columns whose values no message may quote.
+    pub fn pii_columns(&self) -> Vec<String> {
+        let mut names = Vec::from_iter(self.inputs.iter().flat_map(|input| input.pii.clone()));
+        for column in self.inputs.iter().chain(&self.outputs).flat_map(|data| &data.schema) {
+            let origin = column.origin().map(|(_, field)| field.to_string());
+            if column.pii || origin.as_ref().is_some_and(|origin| names.contains(origin)) {
+                names.extend(origin.into_iter().chain([column.name.clone()]));
+            }
+        }
+        names
     }
 }
 
@@ -102,6 +116,17 @@ pub struct Data {
     /// It is not known which those are, so the tables under the prefix must not be mixed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub shares_prefix: bool,
+    /// For a cloudquery input whose `schema` is left out: its `pii` columns.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pii: Vec<String>,
+    /// For a cloudquery output, as the two that follow are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checks: Option<Checks>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub partition_by: Vec<String>,
+    /// Set only if it is enforced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retention_days: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -9,6 +9,10 @@ pub fn free_form(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }
 
+pub fn any_value(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"x-kubernetes-preserve-unknown-fields": true})
+}
+
 pub fn free_form_rows(generator: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "array", "items": free_form(generator)})
 }

@@ -2,11 +2,13 @@
 
 use std::collections::HashSet;
 
+use datakit_connector::text::Decimal;
 use jiff::SignedDuration;
 
 use super::{
-    ConnectorSpec, DataSetGroupSpec, DataSetRef, DataSetSpec, Policy, Runtime, StoreSpec, SyncOptions, ToolFormat,
-    ToolType, TransformSpec, Trigger, duration, limits, quantity, schedule::Schedule, template, version,
+    Check, Column, Comparison, ConnectorSpec, DataSetGroupSpec, DataSetRef, DataSetSpec, Policy, Runtime, StoreSpec,
+    SyncOptions, ToolFormat, ToolType, TransformSpec, Trigger, duration, limits, quantity, schedule::Schedule,
+    template, version,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -153,7 +155,42 @@ impl Validate for DataSetSpec {
             {
                 problems.add(format!("spec.schema[{index}].from"), "write it as <dataset>.<field>");
             }
+            check_column(index, column, problems);
         }
+        if self.checks.as_ref().is_some_and(|it| it.max_shrink.is_some() && it.allowed_shrink().is_none()) {
+            problems.add("spec.checks.maxShrink", "give a share from 0% to 100%");
+        }
+        problems.distinct("spec.partitionBy", "", self.partition_by.iter());
+    }
+}
+
+fn check_column(index: usize, column: &Column, problems: &mut Problems) {
+    let (mut bounds, type_) = (Vec::new(), &column.type_);
+    for check in column.checks().filter(|check| *check != Check::Required) {
+        let (field, name) = (format!("spec.schema[{index}].{}", check.name()), check.name());
+        match (check, column.comparison()) {
+            (_, None) => problems.add(field, format!("{name} cannot compare values of the type {type_}; remove it")),
+            (Check::Min | Check::Max, Some(Comparison::Text)) => problems
+                .add(field, format!("{name} is for numbers, dates and times, and the type is {type_}; remove it")),
+            (Check::Min | Check::Max, _) => {
+                let bound = if check == Check::Min { &column.min } else { &column.max };
+                let bound = bound.as_ref().map(|bound| column.comparable(bound));
+                bounds.extend(bound.and_then(|bound| bound.map_err(|problem| problems.add(field, problem)).ok()));
+            }
+            (Check::Values, _) => {
+                for (index, value) in column.values.iter().flatten().enumerate() {
+                    drop(
+                        column.comparable(value).map_err(|problem| problems.add(format!("{field}[{index}]"), problem)),
+                    );
+                }
+            }
+            _ => {}
+        }
+    }
+    if let [min, max] = &Vec::from_iter(bounds.iter().filter_map(|bound| Decimal::parse(bound)))[..]
+        && min.compare(max).is_gt()
+    {
+        problems.add(format!("spec.schema[{index}].max"), "it is below min, so no value could pass; correct one");
     }
 }
 

@@ -5,7 +5,10 @@ use serde::Serialize;
 
 use super::output::{paint, printable};
 use crate::{
-    api::{DataSetRef, DataSetSpec, Role, Runtime, TransformSpec},
+    api::{
+        DataSetRef, DataSetSpec, Role, Runtime, TransformSpec,
+        status::{CHECKS_PASSED, Condition, Truth},
+    },
     resolve::{Catalog, Key, Object, Resolver, Settings},
 };
 
@@ -23,6 +26,8 @@ pub struct Link {
     pub found: bool,
     location: Option<String>,
     revision: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checks: Option<Condition>,
     store: Option<String>,
     connector: Option<String>,
     connector_version: Option<String>,
@@ -47,6 +52,10 @@ impl Chain {
             let location = link.location.as_ref().map(|location| format!(" ({location})")).unwrap_or_default();
             let revision = if link.revision > 0 { format!(", revision {}", link.revision) } else { String::new() };
             text += &printable(&format!("{branch} {side} {}{location}{revision}\n", link.dataset));
+            text.extend(link.checks.as_ref().map(|checks| {
+                let colour = if checks.status == Truth::False { AnsiColor::Red } else { AnsiColor::BrightBlack };
+                format!("{stem}├─ {}\n", paint(colour, &printable(&format!("checks: {}", checks.message))))
+            }));
             for (depth, step) in link.steps().enumerate() {
                 text += &format!("{stem}{}└─ {step}\n", "   ".repeat(depth));
             }
@@ -92,8 +101,8 @@ impl Follower<'_> {
     }
 
     fn link(&self, key: &Key, dataset: &Object<DataSetSpec>, reference: &DataSetRef, role: Role) -> Link {
-        let link =
-            Link { dataset: key.name.to_string(), found: true, revision: dataset.status.revision, ..Link::default() };
+        let (revision, checks) = (dataset.status.revision, dataset.status.conditions.get(CHECKS_PASSED).cloned());
+        let link = Link { dataset: key.name.to_string(), found: true, revision, checks, ..Link::default() };
         let spec = match &dataset.spec {
             Ok(spec) => spec,
             Err(fault) => return Link { problem: Some(fault.message.clone()), ..link },

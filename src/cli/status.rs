@@ -16,7 +16,7 @@ use super::{
 use crate::{
     api::{
         Kind, TransformSpec,
-        status::{AVAILABLE, COMPLIANT, Conditions, FRESH, READY, Run, Truth},
+        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, READY, Run, Truth},
     },
     resolve::{Catalog, Key, Object, Settings},
 };
@@ -107,7 +107,8 @@ impl Arguments {
 }
 
 fn troubles(conditions: &Conditions) -> impl Iterator<Item = String> {
-    let failing = [READY, FRESH, COMPLIANT, AVAILABLE].into_iter().filter_map(|type_| conditions.get(type_));
+    let failing =
+        [READY, FRESH, CHECKS_PASSED, COMPLIANT, AVAILABLE].into_iter().filter_map(|type_| conditions.get(type_));
     failing.filter(|it| it.status == Truth::False).map(|it| format!("not {}: {}", it.type_, it.message))
 }
 

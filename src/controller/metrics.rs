@@ -16,7 +16,7 @@ use super::{
 use crate::{
     api::{
         Kind,
-        status::{AVAILABLE, COMPLIANT, Cause, FRESH, Phase, READY, Reason, TransformStatus, Truth},
+        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Cause, FRESH, Phase, READY, Reason, TransformStatus, Truth},
     },
     lineage::Counts,
     resolve::{AnyObject, Id, Name},
@@ -143,7 +143,7 @@ impl Metrics {
         for kind in Kind::ALL {
             reconciles.get_or_create(&labels([("kind", kind.name())])).inc_by(engine.reconciles(kind));
         }
-        let [objects, noncompliant, freshness, oldest, transforms] =
+        let [objects, noncompliant, checks, freshness, oldest, transforms] =
             std::array::from_fn(|_| Family::<Labels, Gauge>::default());
         let now = Timestamp::now();
         for (id, object) in engine.catalog().iter() {
@@ -158,6 +158,9 @@ impl Metrics {
                 .inc();
             if conditions.is(COMPLIANT, Truth::False) {
                 noncompliant.get_or_create(&labels([("kind", id.kind.name()), namespace])).inc();
+            }
+            if let Some(passed) = truth(CHECKS_PASSED) {
+                checks.get_or_create(&labels([namespace, ("passed", &passed)])).inc();
             }
             match (object, truth(FRESH)) {
                 (AnyObject::DataSet(dataset), Some(fresh)) => {
@@ -176,6 +179,7 @@ impl Metrics {
         registry.register("reconciles", "Times that an object was reconciled", reconciles);
         registry.register("objects", "Objects, by their condition Ready", objects);
         registry.register("noncompliant_objects", "Objects whose condition Compliant is False", noncompliant);
+        registry.register("dataset_checks", "DataSets that have checks, by their condition ChecksPassed", checks);
         registry.register("dataset_freshness", "DataSets that set freshness, by their condition Fresh", freshness);
         registry.register(
             "dataset_oldest_age_seconds",

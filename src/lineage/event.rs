@@ -7,8 +7,8 @@ use uuid::Uuid;
 use super::naming::dataset_name;
 use crate::{
     api::{
-        DataSetSpec, JsonMap, names,
-        status::{Phase, Run},
+        Check, CheckFailure, DataSetSpec, JsonMap, names,
+        status::{Phase, Run, TransformStatus},
     },
     resolve::{Catalog, DataUse, Key, Plan, Resolver, Settings},
     workload::store_access,
@@ -27,8 +27,40 @@ fn facet(name: &str, version: &str, mut fields: Value) -> Value {
 /// What all events of one attempt, or one stretch of a stream, have in common.
 pub struct Subject {
     common: Value,
-    /// The DataSet of each entry of `outputs`.
-    outputs: Vec<String>,
+    /// One for each entry of `outputs`.
+    outputs: Vec<Output>,
+}
+
+struct Output {
+    dataset: String,
+    /// Each with its column.
+    checks: Vec<(Check, Option<String>)>,
+}
+
+impl Output {
+    fn assertions(&self, failures: &[CheckFailure], is_incomplete: bool) -> Value {
+        let assertions = self.checks.iter().filter_map(|(check, column)| {
+            let success = !failures.iter().any(|it| (it.check, &it.column) == (*check, column));
+            let mut assertion = json!({"assertion": check.name(), "success": success});
+            column.iter().for_each(|column| assertion["column"] = json!(column));
+            (!success || !is_incomplete).then_some(assertion)
+        });
+        facet("DataQualityAssertionsDatasetFacet", "1-1-0", json!({"assertions": Vec::from_iter(assertions)}))
+    }
+
+    /// `required` counts nulls.
+    fn metrics(&self, failures: &[CheckFailure], rows: i64) -> Value {
+        let required = self.checks.iter().filter(|(check, _)| *check == Check::Required);
+        let columns = required.filter_map(|(check, column)| {
+            let nulls = failures.iter().filter(|it| (it.check, &it.column) == (*check, column)).map(|it| it.rows);
+            Some((column.clone()?, json!({"nullCount": nulls.sum::<u64>()})))
+        });
+        facet(
+            "DataQualityMetricsDatasetFacet",
+            "1-0-1",
+            json!({"rowCount": rows, "columnMetrics": JsonMap::from_iter(columns)}),
+        )
+    }
 }
 
 impl Subject {
@@ -63,7 +95,11 @@ impl Subject {
             "inputs": plan.inputs.iter().map(|input| names.dataset(input, false)).collect::<Vec<_>>(),
             "outputs": plan.outputs.iter().map(|output| names.dataset(output, true)).collect::<Vec<_>>(),
         });
-        Subject { common, outputs: plan.outputs.iter().map(|output| output.key.name.to_string()).collect() }
+        let outputs = plan.outputs.iter().map(|output| Output {
+            dataset: output.key.name.to_string(),
+            checks: output.spec.all_checks().map(|(check, column)| (check, column.map(|it| it.name.clone()))).collect(),
+        });
+        Subject { common, outputs: outputs.collect() }
     }
 
     pub fn event(&self, type_: &str, time: Timestamp) -> Value {
@@ -72,13 +108,27 @@ impl Subject {
         event
     }
 
-    /// `rows` gives what the run wrote to a DataSet, if that is known.
-    pub fn end(&self, run: &Run, time: Timestamp, rows: impl Fn(&str) -> Option<i64>) -> Value {
+    /// `status` is the Transform's, with the end of `run` in it.
+    pub fn end(&self, run: &Run, time: Timestamp, status: Option<&TransformStatus>) -> Value {
         let mut event = match run.phase {
             Phase::Succeeded => self.event("COMPLETE", time),
             Phase::Failed => self.event("FAIL", time),
             _ => return self.event("ABORT", time),
         };
+        let rows =
+            |dataset: &str| status?.produced.get(dataset).filter(|it| Some(it.synced_at) == run.finished_at)?.rows;
+        for (index, output) in self.outputs.iter().enumerate() {
+            let result = status.and_then(|status| status.checked.get(&output.dataset));
+            if let Some(result) = result.filter(|it| it.run == run.id && Some(it.at) == run.finished_at) {
+                let facets = &mut event["outputs"][index]["facets"];
+                facets["dataQualityAssertions"] = output.assertions(&result.failures, result.incomplete);
+                if let Some(rows) =
+                    rows(&output.dataset).filter(|_| run.phase == Phase::Succeeded && !result.incomplete)
+                {
+                    facets["dataQualityMetrics"] = output.metrics(&result.failures, rows);
+                }
+            }
+        }
         if run.phase == Phase::Failed {
             let error =
                 json!({"message": run.message.as_ref().or(run.reason.as_ref()), "programmingLanguage": "unknown"});
@@ -86,7 +136,7 @@ impl Subject {
             return event;
         }
         for (index, count) in
-            self.outputs.iter().enumerate().filter_map(|(index, dataset)| Some((index, rows(dataset)?)))
+            self.outputs.iter().enumerate().filter_map(|(index, output)| Some((index, rows(&output.dataset)?)))
         {
             let mut statistics = json!({"rowCount": count});
             if let Some(bytes) = run.bytes.filter(|_| self.outputs.len() == 1) {

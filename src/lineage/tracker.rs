@@ -161,7 +161,5 @@ fn begin(
 
 /// Backends order a run's events by time, so the end is stamped now: no heartbeat can be later than that.
 fn end_of(open: &Open, catalog: &Catalog, key: &Key, run: &Run, now: Timestamp) -> Value {
-    let produced = |dataset: &str| catalog.get::<TransformSpec>(key)?.status.produced.get(dataset);
-    let rows = |dataset: &str| produced(dataset).filter(|produced| Some(produced.synced_at) == run.finished_at)?.rows;
-    open.subject.end(run, now, rows)
+    open.subject.end(run, now, catalog.get::<TransformSpec>(key).map(|transform| &transform.status))
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, lint, settings, suggestion};
 use crate::{
     api::{
-        ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Role, StoreSpec, TransformSpec,
+        ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Role, Runtime, StoreSpec, TransformSpec,
         WriteMode,
         status::{Fault, Reason},
     },
@@ -48,6 +48,23 @@ fn overlap(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
     let message = "runs that overlap can delete each other's rows as stale; use Forbid, or set cloudquery.writeMode";
     (deletes && plan.spec.concurrency_policy == Some(ConcurrencyPolicy::Allow))
         .then(|| manifest.report(Severity::Strict, "spec.concurrencyPolicy", message.into()))
+}
+
+/// Only a sync passes rows through the runner.
+fn without_effect(bundle: &Bundle, plan: &Plan) -> Vec<Diagnostic> {
+    let outputs = plan.outputs.iter().filter(|_| plan.spec.runtime != Runtime::Cloudquery);
+    let found = outputs.filter_map(|output| {
+        let enforces = output.spec.retention.as_ref().is_some_and(|retention| retention.enforce);
+        let (field, what) = match output.spec.all_checks().next() {
+            Some((_, Some(_))) => ("spec.schema", "checks are"),
+            Some(_) => ("spec.checks", "checks are"),
+            None => enforces.then_some(("spec.retention.enforce", "retention is"))?,
+        };
+        let message =
+            format!("{what} applied only by a sync, and not to what the Transform {:?} writes", plan.key.name);
+        Some(bundle.manifests.get(&Id::new(Kind::DataSet, &output.key))?.report(Severity::Warning, field, message))
+    });
+    found.collect()
 }
 
 struct Checker<'a> {
@@ -127,6 +144,7 @@ impl<'a> Checker<'a> {
                 self.found
                     .extend(plan.findings.iter().filter_map(|finding| lint::governance(self.bundle, key, finding)));
                 self.found.extend(overlap(manifest, &plan));
+                self.found.extend(without_effect(self.bundle, &plan));
                 self.found.extend(settings::of_sync(self.bundle, &plan));
                 let Err(fault) = workload::check_size(&plan) else { return };
                 fault

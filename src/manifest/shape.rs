@@ -4,6 +4,7 @@
 
 use std::fmt::Write;
 
+use datakit_connector::text::Decimal;
 use serde_json::Value;
 
 use super::{
@@ -68,6 +69,9 @@ impl Reader {
             ("integer", Content::Plain(text)) => integer(text).map(Value::from),
             ("boolean", Content::Plain(text)) => boolean(text).map(Value::from),
             ("number", _) => Some(node.to_value()).filter(Value::is_number),
+            ("", Content::Plain(text)) if schema.get("x-kubernetes-preserve-unknown-fields").is_some() => {
+                Some(scalar(text))
+            }
             // A port or a quantity: Kubernetes takes `1` and `"0.5"`, but not `0.5`.
             ("", Content::Plain(text)) => Some(integer(text).map_or_else(|| text.as_str().into(), Value::from)),
             ("", Content::Quoted(text)) => Some(text.as_str().into()),
@@ -146,6 +150,14 @@ fn integer(text: &str) -> Option<i64> {
         Some(digits) => i64::from_str_radix(digits, 8).ok(),
         None => text.parse().ok(),
     }
+}
+
+/// As kubectl reads one, except that a number stays text if a double would round it.
+fn scalar(text: &str) -> Value {
+    let letter = [("y", true), ("n", false)].into_iter().find(|(letter, _)| text.eq_ignore_ascii_case(letter));
+    let truth = boolean(text).or(letter.map(|(_, truth)| truth)).map(Value::from);
+    let number = || integer(text).map(Value::from).or(Decimal::exact_double(text).map(Value::from));
+    truth.or_else(number).unwrap_or_else(|| text.into())
 }
 
 fn boolean(text: &str) -> Option<bool> {

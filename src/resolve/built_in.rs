@@ -7,7 +7,7 @@ use datakit_connector_postgres::{MAX_NAME_BYTES, stored_name};
 
 use super::{DataUse, Plan};
 use crate::api::{
-    Role,
+    Check, Role,
     built_in::BuiltIn,
     status::{Fault, Reason},
 };
@@ -26,7 +26,30 @@ pub fn check(plan: &Plan) -> Result<(), Fault> {
         };
         return Err(Fault::new(Reason::InvalidSpec, message).at(side, &data.key.name));
     }
+    if let Some((output, message)) = plan.outputs.iter().find_map(|it| Some((it, beyond_reach(plan, it)?))) {
+        return Err(Fault::new(Reason::InvalidSpec, message).at("output", &output.key.name));
+    }
     check_names(plan)
+}
+
+/// What an output asks for that this sync could not keep to.
+fn beyond_reach(plan: &Plan, output: &DataUse) -> Option<String> {
+    let (spec, is_delta, has_shards) = (output.spec, plan.writes_delta(output), plan.spec.shards() > 1);
+    let of_all_rows = spec.all_checks().find(|(it, _)| matches!(it, Check::Unique | Check::MinRows | Check::MaxShrink));
+    let is_files = matches!(built_in(plan, output.store, Role::Destination), Some(BuiltIn::Files(_)));
+    Some(match of_all_rows {
+        Some((check, _)) if has_shards => {
+            format!("the check {} needs one pod to see every row; remove it, or spec.cloudquery.shards", check.name())
+        }
+        _ if is_delta && has_shards => "each shard would commit a part of a Delta table; remove spec.cloudquery.shards".into(),
+        _ if !is_delta && !spec.partition_by.is_empty() => {
+            "spec.partitionBy: only the built-in connector's Delta tables are partitioned; set format: delta, or remove it".into()
+        }
+        _ if !is_files && spec.retention.as_ref().is_some_and(|retention| retention.enforce) => {
+            "spec.retention.enforce: only the built-in connectors of files delete by age; remove it".into()
+        }
+        _ => return None,
+    })
 }
 
 /// PostgreSQL cuts a long name, whoever writes to it, and so would make two tables or columns one.

@@ -36,7 +36,7 @@ impl Topic {
         Topic::of(("source", namespace, reference))
     }
 
-    /// Transforms whose status records a write to this DataSet.
+    /// Transforms whose status records a write to this DataSet, or a result of its checks.
     pub fn produced(dataset: &Key) -> Topic {
         Topic::of(("produced", dataset))
     }
@@ -75,7 +75,8 @@ impl Topic {
                     .collect()
             }
             AnyObject::Transform(transform) => {
-                let produced = transform.status.produced.keys().map(|dataset| Topic::produced(&key.sibling(dataset)));
+                let produced = transform.status.produced.keys().chain(transform.status.checked.keys());
+                let produced = produced.map(|dataset| Topic::produced(&key.sibling(dataset)));
                 let outputs = transform.spec.iter().flat_map(|spec| &spec.outputs);
                 let outputs = outputs.map(|output| Topic::output(&key.namespace, output.dataset.as_deref()));
                 produced

@@ -1,7 +1,9 @@
 //! A Transform with every reference followed.
 
+use datakit_connector_objects::Format;
+
 use super::{Key, Meta, Object, ResolvedStore, Share, Wiring, governance::Finding};
-use crate::api::{DataSetSpec, Policy, Role, Runtime, TransformSpec, limits};
+use crate::api::{DataSetSpec, Policy, Role, Runtime, TransformSpec, built_in::BuiltIn, limits};
 
 #[derive(Clone, Debug)]
 pub struct Plan<'a> {
@@ -72,6 +74,17 @@ impl Plan<'_> {
             outputs: names(&self.outputs),
             on_change: self.spec.has_policy(Policy::OnChange),
         }
+    }
+
+    /// Whether a sync would write `output` as a Delta table.
+    pub fn writes_delta(&self, output: &DataUse) -> bool {
+        let store = &self.stores[output.store].store;
+        let of_store = || {
+            let overridden = self.spec.cloudquery.as_ref().and_then(|options| options.destination_spec.get("format"));
+            overridden.cloned().or_else(|| store.connection().remove("format"))?.as_str().and_then(Format::named)
+        };
+        matches!(store.connector.built_in(Role::Destination), Some(BuiltIn::Files(_)))
+            && output.spec.format.as_deref().map_or_else(of_store, Format::named) == Some(Format::Delta)
     }
 
     /// The message of a true Ready condition.

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime;
 
 use super::{
-    Engine, Event, Stop, connectors, launch, log,
+    ChecksFailed, Engine, Event, Stop, connectors, launch, log,
     prepare::{self, Handover},
     scrub::Scrubber,
     store,
@@ -136,7 +136,8 @@ impl Arguments {
         });
         let report = outcome.unwrap_or_else(|error| {
             tracing::error!("{error:#}");
-            RunReport { error: Some(scrubber.scrub(&format!("{error:#}"))), ..RunReport::default() }
+            let checks = error.downcast_ref::<ChecksFailed>().map(|failed| Box::new(failed.report.clone()));
+            RunReport { error: Some(scrubber.scrub(&format!("{error:#}"))), checks, ..RunReport::default() }
         });
         if let Err(error) = fs::write(&self.report, report.encode(room)) {
             tracing::error!("cannot write the result to {}: {error}", self.report.display());

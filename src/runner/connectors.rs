@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use datakit_connector::{Destination, Environment, Error, Settings, Shard, Source, state::StateStore};
-use datakit_connector_objects::{Objects, Selection};
+use datakit_connector_objects::{Format, Objects, Selection, TableOptions};
 use datakit_connector_plugin::{Endpoint, Plugin, WriteOptions};
 use datakit_connector_postgres::Postgres;
 use futures::future::{join_all, try_join_all};
@@ -33,6 +33,7 @@ pub struct ConnectorConfig {
     /// For the built-in connector of files.
     pub files: Selection,
     pub format: Option<String>,
+    pub tables: TableOptions,
 }
 
 pub struct Connectors<'a> {
@@ -127,6 +128,17 @@ impl<'a> Connectors<'a> {
         BuiltIn::named(&self.stores[config.store].access.type_).filter(|_| config.plugin.is_none())
     }
 
+    pub fn writes_delta(&self, config: &ConnectorConfig) -> bool {
+        matches!(self.built_in(config), Some(BuiltIn::Files(_)))
+            && config.format.as_deref().or(config.spec["format"].as_str()).and_then(Format::named)
+                == Some(Format::Delta)
+    }
+
+    /// Files that have no key to upsert by.
+    pub fn writes_plain_files(&self, config: &ConnectorConfig) -> bool {
+        matches!(self.built_in(config), Some(BuiltIn::Files(_))) && !self.writes_delta(config)
+    }
+
     pub fn source_config(&self, input: &Data) -> Result<ConnectorConfig> {
         let (mut config, store) = (self.config(input, Role::Source)?, &self.stores[input.store]);
         match self.built_in(&config) {
@@ -144,6 +156,8 @@ impl<'a> Connectors<'a> {
 
     pub fn destination_config(&self, output: &Data) -> Result<ConnectorConfig> {
         let mut config = self.config(output, Role::Destination)?;
+        config.tables =
+            TableOptions { partition_by: output.partition_by.clone(), retention_days: output.retention_days };
         if config.plugin.is_some() {
             config.spec = dialect::destination(
                 &self.stores[output.store],
@@ -185,7 +199,9 @@ impl<'a> Connectors<'a> {
                 plugin.destination(config.spec.clone(), options).await
             }
             Opened::Postgres(postgres) => Ok(postgres.destination()),
-            Opened::Files(objects) => objects.destination(&config.files.prefix, config.format.as_deref()),
+            Opened::Files(objects) => {
+                objects.destination(&config.files.prefix, config.format.as_deref(), config.tables.clone())
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 mod advice;
 mod allocator;
 mod check;
+mod checks;
 mod command;
 mod connectors;
 mod dbt;
@@ -10,6 +11,7 @@ mod dialect;
 mod inspect;
 mod launch;
 mod log;
+mod pii;
 mod prepare;
 mod rows;
 mod scrub;
@@ -26,6 +28,7 @@ use datakit_connector::{Destination, Source};
 pub use self::{
     allocator::tune_allocator,
     check::Permission,
+    checks::ChecksFailed,
     command::Arguments,
     inspect::{DiscoveredTable, TablePreview},
     stop::Stop,
@@ -33,7 +36,7 @@ pub use self::{
 use self::{connectors::Connectors, scrub::Scrubber, store::Store};
 use crate::api::{
     Role,
-    run_report::RunReport,
+    run_report::{ChecksReport, RunReport},
     run_spec::{RunSpec, StoreAccess},
 };
 
@@ -89,10 +92,12 @@ pub fn postgres_url(access: &StoreAccess, values: &BTreeMap<String, String>) -> 
 }
 
 impl Engine<'_> {
-    /// Copies the inputs to the outputs: once, or for a stream, until it is stopped.
+    /// Copies the inputs to the outputs: once, or for a stream, until it is stopped. If rows break a check, the error is
+    /// a [`ChecksFailed`].
     pub async fn sync(&self) -> Result<RunReport> {
         let (mut report, scrubber) = (self.scrubbed(async |engine| sync::run(engine).await).await?, self.scrubber());
-        report.notes.iter_mut().for_each(|note| *note = scrubber.scrub(note));
+        report.notes.iter_mut().for_each(|note| *note = pii::mask(&scrubber.scrub(note), &self.spec.pii_columns()));
+        report.checks.iter_mut().for_each(|checks| scrub_keys(checks, &scrubber));
         Ok(report)
     }
 
@@ -139,13 +144,24 @@ impl Engine<'_> {
     }
 
     async fn scrubbed<T>(&self, work: impl AsyncFnOnce(&Engine) -> Result<T>) -> Result<T> {
-        let scrubber = self.scrubber();
+        let (scrubber, pii) = (self.scrubber(), self.spec.pii_columns());
+        let clean = |text: &str| pii::mask(&scrubber.scrub(text), &pii);
         let log = |event: Event| match event {
-            Event::Step(text) => (self.log)(Event::Step(&scrubber.scrub(text))),
-            Event::Note(text) => (self.log)(Event::Note(&scrubber.scrub(text))),
+            Event::Step(text) => (self.log)(Event::Step(&clean(text))),
+            Event::Note(text) => (self.log)(Event::Note(&clean(text))),
             progress => (self.log)(progress),
         };
         let engine = Engine { log: &log, environment: self.environment.clone(), ..*self };
-        work(&engine).await.map_err(|error| anyhow!(scrubber.scrub(&format!("{error:#}"))))
+        work(&engine).await.map_err(|error| {
+            let message = clean(&format!("{error:#}"));
+            let Ok(ChecksFailed { mut report, .. }) = error.downcast() else { return anyhow!(message) };
+            scrub_keys(&mut report, &scrubber);
+            ChecksFailed { report, message }.into()
+        })
     }
+}
+
+fn scrub_keys(report: &mut ChecksReport, scrubber: &Scrubber) {
+    let keys = report.failures.values_mut().flatten().flat_map(|failure| &mut failure.keys);
+    keys.for_each(|key| *key = scrubber.scrub(key));
 }

@@ -13,7 +13,7 @@ use crate::{
         names::annotation,
         status::{Cause, Phase, Reason, Run, STAMP_FORMAT, Stamp, TransformStatus},
     },
-    resolve::{Id, Plan},
+    resolve::{DataUse, Id, Plan},
 };
 
 enum Candidate {
@@ -229,6 +229,12 @@ impl Gate<'_, '_> {
             consumed.revisions = revisions.filter(|(_, revision)| revision.count > 0).collect();
             consumed.spec = Some(due::spec_digest(facts.transform, plan.spec));
         }
+        let is_sync = plan.spec.runtime == Runtime::Cloudquery;
+        let last_rows = |output: &DataUse| {
+            output.spec.checks.as_ref()?.max_shrink.as_ref()?;
+            status.produced.get(output.key.name.as_str()).filter(|it| it.uid == output.object.meta.short_uid())?.rows
+        };
+        let synced = || plan.outputs.iter().filter(|_| is_sync).map(|output| (output.key.name.to_string(), output));
         Stamp {
             format: STAMP_FORMAT,
             backfill: backfill.map(|backfill| backfill.request.clone()),
@@ -241,7 +247,9 @@ impl Gate<'_, '_> {
                 .collect(),
             pod: (facts.pod_digest)(&status.entrypoints),
             shards: plan.spec.shards(),
-            reports: plan.spec.runtime == Runtime::Cloudquery,
+            reports: is_sync,
+            checks: synced().filter_map(|(name, output)| Some((name, output.spec.checks_digest()?))).collect(),
+            last_rows: synced().filter_map(|(name, output)| Some((name, last_rows(output)?))).collect(),
         }
     }
 

@@ -3,7 +3,7 @@
 use jiff::SignedDuration;
 
 use super::{
-    Decision, Exit, Facts, backfill, entrypoint,
+    Decision, Exit, Facts, backfill, checks, entrypoint,
     outcome::{Standing, assess},
     revision,
 };
@@ -154,13 +154,20 @@ fn end(facts: &Facts, decision: &mut Decision, mut run: Run, exit: Exit) {
         .unzip();
 
     let policy = facts.transform.spec.as_ref().ok().and_then(|spec| spec.retry.as_deref());
+    let failed_a_check = exit.reason == Reason::CheckFailed;
+    let checked = exit.report.as_ref().filter(|_| succeeded || failed_a_check);
+    let checked = checked.map(|report| report.checks.as_deref().cloned().unwrap_or_default());
+    checked.iter().for_each(|report| checks::record(facts, status, &run, report));
     if succeeded {
         revision::record_success(facts, status, &run, exit.report.as_ref());
     } else if run.has_reason(Reason::Restarted) {
         run.retry_at = Some(facts.now);
     } else {
-        revision::forget_fingerprints(status);
+        if !checked.is_some_and(|report| report.wrote_nothing) {
+            revision::forget_fingerprints(status);
+        }
         let pause = match policy {
+            _ if failed_a_check => None,
             _ if run.has_excused_eviction() => Some(SignedDuration::ZERO),
             Some(policy) if run.phase == Phase::Failed => pause_after(policy, run.attempt),
             _ => None,

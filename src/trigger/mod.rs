@@ -4,6 +4,7 @@
 //! those in `status.consumed`, so a crash, a relist or a pause loses nothing.
 
 pub mod backfill;
+pub mod checks;
 mod children;
 mod due;
 pub mod entrypoint;
@@ -96,6 +97,7 @@ pub fn decide(facts: &Facts) -> Decision {
         decision.status.schedule = due::schedule_in_force(facts.transform, spec, facts.now).map(Box::new);
         backfill::track(facts, spec, &mut decision.status);
     }
+    checks::follow_stream(facts, &mut decision);
     gate::pass(facts, &mut decision);
     decision
 }

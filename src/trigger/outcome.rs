@@ -6,7 +6,8 @@ use jiff::Timestamp;
 
 use super::{Children, Exit, JobFacts, JobState, PodFacts, PodState};
 use crate::api::{
-    run_report::{OutputReport, RunReport},
+    CheckFailure,
+    run_report::{ChecksReport, OutputReport, RunReport},
     status::{Phase, Reason, Run},
 };
 
@@ -47,8 +48,9 @@ pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Times
     let has_failed = matches!(state, Some(JobState::Failed { .. }));
     let has_live_pod = pods.iter().any(|pod| pod.is_live(now) && !(has_failed && pod.state == PodState::Pending));
     if !has_live_pod {
-        let own_failure =
-            exits().map(|(_, exit)| exit).find(|exit| !matches!(exit.reason, Reason::Completed | Reason::Evicted));
+        let failures =
+            exits().map(|(_, exit)| exit).filter(|exit| !matches!(exit.reason, Reason::Completed | Reason::Evicted));
+        let own_failure = failures.min_by_key(|exit| exit.reason != Reason::CheckFailed);
         if let Some(failure) = own_failure.filter(|_| has_failed || pods.len() >= shards) {
             return Standing::Ended(failure.clone());
         }
@@ -124,9 +126,28 @@ fn add(total: &mut RunReport, shard: &RunReport) {
         .zip(&shard.outputs)
         .map(|(a, b)| OutputReport(a.0.saturating_add(b.0), sum(a.1, b.1)))
         .collect();
+    if let Some(theirs) = &shard.checks {
+        add_checks(total.checks.get_or_insert_default(), theirs);
+    }
     for note in &shard.notes {
         if !total.notes.contains(note) {
             total.notes.push(note.clone());
+        }
+    }
+}
+
+fn add_checks(total: &mut ChecksReport, shard: &ChecksReport) {
+    total.incomplete |= shard.incomplete;
+    for (dataset, failures) in &shard.failures {
+        let known = total.failures.entry(dataset.clone()).or_default();
+        for failure in failures {
+            let is_same = |it: &&mut CheckFailure| {
+                (it.check, &it.table, &it.column) == (failure.check, &failure.table, &failure.column)
+            };
+            match known.iter_mut().find(is_same) {
+                Some(same) => same.rows = same.rows.saturating_add(failure.rows),
+                None => known.push(failure.clone()),
+            }
         }
     }
 }

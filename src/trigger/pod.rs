@@ -7,7 +7,7 @@ use k8s_openapi::api::core::v1::{Container, ContainerStateTerminated, ContainerS
 use super::children::{annotated, is_restored, labelled, resource_version, timestamp};
 use crate::api::{
     names::{container, label},
-    run_report::RunReport,
+    run_report::{ChecksReport, RunReport},
     status::Reason,
 };
 
@@ -39,6 +39,8 @@ pub struct PodFacts {
     pub lingers: bool,
     /// A Job's pod that a restore from backup brought back with no owner.
     pub is_restored: bool,
+    /// The checks that last stopped a stream's worker, and when.
+    pub failed_checks: Option<Box<(ChecksReport, Timestamp)>>,
 }
 
 /// The state of the main container.
@@ -108,6 +110,7 @@ impl From<&Pod> for PodFacts {
                 .collect(),
             lingers: matches!(state, PodState::Ended(_)) && view.runs_an_injected_container(),
             is_restored: is_restored(meta) && !view.restarts_always(),
+            failed_checks: view.failed_checks().map(Box::new),
             state,
         }
     }
@@ -174,7 +177,9 @@ impl View<'_> {
         let is_whole = last.is_some_and(|(_, end)| end.exit_code == 0) && report.is_some() && !self.restarts_always();
         let had_ended =
             at.zip(self.interrupted_at()).is_some_and(|(end, interruption)| end + CLOCK_SKEW < interruption);
+        let failed_check = report.as_ref().filter(|it| it.checks.is_some()).and_then(|it| it.error.clone());
         let (reason, message) = match (self.interruption().filter(|_| !is_whole && !had_ended), last) {
+            _ if failed_check.is_some() => (Reason::CheckFailed, failed_check),
             (Some(why), _) => (Reason::Evicted, Some(why)),
             (None, Some((_, end))) if end.exit_code == 0 => (Reason::Completed, None),
             (None, Some((name, end))) => {
@@ -192,6 +197,11 @@ impl View<'_> {
             ),
         };
         Exit { reason, message, report, at }
+    }
+
+    fn failed_checks(&self) -> Option<(ChecksReport, Timestamp)> {
+        let end = crash(self.container(container::MAIN).filter(|_| self.restarts_always())?)?;
+        Some((*self.report(container::MAIN, end)?.checks?, timestamp(end.finished_at.as_ref()?)))
     }
 
     fn disruption(&self) -> Option<&PodCondition> {

@@ -13,14 +13,14 @@ use crate::api::{
     self, KeyRef, Runtime,
     names::env,
     run_spec::{Data, ENV_FILE, RunSpec, SHARED_DIRECTORY},
-    status::Run,
+    status::Stamp,
     template::Piece,
 };
 
 /// What a pod is for.
 #[derive(Clone, Copy)]
 pub enum Identity<'a> {
-    Run(&'a Run),
+    Run(&'a Stamp),
     Stream { id: &'a str, shard: u32 },
     None,
 }
@@ -184,7 +184,7 @@ impl PodBuilder<'_> {
         let is_sync = self.run_spec.sync.is_some();
         let mut variables = Vec::new();
         match self.identity {
-            Identity::Run(run) => {
+            Identity::Run(Stamp { run, last_rows, .. }) => {
                 variables.push(literal(env::RUN_ID, &run.id));
                 variables.push(literal(env::SCHEDULED_TIME, &run.slot.unwrap_or(run.started_at).to_string()));
                 if is_sync {
@@ -192,6 +192,8 @@ impl PodBuilder<'_> {
                     let time = run.started_at + jiff::SignedDuration::from_micros(run.number % 1_000_000);
                     variables.push(literal(env::SYNC_TIME, &time.to_string()));
                 }
+                variables
+                    .extend((!last_rows.is_empty()).then(|| literal(env::LAST_ROWS, &json!(last_rows).to_string())));
                 if self.blueprint.plan.spec.shards() > 1 {
                     let field_path = "metadata.annotations['batch.kubernetes.io/job-completion-index']".into();
                     let field_ref = Some(ObjectFieldSelector { field_path, api_version: None });

@@ -85,7 +85,7 @@ impl Blueprint<'_> {
             completion_mode: (shards > 1).then(|| "Indexed".into()),
             completions: (shards > 1).then_some(shards),
             parallelism: (shards > 1).then_some(shards),
-            template: self.template(&run.job, Identity::Run(run)),
+            template: self.template(&run.job, Identity::Run(stamp)),
             ..JobSpec::default()
         };
         Job { metadata, spec: Some(spec), status: None }

@@ -2,15 +2,19 @@
 
 use k8s_openapi::{DeepMerge, api::core::v1::*};
 
-use super::{Blueprint, environment::Identity};
+use super::{
+    Blueprint,
+    environment::{Identity, literal},
+};
 use crate::api::{
     CaBundle, PodOptions, Runtime,
     names::{annotation, container},
-    run_spec::{CA_BUNDLE, RunSpec, SPEC_DIRECTORY, SPEC_FILE},
+    run_spec::{CA_BUNDLE, RunSpec, SCRATCH_DIRECTORY, SPEC_DIRECTORY, SPEC_FILE},
 };
 
 const RUNNER: &str = "/usr/local/bin/datakit-runner";
 const SPEC_VOLUME: &str = "dk-spec";
+const SCRATCH_VOLUME: &str = "dk-scratch";
 const CA_VOLUME: &str = "dk-ca";
 const UNPRIVILEGED_USER: i64 = 65532;
 
@@ -39,6 +43,18 @@ impl PodBuilder<'_> {
         if spec.is_streaming() && !self.blueprint.plan.plugins.is_empty() {
             self.allow_restarts(&mut init_containers, &mut main, &mut volumes);
         }
+        if self.sorts_on_disk() {
+            volumes.push(Volume {
+                name: SCRATCH_VOLUME.into(),
+                empty_dir: Some(Default::default()),
+                ..Volume::default()
+            });
+            main.volume_mounts.get_or_insert_default().push(mount(SCRATCH_VOLUME, SCRATCH_DIRECTORY, false));
+            let variables = main.env.get_or_insert_default();
+            if !variables.iter().any(|variable| variable.name == "TMPDIR") {
+                variables.push(literal("TMPDIR", SCRATCH_DIRECTORY));
+            }
+        }
         main.volume_mounts.get_or_insert_default().extend(self.users_mounts());
         if let Some(prepare) = init_containers.iter_mut().find(|it| it.name == container::PREPARE) {
             prepare.volume_mounts.get_or_insert_default().extend(self.ca_mount());
@@ -63,6 +79,13 @@ impl PodBuilder<'_> {
             termination_grace_period_seconds: options.termination_grace_period_seconds,
             ..PodSpec::default()
         }
+    }
+
+    /// Other pods get no `emptyDir`, which a drain and the cluster autoscaler would stop at.
+    fn sorts_on_disk(&self) -> bool {
+        let plan = self.blueprint.plan;
+        plan.spec.runtime == Runtime::Cloudquery
+            && plan.outputs.iter().any(|it| plan.writes_delta(it) || it.spec.schema.iter().any(|column| column.unique))
     }
 
     /// A container of an image that is not ours.

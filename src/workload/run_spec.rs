@@ -52,6 +52,9 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
     let is_read_from_files = plan.spec.runtime == Runtime::Cloudquery
         && matches!(plan.stores[used.store].store.connector.built_in(Role::Source), Some(BuiltIn::Files(_)));
     let has_schema = !used.sources.is_empty() || is_read_from_files;
+    let (synced, is_sync) =
+        (Some(used.spec).filter(|_| !used.sources.is_empty()), plan.spec.runtime == Runtime::Cloudquery);
+    let pii = used.spec.schema.iter().filter(|column| column.pii && is_sync && !has_schema);
     Data {
         dataset: used.key.name.to_string(),
         store: used.store,
@@ -63,6 +66,10 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
         sources: used.sources.clone(),
         folders: if let Share::Folders(folders) = &used.share { folders.clone() } else { Vec::new() },
         shares_prefix: used.share == Share::Unknown,
+        pii: pii.map(|column| column.name.clone()).collect(),
+        checks: synced.and_then(|spec| spec.checks.as_deref().cloned()),
+        partition_by: synced.map(|spec| spec.partition_by.clone()).unwrap_or_default(),
+        retention_days: synced.and_then(|spec| spec.retention.as_ref()).filter(|it| it.enforce).map(|it| it.days),
     }
 }
 

@@ -182,3 +182,35 @@ def test_syncs_that_overlap_are_warned_of_stale_rows(store, mode, warnings, tmp_
     sync = datakit("Transform", "sync", runtime="cloudquery", **references, **options)
     found = problems(write(tmp_path / "dk.yaml", connector, *others, sync))
     assert [one["field"] for one in found] == ["spec.concurrencyPolicy"] * warnings
+
+
+@pytest.mark.parametrize(
+    ("column", "field", "said"),
+    [
+        ("type: string, min: a", "min", "for numbers, dates and times"),
+        ("type: json, unique: true", "unique", "cannot compare"),
+        ("type: geography, values: [1]", "values", "cannot compare"),
+        ("type: integer, max: many", "max", "is not a number"),
+        ("type: date, min: 31/12/2024", "min", "such as 2024-12-31"),
+        ("type: decimal, min: 1.5, max: 1.49", "max", "below min"),
+        ("type: string, values: [se, no]", "values[1]", "put it in quotes"),
+        ("type: string, values: [007]", "values[0]", "put it in quotes"),
+        ("type: string, values: []", "values", "1"),
+    ],
+)
+def test_a_check_that_cannot_apply_is_refused(tmp_path, column, field, said):
+    text = write(tmp_path / "dk.yaml", dataset(schema="COLUMNS")).read_text()
+    columns = f"[{{name: c, {column}}}]"
+    (tmp_path / "dk.yaml").write_text(
+        text.replace('"COLUMNS"', columns).replace("COLUMNS", columns)
+    )
+    (found,) = (it for it in problems(tmp_path) if it["field"] != "spec.store")
+    assert found["field"] == f"spec.schema[0].{field}" and said in found["message"]
+
+
+def test_checks_on_what_no_sync_writes_get_a_warning(tmp_path):
+    objects = catalog()
+    for dataset_ in (it for it in objects if it["kind"] == "DataSet"):
+        dataset_["spec"]["checks"] = {"minRows": 1}
+    write(tmp_path / "dk.yaml", *objects, transform())
+    assert [it["field"] for it in problems(tmp_path)] == ["spec.checks"]

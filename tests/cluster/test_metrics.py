@@ -25,6 +25,7 @@ def cause_every_metric(rig):
         *step("stream", mode="streaming"),
         *step("broken", ["missing"]),
         dataset("stale", freshness="1s"),
+        dataset("checked", checks={"minRows": 1}),
         dataset("leaky", schema=[{"name": "email", "type": "string", "pii": True}]),
     )
     replica = rig.start()
@@ -58,6 +59,7 @@ def test_a_scrape_counts_what_happened_and_passes_promtool(rig):
     assert seen.total("objects", kind="Transform", ready="false", **here) == 1
     assert seen.total("dataset_freshness", fresh="false", **here) == 1
     assert seen.total("dataset_oldest_age_seconds", **here) >= 1
+    assert seen.total("dataset_checks", passed="unknown", **here) == 1
     assert seen.total("noncompliant_objects", kind="DataSet", **here) == 1
     assert seen.total("api_requests_total", request="create_job", outcome="ok") == 3
     assert seen.total("reconciles_total", kind="Transform") >= 6
@@ -65,7 +67,7 @@ def test_a_scrape_counts_what_happened_and_passes_promtool(rig):
     # A name of an object, or an error's text, would make the series unbounded.
     bounded = {"namespace", "kind", "runtime", "cause", "result", "request", "outcome", "le"}
     used = {label for _, labels, _ in seen.samples for label in labels}
-    assert used == bounded | {"ready", "fresh", "state"}
+    assert used == bounded | {"ready", "fresh", "passed", "state"}
 
 
 def test_the_alerts_the_dashboard_and_the_docs_name_the_metrics_that_exist(rig):

@@ -39,23 +39,27 @@ def test_postgres_built_in_and_as_plugins(conform, database, shared_example, ima
 
 
 @pytest.mark.parametrize("mode", ["replace", "append"])
-@pytest.mark.parametrize("format_", ["parquet", "csv", "json", "avro"])
+@pytest.mark.parametrize("format_", ["parquet", "csv", "json", "avro", "delta"])
 def test_a_directory_in_each_format(conform, tmp_path, format_, mode):
     conform(tmp_path, FILES | {"format": format_}, mode)
 
 
-def test_s3(conform, s3):
-    conform(s3, FILES)
+@pytest.fixture(params=["parquet", "delta"])
+def in_cloud(request):
+    return FILES | {"format": request.param}
 
 
-def test_azure(conform, bed):
-    conform(azure.container(bed.state), FILES)
+def test_s3(conform, s3, in_cloud):
+    conform(s3, in_cloud)
 
 
-def test_gcs_through_its_xml_api(conform, bucket):
-    conform(
-        ("gcs", {"bucket": bucket.name, "endpoint": bucket.endpoint, "anonymous": True}, {}), FILES
-    )
+def test_azure(conform, bed, in_cloud):
+    conform(azure.container(bed.state), in_cloud)
+
+
+def test_gcs_through_its_xml_api(conform, bucket, in_cloud):
+    connection = {"bucket": bucket.name, "endpoint": bucket.endpoint, "anonymous": True}
+    conform(("gcs", connection, {}), in_cloud)
 
 
 def test_the_s3_plugins(conform, bucket, shared_example):

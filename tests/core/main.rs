@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod backfill;
+mod checks;
 mod crds;
 mod defaults;
 mod disruptions;

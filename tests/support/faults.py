@@ -47,7 +47,10 @@ def tapped(server, on_data):
 
 @contextmanager
 def intercepted(server, on_request):
-    """An HTTP `server` behind a proxy. `on_request(method, path)` may give a status to answer."""
+    """An HTTP `server` behind a proxy. `on_request(method, path)` may give a status to answer.
+
+    If it gives a function, the server gets the request, and the function gives the status.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
@@ -55,8 +58,7 @@ def intercepted(server, on_request):
 
         def relay(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            headers, answer = [("Content-Length", "0")], b""
-            if not (status := on_request(self.command, self.path)):
+            if not (fault := on_request(self.command, self.path)) or callable(fault):
                 upstream = HTTPConnection("127.0.0.1", server.port)
                 upstream.request(self.command, self.path, body, dict(self.headers))
                 response = upstream.getresponse()
@@ -65,6 +67,9 @@ def intercepted(server, on_request):
                 if not response.getheader("Content-Length"):
                     headers.append(("Content-Length", str(len(answer))))
                 upstream.close()
+            if fault:
+                status = fault() if callable(fault) else fault
+                headers, answer = [("Content-Length", "0")], b""
             self.send_response_only(status)
             for header in headers:
                 self.send_header(*header)

@@ -8,7 +8,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import attr
 from openlineage.client import facet_v2
 from openlineage.client.event_v2 import RunEvent
-from openlineage.client.generated.base import BaseFacet
+from openlineage.client.generated.base import BaseFacet, DatasetFacet
 
 from testbed.kube import Object
 
@@ -20,6 +20,10 @@ FACETS = {
     "jobType": facet_v2.job_type_job.JobTypeJobFacet,
     "schema": facet_v2.schema_dataset.SchemaDatasetFacet,
     "columnLineage": facet_v2.column_lineage_dataset.ColumnLineageDatasetFacet,
+    "dataQualityAssertions": (
+        facet_v2.data_quality_assertions_dataset.DataQualityAssertionsDatasetFacet
+    ),
+    "dataQualityMetrics": facet_v2.data_quality_metrics_dataset.DataQualityMetricsDatasetFacet,
     "outputStatistics": (
         facet_v2.output_statistics_output_dataset.OutputStatisticsOutputDatasetFacet
     ),
@@ -42,7 +46,9 @@ def decode(kind: Any, value: Any) -> Any:
         item = get_args(kind)[1]
         if not issubclass(item, BaseFacet):
             return {key: decode(item, one) for key, one in value.items()}
-        assert all(issubclass(FACETS[key], item) for key in value), f"misplaced: {list(value)}"
+        # The specification has assertions only on inputs. On an output they are a plain facet.
+        placed = (key for key in value if (key, item) != ("dataQualityAssertions", DatasetFacet))
+        assert all(issubclass(FACETS[key], item) for key in placed), f"misplaced: {list(value)}"
         return {key: decode(FACETS[key], one) for key, one in value.items()}
     if issubclass(kind, Enum):
         return kind(value)

@@ -113,6 +113,7 @@ class Project:
                 objects.append(datakit("DataSet", dataset, store=store, **place.spec))
                 spec.setdefault(side, []).append({"dataset": dataset})
         objects.append(datakit("Transform", name, runtime="cloudquery", cloudquery=options, **spec))
+        env["XDG_STATE_HOME"] = str(self.directory / "state")
         path = self.directory / f"package-{next(self.numbers)}"
         return Package(write(path / "dk.yaml", *objects).parent, env, flags)
 

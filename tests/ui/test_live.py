@@ -3,6 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
+from tests.support import workloads
 from tests.support.objects import datakit
 from tests.support.transform import Transform
 from tests.support.workloads import script
@@ -54,6 +55,22 @@ def test_runs_change_the_page_and_markup_stays_text(namespace, page, job):
     expect(panel.locator(".verdict")).to_contain_text(MARKUP)
     expect(page.locator(".node .name", has_text="team=<img")).to_have_count(1)
     expect(page.locator("main img, main b")).to_have_count(0)
+
+
+def test_a_failed_check_shows_on_its_dataset(namespace, ui, page, database):
+    numbers, copied, sync = workloads.copy_numbers(database)
+    copied["spec"]["schema"] = [{"name": "n", "type": "integer", "max": 2}]
+    connector = workloads.BUILT_IN_POSTGRES
+    provider = connector["spec"]["provider"]
+    store = workloads.postgres_store(namespace.cluster, "db", database, connector=provider)
+    namespace.apply(connector, store, workloads.login("db", database), numbers, copied, sync)
+    Transform(namespace, "copy").request()
+    page.goto(ui("--namespace", namespace.name, env=namespace.kube.env))
+    node = page.locator('.node[data-id$="/copied"]')
+    expect(node).to_have_attribute("data-state", "failed")
+    node.click()
+    expect(page.locator("#panel .verdict")).to_contain_text("is broken by 1 row (n = 3)")
+    expect(page.locator("#panel")).to_contain_text("max on n")
 
 
 @pytest.mark.exclusive

@@ -47,6 +47,14 @@
     summary: "{{ $value }} DataSets in {{ $labels.namespace }} are older than their freshness allows."
     description: kubectl get datasets -n {{ $labels.namespace }} shows which. Check their producers.
 
+- alert: DataKitCheckFailed
+  expr: max by (namespace) (datakit_dataset_checks{job="$job", passed="false"}) > 0
+  for: 5m
+  labels: {severity: warning}
+  annotations:
+    summary: The last rows for {{ $value }} DataSets in {{ $labels.namespace }} broke a check.
+    description: kubectl dk status -n {{ $labels.namespace }} names the checks and some of the rows.
+
 - alert: DataKitGovernanceViolation
   expr: max by (namespace, kind) (datakit_noncompliant_objects{job="$job"}) > 0
   for: 15m

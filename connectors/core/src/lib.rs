@@ -4,13 +4,16 @@
 pub mod conformance;
 pub mod convert;
 mod destination;
+pub mod encoding;
 mod error;
+pub mod fingerprint;
 pub mod limits;
 mod notes;
 pub mod plain;
 mod settings;
 mod source;
 pub mod special;
+pub mod spill;
 pub mod state;
 pub mod table;
 pub mod text;

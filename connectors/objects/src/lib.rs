@@ -4,12 +4,14 @@
 
 mod check;
 mod cloud;
+mod delta;
 mod destination;
 mod format;
 mod source;
 mod state;
 mod storage;
 mod text_rows;
+mod unite;
 
 use std::sync::Arc;
 
@@ -58,6 +60,15 @@ impl Kind {
     }
 }
 
+/// What an output asks of the tables that it writes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TableOptions {
+    /// For Delta.
+    pub partition_by: Vec<String>,
+    /// Older Delta versions and appended files are deleted.
+    pub retention_days: Option<u32>,
+}
+
 pub struct Objects {
     storage: Arc<Storage>,
     options: Options,
@@ -75,12 +86,17 @@ impl Objects {
     }
 
     /// `format` overrides that of the settings. With neither, it is Parquet.
-    pub fn destination(&self, prefix: &str, format: Option<&str>) -> Result<Box<dyn Destination>> {
-        Ok(Box::new(destination::ObjectDestination::new(
-            self.storage.clone(),
-            prefix,
-            self.options.with_format(format)?,
-        )?))
+    pub fn destination(
+        &self,
+        prefix: &str,
+        format: Option<&str>,
+        tables: TableOptions,
+    ) -> Result<Box<dyn Destination>> {
+        let (storage, options) = (self.storage.clone(), self.options.with_format(format)?);
+        Ok(match options.format {
+            Some(Format::Delta) => Box::new(delta::DeltaDestination::new(storage, prefix, options, tables)?),
+            _ => Box::new(destination::ObjectDestination::new(storage, prefix, options, tables.retention_days)?),
+        })
     }
 
     pub fn state_store(&self) -> Arc<dyn StateStore> {

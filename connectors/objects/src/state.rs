@@ -11,7 +11,7 @@ use datakit_connector::{
     state::{self, Entries, StateStore},
     table,
 };
-use object_store::{Error, ObjectStoreExt, path::Path};
+use object_store::path::Path;
 
 use crate::{destination::Upload, storage::Storage};
 
@@ -41,10 +41,7 @@ impl ObjectState {
     }
 
     async fn entries(&self, path: &Path) -> Result<Entries> {
-        match async { self.0.store.get(path).await?.bytes().await }.await {
-            Ok(json) => serde_json::from_slice(&json).with_context(|| format!("{} is damaged", self.0.show(path))),
-            Err(Error::NotFound { .. }) => Ok(Entries::new()),
-            Err(error) => Err(self.0.failure("read", path, error)),
-        }
+        let Some(json) = self.0.get(path).await? else { return Ok(Entries::new()) };
+        serde_json::from_slice(&json).with_context(|| format!("{} is damaged", self.0.show(path)))
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     io::{self, Read},
     ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
     path::{Component, PathBuf},
     sync::Arc,
 };
@@ -10,8 +11,9 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use bytes::{Buf, Bytes};
 use datakit_connector::{Environment, Settings};
+use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{
-    GetOptions, ObjectMeta, ObjectStore, local::LocalFileSystem, multipart::MultipartStore, path::Path,
+    GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, local::LocalFileSystem, multipart::MultipartStore, path::Path,
 };
 use tokio::runtime::Handle;
 
@@ -19,6 +21,7 @@ use crate::{Kind, cloud};
 
 /// The most that a file is read ahead by.
 pub const BLOCK_BYTES: u64 = 4 << 20;
+pub const REQUESTS_AT_ONCE: usize = 16;
 
 pub struct Storage {
     pub store: Arc<dyn ObjectStore>,
@@ -89,6 +92,26 @@ impl Storage {
         }
     }
 
+    /// All of a small file. None if there is none.
+    pub async fn get(&self, path: &Path) -> Result<Option<Bytes>> {
+        match async { self.store.get(path).await?.bytes().await }.await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            found => found.map(Some).map_err(|error| self.failure("read", path, error)),
+        }
+    }
+
+    pub async fn delete(&self, path: &Path) -> Result<()> {
+        match self.store.delete(path).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(error) => Err(self.failure("delete the earlier file", path, error)),
+        }
+    }
+
+    pub async fn delete_all(&self, paths: &[Path]) -> Result<()> {
+        let deletes = Vec::from_iter(paths.iter().map(|path| self.delete(path)));
+        stream::iter(deletes).buffer_unordered(REQUESTS_AT_ONCE).try_collect().await
+    }
+
     /// `action` completes "cannot".
     pub fn failure(&self, action: &str, path: &Path, error: object_store::Error) -> anyhow::Error {
         let said = error.to_string();
@@ -144,6 +167,12 @@ pub struct File {
 }
 
 impl File {
+    /// Whatever goes wrong, even a decoder's panic, the file is named.
+    pub fn examine<T>(&self, work: impl FnOnce(&File) -> Result<T>) -> Result<T> {
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(self))).unwrap_or_else(|_| Err(anyhow!("it is damaged")));
+        outcome.with_context(|| format!("file {}", self.storage.show(&self.meta.location)))
+    }
+
     pub fn range(&self, range: Range<u64>) -> Result<Bytes> {
         Ok(self.ranges(&[range])?.pop().unwrap_or_default())
     }

@@ -12,6 +12,8 @@ pub const RECONCILING: &str = "Reconciling";
 pub const STALLED: &str = "Stalled";
 pub const FRESH: &str = "Fresh";
 pub const COMPLIANT: &str = "Compliant";
+/// On a DataSet that has checks.
+pub const CHECKS_PASSED: &str = "ChecksPassed";
 /// On a streaming Transform: all of its workers are up.
 pub const AVAILABLE: &str = "Available";
 
@@ -36,6 +38,7 @@ reasons! {
     StoreNotAllowed, DataSetNotFound, GroupNotFound, GroupIncomplete, Unroutable, Cycle, GovernanceViolation, NoFindings,
     Fresh, Stale, NeverUpdated, WorkersReady, WorkersNotReady, Suspended,
     Completed, Error, OutOfMemory, Timeout, StartTimeout, Evicted, JobDeleted, Cancelled, Replaced, Restarted,
+    CheckFailed, ChecksPassed, NotChecked,
 }
 
 impl Reason {

@@ -14,7 +14,7 @@ pub use condition::*;
 pub use run::*;
 pub use transform::*;
 
-use super::is_default;
+use super::{CheckFailure, is_default};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -56,7 +56,7 @@ pub struct DataSetStatus {
     /// The generation that this status describes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub observed_generation: i64,
-    /// Ready, Fresh and Compliant; Reconciling or Stalled when not Ready.
+    /// Ready, Fresh, ChecksPassed and Compliant; Reconciling or Stalled when not Ready.
     #[serde(default, skip_serializing_if = "is_default")]
     pub conditions: Conditions,
     /// Advances when the data changes, and never because the object was edited.
@@ -82,6 +82,30 @@ pub struct DataSetStatus {
     /// For each producing Transform, by name: the last of its successes that was counted.
     #[serde(default, skip_serializing_if = "is_default")]
     pub counted: BTreeMap<String, Mark>,
+    /// How the checks last went.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checks: Option<Box<CheckResult>>,
+}
+
+/// How the rows of one run fared under a DataSet's checks.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CheckResult {
+    /// A short hash of the DataSet's uid.
+    pub uid: String,
+    /// A hash of the checks that were judged.
+    pub digest: String,
+    /// The run, or the Deployment of a stream.
+    pub run: String,
+    /// When it ended.
+    #[schemars(with = "String")]
+    pub at: Timestamp,
+    /// The checks that were not met.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failures: Vec<CheckFailure>,
+    /// Other checks may not have been met either: the run ended early, or the list was too long.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub incomplete: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

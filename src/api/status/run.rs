@@ -148,4 +148,10 @@ pub struct Stamp {
     /// Whether the main container leaves a report.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reports: bool,
+    /// For each output that has checks, a hash of them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub checks: BTreeMap<String, String>,
+    /// For each output that has `maxShrink`, the rows of the last success.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub last_rows: BTreeMap<String, i64>,
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Conditions, Consumed, Run};
+use super::{CheckResult, Conditions, Consumed, Run};
 use crate::api::is_default;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,6 +53,9 @@ pub struct TransformStatus {
     /// What successful runs wrote, by DataSet. DataSet revisions follow it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub produced: BTreeMap<String, Produced>,
+    /// How the checks of each output last went. DataSets show it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub checked: BTreeMap<String, CheckResult>,
     /// The schedule in force.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub schedule: Option<Box<ScheduleStatus>>,

@@ -1,5 +1,6 @@
 //! `--from`: the engine on this machine, with manifests from files and variables from the environment.
 
+mod last_rows;
 mod program;
 mod progress;
 mod syncs;
@@ -113,7 +114,9 @@ impl LocalRun {
             }
         }
         variables.insert(names::env::RUN_ID.into(), format!("{}-{}", plan.key.name, super::values::token()));
-        variables.retain(|name, _| name != names::env::SYNC_TIME && name != names::env::SHARD_INDEX);
+        variables.retain(|name, _| {
+            ![names::env::SYNC_TIME, names::env::SHARD_INDEX, names::env::LAST_ROWS].contains(&name.as_str())
+        });
         Ok(LocalRun { spec, environment: variables.into() })
     }
 

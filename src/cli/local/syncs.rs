@@ -5,12 +5,12 @@ use std::{collections::BTreeMap, process::ExitCode, time::Instant};
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-use super::{Files, progress::Display};
+use super::{Files, last_rows::LastRows, progress::Display};
 use crate::{
-    api::{Runtime, TransformSpec, run_report::RunReport, status::Fault},
+    api::{CheckFailure, Runtime, TransformSpec, names, run_report::RunReport, status::Fault},
     cli::output::{Format, count, printable},
     resolve::{Catalog, Key, Plan, Settings},
-    runner::Stop,
+    runner::{ChecksFailed, Log, Stop},
     workload,
 };
 
@@ -32,6 +32,9 @@ struct Outcome {
     outputs: Vec<Output>,
     notes: Vec<String>,
     error: Option<String>,
+    /// Those that were not met, by DataSet.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    checks: BTreeMap<String, Vec<CheckFailure>>,
 }
 
 #[derive(Serialize)]
@@ -112,6 +115,18 @@ fn in_order<'p>(plans: &'p Plans) -> Vec<&'p Key> {
     order
 }
 
+async fn sync(files: &Files, plan: &Plan<'_>, log: Log<'_>, stop: &Stop) -> Result<RunReport> {
+    let mut run = files.run(plan)?;
+    let last_rows = LastRows::of(&run)?.filter(|_| !plan.spec.is_streaming());
+    if let Some(file) = &last_rows {
+        std::sync::Arc::make_mut(&mut run.environment).insert(names::env::LAST_ROWS.into(), file.read()?);
+    }
+    let mut report = run.engine(log, stop).sync().await?;
+    let unsaved = last_rows.and_then(|file| file.save(&run, &report).err());
+    report.notes.extend(unsaved.map(|error| format!("{error:#}")));
+    Ok(report)
+}
+
 impl Outcome {
     fn fail(&mut self, error: String) {
         (self.phase, self.error) = (Phase::Failed, Some(error));
@@ -119,18 +134,22 @@ impl Outcome {
 
     async fn run(&mut self, files: &Files, plan: &Plan<'_>, stop: &Stop) {
         let (display, started) = (Display::new(&plan.key.name, plan.spec.is_streaming()), Instant::now());
-        let report = async { files.run(plan)?.engine(&|event| display.show(event), stop).sync().await }.await;
+        let report = sync(files, plan, &|event| display.show(event), stop).await;
         display.clear();
         self.seconds = started.elapsed().as_millis() as f64 / 1000.0;
         match report {
-            Ok(RunReport { rows, outputs, notes, .. }) => {
+            Ok(RunReport { rows, outputs, notes, checks, .. }) => {
+                self.checks = checks.unwrap_or_default().failures;
                 (self.phase, self.rows, self.notes) = (Phase::Succeeded, rows, notes);
                 let outputs = plan.outputs.iter().zip(outputs);
                 self.outputs = outputs
                     .map(|(output, report)| Output { dataset: output.key.name.to_string(), rows: report.0 })
                     .collect();
             }
-            Err(error) => self.fail(format!("{error:#}")),
+            Err(error) => {
+                self.fail(format!("{error:#}"));
+                self.checks = error.downcast::<ChecksFailed>().map(|it| it.report.failures).unwrap_or_default();
+            }
         }
     }
 

@@ -72,6 +72,10 @@ fn of_transform(Object { spec, status, .. }: &Object<TransformSpec>) -> Facts {
 
 fn of_dataset(Object { spec, status, .. }: &Object<DataSetSpec>) -> Facts {
     let Ok(spec) = spec else { return Vec::new() };
+    let checks = spec.all_checks().map(|(check, column)| match column {
+        Some(column) => format!("{} on {}", check.name(), column.name),
+        None => check.name().into(),
+    });
     vec![
         ("Table", spec.table.clone()),
         ("Prefix", spec.prefix.clone()),
@@ -82,6 +86,7 @@ fn of_dataset(Object { spec, status, .. }: &Object<DataSetSpec>) -> Facts {
         ("Updated by", status.updated_by.clone()),
         ("Rows", status.rows.map(|rows| rows.to_string())),
         ("Freshness", spec.freshness.clone()),
+        ("Checks", Some(brief_list(checks)).filter(|list| !list.is_empty())),
     ]
 }
 

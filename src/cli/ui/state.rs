@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::{
     api::{
         DataSetSpec, Kind, TransformSpec,
-        status::{AVAILABLE, COMPLIANT, FRESH, Phase, READY, Truth},
+        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, FRESH, Phase, READY, Truth},
     },
     resolve::{AnyObject, Catalog, Id, Object},
 };
@@ -68,7 +68,11 @@ fn judge(object: &AnyObject) -> (State, String) {
     let usual = (state, message.unwrap_or_else(|| ready.message.clone()));
     let at_rest = matches!(state, State::Ok | State::Idle);
     let finding = || failing(COMPLIANT, State::Flagged).filter(|_| at_rest);
-    failing(READY, State::Broken).or_else(|| failing(FRESH, State::Stale)).or_else(finding).unwrap_or(usual)
+    failing(READY, State::Broken)
+        .or_else(|| failing(CHECKS_PASSED, State::Failed))
+        .or_else(|| failing(FRESH, State::Stale))
+        .or_else(finding)
+        .unwrap_or(usual)
 }
 
 fn activity(Object { spec, status, .. }: &Object<TransformSpec>) -> (State, Option<String>) {

@@ -1,6 +1,6 @@
 //! Takes what the watches see into the cache, and wakes whatever it bears on.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Chore, Engine, agenda::Lane};
 use crate::{
@@ -182,12 +182,7 @@ impl Engine {
         let none = TransformStatus::default();
         let before = if let Some(AnyStatus::Transform(before)) = &before { before } else { &none };
         let now = if let Some(AnyObject::Transform(now)) = self.catalog.any(id) { &now.status } else { &none };
-        for dataset in before
-            .produced
-            .keys()
-            .chain(now.produced.keys())
-            .filter(|name| before.produced.get(*name) != now.produced.get(*name))
-        {
+        for dataset in differing(&before.produced, &now.produced).chain(differing(&before.checked, &now.checked)) {
             self.agenda.wake(&Id::new(Kind::DataSet, &id.key.sibling(dataset)), Lane::Urgent);
         }
         if before.entrypoints != now.entrypoints {
@@ -279,6 +274,13 @@ fn resolves_alike(old: &Meta, new: &Meta) -> bool {
         == (&new.uid, new.generation, &new.labels, new.unreadable_status)
         && same(annotation::VERSION)
         && same(annotation::SOURCE)
+}
+
+fn differing<'a, T: PartialEq>(
+    old: &'a BTreeMap<String, T>,
+    new: &'a BTreeMap<String, T>,
+) -> impl Iterator<Item = &'a String> {
+    old.keys().chain(new.keys()).filter(|name| old.get(*name) != new.get(*name))
 }
 
 fn take<T>(items: &mut Vec<T>, which: impl Fn(&T) -> bool) -> Option<T> {

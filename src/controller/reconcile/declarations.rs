@@ -7,14 +7,14 @@ use jiff::Timestamp;
 use super::Step;
 use crate::{
     api::{
-        ConnectorSpec, DataSetGroupSpec, DataSetSpec, Role, StoreSpec, TransformSpec, duration,
+        ConnectorSpec, DataSetGroupSpec, DataSetSpec, OnFailure, Role, StoreSpec, TransformSpec, duration,
         status::{
-            COMPLIANT, ConnectorStatus, DataSetGroupStatus, DataSetStatus, Entrypoint, FRESH, Reason, Revision,
-            StoreStatus, Truth,
+            CHECKS_PASSED, COMPLIANT, CheckResult, ConnectorStatus, DataSetGroupStatus, DataSetStatus, Entrypoint,
+            FRESH, Reason, Revision, StoreStatus, Truth,
         },
     },
     resolve::{AnyStatus, Catalog, Key, Object, Resolver, Topic, governance},
-    trigger::revision,
+    trigger::{checks, revision},
 };
 
 pub fn connector(catalog: &Catalog, connector: &Object<ConnectorSpec>, now: Timestamp) -> Step {
@@ -89,8 +89,10 @@ pub fn dataset(
     let mut conditions = before.conditions.revise(dataset.meta.generation, now);
     conditions.ready(resolver.dataset(key).as_ref().map(|()| "resolved"));
     let mut wake_at = None;
+    status.checks = checks::latest(catalog, key, dataset).cloned().map(Box::new);
     if let Ok(spec) = &dataset.spec {
         wake_at = freshness(&mut conditions, spec, &status, dataset.meta.created, now);
+        checks_passed(&mut conditions, spec, status.checks.as_deref());
         compliance(&mut conditions, &resolver.dataset_findings(key, spec));
     }
     (status.observed_generation, status.conditions) = (dataset.meta.generation, conditions.finish());
@@ -128,6 +130,22 @@ fn freshness(
     };
     conditions.set(FRESH, truth, reason, &message);
     (now < expires).then_some(expires)
+}
+
+fn checks_passed(conditions: &mut Revision, spec: &DataSetSpec, result: Option<&CheckResult>) {
+    let (truth, reason, message) = match result {
+        _ if spec.all_checks().next().is_none() => return,
+        None => (Truth::Unknown, Reason::NotChecked, "no batch sync has judged these checks yet".into()),
+        Some(CheckResult { run, failures, .. }) if failures.is_empty() => {
+            (Truth::True, Reason::ChecksPassed, format!("run {run} passed the checks"))
+        }
+        Some(CheckResult { run, failures, .. }) => {
+            let warns = spec.checks.as_ref().is_some_and(|checks| checks.on_failure == Some(OnFailure::Warn));
+            let (failures, mode) = (failures.iter().map(ToString::to_string), if warns { " (a warning)" } else { "" });
+            (Truth::False, Reason::CheckFailed, format!("run {run}{mode}: {}", Vec::from_iter(failures).join("; ")))
+        }
+    };
+    conditions.set(CHECKS_PASSED, truth, reason, &message);
 }
 
 pub fn compliance(conditions: &mut Revision, findings: &[governance::Finding]) {

@@ -1,5 +1,4 @@
 //! What happens to rows between a source and a destination. Nothing here does I/O.
 
 pub mod contract;
-pub mod fingerprint;
 pub mod sync_columns;

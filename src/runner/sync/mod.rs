@@ -12,9 +12,10 @@ mod shards;
 mod stale;
 mod tally;
 mod unlisted;
+mod verdict;
 mod writers;
 
-use std::time::Duration;
+use std::{cell::RefCell, collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use datakit_connector::{Error, Shard};
@@ -39,6 +40,8 @@ struct Run<'a> {
     connectors: Connectors<'a>,
     shard: Option<Shard>,
     resync_interval: Duration,
+    /// By DataSet, the rows of the last success.
+    last_rows: RefCell<BTreeMap<String, u64>>,
     stop: &'a Stop,
     log: Log<'a>,
 }
@@ -50,12 +53,15 @@ pub async fn run(engine: &Engine<'_>) -> Result<RunReport> {
     };
     let interval = duration::optional(connectors.sync.options.resync_interval.as_ref());
     let resync_interval = interval.map_or(DEFAULT_RESYNC_INTERVAL, |interval| interval.unsigned_abs());
-    let run = Run { spec, shard: connectors.shard, connectors, resync_interval, stop, log };
+    let last_rows = serde_json::from_str(engine.environment.get(names::env::LAST_ROWS).map_or("{}", String::as_str));
+    let last_rows = last_rows.with_context(|| format!("{} is not an object of row counts", names::env::LAST_ROWS))?;
+    let run = Run { spec, shard: connectors.shard, connectors, resync_interval, last_rows, stop, log };
     if !spec.streaming {
         return run.round(run.given_time(engine)?).await;
     }
     while !stop.is_requested() {
-        run.round(None).await?;
+        let rows = run.round(None).await?.outputs.into_iter().map(|output| output.0);
+        run.last_rows.replace(spec.outputs.iter().map(|output| output.dataset.clone()).zip(rows).collect());
         stop.unless_requested(tokio::time::sleep(resync_interval)).await;
     }
     stopped(spec)

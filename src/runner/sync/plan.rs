@@ -176,11 +176,18 @@ impl Plan {
         let ((input, source), (output, destination), Selected { table, name, is_dependent }) = (from, to, selected);
         let (built_in, is_incremental) =
             (run.connectors.built_in(&self.destinations[destination]), delivery == Delivery::Incremental);
+        let is_plain = run.connectors.writes_plain_files(&self.destinations[destination]);
         let mode = match (self.write_mode(run, to), built_in) {
             (api::WriteMode::Append, _) => WriteMode::Append,
-            (_, Some(BuiltIn::Files(_))) if is_incremental => WriteMode::Append,
-            (_, Some(BuiltIn::Postgres)) if is_incremental => WriteMode::Upsert,
-            (_, Some(BuiltIn::Files(_))) | (api::WriteMode::OverwriteDeleteStale, _) => WriteMode::Replace,
+            _ if is_plain => {
+                if is_incremental {
+                    WriteMode::Append
+                } else {
+                    WriteMode::Replace
+                }
+            }
+            (_, Some(_)) if is_incremental => WriteMode::Upsert,
+            (api::WriteMode::OverwriteDeleteStale, _) => WriteMode::Replace,
             (api::WriteMode::Overwrite, _) => WriteMode::Upsert,
         };
         let namespace = dialect::namespace(&run.spec.outputs[output]).filter(|_| built_in == Some(BuiltIn::Postgres));

@@ -151,7 +151,7 @@ impl Reader<'_> {
             }
             seen.routes.entry(table.into()).or_default().push(route);
         }
-        seen.routes.get(table).into_iter().flatten().map(|route| MappedRoute::new(self.run, route, schema)).collect()
+        seen.routes.get(table).into_iter().flatten().map(|route| writers.map(route, schema)).collect()
     }
 
     async fn table_failed(

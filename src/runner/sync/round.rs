@@ -33,7 +33,7 @@ pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Time
         notes: Notes::default(),
     };
     let mut writers = DestinationWriters::new(run, plan, destinations, round);
-    let outcome = write(run, plan, &mut sources, &mut writers).await;
+    let outcome = write(run, plan, &mut sources, &mut writers).await.map_err(|error| writers.blame_checks(error));
     let report = writers.finish(outcome.is_err()).await;
     if outcome.is_err() {
         run.stop.unless_requested(futures::future::join_all(sources.iter_mut().map(|source| source.abort()))).await;
@@ -100,21 +100,26 @@ async fn copy(
         let tables = plan::requests(plan.routes.iter().filter(|route| route.source == index))?;
         source.begin(&tables).await.map_err(|error| run.connectors.blame(&plan.sources[index], error))?;
     }
+    if plan.passes.is_empty() {
+        writers.judge_counts()?;
+    }
     for (index, routes) in plan.passes.iter().enumerate() {
         (run.log)(Event::Step(&format!("pass {} of {}: {}", index + 1, plan.passes.len(), plan.describe(routes))));
         cursors.extend(Pass { run, plan, routes }.copy(sources, writers).await?);
         let is_cut_short = run.stop.is_requested();
         anyhow::ensure!(run.spec.streaming || !is_cut_short, Stop::TOO_EARLY);
+        let is_last = index + 1 == plan.passes.len() && !is_cut_short;
+        if is_last {
+            writers.judge_counts()?;
+        }
         // Where no other write can still fail, the deletes follow their rows in one stream, as the CLI's do.
-        if index + 1 == plan.passes.len()
+        if is_last
             && run.shard.is_none()
             && transactional.is_empty()
-            && !is_cut_short
             && let Some(destination) = writers.sole_destination()
         {
             writers.delete_stale(destination, writers.round.sync_time).await?;
         }
-        let is_last = index + 1 == plan.passes.len() && !is_cut_short;
         if run.spec.streaming && (transactional.is_empty() || (writers.round.flushes && !is_last)) {
             writers.commit(cursors).await?;
         }

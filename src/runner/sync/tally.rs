@@ -37,6 +37,10 @@ impl<'a> Tally<'a> {
         self.report.bytes += bytes as u64;
     }
 
+    pub fn rows(&self, output: usize) -> u64 {
+        self.report.outputs[output].0
+    }
+
     pub fn note(&mut self, note: String) {
         self.insert_note(self.report.notes.len(), note);
     }

@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
-use datakit_connector::{Deletion, Delivery, Destination, Round, table};
+use datakit_connector::{Deletion, Delivery, Destination, Round, WriteMode, fingerprint, table};
+use datakit_connector_plugin::encode_deletion;
 use jiff::Timestamp;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Run,
@@ -19,8 +21,10 @@ use super::{
 use crate::{
     api::run_report::RunReport,
     runner::{
-        Event, dialect,
-        rows::{contract::ColumnMapping, fingerprint, sync_columns::SyncColumns},
+        Event,
+        checks::{Checker, TableChecks},
+        dialect,
+        rows::{contract::ColumnMapping, sync_columns::SyncColumns},
     },
 };
 
@@ -31,21 +35,19 @@ const MAX_BATCH_ROWS: usize = 1 << 17;
 pub struct MappedRoute {
     route: Route,
     mapping: ColumnMapping,
-}
-
-impl MappedRoute {
-    pub fn new(run: &Run, route: &Route, source: &SchemaRef) -> Result<MappedRoute> {
-        Ok(MappedRoute { route: route.clone(), mapping: route.mapping(run, source)? })
-    }
+    checks: Option<TableChecks>,
 }
 
 pub struct DestinationWriters<'a> {
-    run: &'a Run<'a>,
+    pub run: &'a Run<'a>,
     plan: &'a Plan,
     destinations: Vec<Box<dyn Destination>>,
     pub round: Round,
     pub stale: StaleTables,
     pub tally: Tally<'a>,
+    pub checker: Checker<'a>,
+    /// Of the checks that are broken and only warn.
+    pub warned: Vec<String>,
     sync_columns: SyncColumns,
     /// The destinations that have been sent something since their last commit.
     uncommitted: BTreeSet<usize>,
@@ -68,6 +70,8 @@ impl<'a> DestinationWriters<'a> {
             round,
             stale,
             tally,
+            checker: Checker::new(run.spec),
+            warned: Vec::new(),
             sync_columns,
             uncommitted,
             late_routes,
@@ -75,7 +79,7 @@ impl<'a> DestinationWriters<'a> {
         }
     }
 
-    fn routes(&self) -> impl Iterator<Item = &Route> + Clone {
+    pub fn routes(&self) -> impl Iterator<Item = &Route> + Clone {
         self.plan.routes.iter().filter(|route| !route.is_template).chain(&self.late_routes)
     }
 
@@ -102,6 +106,20 @@ impl<'a> DestinationWriters<'a> {
         Ok(route)
     }
 
+    pub fn map(&mut self, route: &Route, source: &SchemaRef) -> Result<MappedRoute> {
+        let (mapping, target) = (route.mapping(self.run, source)?, &route.target);
+        let folds_keys = target.delivery >= Delivery::Repeating
+            && target.mode != WriteMode::Append
+            && !self.run.connectors.writes_plain_files(&self.plan.destinations[route.destination]);
+        let checks = match route.is_dependent {
+            true => None,
+            false => {
+                self.checker.prepare(route.output, &mapping.schema, folds_keys).with_context(|| target.to_string())?
+            }
+        };
+        Ok(MappedRoute { route: route.clone(), mapping, checks })
+    }
+
     /// The indexes of the destinations that are transactional, or of those that are not.
     pub fn those(&self, is_transactional: bool) -> Vec<usize> {
         (0..self.destinations.len())
@@ -123,17 +141,24 @@ impl<'a> DestinationWriters<'a> {
         self.outcome(destination, begun)
     }
 
-    pub async fn open(&mut self, MappedRoute { route, mapping }: &MappedRoute) -> Result<()> {
+    pub async fn open(&mut self, MappedRoute { route, mapping, .. }: &MappedRoute) -> Result<()> {
         self.stale.refresh(route);
         self.send(route.destination, async |it| it.open(&route.target, &mapping.schema).await).await
     }
 
-    pub async fn write(&mut self, MappedRoute { route, mapping }: &MappedRoute, batch: &RecordBatch) -> Result<()> {
+    pub async fn write(
+        &mut self,
+        MappedRoute { route, mapping, checks }: &MappedRoute,
+        batch: &RecordBatch,
+    ) -> Result<()> {
         for start in (0..batch.num_rows()).step_by(MAX_BATCH_ROWS) {
             let rows = MAX_BATCH_ROWS.min(batch.num_rows() - start);
             let part = (rows < batch.num_rows()).then(|| batch.slice(start, rows));
             let mapped = mapping.apply(part.as_ref().unwrap_or(batch), &mut self.sync_columns);
             let mapped = mapped.with_context(|| format!("table {:?}", route.table))?;
+            if let Some(checks) = checks {
+                self.checker.inspect(checks, &mapped).with_context(|| format!("table {:?}", route.table))?;
+            }
             let hash = fingerprint::of_rows(&mapped)?;
             let bytes = self.send(route.destination, async |it| it.write(&route.target, &mapped).await).await?;
             self.tally.add(route.output, rows, bytes, hash);
@@ -159,7 +184,11 @@ impl<'a> DestinationWriters<'a> {
         self.send(route.destination, async |it| it.discard(&route.target).await).await
     }
 
-    pub async fn delete(&mut self, MappedRoute { route, mapping }: &MappedRoute, mut deletion: Deletion) -> Result<()> {
+    pub async fn delete(
+        &mut self,
+        MappedRoute { route, mapping, .. }: &MappedRoute,
+        mut deletion: Deletion,
+    ) -> Result<()> {
         let (output, name) = (&self.run.spec.outputs[route.output], &route.target.name);
         if dialect::only_appends(&self.run.connectors.stores[output.store]) {
             self.tally.note(format!("{}/{name}: its Store cannot delete rows as asked", output.dataset));
@@ -180,7 +209,7 @@ impl<'a> DestinationWriters<'a> {
         });
         drop(siblings);
         deletion.table = table::name(&mapping.schema)?.into();
-        self.tally.add(route.output, 0, 0, fingerprint::of_delete(&deletion)?);
+        self.tally.add(route.output, 0, 0, xxh3_64(&encode_deletion(&deletion)?));
         self.send(route.destination, async |it| it.delete(&route.target, &deletion).await).await
     }
 
@@ -217,6 +246,7 @@ impl<'a> DestinationWriters<'a> {
 
     /// Makes all that was sent safe, and then the cursors. Where they can be, they are part of the last commit.
     pub async fn commit(&mut self, cursors: &mut Vec<RecordBatch>) -> Result<()> {
+        self.judge_rows()?;
         self.flush_plugins().await?;
         self.prepare().await?;
         let state = self.run.connectors.state.as_ref().filter(|_| !cursors.is_empty());
@@ -246,7 +276,9 @@ impl<'a> DestinationWriters<'a> {
         if !has_failed {
             (self.run.log)(Event::Step(&format!("wrote {}", self.tally.progress())));
         }
-        self.tally.into_report()
+        std::mem::take(&mut self.warned).into_iter().rev().for_each(|warning| self.tally.note_error(warning));
+        let checks = Some(Box::new(self.checker.report())).filter(|report| !report.failures.is_empty());
+        RunReport { checks, ..self.tally.into_report() }
     }
 
     async fn commit_one(&mut self, destination: usize) -> Result<()> {
@@ -257,11 +289,15 @@ impl<'a> DestinationWriters<'a> {
         self.outcome(destination, committed)
     }
 
-    async fn send<T>(
+    /// Once a check has failed nothing more is sent, and the source is read on only to count the rows that break it.
+    async fn send<T: Default>(
         &mut self,
         destination: usize,
         call: impl AsyncFnOnce(&mut Box<dyn Destination>) -> Result<T>,
     ) -> Result<T> {
+        if self.checker.has_failed() {
+            return Ok(T::default());
+        }
         self.uncommitted.insert(destination);
         let result = call(&mut self.destinations[destination]).await;
         self.outcome(destination, result)

@@ -1,5 +1,7 @@
 //! A decimal number of any length, taken apart but not converted.
 
+use std::cmp::Ordering;
+
 /// As many digits as PostgreSQL's `numeric` has before the point.
 const MAX_EXPONENT: i32 = 131_072;
 
@@ -60,6 +62,40 @@ impl<'a> Decimal<'a> {
             value = value.checked_mul(10i128.checked_pow(u32::try_from(power + 1).ok()?)?)?;
         }
         Some(if self.is_negative { -value } else { value })
+    }
+
+    /// The whole numbers just below and just above the number times ten to the power of `scale`. They are equal if that
+    /// is whole, and stop at the ends of their type.
+    pub fn bracket(&self, scale: i8) -> [i128; 2] {
+        let Some((power, digits)) = self.significand() else { return [0, 0] };
+        let whole_digits = (power + i64::from(scale) + 1).clamp(0, 40) as usize;
+        let whole = digits.iter().chain(std::iter::repeat(&0)).take(whole_digits);
+        let below = whole.fold(0i128, |value, digit| value.saturating_mul(10).saturating_add((*digit).into()));
+        let above = below.saturating_add((digits.len() > whole_digits).into());
+        if self.is_negative { [-above, -below] } else { [below, above] }
+    }
+
+    /// By value, however each is written.
+    pub fn compare(&self, other: &Decimal) -> Ordering {
+        let (ours, theirs) = (self.significand(), other.significand());
+        match (self.is_negative && ours.is_some(), other.is_negative && theirs.is_some()) {
+            (false, false) => ours.cmp(&theirs),
+            (true, true) => theirs.cmp(&ours),
+            (is_negative, is_other_negative) => is_other_negative.cmp(&is_negative),
+        }
+    }
+
+    /// The same text for every way to write one number.
+    pub fn normal_form(&self) -> String {
+        let Some((power, digits)) = self.significand() else { return "0".into() };
+        let digits = String::from_iter(digits.iter().map(|digit| char::from(b'0' + digit)));
+        format!("{}.{digits}e{}", if self.is_negative { "-" } else { "" }, power + 1)
+    }
+
+    /// The significant digits, and the power of ten of the first. None for zero.
+    fn significand(&self) -> Option<(i64, Vec<u8>)> {
+        let zeros = self.digits().position(|digit| digit != 0)?;
+        Some((self.first_power() - zeros as i64, self.digits().skip(zeros).take(self.significant_digits()).collect()))
     }
 
     /// The double that stands for this number, unless it has more digits than a double keeps.

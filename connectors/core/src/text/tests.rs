@@ -77,3 +77,19 @@ fn what_json_cannot_write_as_a_number_is_a_string() {
     let json = json_column(&Field::new("c", DataType::Float64, true), &column).unwrap();
     assert_eq!(json.as_ref(), &StringArray::from(vec!["\"NaN\"", "\"-Infinity\"", "1e300", "-0.0"]));
 }
+
+#[test]
+fn decimals_compare_by_value() {
+    let mut random = fastrand::Rng::with_seed(4);
+    let mut number = || {
+        let (digits, zeros, exponent) = (random.i128(-30..30), random.usize(0..3), random.u32(0..4));
+        (format!("{digits:03}.{}e-{exponent}", "0".repeat(zeros)), digits * 10i128.pow(3 - exponent))
+    };
+    for _ in 0..5000 {
+        let ((a, a_thousandths), (b, b_thousandths)) = (number(), number());
+        let (a, b) = (Decimal::parse(&a).unwrap(), Decimal::parse(&b).unwrap());
+        assert_eq!(a.compare(&b), a_thousandths.cmp(&b_thousandths), "{a:?} {b:?}");
+        assert_eq!(a.normal_form() == b.normal_form(), a_thousandths == b_thousandths);
+        assert_eq!(a.bracket(1), [a_thousandths.div_euclid(100), -(-a_thousandths).div_euclid(100)], "{a:?}");
+    }
+}

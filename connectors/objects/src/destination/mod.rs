@@ -1,6 +1,7 @@
 //! Writes one file for each table, uploading as it goes, and publishes them all at the commit.
 
-mod naming;
+pub mod naming;
+pub mod retention;
 mod upload;
 mod writer;
 
@@ -15,26 +16,31 @@ use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::{Schema, SchemaRef};
 use async_trait::async_trait;
-use datakit_connector::{Deletion, Delivery, Destination, Round, Target, WriteMode, limits, plain, special, table};
+use datakit_connector::{
+    Deletion, Delivery, Destination, Notes, Round, Target, WriteMode, limits, plain, special, table,
+};
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
-use object_store::{ObjectStoreExt, path::Path};
+use object_store::path::Path;
 use tokio::task::JoinSet;
 
-pub use self::upload::Upload;
-use self::{naming::Owner, upload::Unpublished, writer::FileWriter};
+use self::{naming::Owner, retention::Schedule};
+pub use self::{
+    upload::{Unpublished, Upload, unhidden},
+    writer::FileWriter,
+};
 use crate::{
     format::{Format, Options},
-    storage::{self, Storage},
+    storage::{self, REQUESTS_AT_ONCE, Storage},
 };
 
-const REQUESTS_AT_ONCE: usize = 16;
-const ABORT_TIMEOUT: Duration = Duration::from_secs(10);
+pub const ABORT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct ObjectDestination {
     storage: Arc<Storage>,
     prefix: Path,
     options: Options,
+    retention_days: Option<u32>,
     round: Option<Round>,
     owner: Owner,
     /// By name, for the whole round.
@@ -60,14 +66,32 @@ struct Table {
     is_whole: bool,
     is_discarded: bool,
     is_listed: bool,
+    retention: Schedule,
 }
 
 impl ObjectDestination {
-    pub fn new(storage: Arc<Storage>, prefix: &str, options: Options) -> Result<ObjectDestination> {
+    pub fn new(
+        storage: Arc<Storage>,
+        prefix: &str,
+        options: Options,
+        retention_days: Option<u32>,
+    ) -> Result<ObjectDestination> {
         options.ending()?;
         let (round, owner, tables, finishing, finished, started, replaced) = Default::default();
         let prefix = storage.under_root(prefix)?;
-        Ok(ObjectDestination { storage, prefix, options, round, owner, tables, finishing, finished, started, replaced })
+        Ok(ObjectDestination {
+            storage,
+            prefix,
+            options,
+            retention_days,
+            round,
+            owner,
+            tables,
+            finishing,
+            finished,
+            started,
+            replaced,
+        })
     }
 
     fn round(&self) -> Result<&Round> {
@@ -77,9 +101,18 @@ impl ObjectDestination {
     fn table(&mut self, target: &Target) -> Result<&mut Table> {
         if !self.tables.contains_key(&target.name) {
             let folder = storage::join(&self.prefix, &naming::folder(&target.name))?;
-            let (open, names, announced, is_whole, is_discarded, is_listed) = Default::default();
-            let table =
-                Table { target: target.clone(), folder, open, names, announced, is_whole, is_discarded, is_listed };
+            let (open, names, announced, is_whole, is_discarded, is_listed, retention) = Default::default();
+            let table = Table {
+                target: target.clone(),
+                folder,
+                open,
+                names,
+                announced,
+                is_whole,
+                is_discarded,
+                is_listed,
+                retention,
+            };
             self.tables.insert(target.name.clone(), table);
         }
         self.tables.get_mut(&target.name).context("the table is not open")
@@ -120,14 +153,9 @@ impl ObjectDestination {
             (self.file_for(target, rows.schema_ref()).await?, self.options.format.unwrap_or(Format::Parquet));
         let rows = plain::batch(rows, &self.table(target)?.open[index].1)?;
         if matches!(format, Format::Parquet | Format::Avro) {
-            for column in special::check(&rows, format.title(), format == Format::Parquet)? {
-                let name = &target.name;
-                self.round()?
-                    .notes
-                    .add(format!("{name}.{column} has infinity or 24:00, which DuckDB reads and others may not"));
-            }
+            check_special(&rows, format.title(), format == Format::Parquet, target, &self.round()?.notes)?;
         }
-        let size = rows.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum();
+        let size = size_of(&rows);
         self.table(target)?.open[index].2.write(rows).await.map(|()| size)
     }
 
@@ -159,6 +187,22 @@ impl ObjectDestination {
                 .add(format!("{folder}/ also holds files that this Transform does not replace: {others}"));
         }
         Ok(replaced)
+    }
+
+    /// Deletes this Transform's appended files that are too old.
+    async fn enforce_retention(&mut self) -> Result<()> {
+        let now = self.round()?.sync_time.max(Timestamp::now());
+        for table in self.tables.values_mut().filter(|table| table.target.mode == WriteMode::Append) {
+            let Some(cutoff) = table.retention.due(self.retention_days, now) else { continue };
+            let listed = self.storage.store.list_with_delimiter(Some(&table.folder)).await;
+            let mut files = listed.map_err(|error| self.storage.failure("list", &table.folder, error))?.objects;
+            files.retain(|file| {
+                let name = file.location.filename().map(|name| unhidden(name).unwrap_or(name)).unwrap_or_default();
+                retention::is_older(file, cutoff) && self.owner.replaces(name) && !table.names.contains(name)
+            });
+            self.storage.delete_all(&Vec::from_iter(files.into_iter().map(|file| file.location))).await?;
+        }
+        Ok(())
     }
 }
 
@@ -240,14 +284,12 @@ impl Destination for ObjectDestination {
         let published: BTreeSet<_> = due.iter().map(|(_, file)| &file.path).collect();
         self.started.retain(|file| !published.contains(&file.path));
 
-        let (replaced, storage) = (mem::take(&mut self.replaced), &self.storage);
-        let deletes = replaced.iter().map(|path| async move {
-            match storage.store.delete(path).await {
-                Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-                Err(error) => Err(storage.failure("delete the earlier file", path, error)),
-            }
-        });
-        stream::iter(Vec::from_iter(deletes)).buffer_unordered(REQUESTS_AT_ONCE).try_collect().await
+        self.storage.delete_all(&mem::take(&mut self.replaced)).await?;
+        // The rows are committed, whatever becomes of this.
+        if let Err(error) = self.enforce_retention().await {
+            self.round()?.notes.add(format!("retention was not enforced: {error:#}"));
+        }
+        Ok(())
     }
 
     async fn abort(&mut self) {
@@ -257,6 +299,24 @@ impl Destination for ObjectDestination {
         let aborts = stream::iter(Vec::from_iter(started.iter().rev().map(Unpublished::abort)));
         drop(tokio::time::timeout(ABORT_TIMEOUT, aborts.buffered(REQUESTS_AT_ONCE).count()).await);
     }
+}
+
+/// Refuses what the format would store as some other value, and notes what not every reader takes.
+pub fn check_special(
+    rows: &RecordBatch,
+    format: &str,
+    holds_edges: bool,
+    target: &Target,
+    notes: &Notes,
+) -> Result<()> {
+    for column in special::check(rows, format, holds_edges)? {
+        notes.add(format!("{}.{column} has infinity or 24:00, which DuckDB reads and others may not", target.name));
+    }
+    Ok(())
+}
+
+pub fn size_of(rows: &RecordBatch) -> usize {
+    rows.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
 }
 
 /// A key is recorded only where the file is known to keep it. The table's metadata belongs to the run.

@@ -2,10 +2,14 @@
 
 use datakit_connector::Shard;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;
 
 /// What would make a table's name several folders, or a partition.
 const SPECIAL: &AsciiSet = &CONTROLS.add(b'/').add(b'\\').add(b'%').add(b'=');
+
+/// Such a file is data only if a log says so.
+pub const DELTA_ENDING: &str = ".delta.parquet";
 
 pub fn folder(table: &str) -> String {
     let encode = |character: char| match character.is_ascii() {
@@ -35,6 +39,16 @@ impl Owner {
         let shard = self.shard.map(|it| format!("-{}of{}", it.number, it.total)).unwrap_or_default();
         let batch = batch.map(|it| format!("-{:016x}", xxh3_64(it.as_bytes()))).unwrap_or_default();
         format!("{}{shard}{batch}.{ending}", self.stem)
+    }
+
+    /// A new name each time.
+    pub fn delta_file(&self) -> String {
+        format!("{}-{}{DELTA_ENDING}", self.stem, Uuid::new_v4().simple())
+    }
+
+    pub fn wrote_delta_file(&self, name: &str) -> bool {
+        let unique = name.strip_prefix(&self.stem).and_then(|rest| rest.strip_prefix('-')?.strip_suffix(DELTA_ENDING));
+        unique.is_some_and(|unique| Uuid::try_parse(unique).is_ok())
     }
 
     /// Whether this Transform wrote the file, in any shard.
@@ -91,6 +105,10 @@ mod tests {
         assert!(first.replaces(&file(owner("a/b", Some((2, 3))))));
         assert!(!first.replaces(&file(owner("a/b", Some((2, 2))))));
         assert!(!whole.replaces(&file(owner("a-b", None))));
+        assert!(whole.wrote_delta_file(&whole.delta_file()) && !whole.replaces(&whole.delta_file()));
+        assert!(
+            !whole.wrote_delta_file(&file(whole.clone())) && !whole.wrote_delta_file(&owner("a-b", None).delta_file())
+        );
         for copy in ["-backup.parquet", " (1).parquet", ".parquet.bak", ".old.parquet"] {
             assert!(!whole.replaces(&format!("{}{copy}", whole.stem)), "{copy}");
         }

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     fs,
-    io::Write,
+    io::{ErrorKind, Write},
     path::PathBuf,
     sync::Arc,
 };
@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use object_store::{
-    MultipartId, ObjectStoreExt, PutPayload,
+    MultipartId, ObjectStoreExt, PutMode, PutPayload,
     multipart::{MultipartStore, PartId},
     path::Path,
 };
@@ -28,15 +28,16 @@ const HIDDEN_ENDING: &str = ".unfinished";
 /// What it takes to publish an upload, or to abort it.
 #[derive(Clone)]
 pub struct Unpublished {
-    storage: Arc<Storage>,
+    pub storage: Arc<Storage>,
     pub path: Path,
+    pub size: u64,
     place: Place,
 }
 
 #[derive(Clone)]
 enum Place {
     Remote { store: Arc<dyn MultipartStore>, id: MultipartId, parts: BTreeMap<usize, PartId> },
-    Local { hidden: PathBuf, made_folder: bool },
+    Local { hidden: PathBuf, made_folders: usize },
 }
 
 pub struct Upload {
@@ -65,13 +66,13 @@ impl Upload {
                 let name = format!(".{}.{unique:x}{HIDDEN_ENDING}", path.filename().unwrap_or_default());
                 let hidden = storage.local(&path).with_file_name(name);
                 let folder = hidden.parent().context("a file has no folder")?;
-                let made_folder = !folder.exists();
+                let made_folders = folder.ancestors().take_while(|folder| !folder.exists()).count();
                 let file = fs::create_dir_all(folder).and_then(|()| fs::File::create_new(&hidden));
                 let file = file.with_context(|| format!("cannot write in {}", folder.display()))?;
-                (Place::Local { hidden, made_folder }, Some(Arc::new(file)))
+                (Place::Local { hidden, made_folders }, Some(Arc::new(file)))
             }
         };
-        let unpublished = Unpublished { storage: storage.clone(), path, place };
+        let unpublished = Unpublished { storage: storage.clone(), path, size: 0, place };
         Ok(Upload { unpublished, file, waiting: VecDeque::new(), started: 0, sending: JoinSet::new() })
     }
 
@@ -90,7 +91,27 @@ impl Upload {
         upload.finish().await?.publish().await
     }
 
+    /// As [`put`](Self::put), unless the file exists. Of several that try at once, one is told true.
+    pub async fn put_if_absent(storage: &Arc<Storage>, path: Path, content: Bytes) -> Result<bool> {
+        if storage.multipart.is_some() {
+            return match storage.store.put_opts(&path, content.into(), PutMode::Create.into()).await {
+                Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Ok(false),
+                put => put.map(|_| true).map_err(|error| storage.failure("write", &path, error)),
+            };
+        }
+        let mut upload = Upload::start(storage, path).await?;
+        upload.append(vec![content]).await?;
+        let file = upload.finish().await?;
+        let linked = file.reveal(|hidden, visible| fs::hard_link(hidden, visible)).await;
+        file.abort().await;
+        match linked {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
+            linked => linked.map(|()| true).with_context(|| file.cannot_write()),
+        }
+    }
+
     pub async fn append(&mut self, blocks: Vec<Bytes>) -> Result<()> {
+        self.unpublished.size += blocks.iter().map(|block| block.len() as u64).sum::<u64>();
         if blocks.is_empty() {
             return Ok(());
         }
@@ -140,7 +161,7 @@ impl Upload {
     }
 
     async fn wait_for_parts(&mut self, left: usize) -> Result<()> {
-        let Unpublished { storage, path, place: Place::Remote { parts, .. } } = &mut self.unpublished else {
+        let Unpublished { storage, path, place: Place::Remote { parts, .. }, .. } = &mut self.unpublished else {
             return Ok(());
         };
         while self.sending.len() > left {
@@ -158,25 +179,32 @@ impl Unpublished {
                 let completed = store.complete_multipart(&self.path, id, parts.values().cloned().collect()).await;
                 completed.map(drop).map_err(|error| self.storage.failure("publish", &self.path, error))
             }
-            Place::Local { hidden, made_folder } => {
-                let (hidden, visible, depth) =
-                    (hidden.clone(), self.storage.local(&self.path), 1 + usize::from(*made_folder));
-                let renamed = spawn_blocking(move || {
-                    fs::rename(hidden, &visible)?;
-                    visible.ancestors().skip(1).take(depth).try_for_each(|folder| fs::File::open(folder)?.sync_all())
-                });
-                renamed.await?.with_context(|| self.cannot_write())
+            Place::Local { .. } => {
+                self.reveal(|hidden, visible| fs::rename(hidden, visible)).await.with_context(|| self.cannot_write())
             }
         }
+    }
+
+    /// Gives a hidden file its name, durably.
+    async fn reveal(&self, name: fn(&PathBuf, &PathBuf) -> std::io::Result<()>) -> std::io::Result<()> {
+        let Place::Local { hidden, made_folders } = self.place.clone() else {
+            return Err(ErrorKind::Unsupported.into());
+        };
+        let visible = self.storage.local(&self.path);
+        let naming = spawn_blocking(move || {
+            name(&hidden, &visible)?;
+            visible.ancestors().skip(1).take(1 + made_folders).try_for_each(|folder| fs::File::open(folder)?.sync_all())
+        });
+        naming.await?
     }
 
     /// It does nothing to a file that has been published.
     pub async fn abort(&self) {
         match &self.place {
             Place::Remote { store, id, .. } => drop(store.abort_multipart(&self.path, id).await),
-            Place::Local { hidden, made_folder } => {
+            Place::Local { hidden, made_folders } => {
                 drop(fs::remove_file(hidden));
-                hidden.parent().filter(|_| *made_folder).map(fs::remove_dir);
+                drop(hidden.ancestors().skip(1).take(*made_folders).try_for_each(fs::remove_dir));
             }
         }
     }

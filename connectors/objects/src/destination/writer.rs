@@ -28,6 +28,11 @@ impl FileWriter {
         self.upload.append(self.spool.take_full()).await
     }
 
+    /// So far, without the rows that are still being encoded.
+    pub fn size(&self) -> u64 {
+        self.upload.unpublished.size
+    }
+
     pub async fn finish(mut self) -> Result<Unpublished> {
         let encoder = self.encoder.await.context("the encoder failed")??;
         spawn_blocking(move || encoder.finish()).await.context("the encoder failed")??;

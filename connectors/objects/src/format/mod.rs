@@ -5,7 +5,7 @@ mod compression;
 mod csv;
 mod json;
 mod options;
-mod parquet;
+pub mod parquet;
 mod spool;
 mod text;
 
@@ -29,7 +29,7 @@ pub trait Encoder: Send {
 
 pub fn encoder(options: &Options, schema: SchemaRef, out: Spool) -> Result<Box<dyn Encoder>> {
     Ok(match options.format.unwrap_or(Format::Parquet) {
-        Format::Parquet => Box::new(parquet::Writer::new(options, schema, out)),
+        Format::Parquet | Format::Delta => Box::new(parquet::Writer::new(options, schema, out)),
         Format::Avro => Box::new(avro::Writer::new(options, &schema, out)?),
         Format::Csv => Box::new(csv::Writer::new(options, &schema, out)?),
         Format::Json => Box::new(json::Writer::new(options, out)?),
@@ -65,7 +65,7 @@ impl Format {
     /// The file's columns, in plain types; or of the type `Null`, if the file does not say.
     pub fn describe(self, input: Input) -> Result<Vec<Field>> {
         match self {
-            Format::Parquet => parquet::describe(input.file),
+            Format::Parquet | Format::Delta => parquet::describe(input.file),
             Format::Avro => avro::describe(input.file),
             Format::Csv => csv::describe(input),
             Format::Json => json::describe(input),
@@ -74,7 +74,7 @@ impl Format {
 
     pub fn read(self, input: Input, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
         match self {
-            Format::Parquet => parquet::read(input.file, wanted, sink),
+            Format::Parquet | Format::Delta => parquet::read(input.file, wanted, sink),
             Format::Avro => avro::read(input.file, wanted, sink),
             Format::Csv => csv::read(input, wanted, sink),
             Format::Json => json::read(input, wanted, sink),

@@ -10,10 +10,12 @@ pub enum Format {
     Csv,
     Json,
     Avro,
+    /// Of a table, whose files are Parquet.
+    Delta,
 }
 
 impl Format {
-    pub const NAMES: &str = "parquet, csv, json or avro";
+    pub const NAMES: &str = "parquet, csv, json, avro or delta";
 
     /// From a DataSet's `format`, or the ending of a file.
     pub fn named(name: &str) -> Option<Format> {
@@ -22,12 +24,13 @@ impl Format {
             "csv" | "tsv" => Some(Format::Csv),
             "json" | "jsonl" | "ndjson" => Some(Format::Json),
             "avro" => Some(Format::Avro),
+            "delta" => Some(Format::Delta),
             _ => None,
         }
     }
 
     pub(crate) fn title(self) -> &'static str {
-        ["Parquet", "CSV", "JSON", "Avro"][self as usize]
+        ["Parquet", "CSV", "JSON", "Avro", "Delta"][self as usize]
     }
 
     /// Whether its types are declared or inferred, and not stored.

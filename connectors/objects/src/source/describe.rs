@@ -7,13 +7,11 @@ use arrow_schema::{DataType, Field, Schema};
 use datakit_connector::{limits, plain, table, text, types};
 use object_store::path::Path;
 
-use super::{
-    listing::{self, Listed},
-    unite,
-};
+use super::listing::{self, Listed};
 use crate::{
     format::{Declared, Format, Input, loose},
     storage::Storage,
+    unite,
 };
 
 pub struct DataFile {

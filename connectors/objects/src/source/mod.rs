@@ -5,15 +5,10 @@ mod describe;
 mod listing;
 mod plugin_cursor;
 mod reading;
-mod unite;
 
-use std::{
-    collections::BTreeMap,
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use arrow_schema::{DataType, Field, Fields, Schema, SchemaRef};
 use async_trait::async_trait;
 use datakit_connector::{
@@ -34,7 +29,8 @@ use self::{
     reading::{FileRead, FileReading, Step},
 };
 use crate::{
-    format::{Declared, Input, Options},
+    delta::Version,
+    format::{Declared, Format, Input, Options},
     storage::{File, Storage},
 };
 
@@ -61,12 +57,7 @@ impl Shared {
     /// On a thread that may block. Whatever goes wrong, the file is named.
     fn with_file<T>(&self, meta: &ObjectMeta, work: impl FnOnce(Input) -> Result<T>) -> Result<T> {
         let file = File { storage: self.storage.clone(), meta: meta.clone(), runtime: self.runtime.clone() };
-        let outcome = catch_unwind(AssertUnwindSafe(|| {
-            work(Input { file: &file, options: &self.options, declared: &self.declared })
-        }));
-        outcome
-            .unwrap_or_else(|_| Err(anyhow!("it is damaged")))
-            .with_context(|| format!("file {}", self.storage.show(&meta.location)))
+        file.examine(|file| work(Input { file, options: &self.options, declared: &self.declared }))
     }
 }
 
@@ -77,6 +68,7 @@ pub struct ObjectSource {
     globs: Vec<WildMatch>,
     /// As `tables` found them. Each file is read in that version, or not at all.
     tables: BTreeMap<String, Arc<FileTable>>,
+    delta_tables: BTreeMap<String, Version>,
     notes: Vec<String>,
 }
 
@@ -85,7 +77,40 @@ impl ObjectSource {
         let prefix = storage.under_root(&selection.prefix)?;
         let shared = Shared { storage, options, declared: Declared(selection.declared), runtime: Handle::current() };
         let globs = selection.tables.iter().map(|glob| WildMatch::new(glob)).collect();
-        Ok(ObjectSource { shared: Arc::new(shared), prefix, globs, tables: BTreeMap::new(), notes: Vec::new() })
+        let (tables, delta_tables, notes) = Default::default();
+        Ok(ObjectSource { shared: Arc::new(shared), prefix, globs, tables, delta_tables, notes })
+    }
+
+    fn is_wanted(&self, table: &str) -> bool {
+        self.globs.is_empty() || self.globs.iter().any(|glob| glob.matches(table))
+    }
+
+    async fn describe_delta(&mut self, folders: BTreeMap<String, Path>) -> Vec<Schema> {
+        let (wanted, others): (Vec<_>, Vec<_>) = folders.into_iter().partition(|(name, _)| self.is_wanted(name));
+        let (shared, mut schemas) =
+            (&self.shared, Vec::from_iter(others.iter().map(|it| schema(&it.0, Fields::empty()))));
+        let load = |(name, folder): (String, Path)| async move {
+            let version = match shared.options.format.filter(|format| *format != Format::Delta) {
+                Some(_) => Err(anyhow!(
+                    "{} is a Delta table, whose files include deleted rows; set format: delta",
+                    shared.storage.show(&folder)
+                )),
+                None => Version::latest(shared.storage.clone(), folder).await,
+            };
+            (name, version)
+        };
+        let mut loaded = stream::iter(Vec::from_iter(wanted.into_iter().map(load))).buffered(FILES_AT_ONCE);
+        while let Some((name, version)) = loaded.next().await {
+            match version {
+                Ok(Some(version)) => {
+                    schemas.push(whole(schema(&name, version.fields.clone().into())));
+                    self.delta_tables.insert(name, version);
+                }
+                Ok(None) => self.notes.push(format!("passed over the Delta table {name}: it has no version yet")),
+                Err(error) => schemas.push(broken(&name, error)),
+            }
+        }
+        schemas
     }
 
     fn note_passed_over(&mut self, files: &[Path], why: &str) {
@@ -97,11 +122,19 @@ impl ObjectSource {
     /// The steps that read one table. `saved` is None unless the read is incremental.
     fn steps(&self, request: &TableRequest, saved: Option<(&SchemaRef, &Entries)>) -> Result<Vec<Step>> {
         let (name, storage) = (&request.name, &self.shared.storage);
-        let table = self.tables.get(name).context("it is not listed")?;
         let is_needed = |field: &Field| request.columns.as_ref().is_none_or(|needed| needed.contains(field.name()));
         let unread = |field: &Field| field.clone().with_data_type(DataType::Null).with_nullable(true);
-        let mut schema =
-            schema(name, table.fields.iter().map(|it| if is_needed(it) { it.clone() } else { unread(it) }).collect());
+        let of = |fields: &[Field]| {
+            schema(name, fields.iter().map(|it| if is_needed(it) { it.clone() } else { unread(it) }).collect())
+        };
+        if let Some(Version { fields, files }) = self.delta_tables.get(name) {
+            let schema = Arc::new(whole(of(fields)));
+            let reads = files.iter().map(|file| Step::ReadDelta(file.clone(), schema.clone()));
+            let (start, end) = (Step::Say(Message::Table(schema.clone())), Step::Say(Message::End(name.clone())));
+            return Ok([start].into_iter().chain(reads).chain([end]).collect());
+        }
+        let table = self.tables.get(name).context("it is not listed")?;
+        let mut schema = of(&table.fields);
         let (mut due, mut settle) = (Vec::from_iter(0..table.files.len()), None);
         if let Some((state, entries)) = saved {
             let (key, is_local) = (format!("files/{}/{name}", storage.show(&self.prefix)), storage.multipart.is_none());
@@ -144,13 +177,15 @@ impl Source for ObjectSource {
 
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let listing = listing::list(&self.shared.storage, &self.prefix).await?;
-        (self.tables, self.notes) = Default::default();
+        (self.tables, self.delta_tables, self.notes) = Default::default();
         self.note_passed_over(&listing.hidden, "a name in its path starts with _ or .");
-        let (wanted, others): (Vec<_>, Vec<_>) = listing
-            .tables
-            .into_iter()
-            .partition(|(name, _)| self.globs.is_empty() || self.globs.iter().any(|glob| glob.matches(name)));
+        self.note_passed_over(&listing.uncommitted, "it is of a Delta table that has no log");
+        if let Some(name) = listing.tables.keys().find(|name| listing.delta_tables.contains_key(*name)) {
+            bail!("a Delta table and other files under the prefix are both the table {name:?}; move one");
+        }
+        let (wanted, others): (Vec<_>, Vec<_>) = listing.tables.into_iter().partition(|(name, _)| self.is_wanted(name));
         let mut schemas: Vec<_> = others.iter().map(|(name, _)| schema(name, Fields::empty())).collect();
+        schemas.extend(self.describe_delta(listing.delta_tables).await);
 
         let files =
             wanted.into_iter().flat_map(|(name, files)| files.into_iter().map(move |file| (name.clone(), file)));
@@ -188,11 +223,7 @@ impl Source for ObjectSource {
                         self.tables.insert(name, Arc::new(table));
                     }
                 }
-                Err(error) => {
-                    let mut broken = schema(&name, Fields::empty());
-                    broken.metadata.insert(table::BROKEN, format!("{error:#}"));
-                    schemas.push(broken);
-                }
+                Err(error) => schemas.push(broken(&name, error)),
             }
         }
         let format = shared.options.format.map_or("Parquet, CSV, JSON or Avro", |format| format.title());
@@ -222,4 +253,16 @@ impl Source for ObjectSource {
 
 fn schema(name: &str, fields: Fields) -> Schema {
     Schema::new_with_metadata(fields, [(table::NAME, name), (table::INCREMENTAL, "true"), (table::BUILT_IN, "true")])
+}
+
+/// For a table that is read whole each time, cursors or not.
+fn whole(mut schema: Schema) -> Schema {
+    schema.metadata.remove(table::INCREMENTAL);
+    schema
+}
+
+fn broken(name: &str, error: anyhow::Error) -> Schema {
+    let mut broken = schema(name, Fields::empty());
+    broken.metadata.insert(table::BROKEN, format!("{error:#}"));
+    broken
 }

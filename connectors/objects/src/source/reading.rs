@@ -15,10 +15,12 @@ use tokio::{
     task::{JoinHandle, spawn_blocking},
 };
 
-use super::{Shared, describe::FileTable, unite};
+use super::{Shared, describe::FileTable};
 use crate::{
+    delta,
     format::{Sink, Wanted},
     storage::BLOCK_BYTES,
+    unite,
 };
 
 const FILES_AT_ONCE: usize = 8;
@@ -26,12 +28,14 @@ const FILES_AT_ONCE: usize = 8;
 pub enum Step {
     Say(Message),
     Read(FileRead),
+    ReadDelta(delta::DataFile, SchemaRef),
     Started(SchemaRef, mpsc::Receiver<Message>, JoinHandle<Result<()>>),
     /// The rows before it are all that this cursor covers.
     Settle(RecordBatch),
 }
 
 /// One file of a table, and the schema that it is read into.
+#[derive(Clone)]
 pub struct FileRead {
     pub table: Arc<FileTable>,
     pub index: usize,
@@ -61,16 +65,29 @@ impl FileReading {
     }
 
     fn start_files(&mut self) {
-        let files = self.steps.iter_mut().filter(|step| matches!(step, Step::Read(_) | Step::Started(..)));
+        let files = self.steps.iter_mut().filter(|step| !matches!(step, Step::Say(_) | Step::Settle(_)));
         for (ahead, step) in files.take(FILES_AT_ONCE).enumerate() {
-            let Step::Read(FileRead { table, index, schema }) = step else { continue };
-            if ahead > 0 && table.files[*index].listed.meta.size > BLOCK_BYTES / 4 {
+            let (size, schema) = match step {
+                Step::Read(FileRead { table, index, schema }) => (table.files[*index].listed.meta.size, schema.clone()),
+                Step::ReadDelta(file, schema) => (file.size(), schema.clone()),
+                _ => continue,
+            };
+            if ahead > 0 && size > BLOCK_BYTES / 4 {
                 break;
             }
-            let (read, shared) =
-                (FileRead { table: table.clone(), index: *index, schema: schema.clone() }, self.shared.clone());
-            let (out, messages) = mpsc::channel(2);
-            *step = Step::Started(schema.clone(), messages, spawn_blocking(move || read.run(&shared, out)));
+            let ((out, messages), shared) = (mpsc::channel(2), self.shared.clone());
+            let task = match step {
+                Step::Read(read) => {
+                    let read = read.clone();
+                    spawn_blocking(move || read.run(&shared, out))
+                }
+                Step::ReadDelta(file, schema) => {
+                    let (file, schema) = (file.clone(), schema.clone());
+                    spawn_blocking(move || file.read(shared.runtime.clone(), &schema, &mut |rows| send(&out, rows)))
+                }
+                _ => continue,
+            };
+            *step = Step::Started(schema, messages, task);
         }
     }
 }
@@ -163,12 +180,16 @@ impl Sink for Assembler<'_> {
             columns.into_iter().zip(schema.fields()).map(|(column, field)| column.map_or_else(|| absent(field), Ok));
         let options = RecordBatchOptions::new().with_row_count(Some(count));
         let batch = RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_>>()?, &options)?;
-        self.out.blocking_send(Message::Rows(batch)).map_err(|_| anyhow!("the rows are no longer wanted"))
+        send(&self.out, batch)
     }
 
     fn note(&mut self, note: String) {
         drop(self.out.blocking_send(Message::Note(format!("{}: {note}", self.name))));
     }
+}
+
+fn send(out: &mpsc::Sender<Message>, rows: RecordBatch) -> Result<()> {
+    out.blocking_send(Message::Rows(rows)).map_err(|_| anyhow!("the rows are no longer wanted"))
 }
 
 fn from_folder(field: &Field, value: Option<&str>, count: usize) -> Result<ArrayRef> {

@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use arrow_array::{
-    Array, ArrayRef, ListArray, StructArray,
+    Array, ArrayRef, ListArray, MapArray, StructArray,
     cast::AsArray,
     new_null_array,
-    types::{Float64Type, Int64Type},
+    types::{Float64Type, Int64Type, TimestampMicrosecondType, TimestampNanosecondType},
 };
-use arrow_schema::{DataType::*, Field, TimeUnit::Microsecond};
+use arrow_schema::{
+    DataType::*,
+    Field,
+    TimeUnit::{Microsecond, Nanosecond},
+};
 use datakit_connector::{RowError, convert, text, types};
 
 /// None if no type holds both. Between CSV and JSON files, whose types are only inferred, text always does.
@@ -67,16 +71,27 @@ fn digits(type_: &arrow_schema::DataType) -> Option<(u8, u8)> {
     }
 }
 
-/// A plain column in a type that [`widen`] gave for it.
+/// A plain column in a type that [`widen`] gave for it, or to or from the type that Delta stores it in.
 pub fn convert(from: &Field, values: &ArrayRef, to: &Field) -> Result<ArrayRef> {
     Ok(match (values.data_type(), to.data_type()) {
         (found, wanted) if found == wanted => values.clone(),
         (_, wanted) if values.null_count() == values.len() => new_null_array(wanted, values.len()),
         (_, Utf8) => text::of_column(&from.clone().with_data_type(values.data_type().clone()), values)?,
+        (Utf8, FixedSizeBinary(_) | Time64(_)) => text::parse(to, values.as_string())?,
+        (Timestamp(Microsecond, _), Timestamp(Microsecond, zone)) => {
+            Arc::new(values.as_primitive::<TimestampMicrosecondType>().clone().with_timezone_opt(zone.clone()))
+        }
+        (Timestamp(Nanosecond, _), Timestamp(Microsecond, zone)) => {
+            let nanoseconds = values.as_primitive::<TimestampNanosecondType>();
+            if let Some(row) = nanoseconds.iter().position(|it| it.is_some_and(|it| it % 1000 != 0)) {
+                return Err(RowError::new(row, "Delta cannot hold nanoseconds; declare the column as string").into());
+            }
+            Arc::new(nanoseconds.unary::<_, TimestampMicrosecondType>(|it| it / 1000).with_timezone_opt(zone.clone()))
+        }
         (Int64, Float64) => {
             let integers = values.as_primitive::<Int64Type>();
             if let Some(row) = integers.iter().position(|it| it.is_some_and(|it| it as f64 as i128 != i128::from(it))) {
-                let problem = "another file has floats in this column, and a float cannot hold this integer";
+                let problem = "other rows have floats in this column, and a float cannot hold this integer";
                 return Err(RowError::new(row, problem).into());
             }
             Arc::new(integers.unary::<_, Float64Type>(|it| it as f64))
@@ -93,6 +108,14 @@ pub fn convert(from: &Field, values: &ArrayRef, to: &Field) -> Result<ArrayRef> 
             };
             let columns = wanted.iter().map(member).collect::<Result<_>>()?;
             Arc::new(StructArray::try_new_with_length(wanted.clone(), columns, values.nulls().cloned(), values.len())?)
+        }
+        (Map(..), Map(entry, _)) if let Struct(wanted) = entry.data_type() => {
+            let (_, offsets, entries, nulls, _) = values.as_map().clone().into_parts();
+            let parts = entries.fields().iter().zip(entries.columns()).zip(wanted);
+            let parts = parts.map(|((from, values), to)| convert(from, values, to)).collect::<Result<_>>();
+            let entries =
+                StructArray::try_new(wanted.clone(), parts.map_err(|error| anyhow::anyhow!("{error}"))?, None)?;
+            Arc::new(MapArray::try_new(entry.clone(), offsets, entries, nulls, false)?)
         }
         (_, wanted) => convert::cast(values, wanted)?,
     })

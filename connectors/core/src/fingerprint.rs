@@ -10,25 +10,27 @@ use arrow_array::{Array, RecordBatch, cast::AsArray};
 use arrow_buffer::ArrowNativeType;
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::DataType;
-use datakit_connector::{Deletion, table};
 use multiversion::multiversion;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::table;
+
 pub fn of_rows(batch: &RecordBatch) -> Result<u64> {
+    of_columns(batch, table::name(batch.schema_ref())?, |name| !table::is_internal(name))
+}
+
+/// Of only the columns that `counts` picks.
+pub fn of_columns(batch: &RecordBatch, table: &str, counts: impl Fn(&str) -> bool) -> Result<u64> {
     let mut rows = vec![0; batch.num_rows()];
-    let mut shape = xxh3_64(table::name(batch.schema_ref())?.as_bytes());
+    let mut shape = xxh3_64(table.as_bytes());
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-        if !table::is_internal(field.name()) {
+        if counts(field.name()) {
             let seed = xxh3_64(field.name().as_bytes());
             shape = shape.wrapping_add(seed);
             add_column(column, seed, &mut rows)?;
         }
     }
     Ok(rows.iter().fold(0, |sum, row| sum.wrapping_add(mix(row ^ shape))))
-}
-
-pub fn of_delete(deletion: &Deletion) -> Result<u64> {
-    Ok(xxh3_64(&datakit_connector_plugin::encode_deletion(deletion)?))
 }
 
 /// The finaliser of SplitMix64.

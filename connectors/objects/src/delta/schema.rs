@@ -1,0 +1,153 @@
+//! Delta's column types, and the Arrow types that they are written from and read into.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use arrow_schema::{
+    DataType::{self, *},
+    Field,
+    TimeUnit::Microsecond,
+};
+use datakit_connector::{plain, types};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+/// In a column's metadata: the type that its values, or those of its lists, had before they became Delta's.
+const ORIGINAL_TYPE: &str = "datakit.type";
+const POSTGRES_TYPE: &str = "datakit.postgresType";
+
+const PRIMITIVES: [(&str, DataType); 11] = [
+    ("string", Utf8),
+    ("long", Int64),
+    ("integer", Int32),
+    ("short", Int16),
+    ("byte", Int8),
+    ("float", Float32),
+    ("double", Float64),
+    ("boolean", Boolean),
+    ("binary", Binary),
+    ("date", Date32),
+    ("timestamp_ntz", Timestamp(Microsecond, None)),
+];
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub type_: Value,
+    pub nullable: bool,
+    #[serde(default)]
+    pub metadata: Map<String, Value>,
+}
+
+pub fn parse(schema: &str) -> Result<Vec<Column>> {
+    let schema: Value = serde_json::from_str(schema).context("its schema is damaged")?;
+    Vec::deserialize(&schema["fields"]).context("its schema is damaged")
+}
+
+pub fn encode(columns: &[Column]) -> String {
+    json!({"type": "struct", "fields": columns}).to_string()
+}
+
+impl Column {
+    /// For a plain field.
+    pub fn new(field: &Field) -> Result<Column> {
+        let mut leaf = field;
+        while let List(item) = leaf.data_type() {
+            leaf = item;
+        }
+        let original = match (leaf.data_type(), types::name(leaf)) {
+            (UInt64, _) => Some("uint64"),
+            (Time64(Microsecond), _) => Some("time64"),
+            (Utf8 | FixedSizeBinary(_) | Time64(_), name) if name != "string" => Some(name),
+            _ => None,
+        };
+        let metadata = [
+            (ORIGINAL_TYPE, original),
+            (POSTGRES_TYPE, field.metadata().get(types::POSTGRES_TYPE).map(String::as_str)),
+        ];
+        let metadata = metadata.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
+        let type_ = delta_type(field.data_type()).with_context(|| format!("column {:?}", field.name()))?;
+        Ok(Column { name: field.name().clone(), type_, nullable: true, metadata })
+    }
+
+    /// As its files have it.
+    pub fn stored(&self) -> Result<Field> {
+        let type_ = arrow_type(&self.type_).with_context(|| format!("column {:?}", self.name))?;
+        Ok(Field::new(&self.name, type_, self.nullable))
+    }
+
+    /// As it was before it was written, where that is known.
+    pub fn restored(&self) -> Result<Field> {
+        let said = |key| self.metadata.get(key).and_then(Value::as_str);
+        let mut field = restore(&plain::field(&self.stored()?), said(ORIGINAL_TYPE));
+        said(POSTGRES_TYPE).map(|original| field.metadata_mut().insert(types::POSTGRES_TYPE, original));
+        Ok(field)
+    }
+
+    /// Values of two origins have only Delta's type in common.
+    pub fn forget_origin_unless_like(&mut self, other: &Column) {
+        let keys = [ORIGINAL_TYPE, POSTGRES_TYPE];
+        if let Some(first) = keys.iter().position(|key| self.metadata.get(*key) != other.metadata.get(*key)) {
+            self.metadata.retain(|key, _| !keys[first..].contains(&key.as_str()));
+        }
+    }
+
+    pub fn has_no_zone(&self) -> bool {
+        self.type_ == "timestamp_ntz" || self.type_.to_string().contains("ype\":\"timestamp_ntz\"")
+    }
+}
+
+fn restore(field: &Field, original: Option<&str>) -> Field {
+    match (field.data_type(), original) {
+        (List(item), _) => field.clone().with_data_type(List(Arc::new(restore(item, original)))),
+        (Decimal128(20, 0), Some("uint64")) => field.clone().with_data_type(UInt64),
+        (Utf8, Some("time64")) => field.clone().with_data_type(Time64(Microsecond)),
+        (Utf8, Some(name)) => types::retyped(field, &types::named_field("", name)),
+        _ => field.clone(),
+    }
+}
+
+/// Of a plain type. Whatever is inside it may be null.
+pub fn delta_type(type_: &DataType) -> Result<Value> {
+    Ok(match type_ {
+        FixedSizeBinary(_) | Time64(_) => "string".into(),
+        UInt64 => "decimal(20,0)".into(),
+        Decimal128(digits, scale) => format!("decimal({digits},{scale})").into(),
+        Timestamp(_, zone) => if zone.is_some() { "timestamp" } else { "timestamp_ntz" }.into(),
+        List(item) => json!({"type": "array", "elementType": delta_type(item.data_type())?, "containsNull": true}),
+        Struct(members) => {
+            let member = |it: &Arc<Field>| Ok(Column { metadata: Map::new(), ..Column::new(it)? });
+            json!({"type": "struct", "fields": members.iter().map(member).collect::<Result<Vec<_>>>()?})
+        }
+        DataType::Map(entries, _) if let Struct(parts) = entries.data_type() => {
+            let (key, value) = (delta_type(parts[0].data_type())?, delta_type(parts[1].data_type())?);
+            json!({"type": "map", "keyType": key, "valueType": value, "valueContainsNull": true})
+        }
+        other => PRIMITIVES
+            .iter()
+            .find(|it| it.1 == *other)
+            .with_context(|| format!("Delta has no type for {other}"))?
+            .0
+            .into(),
+    })
+}
+
+fn arrow_type(type_: &Value) -> Result<DataType> {
+    let inner = |name: &str, key: &str, is_nullable| {
+        Ok::<_, anyhow::Error>(Field::new(name, arrow_type(&type_[key])?, is_nullable))
+    };
+    Ok(match type_.as_str().or(type_["type"].as_str()).unwrap_or_default() {
+        "timestamp" => Timestamp(Microsecond, Some("UTC".into())),
+        "array" => List(Arc::new(inner("element", "elementType", type_["containsNull"] != false)?)),
+        "struct" => Struct(Vec::deserialize(&type_["fields"])?.iter().map(Column::stored).collect::<Result<_>>()?),
+        "map" => {
+            let (key, value) =
+                (inner("key", "keyType", false)?, inner("value", "valueType", type_["valueContainsNull"] != false)?);
+            Field::new_map("", "key_value", key, value, false, true).data_type().clone()
+        }
+        name if let Some(decimal) = types::declared_decimal(name).filter(|_| name.starts_with("decimal")) => decimal,
+        name if let Some((_, found)) = PRIMITIVES.iter().find(|it| it.0 == name) => found.clone(),
+        other => bail!("the type {other} is not supported"),
+    })
+}

@@ -1,0 +1,250 @@
+//! One table in one round: its incoming rows, and the commits that they become.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use datakit_connector::{Delivery, Error, Target, WriteMode, plain, table};
+use jiff::Timestamp;
+use uuid::Uuid;
+
+use super::{
+    Shared,
+    commit::{Change, Commit},
+    files::DataFiles,
+    layout::Layout,
+    retention,
+    sorting::{RowSorter, Ties},
+};
+use crate::{
+    delta::{
+        action::{Add, Tag},
+        checkpoint, features,
+        log::Snapshot,
+    },
+    destination::{self, retention::Schedule},
+};
+
+/// Each loss means that another writer has committed.
+const MAX_TRIES: u32 = 100;
+
+pub struct Table {
+    pub shared: Arc<Shared>,
+    target: Target,
+    snapshot: Option<Snapshot>,
+    /// Each schema that has come, and its plain form.
+    incoming: Vec<(SchemaRef, SchemaRef)>,
+    layout: Option<Layout>,
+    key: Vec<String>,
+    is_discarded: bool,
+    retention: Schedule,
+    pending: Pending,
+}
+
+/// What has happened since the last commit.
+#[derive(Default)]
+struct Pending {
+    /// Rows wait here if a key may come twice.
+    by_key: Option<RowSorter>,
+    files: Option<DataFiles>,
+    written: Vec<Add>,
+    batches: BTreeSet<String>,
+    is_whole: bool,
+    is_due: bool,
+    /// Once prepared. It has no entry if nothing has changed.
+    commit: Option<Commit>,
+}
+
+impl Table {
+    pub async fn load(shared: Arc<Shared>, target: &Target) -> Result<Table> {
+        let (snapshot, incoming, layout, key, is_discarded, retention, pending) = Default::default();
+        let target = target.clone();
+        let mut table = Table { shared, target, snapshot, incoming, layout, key, is_discarded, retention, pending };
+        table.refresh().await.with_context(|| table.shared.log.show())?;
+        Ok(table)
+    }
+
+    pub async fn open(&mut self, schema: &SchemaRef) -> Result<()> {
+        self.admit(schema).await?;
+        if self.key.is_empty() && self.target.mode == WriteMode::Upsert && self.target.delivery != Delivery::Incremental
+        {
+            self.shared
+                .round
+                .notes
+                .add(format!("{} has no primary key to upsert by, so its rows are appended", self.target.name));
+        }
+        if self.key.is_empty() { table::refuse_repeats(schema) } else { Ok(()) }
+    }
+
+    pub async fn write(&mut self, rows: &RecordBatch) -> Result<usize> {
+        let rows_schema = self.admit(rows.schema_ref()).await?;
+        self.pending.batches.extend(self.batch_of(rows.schema_ref())?);
+        let (rows, layout) =
+            (plain::batch(rows, &rows_schema)?, self.layout.as_ref().context("the table is not open")?);
+        destination::check_special(&rows, "Delta", true, &self.target, &self.shared.round.notes)?;
+        let stored = layout.conform(&rows)?;
+        let ties = match self.target.delivery {
+            _ if self.key.is_empty() => None,
+            Delivery::Whole => None,
+            Delivery::Parts => Some(Ties::Refused),
+            Delivery::Repeating | Delivery::Incremental => Some(Ties::LastWins),
+        };
+        match ties {
+            Some(ties) => {
+                let sorter = self.pending.by_key.take().map_or_else(|| RowSorter::new(layout, &self.key, ties), Ok)?;
+                self.pending.by_key.insert(sorter).push(&stored)?;
+            }
+            None => self.write_to_files(stored).await?,
+        }
+        Ok(destination::size_of(&rows))
+    }
+
+    /// Rows that wait to be sorted by key stay, as another input may still send theirs.
+    pub async fn close(&mut self) -> Result<()> {
+        if let Some(files) = self.pending.files.take() {
+            self.pending.written.extend(files.finish().await?);
+        }
+        Ok(())
+    }
+
+    pub fn discard(&mut self) {
+        self.is_discarded = true;
+    }
+
+    pub fn replace_own_rows(&mut self) {
+        (self.pending.is_whole, self.pending.is_due, self.pending.commit) = (true, true, None);
+    }
+
+    pub async fn prepare(&mut self) -> Result<()> {
+        if self.pending.is_due && self.pending.commit.is_none() && self.layout.is_some() && !self.is_discarded {
+            self.pending.commit = Some(self.plan().await.with_context(|| self.shared.log.show())?);
+        }
+        Ok(())
+    }
+
+    pub async fn commit(&mut self) -> Result<()> {
+        for tries in 1.. {
+            self.prepare().await?;
+            let Some(commit) = self.pending.commit.take() else { return Ok(()) };
+            if commit.apply(&self.shared).await.with_context(|| self.shared.log.show())? {
+                self.pending = Pending::default();
+                self.shared.uploads.remove_unused().await;
+                // The rows are committed, whatever becomes of this.
+                if let Err(error) = self.maintain(&commit).await {
+                    self.shared.round.notes.add(format!("{}: {error:#}", self.shared.log.show()));
+                }
+                break;
+            }
+            ensure!(
+                tries < MAX_TRIES,
+                Error::Transient(format!("other writers keep committing to {}", self.shared.log.show()))
+            );
+            let jitter = Uuid::new_v4().as_u128() % (20 << tries.min(6));
+            tokio::time::sleep(Duration::from_millis(jitter as u64)).await;
+        }
+        Ok(())
+    }
+
+    async fn refresh(&mut self) -> Result<()> {
+        self.snapshot = self.shared.log.refresh(self.snapshot.take()).await?;
+        self.snapshot.iter().try_for_each(features::check_writable)
+    }
+
+    fn fitting_layout(&self) -> Result<Layout> {
+        let incoming = Vec::from_iter(self.incoming.iter().map(|(_, plain)| plain.clone()));
+        let (metadata, Shared { table_options, round, .. }) =
+            (self.snapshot.as_ref().map(|it| &it.metadata), &*self.shared);
+        Layout::new(metadata, &incoming, &table_options.partition_by, round.may_drop_tables)
+    }
+
+    /// Makes room for rows of this schema, and returns its plain form.
+    async fn admit(&mut self, schema: &SchemaRef) -> Result<SchemaRef> {
+        (self.pending.is_due, self.pending.commit) = (true, None);
+        if let Some((_, plain)) = self.incoming.iter().find(|(known, _)| known.fields() == schema.fields()) {
+            return Ok(plain.clone());
+        }
+        let plain = plain::schema(schema);
+        self.incoming.push((schema.clone(), plain.clone()));
+        let layout = self.fitting_layout()?;
+        let key = schema.fields().iter().filter(|field| table::is_key(field) && self.target.mode != WriteMode::Append);
+        let key = key.map(|field| Ok(layout.field(field.name())?.name().clone())).collect::<Result<BTreeSet<_>>>()?;
+        let (key, Pending { by_key, files, written, .. }) = (Vec::from_iter(key), &self.pending);
+        if let Some(earlier) =
+            self.layout.as_ref().filter(|_| by_key.is_some() || files.is_some() || !written.is_empty())
+        {
+            ensure!(key == self.key, "its rows come with two different primary keys; set writeMode append");
+            ensure!(layout.extends(earlier), "a column comes in two types; declare it in the output's schema");
+        }
+        self.close().await?;
+        if let Some(mut sorted) = self.pending.by_key.take().map(RowSorter::finish).transpose()? {
+            let mut sorter = RowSorter::new(&layout, &key, sorted.ties())?;
+            while let Some(rows) = sorted.next_batch()? {
+                sorter.push(&layout.conform(&rows)?)?;
+            }
+            self.pending.by_key = Some(sorter);
+        }
+        (self.layout, self.key) = (Some(layout), key);
+        Ok(plain)
+    }
+
+    /// What rows that are only added have in common with those of a second attempt at them.
+    fn batch_of(&self, schema: &SchemaRef) -> Result<Option<String>> {
+        let round = &self.shared.round;
+        Ok(match schema.metadata.get(table::RESUMES_FROM) {
+            _ if !self.key.is_empty() || self.target.mode == WriteMode::Replace || round.flushes => None,
+            Some(cursor) => Some(format!("{cursor} {}", table::name(schema)?)),
+            // The first attempt may have saved its cursors, and the second then has other rows.
+            None => (round.may_be_repeated && self.target.delivery != Delivery::Incremental).then(|| round.id.clone()),
+        })
+    }
+
+    async fn write_to_files(&mut self, rows: RecordBatch) -> Result<()> {
+        let files = match self.pending.files.take() {
+            Some(files) => files,
+            None => {
+                let (writer, sync_time) =
+                    (self.shared.round.source_name.clone(), self.shared.round.sync_time.as_microsecond());
+                let tag = Tag { writer, sync_time, key: self.key.clone(), ..Tag::default() };
+                DataFiles::new(&self.shared, self.layout.as_ref().context("the table is not open")?, Some(tag))?
+            }
+        };
+        self.pending.files.insert(files).write(rows).await
+    }
+
+    async fn plan(&mut self) -> Result<Commit> {
+        if let Some(mut sorted) = self.pending.by_key.take().map(RowSorter::finish).transpose()? {
+            while let Some(rows) = sorted.next_batch()? {
+                self.write_to_files(rows).await?;
+            }
+        }
+        self.close().await?;
+        self.refresh().await?;
+        let (layout, Pending { written, batches, is_whole, .. }) = (self.fitting_layout()?, &self.pending);
+        ensure!(
+            written.is_empty() || self.layout.as_ref().is_some_and(|earlier| layout.extends(earlier)),
+            Error::Transient("another writer changed its columns during the run".into())
+        );
+        let (shared, snapshot, mode) = (&self.shared, self.snapshot.as_ref(), self.target.mode);
+        let change =
+            Change { shared, snapshot, layout: &layout, mode, key: &self.key, written, batches, is_whole: *is_whole };
+        let commit = change.plan().await?;
+        self.layout = Some(layout);
+        Ok(commit)
+    }
+
+    async fn maintain(&mut self, commit: &Commit) -> Result<()> {
+        if commit.is_change() && self.snapshot.as_ref().is_some_and(checkpoint::is_due) {
+            self.refresh().await?;
+            let latest = self.snapshot.take().context("its log is gone")?;
+            checkpoint::write(&self.shared.log, &latest, &self.shared.options)
+                .await
+                .context("no checkpoint was written")?;
+        }
+        let (days, now) = (self.shared.table_options.retention_days, self.shared.round.sync_time.max(Timestamp::now()));
+        match self.retention.due(days, now) {
+            Some(cutoff) => retention::enforce(&self.shared, cutoff).await.context("retention was not enforced"),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Judges the rows of one round on their way to the outputs.
+
+mod keys;
+mod predicate;
+mod unique;
+
+use std::{collections::BTreeMap, fmt};
+
+use anyhow::{Context, Result};
+use arrow_array::RecordBatch;
+use arrow_schema::Schema;
+use datakit_connector::{plain, table};
+
+use self::{
+    keys::Keys,
+    predicate::Predicate,
+    unique::{Duplicates, Rows},
+};
+use crate::api::{
+    Check, CheckFailure, OnFailure,
+    run_report::ChecksReport,
+    run_spec::{Data, RunSpec},
+};
+
+/// The error of a run whose rows did not pass.
+#[derive(Debug)]
+pub struct ChecksFailed {
+    pub report: ChecksReport,
+    pub message: String,
+}
+
+impl fmt::Display for ChecksFailed {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for ChecksFailed {}
+
+pub struct Checker<'a> {
+    spec: &'a RunSpec,
+    /// One for each check of each table, and for each count that has failed.
+    tallies: Vec<Tally>,
+    /// By output and table.
+    tables: BTreeMap<(usize, String), usize>,
+    /// For each table: the rows so far, and where its tallies start.
+    progress: Vec<(u64, usize)>,
+    keys: Vec<Keys>,
+    duplicates: Duplicates,
+    has_failed: bool,
+}
+
+struct Tally {
+    output: usize,
+    failure: CheckFailure,
+    is_upserted: bool,
+}
+
+/// The checks of one table, ready for batches of one schema.
+pub struct TableChecks {
+    table: usize,
+    keys: usize,
+    /// The index of a column, that of a tally, and unless it is `unique`, the check.
+    checks: Vec<(usize, usize, Option<Predicate>)>,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(spec: &'a RunSpec) -> Checker<'a> {
+        let (tallies, tables, progress, keys, duplicates, has_failed) = Default::default();
+        Checker { spec, tallies, tables, progress, keys, duplicates, has_failed }
+    }
+
+    /// With `folds_keys`, a key may come again, and the destination then keeps one row for it.
+    pub fn prepare(&mut self, output: usize, schema: &Schema, folds_keys: bool) -> Result<Option<TableChecks>> {
+        let (data, name) = (&self.spec.outputs[output], table::name(schema)?);
+        let wanted = Vec::from_iter(data.schema.iter().flat_map(|it| it.checks().map(move |check| (it, check))));
+        if wanted.is_empty() {
+            return Ok(None);
+        }
+        let table = *self.tables.entry((output, name.into())).or_insert(self.progress.len());
+        if table == self.progress.len() {
+            self.progress.push((0, self.tallies.len()));
+            let is_upserted = folds_keys && schema.fields().iter().any(|field| table::is_key(field));
+            self.tallies.extend(wanted.iter().map(|(column, check)| {
+                let (table, column) = (Some(name.into()), Some(column.name.clone()));
+                Tally {
+                    output,
+                    failure: CheckFailure { check: *check, table, column, ..Default::default() },
+                    is_upserted,
+                }
+            }));
+        }
+        let own = Keys::new(schema, data, &self.spec.pii_columns())?;
+        let keys = self.keys.iter().position(|known| known.is_like(&own)).unwrap_or(self.keys.len());
+        self.keys.extend((keys == self.keys.len()).then_some(own));
+        let checks = wanted.into_iter().zip(self.progress[table].1..).map(|((column, check), tally)| {
+            let index = schema.index_of(&column.name)?;
+            let predicate =
+                (check != Check::Unique).then(|| Predicate::new(check, column, &plain::field(schema.field(index))));
+            let predicate =
+                predicate.transpose().with_context(|| format!("{} on column {:?}", check.name(), column.name))?;
+            Ok((index, tally, predicate))
+        });
+        Ok(Some(TableChecks { table, keys, checks: checks.collect::<Result<_>>()? }))
+    }
+
+    pub fn inspect(&mut self, TableChecks { table, keys, checks }: &TableChecks, batch: &RecordBatch) -> Result<()> {
+        let rows = Rows { batch, first: self.progress[*table].0, keys: (*keys as u32, &self.keys[*keys]) };
+        self.progress[*table].0 += batch.num_rows() as u64;
+        for (index, number, predicate) in checks {
+            let (field, column) = plain::column(batch.schema_ref().field(*index), batch.column(*index))?;
+            let Some(predicate) = predicate else {
+                let added = self.duplicates.add(*number as u32, &field, &column, &rows);
+                added.with_context(|| format!("column {:?}", field.name()))?;
+                continue;
+            };
+            let (broken, Tally { output, failure, .. }) =
+                (predicate.broken(&field, &column)?, &mut self.tallies[*number]);
+            for row in broken.set_indices().take(CheckFailure::MAX_KEYS - failure.keys.len()) {
+                let keys = rows.keys.1;
+                keys.each(&batch.slice(row, 1), rows.first + row as u64, |_, key| {
+                    keys.show(key).map(|it| failure.keys.push(it))
+                })?;
+            }
+            failure.rows += broken.count_set_bits() as u64;
+            self.has_failed |= failure.rows > 0 && is_enforced(&self.spec.outputs[*output]);
+        }
+        Ok(())
+    }
+
+    /// Judges `unique` on the rows since the last call.
+    pub fn find_duplicates(&mut self) -> Result<()> {
+        let is_upserted = Vec::from_iter(self.tallies.iter().map(|tally| tally.is_upserted));
+        self.duplicates.drain(&is_upserted, |check, keys, key| {
+            let Tally { output, failure, .. } = &mut self.tallies[check];
+            failure.rows += 1;
+            if failure.keys.len() < CheckFailure::MAX_KEYS {
+                failure.keys.push(self.keys[keys].show(key)?);
+            }
+            self.has_failed |= is_enforced(&self.spec.outputs[*output]);
+            Ok(())
+        })
+    }
+
+    /// Judges `minRows` and `maxShrink` on all the rows of an output. `last` is those of the last success.
+    pub fn count(&mut self, output: usize, rows: u64, last: Option<u64>) {
+        let data = &self.spec.outputs[output];
+        let Some(checks) = &data.checks else { return };
+        let after_shrinking = checks
+            .allowed_shrink()
+            .zip(last)
+            .map(|(millionths, last)| last - (u128::from(last) * u128::from(millionths) / 1_000_000) as u64);
+        for (check, least) in [(Check::MinRows, checks.min_rows), (Check::MaxShrink, after_shrinking)] {
+            if least.is_some_and(|least| rows < least) {
+                let failure = CheckFailure { check, rows, least, ..CheckFailure::default() };
+                self.tallies.push(Tally { output, failure, is_upserted: false });
+                self.has_failed |= is_enforced(data);
+            }
+        }
+    }
+
+    /// Whether a check that is not a mere warning has been broken.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
+    }
+
+    pub fn report(&self) -> ChecksReport {
+        let mut report = ChecksReport::default();
+        for Tally { output, failure, .. } in self.broken() {
+            report.failures.entry(self.spec.outputs[output].dataset.clone()).or_default().push(failure);
+        }
+        report
+    }
+
+    /// A sentence for each check that is broken, of those that are enforced or of those that are not.
+    pub fn describe(&self, enforced: bool) -> Vec<String> {
+        let broken = self.broken().filter(|it| is_enforced(&self.spec.outputs[it.output]) == enforced);
+        broken.map(|it| format!("output {:?}: check {}", self.spec.outputs[it.output].dataset, it.failure)).collect()
+    }
+
+    fn broken(&self) -> impl Iterator<Item = Tally> {
+        self.tallies.iter().filter(|it| it.failure.rows > 0 || it.failure.least.is_some()).map(|it| {
+            let has_several = self.tables.keys().filter(|(output, _)| *output == it.output).nth(1).is_some();
+            let table = it.failure.table.clone().filter(|_| has_several);
+            Tally { failure: CheckFailure { table, ..it.failure.clone() }, ..*it }
+        })
+    }
+}
+
+fn is_enforced(output: &Data) -> bool {
+    output.checks.as_ref().and_then(|checks| checks.on_failure) != Some(OnFailure::Warn)
+}
