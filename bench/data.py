@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from bench import data_tables
-from bench.data_tables import MIXED, WIDE, Checksum, Column
+from bench.data_tables import CHECKS, MIXED, WIDE, Checksum, Column
 from bench.results import Results, memory_mib
 from testbed import seaweedfs
 from testbed.kube import Object
@@ -58,6 +58,7 @@ class Source:
         """From the start of the process to its end. Memory is its peak, without any children's."""
         self.server.admin.query("CHECKPOINT")
         env = environment(CREDENTIALS | {"AWS_REQUEST_CHECKSUM_CALCULATION": "when_required"})
+        env["XDG_STATE_HOME"] = str(self.directory)
         log, memory, start = self.directory / "log", 0.0, time.monotonic()
         with (
             log.open("w") as output,
@@ -71,7 +72,12 @@ class Source:
             raise RuntimeError(f"{argv[:3]} did not copy every value:\n{log.read_text()}")
         return Cost(seconds, memory)
 
-    def ours(self, *ends: Database | seaweedfs.Folder) -> Argv:
+    def contract(self, checks: dict[str, Object]) -> list[Object]:
+        return [
+            {"name": it.name, "type": it.declared, **checks.get(it.name, {})} for it in self.columns
+        ]
+
+    def ours(self, *ends: Database | seaweedfs.Folder, **output: object) -> Argv:
         """With a contract on every column. The fingerprint is always on."""
         objects: list[tuple[str, str, Object]] = []
         for name, end in zip(("in", "out"), ends, strict=True):
@@ -84,12 +90,12 @@ class Source:
             else:
                 connection = {"bucket": seaweedfs.BUCKET, "endpoint": end.endpoint}
                 type_, place = "s3", {"prefix": end.path}
-            schema = [{"name": it.name, "type": it.declared} for it in self.columns]
+            spec = {"store": name, "schema": self.contract({}), **place}
             roles = ["source", "destination"]
             objects += [
                 ("Connector", name, {"provider": name, "type": type_, "capabilities": roles}),
                 ("Store", name, {"connector": name, "connection": connection}),
-                ("DataSet", name, {"store": name, "schema": schema, **place}),
+                ("DataSet", name, spec | output if name == "out" else spec),
             ]
         sides = {"inputs": [{"dataset": "in"}], "outputs": [{"dataset": "out"}]}
         objects.append(("Transform", "copy", {"runtime": "cloudquery", **sides}))
@@ -115,13 +121,15 @@ class Source:
         python = existing(CACHE / "peers/bin/python", "testbed/setup peers")
         return [python, ROOT / "bench/peers.py", name, json.dumps(job)]
 
-    def to_parquet(self, who: str) -> Callable[[], Cost]:
+    def to_parquet(
+        self, who: str, format_: str = "parquet", **output: object
+    ) -> Callable[[], Cost]:
         def run() -> Cost:
             folder = seaweedfs.folder(self.state)
             argv = (
-                self.ours(self.database, folder)
+                self.ours(self.database, folder, format=format_, **output)
                 if who == "ours"
-                else self.peer(f"{who.lower()}_to_parquet", folder)
+                else self.peer(f"{who.lower()}_to_{format_}", folder)
             )
             cost = self.cost(argv, lambda: data_tables.in_bucket(folder, self.columns))
             folder.client.delete_dir(folder.root)
@@ -168,6 +176,40 @@ def to_parquet(source: Source, results: Results) -> None:
         results.add(f"{name}, seconds / {peer}", ours.seconds, cost.seconds, 0.7)
         target = 1 / 3 if peer == "DuckDB" else None
         results.add(f"{name}, peak MiB / {peer}", ours.mebibytes, cost.mebibytes, target)
+
+
+def to_delta(source: Source, results: Results) -> None:
+    costs = take_turns(
+        {who: source.to_parquet(who, "delta") for who in ("ours", "ConnectorX", "ADBC")}
+    )
+    ours, name = costs.pop("ours"), "PostgreSQL to Delta on S3"
+    for peer, cost in costs.items():
+        results.add(f"{name}, seconds / {peer} and delta-rs", ours.seconds, cost.seconds, 1)
+        results.add(
+            f"{name}, peak MiB / {peer} and delta-rs", ours.mebibytes, cost.mebibytes, 1 / 3
+        )
+
+
+def with_checks(source: Source, results: Results) -> None:
+    """On the fastest path, where they weigh most. Small differences need more turns."""
+    counts = {"minRows": 1, "maxShrink": "50%"}
+    contenders = {
+        "none": source.to_parquet("ours"),
+        "All checks but unique": source.to_parquet(
+            "ours", schema=source.contract(CHECKS), checks=counts
+        ),
+        "unique on the key": source.to_parquet(
+            "ours", schema=source.contract({"id": {"unique": True}})
+        ),
+        "unique on a random uuid": source.to_parquet(
+            "ours", schema=source.contract({"token": {"unique": True}})
+        ),
+    }
+    costs = take_turns(contenders, 3 * TURNS)
+    none = costs.pop("none")
+    for (name, cost), target in zip(costs.items(), (1.05, 1.2, None), strict=True):
+        results.add(f"{name}, seconds / no checks", cost.seconds, none.seconds, target)
+        results.add(f"{name}, peak MiB / no checks", cost.mebibytes, none.mebibytes)
 
 
 def to_postgres(source: Source, results: Results) -> None:
@@ -257,6 +299,8 @@ def scale(
 def measure(state: State, results: Results) -> None:
     source = Source(state, MIXED, ROWS)
     to_parquet(source, results)
+    to_delta(source, results)
+    with_checks(source, results)
     to_postgres(source, results)
     scale(state, results, "500 tables of 1,000 rows", MIXED, 1000, tables=500)
     scale(state, results, "50,000 rows of 20 kB", WIDE, 50_000)

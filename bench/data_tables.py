@@ -3,10 +3,13 @@
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import duckdb
+from deltalake import DeltaTable
 from pyarrow import fs
 
+from testbed.kube import Object
 from testbed.postgres import Database
 from testbed.seaweedfs import Folder
 
@@ -66,6 +69,18 @@ MIXED = (
         "floor(extract(epoch FROM placed_at))",
     ),
 )
+# Every check but `unique`, on each column that can have it.
+CHECKS: dict[str, Object] = {
+    "id": {"required": True, "min": 1},
+    "customer": {"required": True, "min": 0, "max": 200_000},
+    "token": {"required": True},
+    "status": {"required": True, "values": ["new", "paid", "sent"]},
+    "email": {"required": True},
+    "total": {"required": True, "min": -10_000, "max": 10_000},
+    "score": {"required": True, "min": -1e9, "max": 1e9},
+    "is_gift": {"required": True},
+    "placed_at": {"required": True, "min": "2026-01-01", "max": "2030-01-01"},
+}
 # 20 kB of hexadecimal digits, which do not compress in the database.
 BODY = "(SELECT string_agg(md5((n * 1000 + k)::text), '') FROM generate_series(1, 625) k)"
 WIDE = (MIXED[0], Column("body", "text", "string", BODY, text_digest("body")))
@@ -99,9 +114,12 @@ def in_database(database: Database, tables: Sequence[str], columns: Sequence[Col
 
 def in_bucket(folder: Folder, columns: Sequence[Column]) -> Checksum:
     with tempfile.TemporaryDirectory() as copy:
-        for index, key in enumerate(folder.keys()):
-            fs.copy_files(f"{folder.root}/{key}", f"{copy}/{index}", folder.client)
-        rows = duckdb.read_parquet(f"{copy}/*")
+        for key in (keys := folder.keys()):
+            Path(copy, key).parent.mkdir(parents=True, exist_ok=True)
+            fs.copy_files(f"{folder.root}/{key}", f"{copy}/{key}", folder.client)
+        logs = {Path(copy, key).parent for key in keys if "/_delta_log/" in key}
+        committed = [file for log in logs for file in DeltaTable(log.parent).file_uris()]
+        rows = duckdb.read_parquet(committed if logs else f"{copy}/*/*")
         # ADBC writes a uuid as its bytes.
         if "token" in rows.columns and str(rows["token"].types[0]) == "BLOB":
             rows = rows.project("* REPLACE (token::uuid AS token)")

@@ -2,10 +2,12 @@
 
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 Job = dict[str, Any]
+Write = Callable[[Job, str, Any], None]
 
 
 def duckdb_for(job: Job) -> Any:
@@ -56,23 +58,45 @@ def write_parquet(job: Job, table: str, batches: Any) -> None:
             writer.write_batch(batch)
 
 
-def connectorx_to_parquet(job: Job) -> None:
+def write_delta(job: Job, table: str, batches: Any) -> None:
+    from deltalake import WriterProperties, write_deltalake
+
+    options = {
+        "aws_access_key_id": job["key"],
+        "aws_secret_access_key": job["secret"],
+        "aws_endpoint_url": job["endpoint"],
+        "aws_region": "us-east-1",
+        "allow_http": "true",
+    }
+    snappy, folder = WriterProperties(compression="SNAPPY"), f"s3://{job['root']}/{table}"
+    write_deltalake(folder, batches, storage_options=options, writer_properties=snappy)
+
+
+def connectorx_to_parquet(job: Job, write: Write = write_parquet) -> None:
     import connectorx
 
     (table,) = job["tables"]
     split = {"partition_on": "id", "partition_num": 2, "batch_size": 122_880}
     query = f"SELECT * FROM {table}"
     batches = connectorx.read_sql(job["source"], query, return_type="arrow_stream", **split)
-    write_parquet(job, table, batches)
+    write(job, table, batches)
 
 
-def adbc_to_parquet(job: Job) -> None:
+def adbc_to_parquet(job: Job, write: Write = write_parquet) -> None:
     from adbc_driver_postgresql import dbapi
 
     (table,) = job["tables"]
     with dbapi.connect(job["source"]) as link, link.cursor() as cursor:
         cursor.execute(f"SELECT * FROM {table}")
-        write_parquet(job, table, cursor.fetch_record_batch())
+        write(job, table, cursor.fetch_record_batch())
+
+
+def connectorx_to_delta(job: Job) -> None:
+    connectorx_to_parquet(job, write_delta)
+
+
+def adbc_to_delta(job: Job) -> None:
+    adbc_to_parquet(job, write_delta)
 
 
 if __name__ == "__main__":
