@@ -119,7 +119,8 @@ def test_what_is_not_data_is_passed_over_and_noted(sync, target, lake):
 def test_a_delta_table_is_not_misread(sync, target, lake):
     put(lake, "p/t/0.parquet", {"id": [1]})
     put(lake, "p/t/_delta_log/0.json", "{}")
-    assert "Delta" in sync(at(lake), at(target, "t")).fails()
+    error = sync(at(lake), at(target, "t")).fails()
+    assert "Delta" in error and "its log has no version" in error
 
 
 def test_folders_become_columns(sync, target, lake):

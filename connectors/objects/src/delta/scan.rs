@@ -28,11 +28,11 @@ pub struct Version {
 }
 
 impl Version {
-    /// None if no version has been committed.
-    pub async fn latest(storage: Arc<Storage>, folder: Path) -> Result<Option<Version>> {
+    pub async fn latest(storage: Arc<Storage>, folder: Path) -> Result<Version> {
         let log = Log { storage, folder };
         let load = async {
-            let Some(snapshot) = log.latest().await? else { return Ok(None) };
+            let snapshot =
+                log.latest().await?.context("its log has no version; let its writer finish, or restore the log")?;
             features::check_readable(&snapshot)?;
             let columns = schema::parse(&snapshot.metadata.schema_string)?;
             let mut fields = columns.iter().map(Column::restored).collect::<Result<Vec<_>>>()?;
@@ -46,7 +46,7 @@ impl Version {
             }
             let mut files = Vec::from_iter(snapshot.files.into_values().map(|add| DataFile { log: log.clone(), add }));
             files.sort_by_key(|file| file.add.modification_time);
-            anyhow::Ok(Some(Version { fields, files }))
+            anyhow::Ok(Version { fields, files })
         };
         load.await.with_context(|| log.show())
     }

@@ -102,11 +102,10 @@ impl ObjectSource {
         let mut loaded = stream::iter(Vec::from_iter(wanted.into_iter().map(load))).buffered(FILES_AT_ONCE);
         while let Some((name, version)) = loaded.next().await {
             match version {
-                Ok(Some(version)) => {
+                Ok(version) => {
                     schemas.push(whole(schema(&name, version.fields.clone().into())));
                     self.delta_tables.insert(name, version);
                 }
-                Ok(None) => self.notes.push(format!("passed over the Delta table {name}: it has no version yet")),
                 Err(error) => schemas.push(broken(&name, error)),
             }
         }
