@@ -4,6 +4,8 @@ pub const GROUP: &str = "datakit.infoblox.dev";
 pub const VERSION: &str = "v1alpha1";
 pub const API_VERSION: &str = "datakit.infoblox.dev/v1alpha1";
 pub const OPERATOR: &str = "datakit-operator";
+/// On each pod of a run, until the operator lets it be scheduled.
+pub const SCHEDULING_GATE: &str = "datakit.infoblox.dev/one-pod";
 
 pub mod annotation {
     /// Stands in for `metadata.version`, which Kubernetes refuses.

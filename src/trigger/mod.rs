@@ -16,6 +16,7 @@ mod pod;
 mod queue;
 mod restore;
 pub mod revision;
+mod scheduling_gate;
 mod upstream;
 
 use std::collections::BTreeMap;
@@ -26,6 +27,7 @@ pub use self::{
     children::*,
     pod::{Exit, PodFacts, PodState, with_secret_advice},
     queue::{Claims, StoreQueue},
+    scheduling_gate::pods_to_ungate,
 };
 use crate::{
     api::{

@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::{Container, ContainerStateTerminated, ContainerS
 
 use super::children::{annotated, is_restored, labelled, resource_version, timestamp};
 use crate::api::{
-    names::{container, label},
+    names::{SCHEDULING_GATE, container, label},
     run_report::{ChecksReport, RunReport},
     status::Reason,
 };
@@ -39,6 +39,10 @@ pub struct PodFacts {
     pub lingers: bool,
     /// A Job's pod that a restore from backup brought back with no owner.
     pub is_restored: bool,
+    /// It still has the operator's scheduling gate.
+    pub is_gated: bool,
+    /// Its Job is a copy that someone made under another name, and no run.
+    pub is_copy: bool,
     /// The checks that last stopped a stream's worker, and when.
     pub failed_checks: Option<Box<(ChecksReport, Timestamp)>>,
 }
@@ -110,6 +114,10 @@ impl From<&Pod> for PodFacts {
                 .collect(),
             lingers: matches!(state, PodState::Ended(_)) && view.runs_an_injected_container(),
             is_restored: is_restored(meta) && !view.restarts_always(),
+            is_gated: view.gates().any(|gate| gate == SCHEDULING_GATE),
+            is_copy: meta.owner_references.iter().flatten().any(|owner| {
+                owner.kind == "Job" && labelled(meta, label::WORKLOAD).is_some_and(|job| job != owner.name)
+            }),
             failed_checks: view.failed_checks().map(Box::new),
             state,
         }
@@ -136,6 +144,10 @@ impl View<'_> {
 
     fn sidecars(&self) -> impl Iterator<Item = &Container> {
         self.specs().filter(|spec| spec.restart_policy.is_some())
+    }
+
+    fn gates(&self) -> impl Iterator<Item = &str> {
+        self.pod.spec.iter().flat_map(|spec| spec.scheduling_gates.iter().flatten()).map(|gate| gate.name.as_str())
     }
 
     fn restarts_always(&self) -> bool {
@@ -270,7 +282,11 @@ impl View<'_> {
             .iter()
             .flatten()
             .find(|condition| condition.type_ == "PodScheduled" && condition.status == "False");
-        if let Some(condition) = unscheduled {
+        // The condition outlasts the gate, until the scheduler has looked at the pod.
+        let is_for_our_gate = |condition: &&PodCondition| {
+            condition.reason.as_deref() == Some("SchedulingGated") && self.gates().all(|gate| gate == SCHEDULING_GATE)
+        };
+        if let Some(condition) = unscheduled.filter(|condition| !is_for_our_gate(condition)) {
             return Some(format!(
                 "the pod is unschedulable: {}",
                 condition.message.as_deref().unwrap_or("no reason given")

@@ -14,7 +14,7 @@ use k8s_openapi::{
     api::{
         apps::v1::{Deployment, DeploymentSpec, DeploymentStrategy},
         batch::v1::{Job, JobSpec},
-        core::v1::PodTemplateSpec,
+        core::v1::{PodSchedulingGate, PodTemplateSpec},
     },
     apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta, OwnerReference},
 };
@@ -89,6 +89,15 @@ impl Blueprint<'_> {
             ..JobSpec::default()
         };
         Job { metadata, spec: Some(spec), status: None }
+    }
+
+    /// As [`job`](Self::job), with pods that are not scheduled until the operator has picked them.
+    pub fn gated_job(&self, stamp: &Stamp) -> Job {
+        let mut job = self.job(stamp);
+        if let Some(pod) = job.spec.as_mut().and_then(|spec| spec.template.spec.as_mut()) {
+            pod.scheduling_gates = Some(vec![PodSchedulingGate { name: names::SCHEDULING_GATE.into() }]);
+        }
+        job
     }
 
     /// One Deployment; for a cloudquery stream, one a shard.

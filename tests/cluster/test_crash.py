@@ -37,10 +37,15 @@ def own_cluster():
         yield cluster
 
 
+def let_through(pods):
+    """A second pod of a Job keeps its scheduling gate until Kubernetes deletes it."""
+    return [pod for pod in pods if not pod["spec"].get("schedulingGates")]
+
+
 def revisions(rig):
     # A failed pod would stop the chain, and the test should say so and not time out.
     failed = resource_path("pods", rig.name) + "?fieldSelector=status.phase=Failed"
-    assert [pod["status"] for pod in rig.kube.call("GET", failed)["items"]] == []
+    assert [pod["status"] for pod in let_through(rig.kube.call("GET", failed)["items"])] == []
     found = {
         one["metadata"]["name"]: one["status"].get("revision") for one in rig.items("datasets")
     }
@@ -100,6 +105,7 @@ def assert_each_ran_after_its_inputs(jobs, pods):
     for pod in pods:
         main = pod["status"]["containerStatuses"][0]["state"]["terminated"]
         assert main["exitCode"] == 0
+        assert owner(pod) not in ended, "two pods of one Job ran"
         ended[owner(pod)] = main["finishedAt"]
     runs = {(owner(job), stamp(job)["number"]): job["metadata"] for job in jobs}
     assert set(ended) == {job["name"] for job in runs.values()}
@@ -124,7 +130,7 @@ def test_no_run_is_lost_or_doubled_by_twenty_kills_and_an_api_server_restart(own
         # No Job was deleted, so those that exist are all that were ever made.
         assert [one for one in writes if one["verb"] == "delete"] == []
         assert Counter(map(owner, jobs)) == each
-        assert_each_ran_after_its_inputs(jobs, rig.items("pods"))
+        assert_each_ran_after_its_inputs(jobs, let_through(rig.items("pods")))
 
         # A kill can cost the audit log the answer to a creation, so it may show fewer.
         asked = list(filter(is_job_creation, writes))

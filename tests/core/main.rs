@@ -15,6 +15,7 @@ mod pods;
 mod resolution;
 mod runs;
 mod schedules;
+mod scheduling_gate;
 mod simulation;
 mod streams;
 mod workloads;

@@ -104,3 +104,16 @@ fn only_work_that_an_eviction_cut_short_runs_again() {
         assert_eq!(pod.exit().unwrap().reason, reason, "{command} {main}");
     }
 }
+
+#[test]
+fn only_another_controllers_scheduling_gate_is_a_problem() {
+    let ours = "datakit.infoblox.dev/one-pod";
+    for (gates, is_gated, is_problem) in [(&[ours][..], true, false), (&[], false, false), (&["queue"], false, true)] {
+        let patch = json!({
+            "spec": {"schedulingGates": Vec::from_iter(gates.iter().map(|name| json!({"name": name})))},
+            "status": {"conditions": [{"type": "PodScheduled", "status": "False", "reason": "SchedulingGated"}]},
+        });
+        let pod = pod("/app", json!({"waiting": {}}), json!({"waiting": {}}), patch);
+        assert_eq!((pod.is_gated, pod.problem.is_some()), (is_gated, is_problem), "{gates:?}");
+    }
+}

@@ -159,17 +159,21 @@ class Rig(Namespace):
         with suppress(LookupError):
             self.patch("jobs", job["metadata"]["name"], {"status": status}, "status")
 
-    def add_failed_pod(self, job: Object) -> None:
-        """A failed Job with no pod would look evicted."""
-        name, template = job["metadata"]["name"], job["spec"]["template"]
+    def add_pod(self, job: Object, name: str) -> None:
+        template = job["spec"]["template"]
         owner = {
             "apiVersion": "batch/v1",
             "kind": "Job",
-            "name": name,
+            "name": job["metadata"]["name"],
             "uid": job["metadata"]["uid"],
         }
         metadata = template["metadata"] | {"name": name, "ownerReferences": [owner]}
         self.add({"kind": "Pod", "metadata": metadata, "spec": template["spec"]})
+
+    def add_failed_pod(self, job: Object) -> None:
+        """A failed Job with no pod would look evicted."""
+        name = job["metadata"]["name"]
+        self.add_pod(job, name)
         main = {"name": "main", "image": "", "imageID": "", "ready": False, "restartCount": 0}
         main["state"] = {"terminated": {"exitCode": 1, "reason": "Error"}}
         self.patch(

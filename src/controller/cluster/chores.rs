@@ -21,6 +21,10 @@ pub async fn attempt(client: &Client, chore: Chore) -> Option<Chore> {
     let error = match tokio::time::timeout(TIMEOUT, call(client, &chore)).await {
         Ok(Ok(())) => return None,
         Ok(Err(kube::Error::Api(status))) if status.code == 404 => return None,
+        // The pod has changed, which the watch will show.
+        Ok(Err(kube::Error::Api(status))) if status.code == 409 && matches!(chore, Chore::UngatePod(..)) => {
+            return None;
+        }
         Ok(Err(error)) => error.to_string(),
         Err(_) => "it timed out".into(),
     };
@@ -31,6 +35,13 @@ pub async fn attempt(client: &Client, chore: Chore) -> Option<Chore> {
 async fn call(client: &Client, chore: &Chore) -> kube::Result<()> {
     let parameters = PatchParams { field_manager: Some(names::OPERATOR.into()), ..PatchParams::default() };
     match chore {
+        Chore::UngatePod(pod, version) => {
+            let removal = Patch::Strategic(json!({
+                "metadata": {"resourceVersion": version.to_string()},
+                "spec": {"schedulingGates": [{"$patch": "delete", "name": names::SCHEDULING_GATE}]},
+            }));
+            Api::<Pod>::namespaced(client.clone(), &pod.namespace).patch(&pod.name, &parameters, &removal).await?;
+        }
         Chore::DeleteJob(job) => {
             Api::<Job>::namespaced(client.clone(), &job.namespace)
                 .delete(&job.name, &DeleteParams::background())

@@ -2,11 +2,11 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::Engine;
+use super::{Engine, Resource};
 use crate::{
     api::TransformSpec,
     resolve::{Id, Key},
-    trigger::PodFacts,
+    trigger::{PodFacts, pods_to_ungate},
 };
 
 /// How long an injected container has to notice by itself that the main one has ended.
@@ -15,6 +15,8 @@ const GRACE: SignedDuration = SignedDuration::from_secs(5);
 /// Each follows from what the watches show, so a new leader finds those that the last one left.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Chore {
+    /// Let a pod be scheduled, unless it has changed since this resource version.
+    UngatePod(Key, u64),
     /// A Job that a restore brought back.
     DeleteJob(Key),
     /// Its pod.
@@ -45,6 +47,20 @@ impl Engine {
 
     pub(super) fn add_chore(&mut self, chore: Chore) {
         self.chores.entry(chore).or_insert(Timestamp::UNIX_EPOCH);
+    }
+
+    pub(super) fn ungate_pods(&mut self, key: &Key, now: Timestamp) {
+        // Half a list may show the second pod and not the first. Its end wakes the Transform again.
+        if self.relist(Resource::Pod, key).is_some() {
+            return;
+        }
+        let Some((children, transform)) = self.children.get(key).zip(self.catalog.get::<TransformSpec>(key)) else {
+            return;
+        };
+        for pod in pods_to_ungate(children, transform, now) {
+            let chore = Chore::UngatePod(key.sibling(&pod.name), pod.resource_version);
+            self.chores.entry(chore).or_insert(Timestamp::UNIX_EPOCH);
+        }
     }
 
     /// Ending a pod fails its Job, so that waits until the status holds the result of every shard.

@@ -194,6 +194,7 @@ impl Engine {
         self.agenda.wake_at(id, wake_at);
         if id.kind == Kind::Transform {
             self.awaits.set(id, awaits.map(|awaited| Topic::object(awaited.kind, &awaited.key)).as_slice());
+            self.ungate_pods(&id.key, now);
             self.end_lingering_pods(&id.key, now);
             self.forget_recorded_children(&id.key);
             self.update_claims(&id.key);

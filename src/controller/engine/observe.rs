@@ -126,6 +126,11 @@ impl Engine {
         }
         objects.iter().for_each(|id| self.replace(id, None));
         children.into_iter().for_each(|(key, child)| self.delete_child(&key, child));
+        for (key, children) in self.children.iter().filter(|(key, _)| source.covers(Resource::Pod, key)) {
+            if children.pods.iter().any(PodFacts::waits_at_gate) {
+                self.agenda.wake(&Id::new(Kind::Transform, key), Lane::Urgent);
+            }
+        }
     }
 
     pub(super) fn replace(&mut self, id: &Id, object: Option<AnyObject>) {
@@ -194,9 +199,9 @@ impl Engine {
     }
 
     fn put_child(&mut self, key: &Key, child: Child) {
-        let (resource, name, has_ended) = match &child {
+        let (resource, name, is_urgent) = match &child {
             Child::Job(job) => (Resource::Job, &job.name, job.state != JobState::Active),
-            Child::Pod(pod) => (Resource::Pod, &pod.name, pod.exit().is_some()),
+            Child::Pod(pod) => (Resource::Pod, &pod.name, pod.exit().is_some() || pod.waits_at_gate()),
             Child::Deployment(deployment) => (Resource::Deployment, &deployment.name, false),
         };
         if let Some(relist) = self.relist(resource, key) {
@@ -231,7 +236,7 @@ impl Engine {
                 push(&mut children.deployments, deployment);
             }
         }
-        self.transform_changed(key, if has_ended { Lane::Urgent } else { Lane::Later });
+        self.transform_changed(key, if is_urgent { Lane::Urgent } else { Lane::Later });
     }
 
     fn delete_child(&mut self, key: &Key, child: Child) {

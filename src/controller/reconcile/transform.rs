@@ -45,7 +45,7 @@ pub fn transform(context: &TransformContext, key: &Key, transform: &Object<Trans
     let changes_the_record = decision.changes_the_record(stored);
     let is_starting = decision.start.is_some();
     if let (Some(stamp), Ok(plan), false) = (decision.start, &plan, changes_the_record) {
-        let job = Blueprint { plan, settings, entrypoints: &decision.status.entrypoints }.job(&stamp);
+        let job = Blueprint { plan, settings, entrypoints: &decision.status.entrypoints }.gated_job(&stamp);
         return urgently(Request::CreateJob(Box::new(job), Box::new(stamp)));
     }
 

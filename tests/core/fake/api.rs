@@ -194,7 +194,8 @@ impl Api {
         }
     }
 
-    pub fn put_pod(&mut self, key: Key, pod: PodFacts) {
+    pub fn put_pod(&mut self, key: Key, mut pod: PodFacts) {
+        pod.resource_version = self.next_version();
         self.emit(Resource::Pod, Observation::Applied(Seen::Child(key.clone(), Child::Pod(pod.clone()))));
         self.pods.insert(pod.name.clone(), (key, pod));
     }
@@ -305,6 +306,12 @@ impl Api {
     pub fn do_chore(&mut self, chore: &Chore, now: Timestamp) {
         self.writes += 1;
         match chore {
+            Chore::UngatePod(pod, version) => {
+                let unchanged = self.pods.get(pod.name.as_str()).filter(|(_, pod)| pod.resource_version == *version);
+                if let Some((key, pod)) = unchanged.cloned() {
+                    self.put_pod(key, PodFacts { is_gated: false, ..pod });
+                }
+            }
             Chore::DeleteJob(job) => self.delete_job(&job.name, now),
             Chore::EndPod(pod) => {
                 self.ended_pods.push(pod.name.to_string());

@@ -12,12 +12,12 @@ impl Api {
     /// Makes the Job's pod, which has the Job's name. An image whose tag is `missing` cannot be pulled.
     pub fn schedule(&mut self, job: &str) {
         let created = self.created.iter().rfind(|created| created.stamp.run.job == job).unwrap();
-        let image =
-            created.job.spec.as_ref().unwrap().template.spec.as_ref().unwrap().containers[0].image.as_ref().unwrap();
+        let spec = created.job.spec.as_ref().unwrap().template.spec.as_ref().unwrap();
+        let (image, is_gated) = (spec.containers[0].image.as_ref().unwrap(), spec.scheduling_gates.is_some());
         let problem = image.ends_with(":missing").then(|| "container \"main\": ErrImagePull: not found".into());
         self.put_pod(
             created.transform.clone(),
-            PodFacts { name: job.into(), workload: job.into(), problem, ..PodFacts::default() },
+            PodFacts { name: job.into(), workload: job.into(), problem, is_gated, ..PodFacts::default() },
         );
     }
 

@@ -303,7 +303,9 @@ impl Simulation {
             .filter(|(_, (_, job))| job.state == JobState::Active && !job.is_restored)
             .map(|(name, _)| name);
         let can_move = |name: &&String| {
-            api.pods.get(*name).is_none_or(|(_, pod)| pod.problem.is_none() || pod.deleted_by.is_some())
+            api.pods
+                .get(*name)
+                .is_none_or(|(_, pod)| (pod.problem.is_none() && !pod.is_gated) || pod.deleted_by.is_some())
         };
         let terminating = api.pods.iter().filter(|(_, (_, pod))| pod.deleted_by.is_some()).map(|(name, _)| name);
         let Some(name) =
