@@ -81,6 +81,20 @@ fn a_run_whose_pod_waited_out_its_start_timeout_for_the_operator_is_not_lost() {
 }
 
 #[test]
+fn no_pod_is_picked_from_half_a_list() {
+    let (mut cluster, pods) = (requested(), Source { resource: Resource::Pod, namespace: None });
+    ["z", "a"].iter().for_each(|name| make_pod(&mut cluster, name, PodFacts::default()));
+    cluster.engine.observe(Observation::Listing(pods.clone()));
+    cluster.api.list(&pods);
+    for event in cluster.api.events.remove(&Resource::Pod).unwrap() {
+        assert_eq!(ungated(&cluster), [""; 0]);
+        cluster.engine.observe(event);
+        cluster.settle();
+    }
+    assert_eq!(ungated(&cluster), ["z"]);
+}
+
+#[test]
 fn late_requests_stale_watches_lists_and_crashes_never_let_two_through() {
     let pods = Source { resource: Resource::Pod, namespace: None };
     for seed in 0..300 {
