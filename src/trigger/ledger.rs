@@ -119,12 +119,15 @@ fn watch_start(facts: &Facts, decision: &mut Decision, run: &mut Run, is_outdate
     let wanted = facts.transform.spec.as_ref().ok().and_then(|spec| duration::optional(spec.start_timeout.as_ref()));
     let timeout = wanted.unwrap_or(DEFAULT_START_TIMEOUT);
     let problem = || run.message.clone().unwrap_or_else(|| format!("see kubectl describe pod -l job-name={}", run.job));
-    let (is_late, pods) = (facts.now >= run.started_at + timeout, Vec::from_iter(facts.children.pods_of(&run.job)));
-    let is_held_by_us = !pods.is_empty() && pods.iter().all(|pod| pod.waits_at_gate());
+    let is_late = facts.now >= run.started_at + timeout;
+    let is_held_by_us = || {
+        let mut pods = facts.children.pods_of(&run.job).peekable();
+        pods.peek().is_some() && pods.all(|pod| pod.waits_at_gate())
+    };
     if is_outdated {
         let message = format!("started again with a changed pod, after: {}", problem());
         begin_stopping(run, Reason::Restarted, message);
-    } else if is_late && is_held_by_us {
+    } else if is_late && is_held_by_us() {
         let message = "started again, as its pod kept the operator's scheduling gate; unless the operator was down, \
                        see its log for why it cannot patch pods";
         begin_stopping(run, Reason::Restarted, message.into());

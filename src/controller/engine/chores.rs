@@ -57,10 +57,10 @@ impl Engine {
         let Some((children, transform)) = self.children.get(key).zip(self.catalog.get::<TransformSpec>(key)) else {
             return;
         };
-        for pod in pods_to_ungate(children, transform, now) {
-            let chore = Chore::UngatePod(key.sibling(&pod.name), pod.resource_version);
-            self.chores.entry(chore).or_insert(Timestamp::UNIX_EPOCH);
-        }
+        let pods = pods_to_ungate(children, transform, now);
+        let chores =
+            Vec::from_iter(pods.iter().map(|pod| Chore::UngatePod(key.sibling(&pod.name), pod.resource_version)));
+        chores.into_iter().for_each(|chore| self.add_chore(chore));
     }
 
     /// Ending a pod fails its Job, so that waits until the status holds the result of every shard.
