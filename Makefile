@@ -20,16 +20,17 @@ help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
 
 demo: ## Run the examples on a throwaway cluster
-	testbed/setup debian venv dbt kubernetes helm gofakes3 & python3 -m image --profile dev; built=$$?; wait $$! && exit $$built
+	testbed/setup debian venv dbt kubernetes helm gofakes3 & python3 -m image --profile dev --without-kafka-tls; built=$$?; wait $$! && exit $$built
 	DK_BIN_DIR=$$(python3 -c 'import image.contents as c; print(c.programs_directory("dev"))') $(VENV)/python -m testbed demo
 
 test: export DK_SEEDS = 2000
 test: lint unit build ## Run the linters and every test
-	testbed/setup seaweedfs azurite duckdb-delta
+	testbed/setup seaweedfs azurite duckdb-delta kafka
 	$(PYTEST)
 
 compat: setup ## Run the cluster tests, and an upgrade from the last release, on each of VERSIONS
 	for version in 1.34 $(VERSIONS); do DK_KUBERNETES=$$version testbed/setup kubernetes || exit; done
+	testbed/setup kafka
 	$(VENV)/python -m testbed.release
 	$(MAKE) build
 	for version in $(VERSIONS); do DK_KUBERNETES=$$version $(PYTEST) --compat $(CLUSTER_TESTS) || exit; done
@@ -38,15 +39,15 @@ image: ## Write the image to target/image.tar; ARCHITECTURES may name amd64 and 
 	python3 -m image --archive $(TARGET)/image.tar $(if $(ARCHITECTURES),--architectures $(ARCHITECTURES))
 
 bench: export DK_KUBERNETES = 1.37
-bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, burst, scale, runner and lint
+bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, changes, burst, scale, runner and lint
 	testbed/setup seaweedfs peers
 	cargo build --locked --release
 	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)
 
 soak: setup build ## Run the tests of the built-in connectors with many seeds, a million checked rows, and a fault at every point
-	testbed/setup seaweedfs azurite duckdb-delta
+	testbed/setup seaweedfs azurite duckdb-delta kafka
 	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --numprocesses=$(WORKERS) \
-	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py)
+	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py replication_faults.py kafka_faults.py)
 
 unit: ## Run the Rust tests, which need no cluster
 	cargo test --locked --workspace

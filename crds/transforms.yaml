@@ -96,6 +96,13 @@ spec:
                     - safe
                     - forced
                     type: string
+                  replication:
+                    description: >-
+                      With logical, the tables of a PostgreSQL Store are copied once, and then
+                      followed in its write-ahead log.
+                    enum:
+                    - logical
+                    type: string
                   resyncInterval:
                     description: >-
                       In streaming mode, the pause before a source that has ended is synced again.
@@ -2319,6 +2326,22 @@ spec:
                   Since when a run has queued for a Store. It keeps the run's place across a
                   restart.
                 type: string
+              replication:
+                description: The slot of a Transform that has `cloudquery.replication`.
+                properties:
+                  lagBytes:
+                    description: >-
+                      The bytes of log that it is behind, and that the server has to keep. Only large
+                      changes are reported.
+                    format: int64
+                    type: integer
+                  message:
+                    description: Why the lag is not known, or may be out of date.
+                    type: string
+                  slot:
+                    description: The slot's name on the server.
+                    type: string
+                type: object
               schedule:
                 description: The schedule in force.
                 properties:

@@ -17,9 +17,12 @@ def main() -> None:
     parser.add_argument("--archive", type=Path, help="write the OCI archive to this file")
     parser.add_argument("--unpack", type=Path, help="write the image's files to this directory")
     parser.add_argument("--name", default="datakit-operator:latest", help="its name in the archive")
+    parser.add_argument(
+        "--without-kafka-tls", action="store_true", help="spare the minutes that OpenSSL takes"
+    )
     options = parser.parse_args()
     for architecture in options.architectures:
-        contents.compile_programs(options.profile, architecture)
+        contents.compile_programs(options.profile, architecture, not options.without_kafka_tls)
     if not (options.archive or options.unpack):
         return
     with tempfile.TemporaryDirectory() as layers:

@@ -18,9 +18,10 @@ def programs_directory(profile: str, architecture: str = HOST) -> Path:
     return TARGET / "image" / f"{architecture}-{profile}"
 
 
-def compile_programs(profile: str, architecture: str = HOST) -> None:
+def compile_programs(profile: str, architecture: str = HOST, has_kafka_tls: bool = True) -> None:
     """Links glibc in. musl would do too, but its allocator and memcpy are much slower."""
     cargo, built, env = ["cargo", "rustc", "--locked", f"--profile={profile}"], TARGET, {}
+    cargo += [] if has_kafka_tls else ["--no-default-features"]
     if architecture != HOST:
         triple = f"{MACHINES[architecture]}-unknown-linux-gnu"
         linker = f"CARGO_TARGET_{triple.upper().replace('-', '_')}_LINKER"

@@ -24,6 +24,7 @@ pub const POSTGRES_DRIVER_KEYS: [&str; 9] = [
 pub enum BuiltIn {
     Postgres,
     Files(Kind),
+    Kafka,
 }
 
 impl BuiltIn {
@@ -31,6 +32,7 @@ impl BuiltIn {
     pub fn named(type_: &str) -> Option<BuiltIn> {
         match type_ {
             "postgres" | "postgresql" => Some(BuiltIn::Postgres),
+            "kafka" => Some(BuiltIn::Kafka),
             other => Kind::named(other).map(BuiltIn::Files),
         }
     }
@@ -42,6 +44,7 @@ impl BuiltIn {
                 [&POSTGRES_LOGIN_KEYS[..], &POSTGRES_DRIVER_KEYS, &datakit_connector_postgres::KEYS].concat()
             }
             BuiltIn::Files(kind) => kind.keys(),
+            BuiltIn::Kafka => datakit_connector_kafka::KEYS.into(),
         }
     }
 }

@@ -27,7 +27,8 @@ pub fn definition(kind: Kind) -> Value {
         let name = json!({"type": "string", "pattern": schema::NAME, "maxLength": limits::NAME_LENGTH});
         root["properties"]["metadata"] = json!({"type": "object", "properties": {"name": name}});
     }
-    if let Some(Value::Object(fields)) = root.pointer_mut("/properties/spec/properties/pod/properties") {
+    let pod = if kind == Kind::Store { "watcher/properties/pod" } else { "pod" };
+    if let Some(Value::Object(fields)) = root.pointer_mut(&format!("/properties/spec/properties/{pod}/properties")) {
         // Kubernetes documents its own types, at a length that would push the CRD past what kubectl can apply.
         for field in fields.values_mut() {
             children(field).for_each(drop_descriptions);
@@ -63,6 +64,7 @@ fn columns(kind: Kind) -> Value {
             column("Updated", "date", ".status.lastUpdated"),
             text("Fresh", &condition("Fresh", "status")),
             json!({"name": "Checks", "type": "string", "jsonPath": condition("ChecksPassed", "status"), "priority": 1}),
+            json!({"name": "Watched", "type": "string", "jsonPath": condition("Watched", "status"), "priority": 1}),
         ],
         Kind::DataSetGroup => vec![text("Store", ".spec.store"), text("Members", ".status.members")],
         Kind::Transform => vec![

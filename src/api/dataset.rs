@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Checks, JsonMap, Literal, is_default, limits, schema, status::DataSetStatus};
+use super::{Checks, JsonMap, Literal, Watch, is_default, limits, schema, status::DataSetStatus};
 
 /// A data contract: a table, prefix or topic in a Store.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,6 +53,12 @@ pub struct DataSetSpec {
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub freshness: Option<String>,
+    /// Advance the revision when the data changes, whoever changes it. The Store must be of a built-in type.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watch: Option<Box<Watch>>,
+    /// The column by which an incremental sync finds the new rows of a PostgreSQL table.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<Box<Cursor>>,
     /// For local development. The cluster ignores it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dev: Option<Box<Dev>>,
@@ -124,6 +130,18 @@ impl Column {
     pub fn origin(&self) -> Option<(&str, &str)> {
         self.from.as_deref()?.split_once('.')
     }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Cursor {
+    /// A timestamp, a date or a whole number that rises as rows are written.
+    #[schemars(length(min = 1))]
+    pub column: String,
+    /// For a time: how far behind the saved value a new row may be, such as `5m`.
+    #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lookback: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

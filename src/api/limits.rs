@@ -5,6 +5,8 @@ pub const NAME_LENGTH: usize = 63;
 pub const REFERENCES: usize = 500;
 /// DataSets on each side of a Transform once tags and groups are expanded, and members of a group.
 pub const DATASETS: usize = 500;
+/// Watched DataSets of one Store.
+pub const WATCHES: usize = 500;
 /// Stores that one Transform uses.
 pub const STORES: usize = 32;
 /// The runner's instructions travel in an annotation, and those share 256 KiB.

@@ -24,6 +24,7 @@ mod transform;
 mod trigger;
 pub mod validate;
 pub mod version;
+mod watch;
 mod workload_defaults;
 
 pub use checks::*;
@@ -35,6 +36,7 @@ pub use store::*;
 pub use sync_options::*;
 pub use transform::*;
 pub use trigger::*;
+pub use watch::*;
 pub use workload_defaults::*;
 
 /// Free-form JSON whose types are kept.

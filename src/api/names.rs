@@ -33,7 +33,7 @@ pub mod annotation {
 
 pub mod label {
     pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
-    /// On Jobs, Deployments and their pods: the Transform's name.
+    /// On Jobs, Deployments and their pods: the Transform's name. A watcher's has a dot in it, and is no Transform's.
     pub const TRANSFORM: &str = "datakit.infoblox.dev/transform";
     /// On Jobs, Deployments and their pods: the name of the Job or Deployment.
     pub const WORKLOAD: &str = "datakit.infoblox.dev/workload";

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CheckFailure, is_default};
+use super::{CheckFailure, WatchReport, is_default};
 
 /// The kubelet keeps this much of a termination message, and less when a pod has over three containers: it shares
 /// 12 KiB among them.
@@ -40,6 +40,9 @@ pub struct RunReport {
     /// The checks that were not met. In a run that failed, it is there only if they are the cause.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Box<ChecksReport>>,
+    /// All that a watcher reports.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watch: Option<Box<WatchReport>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -183,7 +186,7 @@ mod tests {
                 outputs: vec![OutputReport(7, Some(u64::MAX)); random.usize(0..100)],
                 error: random.bool().then(|| text(&mut random)),
                 notes: (0..random.usize(0..4)).map(|_| text(&mut random)).collect(),
-                checks: None,
+                ..RunReport::default()
             };
             let room = random.usize(150..=MAX_BYTES);
             let encoded = report.encode(room);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Checks, Column, JsonMap, Role, Runtime, SyncOptions, is_default};
+use super::{Checks, Column, Cursor, JsonMap, Role, Runtime, SyncOptions, WatchSpec, is_default};
 
 pub const FORMAT: u32 = 1;
 /// Where a pod finds its [`RunSpec`].
@@ -39,6 +39,9 @@ pub struct RunSpec {
     /// Set for the cloudquery runtime.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync: Option<SyncSpec>,
+    /// Set for the watcher of a Store.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watch: Option<WatchSpec>,
 }
 
 impl RunSpec {
@@ -104,7 +107,8 @@ pub struct Data {
     pub topic: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<String>,
-    /// The contract of a cloudquery output, or the columns of an input that a built-in connector reads from files.
+    /// The contract of a cloudquery output, or the columns of an input that a built-in connector reads from files
+    /// or messages.
     #[serde(default, skip_serializing_if = "is_default")]
     pub schema: Vec<Column>,
     /// For a cloudquery output: the indexes of the inputs whose rows it takes.
@@ -119,6 +123,9 @@ pub struct Data {
     /// For a cloudquery input whose `schema` is left out: its `pii` columns.
     #[serde(default, skip_serializing_if = "is_default")]
     pub pii: Vec<String>,
+    /// For an input of an incremental sync.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<Cursor>,
     /// For a cloudquery output, as the two that follow are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Checks>,

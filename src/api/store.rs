@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{JsonMap, is_default, schema, status::StoreStatus};
+use super::{JsonMap, WatcherOptions, is_default, schema, status::StoreStatus};
 
 /// One database, bucket or cluster: an instance of a Connector, with its connection details.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -35,6 +35,9 @@ pub struct StoreSpec {
     /// Namespaces whose Transforms may use this Store through `cell`. `*` admits all.
     #[serde(default, skip_serializing_if = "is_default")]
     pub allowed_namespaces: Vec<String>,
+    /// For the pod that looks at this Store's watched DataSets and replication slots.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watcher: Option<Box<WatcherOptions>>,
     /// What this is, for people.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,

@@ -33,6 +33,9 @@ pub struct SyncOptions {
     /// Keep the cursors of incremental tables, so that a run fetches only new rows.
     #[serde(default, skip_serializing_if = "is_default")]
     pub incremental: bool,
+    /// With logical, the tables of a PostgreSQL Store are copied once, and then followed in its write-ahead log.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Replication>,
     /// The Store whose database holds the cursors. Defaults to that of the first output that is a table.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state_store: Option<String>,
@@ -86,6 +89,12 @@ impl WriteMode {
             None => WriteMode::Append,
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Replication {
+    Logical,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

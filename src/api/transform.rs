@@ -103,6 +103,11 @@ impl TransformSpec {
     }
 
     /// A stream has no runs, so no trigger applies to it.
+    /// Whether it is a sync that follows PostgreSQL's log.
+    pub fn replicates(&self) -> bool {
+        self.runtime == Runtime::Cloudquery && self.cloudquery.as_ref().is_some_and(|it| it.replication.is_some())
+    }
+
     pub fn has_policy(&self, policy: Policy) -> bool {
         !self.is_streaming() && self.trigger.as_ref().is_some_and(|trigger| trigger.has(policy))
     }

@@ -6,9 +6,9 @@ use datakit_connector::text::Decimal;
 use jiff::SignedDuration;
 
 use super::{
-    Check, Column, Comparison, ConnectorSpec, DataSetGroupSpec, DataSetRef, DataSetSpec, Policy, Runtime, StoreSpec,
-    SyncOptions, ToolFormat, ToolType, TransformSpec, Trigger, duration, limits, quantity, schedule::Schedule,
-    template, version,
+    Check, Column, Comparison, ConnectorSpec, DataSetGroupSpec, DataSetRef, DataSetSpec, PodOptions, Policy, Runtime,
+    StoreSpec, SyncOptions, ToolFormat, ToolType, TransformSpec, Trigger, duration, limits, quantity,
+    schedule::Schedule, template, version,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -132,6 +132,7 @@ impl Validate for StoreSpec {
     fn check(&self, problems: &mut Problems) {
         problems.range("spec.connectorVersion", self.connector_version.as_ref());
         problems.within("spec.maxConcurrentRuns", self.max_concurrent_runs, 1, 10_000);
+        check_volumes("spec.watcher.pod", self.watcher.as_ref().and_then(|it| it.pod.as_deref()), problems);
         for (field, text) in template::strings(&self.connection, &self.secrets) {
             if let Err(message) = template::parse(text) {
                 problems.add(field, message);
@@ -160,6 +161,11 @@ impl Validate for DataSetSpec {
         if self.checks.as_ref().is_some_and(|it| it.max_shrink.is_some() && it.allowed_shrink().is_none()) {
             problems.add("spec.checks.maxShrink", "give a share from 0% to 100%");
         }
+        if let Some(watch) = &self.watch {
+            problems.duration("spec.watch.interval", watch.interval.as_ref(), 1);
+            problems.duration("spec.watch.quietPeriod", watch.quiet_period.as_ref(), 0);
+        }
+        problems.duration("spec.cursor.lookback", self.cursor.as_ref().and_then(|it| it.lookback.as_ref()), 0);
         problems.distinct("spec.partitionBy", "", self.partition_by.iter());
     }
 }
@@ -320,9 +326,13 @@ fn check_pod(spec: &TransformSpec, problems: &mut Problems) {
             problems.add(format!("spec.env[{index}]"), "set value, or exactly one source in valueFrom");
         }
     }
-    for (index, volume) in spec.pod.iter().flat_map(|pod| &pod.volumes).enumerate() {
+    check_volumes("spec.pod", spec.pod.as_deref(), problems);
+}
+
+fn check_volumes(field: &str, pod: Option<&PodOptions>, problems: &mut Problems) {
+    for (index, volume) in pod.iter().flat_map(|pod| &pod.volumes).enumerate() {
         if volume.name.starts_with("dk-") {
-            problems.add(format!("spec.pod.volumes[{index}].name"), "names that start with dk- are the operator's");
+            problems.add(format!("{field}.volumes[{index}].name"), "names that start with dk- are the operator's");
         }
     }
 }

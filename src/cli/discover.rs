@@ -81,6 +81,11 @@ impl Arguments {
             if let Some(prefix) = self.prefix.as_ref().filter(|_| matches!(built_in, Some(BuiltIn::Files(_)))) {
                 dataset["spec"]["prefix"] = prefix.as_str().into();
             }
+            if let Some(spec) = dataset["spec"].as_object_mut().filter(|_| built_in == Some(BuiltIn::Kafka)) {
+                // Columns would be read as members of its messages.
+                spec.retain(|field, _| field == "store");
+                spec.insert("topic".into(), table.into());
+            }
             dataset
         };
         output::print_objects(self.output, &tables.into_iter().map(dataset).collect::<Vec<Value>>())

@@ -30,6 +30,7 @@ mod preview;
 mod prune;
 mod pull;
 mod render;
+mod reset;
 mod run;
 mod schedule;
 mod schema;
@@ -97,6 +98,8 @@ enum Command {
     Resume(suspend::Arguments),
     /// Run the past slots of a schedule.
     Backfill(backfill::Arguments),
+    /// Drop a sync's replication slot and cursors, so that it reads everything again.
+    Reset(reset::Arguments),
     /// Say that a DataSet has new data.
     Signal(signal::Arguments),
     /// Use a tool of a Store's Connector.
@@ -170,6 +173,7 @@ impl Command {
             Command::Suspend(arguments) => arguments.run(target, true).await,
             Command::Resume(arguments) => arguments.run(target, false).await,
             Command::Backfill(arguments) => arguments.run(target).await,
+            Command::Reset(arguments) => arguments.run(target).await,
             Command::Signal(arguments) => arguments.run(target).await,
             Command::Check(arguments) => arguments.run(target).await,
             Command::Discover(arguments) => arguments.run(target).await,

@@ -1,4 +1,4 @@
-//! A pod that looks at one Store for `check`, `discover` and `preview`, from where the Store and its Secret can be reached.
+//! A pod that does the work of `check`, `discover`, `preview` and `reset`, from where Stores and Secrets can be reached.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -25,10 +25,10 @@ use crate::{
         PodOptions, Role, StoreSpec, TransformSpec,
         names::{annotation, container, label},
         run_report::RunReport,
-        run_spec::{Data, RunSpec},
+        run_spec::Data,
         status::Entrypoint,
     },
-    resolve::{Key, Meta},
+    resolve::{Key, Meta, Plan, Settings},
     trigger::with_secret_advice,
     workload::{self, Blueprint},
 };
@@ -65,15 +65,31 @@ impl SourcePod {
         command: &[String],
     ) -> Result<Vec<T>> {
         cluster.get::<StoreSpec>(store).await?;
+        let settings = self.settings(cluster).await?;
+        let catalog = cluster.catalog(Some(&cluster.namespace), &settings).await?;
+        let (meta, spec) = (Meta::default(), self.transform());
+        let plan = local::store_plan(&catalog, &settings, &Key::new(&cluster.namespace, store), roles, &meta, &spec)?;
+        self.run_plan(cluster, &plan, &settings, Some(input), command).await
+    }
+
+    pub async fn settings(&self, cluster: &Cluster) -> Result<Settings> {
         let found = cluster.settings().await;
         ensure!(
             found.is_some() || self.overrides.runner_image.is_some(),
             "cannot see the operator's Deployment; name its image with --runner-image"
         );
-        let settings = self.overrides.over(found.unwrap_or_default());
-        let catalog = cluster.catalog(Some(&cluster.namespace), &settings).await?;
-        let (meta, spec) = (Meta::default(), self.transform());
-        let plan = local::store_plan(&catalog, &settings, &Key::new(&cluster.namespace, store), roles, &meta, &spec)?;
+        Ok(self.overrides.over(found.unwrap_or_default()))
+    }
+
+    /// As [`run`](Self::run), in the pod of any plan. An `input` takes the place of the plan's.
+    pub async fn run_plan<T: DeserializeOwned>(
+        &self,
+        cluster: &Cluster,
+        plan: &Plan<'_>,
+        settings: &Settings,
+        input: Option<&Data>,
+        command: &[String],
+    ) -> Result<Vec<T>> {
         // As the operator does: an image that exits when given `serve` may have that in its entrypoint.
         let mut shapes = vec![BTreeMap::new()];
         for plugin in plan.plugins.iter().filter(|plugin| plugin.args.is_none()) {
@@ -83,7 +99,7 @@ impl SourcePod {
         }
         let pods = Api::namespaced(cluster.client.clone(), &cluster.namespace);
         for entrypoints in &shapes {
-            let pod = self.pod(Blueprint { plan: &plan, settings: &settings, entrypoints }, input, command);
+            let pod = self.pod(Blueprint { plan, settings, entrypoints }, input, command);
             if let Some(log) = self.run_pod(&pods, pod).await? {
                 // The runner's own log lines are mixed in.
                 let (printed, logged): (Vec<_>, Vec<_>) = log.lines().partition(|line| line.starts_with('{'));
@@ -116,7 +132,7 @@ impl SourcePod {
         }
     }
 
-    fn pod(&self, blueprint: Blueprint, input: &Data, command: &[String]) -> Pod {
+    fn pod(&self, blueprint: Blueprint, input: Option<&Data>, command: &[String]) -> Pod {
         let template = blueprint.bare_template("");
         let (mut metadata, mut spec) = (template.metadata.unwrap_or_default(), template.spec.unwrap_or_default());
         metadata.name = Some(format!("dk-{}-{}", command[0], values::token()));
@@ -124,7 +140,8 @@ impl SourcePod {
         let labels = metadata.labels.get_or_insert_default();
         labels.retain(|key, _| ![label::TRANSFORM, label::WORKLOAD].contains(&key.as_str()));
         labels.insert(label::MANAGED_BY.into(), super::cluster::FIELD_MANAGER.into());
-        let run_spec = RunSpec { inputs: vec![input.clone()], ..workload::run_spec(blueprint.plan) };
+        let mut run_spec = workload::run_spec(blueprint.plan);
+        input.into_iter().for_each(|input| run_spec.inputs = vec![input.clone()]);
         let run_spec = serde_json::to_string(&run_spec).unwrap_or_default();
         metadata.annotations.get_or_insert_default().insert(annotation::RUN_SPEC.into(), run_spec);
         // It ends by itself even if this process is killed.

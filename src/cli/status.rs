@@ -16,7 +16,7 @@ use super::{
 use crate::{
     api::{
         Kind, TransformSpec,
-        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, READY, Run, Truth},
+        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, READY, Run, Truth, WATCHED},
     },
     resolve::{Catalog, Key, Object, Settings},
 };
@@ -107,8 +107,9 @@ impl Arguments {
 }
 
 fn troubles(conditions: &Conditions) -> impl Iterator<Item = String> {
-    let failing =
-        [READY, FRESH, CHECKS_PASSED, COMPLIANT, AVAILABLE].into_iter().filter_map(|type_| conditions.get(type_));
+    let failing = [READY, FRESH, CHECKS_PASSED, WATCHED, COMPLIANT, AVAILABLE]
+        .into_iter()
+        .filter_map(|type_| conditions.get(type_));
     failing.filter(|it| it.status == Truth::False).map(|it| format!("not {}: {}", it.type_, it.message))
 }
 
@@ -120,6 +121,7 @@ fn details(Object { meta, status, .. }: &Object<TransformSpec>) -> String {
         ("Note", (status.observed_generation != meta.generation).then(|| UNSEEN.into())),
         ("Waiting", status.waiting.clone().filter(|_| is_ready)),
         ("Next run", status.next_run.map(|time| time.to_string())),
+        ("Replication", status.replication.as_ref().map(ToString::to_string)),
         ("Backfill", status.backfill.as_deref().map(backfill::describe)),
         (
             "Workers",

@@ -16,7 +16,9 @@ use super::{
 use crate::{
     api::{
         Kind,
-        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Cause, FRESH, Phase, READY, Reason, TransformStatus, Truth},
+        status::{
+            AVAILABLE, CHECKS_PASSED, COMPLIANT, Cause, FRESH, Phase, READY, Reason, TransformStatus, Truth, WATCHED,
+        },
     },
     lineage::Counts,
     resolve::{AnyObject, Id, Name},
@@ -143,7 +145,7 @@ impl Metrics {
         for kind in Kind::ALL {
             reconciles.get_or_create(&labels([("kind", kind.name())])).inc_by(engine.reconciles(kind));
         }
-        let [objects, noncompliant, checks, freshness, oldest, transforms] =
+        let [objects, noncompliant, checks, freshness, oldest, transforms, watches, lag] =
             std::array::from_fn(|_| Family::<Labels, Gauge>::default());
         let now = Timestamp::now();
         for (id, object) in engine.catalog().iter() {
@@ -162,7 +164,16 @@ impl Metrics {
             if let Some(passed) = truth(CHECKS_PASSED) {
                 checks.get_or_create(&labels([namespace, ("passed", &passed)])).inc();
             }
+            if let Some(watched) = truth(WATCHED) {
+                watches.get_or_create(&labels([namespace, ("watched", &watched)])).inc();
+            }
             match (object, truth(FRESH)) {
+                (AnyObject::Store(store), _) => {
+                    for bytes in store.status.watcher.iter().flat_map(|watcher| watcher.slots.values()) {
+                        let most = lag.get_or_create(&labels([namespace]));
+                        most.set(most.get().max(*bytes));
+                    }
+                }
                 (AnyObject::DataSet(dataset), Some(fresh)) => {
                     freshness.get_or_create(&labels([namespace, ("fresh", &fresh)])).inc();
                     let since =
@@ -185,6 +196,12 @@ impl Metrics {
             "dataset_oldest_age_seconds",
             "The age of the oldest data among DataSets that set freshness",
             oldest,
+        );
+        registry.register("dataset_watches", "DataSets that set watch, by their condition Watched", watches);
+        registry.register(
+            "replication_lag_bytes",
+            "The log that the slot which is furthest behind has yet to confirm",
+            lag,
         );
         registry.register("transforms", "Transforms, by what they are doing", transforms);
     }

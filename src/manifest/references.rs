@@ -9,7 +9,7 @@ use crate::{
         WriteMode,
         status::{Fault, Reason},
     },
-    resolve::{AnyObject, Graph, Id, Key, Object, Plan, Resolver, Settings, Spec},
+    resolve::{AnyObject, Graph, Id, Key, Object, Plan, Resolver, Settings, Spec, watch::check_watch},
     workload,
 };
 
@@ -48,6 +48,13 @@ fn overlap(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
     let message = "runs that overlap can delete each other's rows as stale; use Forbid, or set cloudquery.writeMode";
     (deletes && plan.spec.concurrency_policy == Some(ConcurrencyPolicy::Allow))
         .then(|| manifest.report(Severity::Strict, "spec.concurrencyPolicy", message.into()))
+}
+
+fn unused_cursor(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
+    let input = plan.routed_inputs().find(|input| input.spec.cursor.is_some() && !plan.keeps_cursors())?;
+    let message =
+        format!("input {:?} has a cursor, and is read whole each time; set incremental: true", input.key.name);
+    Some(manifest.report(Severity::Warning, "spec.cloudquery", message))
 }
 
 /// Only a sync passes rows through the runner.
@@ -128,6 +135,11 @@ impl<'a> Checker<'a> {
             let hint = self.similar::<StoreSpec>(&key);
             self.fault(manifest, "spec.store", fault.at("store", &spec.store), &hint);
         }
+        if let Some((watch, store)) = spec.watch.as_ref().zip(self.resolver().store(&key).ok())
+            && let Err(fault) = check_watch(spec, watch, &store.connector.type_)
+        {
+            self.fault(manifest, "spec.watch", fault, "");
+        }
     }
 
     fn group(&mut self, manifest: &Manifest, spec: &DataSetGroupSpec) {
@@ -145,6 +157,7 @@ impl<'a> Checker<'a> {
                     .extend(plan.findings.iter().filter_map(|finding| lint::governance(self.bundle, key, finding)));
                 self.found.extend(overlap(manifest, &plan));
                 self.found.extend(without_effect(self.bundle, &plan));
+                self.found.extend(unused_cursor(manifest, &plan));
                 self.found.extend(settings::of_sync(self.bundle, &plan));
                 let Err(fault) = workload::check_size(&plan) else { return };
                 fault

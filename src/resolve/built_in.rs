@@ -22,6 +22,10 @@ pub fn check(plan: &Plan) -> Result<(), Fault> {
             (Some(BuiltIn::Postgres), _) if data.spec.table.is_none() => {
                 "its Store is a database; set spec.table".into()
             }
+            (Some(BuiltIn::Kafka), _) if data.spec.topic.is_none() => "its Store is Kafka; set spec.topic".into(),
+            (Some(BuiltIn::Kafka), Some(format)) if format != "json" => {
+                format!("spec.format: the built-in connector's messages are json, not {format:?}; remove it")
+            }
             _ => continue,
         };
         return Err(Fault::new(Reason::InvalidSpec, message).at(side, &data.key.name));
@@ -29,7 +33,30 @@ pub fn check(plan: &Plan) -> Result<(), Fault> {
     if let Some((output, message)) = plan.outputs.iter().find_map(|it| Some((it, beyond_reach(plan, it)?))) {
         return Err(Fault::new(Reason::InvalidSpec, message).at("output", &output.key.name));
     }
+    if let Some((input, message)) = plan.routed_inputs().find_map(|it| Some((it, cannot_resume(plan, it)?))) {
+        return Err(Fault::new(Reason::InvalidSpec, message).at("input", &input.key.name));
+    }
     check_names(plan)
+}
+
+/// Why an input cannot be read from where the last run ended, as this sync asks.
+fn cannot_resume(plan: &Plan, input: &DataUse) -> Option<String> {
+    let is_postgres = built_in(plan, input.store, Role::Source) == Some(BuiltIn::Postgres);
+    Some(match plan.log_store() {
+        _ if plan.spec.replicates() && !is_postgres => {
+            "only the built-in PostgreSQL connector replicates; remove spec.cloudquery.replication".into()
+        }
+        _ if plan.spec.replicates() && plan.spec.shards() > 1 => {
+            "one pod reads a replication slot; remove spec.cloudquery.shards and spec.replicas".into()
+        }
+        Some(log) if log.store.key != plan.stores[input.store].store.key => {
+            format!("a sync that follows the log of store {:?} reads no other Store; split the Transform", log.alias)
+        }
+        None if plan.keeps_cursors() && input.spec.cursor.is_some() && !is_postgres => {
+            "spec.cursor: only the built-in PostgreSQL connector reads by a column; remove it".into()
+        }
+        _ => return None,
+    })
 }
 
 /// What an output asks for that this sync could not keep to.
@@ -40,6 +67,9 @@ fn beyond_reach(plan: &Plan, output: &DataUse) -> Option<String> {
     Some(match of_all_rows {
         Some((check, _)) if has_shards => {
             format!("the check {} needs one pod to see every row; remove it, or spec.cloudquery.shards", check.name())
+        }
+        _ if plan.spec.replicates() && spec.schema.iter().any(|column| column.unique) => {
+            "the check unique needs every row, and replication sends only changes; remove it".into()
         }
         _ if is_delta && has_shards => "each shard would commit a part of a Delta table; remove spec.cloudquery.shards".into(),
         _ if !is_delta && !spec.partition_by.is_empty() => {
@@ -94,8 +124,9 @@ pub fn default_state_store(plan: &Plan) -> Result<usize, Fault> {
 }
 
 pub fn check_state_store(plan: &Plan, store: usize) -> Result<(), Fault> {
-    if plan.spec.shards() > 1 && matches!(built_in(plan, store, Role::Destination), Some(BuiltIn::Files(_))) {
-        let message = "spec.cloudquery.shards: shards cannot share cursors in a file; set stateStore to a database";
+    if plan.spec.shards() > 1 && built_in(plan, store, Role::Destination).is_some_and(|it| it != BuiltIn::Postgres) {
+        let message =
+            "spec.cloudquery.shards: shards cannot share cursors in a file or a topic; set stateStore to a database";
         return Err(Fault::new(Reason::InvalidSpec, message));
     }
     Ok(())

@@ -51,6 +51,16 @@ impl Topic {
         Topic::of(("prefix", namespace, store, super::shared_prefix::segments(prefix)))
     }
 
+    /// DataSets of this Store that have `watch`.
+    pub fn watched(store: &Key) -> Topic {
+        Topic::of(("watched", store))
+    }
+
+    /// The Store whose watcher goes by this key.
+    pub fn watcher(key: &Key) -> Topic {
+        Topic::of(("watcher", key))
+    }
+
     /// Transforms whose status records the shape of this plugin image.
     pub fn image(image: &str) -> Topic {
         Topic::of(("image", image))
@@ -65,7 +75,9 @@ impl Topic {
             AnyObject::DataSet(dataset) => {
                 let labels = dataset.meta.labels.iter().map(|(name, value)| Topic::label(&key.namespace, name, value));
                 let spec = dataset.spec.iter().filter(|spec| spec.table.is_none());
+                let watched = dataset.spec.iter().filter(|spec| spec.watch.is_some());
                 labels
+                    .chain(watched.map(|spec| Topic::watched(&key.sibling(&spec.store))))
                     .chain(
                         spec.filter_map(|spec| Some(Topic::prefix(&key.namespace, &spec.store, spec.prefix.as_ref()?))),
                     )
@@ -84,7 +96,8 @@ impl Topic {
                     .chain(transform.status.entrypoints.keys().map(|image| Topic::image(image)))
                     .collect()
             }
-            AnyObject::Store(_) | AnyObject::DataSetGroup(_) => Vec::new(),
+            AnyObject::Store(_) => vec![Topic::watcher(&super::watch::watcher_key(key))],
+            AnyObject::DataSetGroup(_) => Vec::new(),
         }
     }
 }

@@ -12,6 +12,7 @@ mod routing;
 mod shared_prefix;
 mod store;
 mod transform;
+pub mod watch;
 
 use std::cell::RefCell;
 

@@ -87,6 +87,23 @@ impl Plan<'_> {
             && output.spec.format.as_deref().map_or_else(of_store, Format::named) == Some(Format::Delta)
     }
 
+    /// The inputs whose rows some output takes.
+    pub fn routed_inputs(&self) -> impl Iterator<Item = &DataUse<'_>> {
+        self.outputs.iter().flat_map(|output| &output.sources).map(|index| &self.inputs[*index])
+    }
+
+    /// The Store whose log a sync reads: that of PostgreSQL under `replication`, or a built-in Kafka.
+    pub fn log_store(&self) -> Option<&StoreUse<'_>> {
+        let mut stores = self.routed_inputs().map(|input| &self.stores[input.store]);
+        stores
+            .find(|used| self.spec.replicates() || used.store.connector.built_in(Role::Source) == Some(BuiltIn::Kafka))
+    }
+
+    /// A log is always read from where the last run ended.
+    pub fn keeps_cursors(&self) -> bool {
+        self.spec.cloudquery.as_ref().is_some_and(|options| options.incremental) || self.log_store().is_some()
+    }
+
     /// The message of a true Ready condition.
     pub fn remark(&self) -> String {
         let connectors = self.stores.iter().map(|used| format!("{} ({})", used.alias, used.store.connector_name));

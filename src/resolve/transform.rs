@@ -130,9 +130,11 @@ impl<'a> Resolver<'a> {
             }
         }
         built_in::check(plan)?;
-        let Some(options) = plan.spec.cloudquery.as_ref().filter(|options| options.incremental) else { return Ok(()) };
+        if !plan.keeps_cursors() {
+            return Ok(());
+        }
         let field = "spec.cloudquery.stateStore";
-        let store = match &options.state_store {
+        let store = match plan.spec.cloudquery.as_ref().and_then(|options| options.state_store.as_ref()) {
             Some(name) => {
                 self.use_store(&plan.key, name, None, &mut plan.stores).map_err(|fault| fault.at(field, name))?
             }

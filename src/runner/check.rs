@@ -49,6 +49,11 @@ async fn try_role(
         (Opened::Postgres(postgres), Role::Destination) => postgres.check_writing().await?,
         (Opened::Files(objects), Role::Source) => objects.check_reading(prefix).await?,
         (Opened::Files(objects), Role::Destination) => objects.check_writing(prefix).await?,
+        (Opened::Kafka(kafka), Role::Source) => kafka.check_reading().await?,
+        (Opened::Kafka(kafka), Role::Destination) => {
+            kafka.check_reading().await?;
+            return Ok((None, "it connects, but a write would stay in a topic's log".into()));
+        }
         (Opened::Plugin(plugin), Role::Source) => {
             let mut source = plugin.source(config.spec.clone());
             let listed = source.tables().await;

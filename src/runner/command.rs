@@ -55,6 +55,14 @@ enum Command {
         #[arg(long, default_value = "30s", value_parser = parse_duration)]
         connect_timeout: Duration,
     },
+    /// Look at a Store until something has changed.
+    Watch,
+    /// Drop the sync's replication slot and cursors, and print what was done, one JSON object a line.
+    Reset {
+        /// How long a plugin may take to accept a connection.
+        #[arg(long, default_value = "2m", value_parser = parse_duration)]
+        connect_timeout: Duration,
+    },
     /// Write the connection strings, and dbt's profile, for the main container.
     Prepare {
         /// Write no connection strings: check that Kubernetes can compose them as they are.
@@ -172,6 +180,11 @@ impl Command {
                 stop.unless_requested(connectors::wait_for_plugins(spec)).await.context(Stop::TOO_EARLY)??
             }
             Command::Sync { connect_timeout } => return engine(connect_timeout).sync().await,
+            Command::Watch => return engine(Duration::ZERO).watch().await,
+            Command::Reset { connect_timeout } => {
+                let done = engine(connect_timeout).reset().await?;
+                print_lines(&Vec::from_iter(done.iter().map(|done| serde_json::json!({"done": done}))))?
+            }
             Command::Prepare { check_only, ref launcher, ref shared } => {
                 let plain = if check_only { Handover::Joined } else { Handover::File };
                 let handover = launcher.as_deref().map_or(plain, Handover::Launcher);
@@ -196,7 +209,7 @@ impl Command {
 
 /// Passing rows between two plugins takes one thread, and more would cost CPU. Built-in connectors use every core.
 fn runtime_for(spec: &RunSpec) -> io::Result<runtime::Runtime> {
-    if !connectors::uses_built_in(spec) {
+    if spec.watch.is_some() || !connectors::uses_built_in(spec) {
         return runtime::Builder::new_current_thread().enable_all().on_thread_park(trickle::nap).build();
     }
     super::tune_allocator();

@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use datakit_connector::{Destination, Environment, Error, Settings, Shard, Source, state::StateStore};
+use datakit_connector_kafka::Kafka;
 use datakit_connector_objects::{Format, Objects, Selection, TableOptions};
 use datakit_connector_plugin::{Endpoint, Plugin, WriteOptions};
 use datakit_connector_postgres::Postgres;
@@ -128,10 +129,20 @@ impl<'a> Connectors<'a> {
         BuiltIn::named(&self.stores[config.store].access.type_).filter(|_| config.plugin.is_none())
     }
 
+    pub fn replicates(&self) -> bool {
+        self.sync.options.replication.is_some()
+    }
+
     pub fn writes_delta(&self, config: &ConnectorConfig) -> bool {
         matches!(self.built_in(config), Some(BuiltIn::Files(_)))
             && config.format.as_deref().or(config.spec["format"].as_str()).and_then(Format::named)
                 == Some(Format::Delta)
+    }
+
+    /// Messages are only appended, and still have a key.
+    pub fn writes_keyed_messages(&self, output: &Data) -> bool {
+        BuiltIn::named(&self.stores[output.store].access.type_) == Some(BuiltIn::Kafka)
+            && plugin_for(self.sync, output.store, Role::Destination).is_none()
     }
 
     /// Files that have no key to upsert by.
@@ -149,7 +160,7 @@ impl<'a> Connectors<'a> {
                 (config.files.tables, config.files.declared) =
                     (names.map(String::from).collect(), self.declared(input));
             }
-            Some(BuiltIn::Postgres) => {}
+            Some(BuiltIn::Postgres | BuiltIn::Kafka) => {}
         }
         Ok(config)
     }
@@ -186,7 +197,13 @@ impl<'a> Connectors<'a> {
     pub fn source(&self, config: &ConnectorConfig) -> Result<Box<dyn Source>> {
         match self.open(config)? {
             Opened::Plugin(plugin) => Ok(plugin.source(config.spec.clone())),
+            Opened::Postgres(postgres) if self.replicates() => Ok(postgres.replication(&self.spec.source_name())),
             Opened::Postgres(postgres) => Ok(postgres.source()),
+            Opened::Kafka(kafka) => {
+                let inputs = self.spec.inputs.iter().filter(|input| input.store == config.store);
+                Ok(kafka
+                    .source(inputs.filter_map(|input| Some((input.topic.clone()?, self.declared(input)))).collect()))
+            }
             Opened::Files(objects) => objects.source(config.files.clone(), config.format.as_deref()),
         }
     }
@@ -199,6 +216,7 @@ impl<'a> Connectors<'a> {
                 plugin.destination(config.spec.clone(), options).await
             }
             Opened::Postgres(postgres) => Ok(postgres.destination()),
+            Opened::Kafka(kafka) => Ok(kafka.destination()),
             Opened::Files(objects) => {
                 objects.destination(&config.files.prefix, config.format.as_deref(), config.tables.clone())
             }
@@ -210,6 +228,7 @@ impl<'a> Connectors<'a> {
         match self.open(config)? {
             Opened::Plugin(plugin) => plugin.state_store(config.spec.clone()).await,
             Opened::Postgres(postgres) => Ok(postgres.state_store()),
+            Opened::Kafka(kafka) => Ok(kafka.state_store()),
             Opened::Files(objects) => Ok(objects.state_store()),
         }
     }
@@ -245,7 +264,7 @@ impl<'a> Connectors<'a> {
         let mut config = ConnectorConfig { store, plugin, ..ConnectorConfig::default() };
         if plugin.is_none() {
             let missing = || format!("the run spec has no {} plugin for {:?}", role.name(), data.dataset);
-            if self.built_in(&config).with_context(missing)? != BuiltIn::Postgres {
+            if let BuiltIn::Files(_) = self.built_in(&config).with_context(missing)? {
                 (config.files.prefix, config.format) = (data.prefix.clone().unwrap_or_default(), data.format.clone());
             }
             config.spec = dialect::built_in(&self.stores[store], Some(role), &self.sync.options)?;
@@ -278,6 +297,7 @@ impl<'a> Connectors<'a> {
         let settings = Settings(config.spec.as_object().cloned().unwrap_or_default());
         let opened = match self.built_in(config).context("it has no plugin, and its type has no built-in connector")? {
             BuiltIn::Postgres => Postgres::new(&settings, &self.environment).map(Opened::Postgres),
+            BuiltIn::Kafka => Kafka::new(&settings, &self.environment).map(Opened::Kafka),
             BuiltIn::Files(kind) => {
                 match self.object_stores.borrow_mut().entry((config.store, config.spec.to_string())) {
                     Entry::Occupied(known) => Ok(Opened::Files(known.get().clone())),
@@ -308,4 +328,5 @@ pub enum Opened<'a> {
     Plugin(&'a Plugin),
     Postgres(Postgres),
     Files(Rc<Objects>),
+    Kafka(Kafka),
 }

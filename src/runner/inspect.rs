@@ -74,6 +74,7 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
                 name: table.clone(),
                 columns: Some(columns.iter().cloned().collect()),
                 without,
+                ..TableRequest::default()
             });
             previews.push(TablePreview { table, columns, rows: Vec::new() });
         }

@@ -18,6 +18,7 @@ mod scrub;
 mod stop;
 mod store;
 mod sync;
+mod watch;
 
 use std::{collections::BTreeMap, fmt, path::Path, time::Duration};
 
@@ -117,6 +118,19 @@ impl Engine<'_> {
         let scrubber = self.scrubber();
         found.iter_mut().for_each(|it| it.message = scrubber.scrub(&it.message));
         Ok(found)
+    }
+
+    /// Returns once the Store differs from what the run spec says of it.
+    pub async fn watch(&self) -> Result<RunReport> {
+        let scrubber = self.scrubber();
+        let clean = |error: &anyhow::Error| scrubber.scrub(&format!("{error:#}"));
+        let report = self.scrubbed(async |engine| engine.unless_stopped(watch::run(engine, clean)).await).await?;
+        Ok(RunReport { watch: Some(Box::new(report)), ..RunReport::default() })
+    }
+
+    /// Drops the sync's replication slot and its cursors, so that its next run reads everything. Says what it did.
+    pub async fn reset(&self) -> Result<Vec<String>> {
+        self.scrubbed(async |engine| engine.unless_stopped(sync::reset(engine)).await).await
     }
 
     /// The connectors of the first input and the first output, to drive by hand.

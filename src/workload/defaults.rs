@@ -6,7 +6,7 @@ use super::{Blueprint, environment};
 use crate::api::{CaBundle, Labels, PodOptions, names::env, run_spec::CA_BUNDLE};
 
 /// A run that is evicted starts over, so autoscalers are asked to let it finish.
-const DO_NOT_DISRUPT: [(&str, &str); 2] =
+pub(super) const DO_NOT_DISRUPT: [(&str, &str); 2] =
     [("cluster-autoscaler.kubernetes.io/safe-to-evict", "false"), ("karpenter.sh/do-not-disrupt", "true")];
 /// Those of OpenSSL, Go and rustls; of Python's requests; of the AWS SDKs; of curl; of gRPC; and of Node.js.
 const CA_VARIABLES: [&str; 6] = [

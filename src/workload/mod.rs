@@ -7,6 +7,7 @@ mod restart;
 mod run_spec;
 mod sidecar;
 mod users_image;
+mod watcher;
 
 use std::collections::BTreeMap;
 
@@ -19,8 +20,11 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta, OwnerReference},
 };
 
-pub use self::run_spec::{run_spec, store_access};
 use self::{environment::Identity, pod::PodBuilder};
+pub use self::{
+    run_spec::{run_spec, store_access},
+    watcher::Watcher,
+};
 use crate::{
     api::{
         Labels, Runtime, digest, duration, limits,

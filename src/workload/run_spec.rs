@@ -2,7 +2,7 @@
 
 use crate::{
     api::{
-        Column, Role, Runtime,
+        Column, Role, Runtime, SyncOptions,
         built_in::BuiltIn,
         run_spec::{self, Data, PluginEndpoint, RunSpec, StoreAccess, SyncSpec},
         template,
@@ -22,6 +22,7 @@ pub fn run_spec(plan: &Plan) -> RunSpec {
         inputs: plan.inputs.iter().map(|input| data(plan, input)).collect(),
         outputs: plan.outputs.iter().map(|output| data(plan, output)).collect(),
         sync: (plan.spec.runtime == Runtime::Cloudquery).then(|| sync(plan)),
+        watch: None,
     }
 }
 
@@ -49,9 +50,12 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
         ..column.clone()
     };
     // CSV and JSON have no types of their own.
-    let is_read_from_files = plan.spec.runtime == Runtime::Cloudquery
-        && matches!(plan.stores[used.store].store.connector.built_in(Role::Source), Some(BuiltIn::Files(_)));
-    let has_schema = !used.sources.is_empty() || is_read_from_files;
+    let is_read_as_text = plan.spec.runtime == Runtime::Cloudquery
+        && matches!(
+            plan.stores[used.store].store.connector.built_in(Role::Source),
+            Some(BuiltIn::Files(_) | BuiltIn::Kafka)
+        );
+    let has_schema = !used.sources.is_empty() || is_read_as_text;
     let (synced, is_sync) =
         (Some(used.spec).filter(|_| !used.sources.is_empty()), plan.spec.runtime == Runtime::Cloudquery);
     let pii = used.spec.schema.iter().filter(|column| column.pii && is_sync && !has_schema);
@@ -67,6 +71,7 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
         folders: if let Share::Folders(folders) = &used.share { folders.clone() } else { Vec::new() },
         shares_prefix: used.share == Share::Unknown,
         pii: pii.map(|column| column.name.clone()).collect(),
+        cursor: used.spec.cursor.as_deref().filter(|_| is_sync && synced.is_none() && plan.keeps_cursors()).cloned(),
         checks: synced.and_then(|spec| spec.checks.as_deref().cloned()),
         partition_by: synced.map(|spec| spec.partition_by.clone()).unwrap_or_default(),
         retention_days: synced.and_then(|spec| spec.retention.as_ref()).filter(|it| it.enforce).map(|it| it.days),
@@ -82,7 +87,10 @@ fn sync(plan: &Plan) -> SyncSpec {
         plugins: endpoints(false).collect(),
         state: endpoints(true).next(),
         shards: plan.spec.shards(),
-        options: plan.spec.cloudquery.as_deref().cloned().unwrap_or_default(),
+        options: SyncOptions {
+            incremental: plan.keeps_cursors(),
+            ..plan.spec.cloudquery.as_deref().cloned().unwrap_or_default()
+        },
     }
 }
 

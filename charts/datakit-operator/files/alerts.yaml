@@ -55,6 +55,22 @@
     summary: The last rows for {{ $value }} DataSets in {{ $labels.namespace }} broke a check.
     description: kubectl dk status -n {{ $labels.namespace }} names the checks and some of the rows.
 
+- alert: DataKitWatchFailing
+  expr: max by (namespace) (datakit_dataset_watches{job="$job", watched="false"}) > 0
+  for: 15m
+  labels: {severity: warning}
+  annotations:
+    summary: Changes to {{ $value }} DataSets in {{ $labels.namespace }} are not being noticed.
+    description: kubectl dk status -n {{ $labels.namespace }} says why.
+
+- alert: DataKitReplicationLagging
+  expr: max by (namespace) (datakit_replication_lag_bytes{job="$job"}) > 2^30
+  for: 15m
+  labels: {severity: warning}
+  annotations:
+    summary: A replication slot in {{ $labels.namespace }} keeps over 1 GiB of log on its server's disk.
+    description: The Store's status.watcher.slots names it. Run its Transform, or drop it with kubectl dk reset.
+
 - alert: DataKitGovernanceViolation
   expr: max by (namespace, kind) (datakit_noncompliant_objects{job="$job"}) > 0
   for: 15m

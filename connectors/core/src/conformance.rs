@@ -143,7 +143,7 @@ impl Suite<'_> {
                     }
                 }
                 Message::Failed { error, .. } => bail!(error),
-                Message::End(_) | Message::Note(_) | Message::Delete(_) => {}
+                Message::End(_) | Message::Note(_) | Message::Checkpoint(_) | Message::Delete(_) => {}
             }
         }
         drop(reading);

@@ -129,4 +129,6 @@ pub enum Delivery {
     Repeating,
     /// As `Repeating`, and only what is new is sent.
     Incremental,
+    /// The rows are [change records](crate::changes), to be applied by key. A record may come again after a commit.
+    Changes,
 }

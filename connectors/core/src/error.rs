@@ -12,6 +12,8 @@ const LONGEST_KEY: usize = 200;
 pub enum Error {
     /// The same work may well succeed if it is done again.
     Transient(String),
+    /// The source's tables are no longer as they were planned for, so the round is to start again.
+    Outdated(String),
     /// The source does not list its tables, though it may find them as it reads.
     Unlisted(String),
     /// A value cannot arrive unchanged.
@@ -34,6 +36,10 @@ impl RowError {
 impl Error {
     pub fn is_transient(error: &anyhow::Error) -> bool {
         error.chain().any(|cause| matches!(cause.downcast_ref(), Some(Error::Transient(_))))
+    }
+
+    pub fn is_outdated(error: &anyhow::Error) -> bool {
+        matches!(error.downcast_ref(), Some(Error::Outdated(_)))
     }
 
     pub fn is_unlisted(error: &anyhow::Error) -> bool {
@@ -63,7 +69,7 @@ fn key(batch: &RecordBatch, row: usize) -> Option<String> {
 impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Error::Transient(message) | Error::Unlisted(message) => out.write_str(message),
+            Error::Transient(message) | Error::Outdated(message) | Error::Unlisted(message) => out.write_str(message),
             Error::Value { column, key: None, problem } => write!(out, "column {column:?}: {problem}"),
             Error::Value { column, key: Some(key), problem } => {
                 write!(out, "column {column:?}, in the row with {key}: {problem}")

@@ -1,6 +1,7 @@
 //! What every connector has in common: the [`Source`] and [`Destination`] traits, and the column types that pass
 //! between them as Arrow record batches. Nothing here knows of Kubernetes.
 
+pub mod changes;
 pub mod conformance;
 pub mod convert;
 mod destination;
@@ -10,6 +11,7 @@ pub mod fingerprint;
 pub mod limits;
 mod notes;
 pub mod plain;
+pub mod record_file;
 mod settings;
 mod source;
 pub mod special;
@@ -25,7 +27,7 @@ pub use self::{
     notes::Notes,
     settings::{Environment, Settings},
     source::{
-        Condition, ConditionGroup, CursorTable, Cursors, Deletion, Message, ReadRequest, Reading, Relation, Shard,
-        Source, TableRequest,
+        Condition, ConditionGroup, CursorColumn, CursorTable, Cursors, Deletion, Message, ReadRequest, Reading,
+        Relation, Shard, Source, TableRequest,
     },
 };

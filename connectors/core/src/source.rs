@@ -1,6 +1,6 @@
 //! Where rows come from.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use arrow_array::RecordBatch;
@@ -15,6 +15,11 @@ use crate::state::StateStore;
 pub trait Source: Send {
     /// Whether a read always ends, sends each row once, and deletes nothing.
     fn is_snapshot(&self) -> bool;
+
+    /// Whether it reads a log, whose rows may be committed only at a [`Message::Checkpoint`].
+    fn is_log(&self) -> bool {
+        false
+    }
 
     /// Every table. Its name, key and so on are in the metadata that [`table`](crate::table) reads.
     async fn tables(&mut self) -> Result<Vec<SchemaRef>>;
@@ -51,6 +56,17 @@ pub struct TableRequest {
     pub columns: Option<BTreeSet<String>>,
     /// Tables that inherit from this one and are read by themselves, so that their rows are to be left out here.
     pub without: BTreeSet<String>,
+    /// With cursors, only the rows past the saved value of this column are sent.
+    pub cursor: Option<CursorColumn>,
+    /// Where the rows go, in any words. A source that sends changes copies the table again when they differ.
+    pub destinations: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CursorColumn {
+    pub name: String,
+    /// How far behind the saved value a new row may be.
+    pub lookback: Duration,
 }
 
 #[derive(Clone, Default)]
@@ -67,6 +83,8 @@ pub struct ReadRequest {
     pub has_globs: bool,
     /// With globs: the children of the tables that match are sent too.
     pub takes_children: bool,
+    /// For a log: the read never ends, and has a checkpoint about this often while rows come.
+    pub checkpoint_interval: Option<Duration>,
 }
 
 #[derive(Clone)]
@@ -97,6 +115,9 @@ pub trait Reading: Send {
     fn cursors(&self) -> Option<Arc<dyn Cursors>> {
         None
     }
+
+    /// The last checkpoint that `next` returned has been committed.
+    fn committed(&mut self) {}
 }
 
 /// The cursors of one read. A source never saves them itself: the engine does, with or after their rows.
@@ -117,6 +138,8 @@ pub enum Message {
     Rows(RecordBatch),
     /// The table has no more rows. Not every source says so.
     End(String),
+    /// A record of cursors that cover exactly the rows so far, which are one state of the source.
+    Checkpoint(RecordBatch),
     Delete(Deletion),
     Failed {
         table: String,

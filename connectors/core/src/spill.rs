@@ -99,7 +99,7 @@ impl Sorter {
     }
 }
 
-fn cannot_spill() -> String {
+pub(crate) fn cannot_spill() -> String {
     let directory = std::env::temp_dir();
     format!("cannot sort in {}; make room there, or raise spec.resources.ephemeralStorage", directory.display())
 }

@@ -7,9 +7,12 @@ use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt8Array, new_null_array
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 
-use crate::table;
+use crate::{CursorTable, Error, table};
 
 pub type Entries = BTreeMap<String, String>;
+
+/// In a record's metadata: the entries that it expects to replace, as JSON.
+const REPLACES: &str = "datakit:replaces";
 
 #[async_trait]
 pub trait StateStore: Send + Sync {
@@ -71,4 +74,61 @@ pub fn record(schema: &SchemaRef, entries: &Entries) -> Result<RecordBatch> {
     };
     let columns = schema.fields().iter().enumerate().map(column).collect::<Result<_, _>>()?;
     Ok(RecordBatch::try_new(schema.clone(), columns)?)
+}
+
+/// A table of cursors, as one read knows it. An empty value is a cursor that has been reset.
+pub struct SavedCursors {
+    schema: SchemaRef,
+    entries: Entries,
+}
+
+impl SavedCursors {
+    pub async fn load(table: &CursorTable) -> Result<SavedCursors> {
+        let schema = cursor_schema(&table.name);
+        table.store.create(&schema).await?;
+        Ok(SavedCursors { entries: entries(&table.store.read(&schema).await?)?, schema })
+    }
+
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.entries.get(key).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    pub fn was_reset(&self, key: &str) -> bool {
+        self.entries.get(key).is_some_and(String::is_empty)
+    }
+
+    /// The record that saves `moved`. It says what it replaces, for [`check_unmoved`].
+    pub fn advance(&mut self, moved: Entries) -> Result<RecordBatch> {
+        let replace = |(key, value): (&String, &String)| {
+            (key.clone(), self.entries.insert(key.clone(), value.clone()).unwrap_or_default())
+        };
+        let (replaced, mut schema) = (Entries::from_iter(moved.iter().map(replace)), Schema::clone(&self.schema));
+        schema.metadata.insert(REPLACES, serde_json::to_string(&replaced)?);
+        record(&Arc::new(schema), &moved)
+    }
+
+    /// The record that resets every cursor, and how many there are.
+    pub fn reset(&self) -> Result<(RecordBatch, usize)> {
+        let set = self.entries.iter().filter(|(_, value)| !value.is_empty());
+        let blank = Entries::from_iter(set.map(|(key, _)| (key.clone(), String::new())));
+        Ok((record(&self.schema, &blank)?, blank.len()))
+    }
+}
+
+/// The entries that records of one table expect it to hold.
+pub fn expected(records: &[&RecordBatch]) -> Result<Entries> {
+    let mut expected = Entries::new();
+    for json in records.iter().rev().filter_map(|record| record.schema_ref().metadata.get(REPLACES)) {
+        expected.extend(serde_json::from_str::<Entries>(json)?);
+    }
+    Ok(expected)
+}
+
+/// For a store that commits cursors with their rows: of two runs that read the same rows, only one may.
+pub fn check_unmoved(expected: &Entries, present: &Entries) -> Result<()> {
+    ensure!(
+        expected.iter().all(|(key, value)| present.get(key).map_or("", String::as_str) == value),
+        Error::Transient("another run of this Transform has moved its cursors, so this one's rows are not kept".into())
+    );
+    Ok(())
 }

@@ -28,6 +28,10 @@ pub const NOTE: &str = "datakit:note";
 pub const RESUMES_FROM: &str = "datakit:resumes_from";
 /// Why rows that an earlier run sent are being sent again.
 pub const REPEATS: &str = "datakit:repeats";
+/// On a table whose rows are [change records](crate::changes): `copy` or `log`.
+pub const CHANGES: &str = "datakit:changes";
+/// On a column of change records that is never null in the table itself.
+pub const REQUIRED: &str = "datakit:required";
 /// On a column of the source's key, so that an error can name a row even where the table is written with no key.
 pub const ROW_NAME: &str = "datakit:row_name";
 
@@ -59,8 +63,9 @@ pub fn identifies_row(field: &Field) -> bool {
 pub fn refuse_repeats(schema: &Schema) -> Result<()> {
     match schema.metadata.get(REPEATS) {
         Some(why) => bail!(
-            "{why}, and with no key to upsert by, its rows would be there twice; write new data to new files, give \
-             the output's table a primary key, or turn off cloudquery.incremental"
+            "{why}, and with no key to upsert by, its rows would be there twice; {}give the output's table a primary \
+             key, or turn off cloudquery.incremental",
+            if why.ends_with("since it was read") { "write new data to new files, " } else { "" }
         ),
         None => Ok(()),
     }

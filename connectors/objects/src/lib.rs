@@ -99,6 +99,12 @@ impl Objects {
         })
     }
 
+    /// Differs once the selected files have changed, and is empty while there are none. With a `marker`, a path under
+    /// the prefix, it is of that one file.
+    pub async fn token(&self, selection: &Selection, marker: Option<&str>) -> Result<String> {
+        source::token(&self.storage, selection, marker).await
+    }
+
     pub fn state_store(&self) -> Arc<dyn StateStore> {
         Arc::new(state::ObjectState(self.storage.clone()))
     }

@@ -8,7 +8,7 @@ use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    io::{AsyncRead, AsyncWrite, BufReader},
+    io::BufReader,
     net::{TcpStream, UnixStream},
     task::JoinSet,
 };
@@ -19,8 +19,9 @@ use tokio_postgres::{
     tls::MakeTlsConnect,
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_util::either::Either;
 
-use crate::{conninfo::ConnectionInfo, sql::literal, tls::Tls};
+use crate::{conninfo::ConnectionInfo, replication::ReplicationConnection, sql::literal, tls::Tls};
 
 const CONNECT_SECONDS: u64 = 15;
 /// The driver reads 8 KiB at a time, which would be a system call each.
@@ -86,6 +87,27 @@ impl Server {
     }
 
     pub async fn connect_once(&self) -> Result<Connection> {
+        self.find().await.map(|(connection, _)| connection)
+    }
+
+    /// A connection, and one in replication mode to the same server, whose session has the same settings.
+    pub async fn connect_for_replication(&self) -> Result<(Connection, ReplicationConnection)> {
+        let (connection, (host, port)) = self.find().await?;
+        let start = move |socket, host: String, mode| async move {
+            ReplicationConnection::start(socket, &self.config, mode, &self.tls, host).await
+        };
+        let replication = tokio::time::timeout(Duration::from_secs(CONNECT_SECONDS), self.dial(&host, port, start));
+        let mut replication = replication.await.unwrap_or_else(|_| Err(anyhow!("no answer in {CONNECT_SECONDS} s"))).context(
+            "cannot open a replication connection; the user needs REPLICATION (rds_replication on RDS), and no pooler \
+             may be in between",
+        )?;
+        let settings = SETTINGS.iter().filter(|(since, _)| connection.version >= *since);
+        replication.query(&String::from_iter(settings.map(|(_, setting)| format!("SET {setting};")))).await?;
+        Ok((connection, replication))
+    }
+
+    /// A connection to the first host that suits, and its address.
+    async fn find(&self) -> Result<(Connection, (String, u16))> {
         let seconds = self.info.get("connect_timeout").map_or(Ok(CONNECT_SECONDS), str::parse);
         let seconds = seconds.context("connect_timeout must be a number of seconds")?;
         let timeout = if seconds == 0 { Duration::MAX } else { Duration::from_secs(seconds) };
@@ -94,12 +116,13 @@ impl Server {
         let (addresses, mut failure) = (self.info.addresses()?, anyhow!("no host is named"));
         let candidates: Vec<_> = rounds.iter().flat_map(|it| addresses.iter().map(|address| (*it, address))).collect();
         for (wanted, (host, port)) in candidates {
-            let attempt = async { self.connect_to(host, *port).await?.if_it_is(wanted).await };
+            let handshake = move |socket, host: String, mode| async move { self.handshake(socket, &host, mode).await };
+            let attempt = async { self.dial(host, *port, handshake).await?.if_it_is(wanted).await };
             match tokio::time::timeout(timeout, attempt)
                 .await
                 .unwrap_or_else(|_| Err(anyhow!("no answer in {seconds} s")))
             {
-                Ok(connection) => return Ok(connection),
+                Ok(connection) => return Ok((connection, (host.to_string(), *port))),
                 Err(error) => failure = error,
             }
             let fix = match code(&failure).map(SqlState::code) {
@@ -126,10 +149,15 @@ impl Server {
         self.info.get("search_path").map(set).unwrap_or_default()
     }
 
-    async fn connect_to(&self, host: &str, port: u16) -> Result<Connection> {
+    async fn dial<T, F: Future<Output = Result<T>>>(
+        &self,
+        host: &str,
+        port: u16,
+        handshake: impl Fn(Socket, String, SslMode) -> F,
+    ) -> Result<T> {
         if host.starts_with('/') {
             let socket = UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?;
-            return self.handshake(socket, "localhost", SslMode::Disable).await;
+            return handshake(buffered(Either::Right(socket)), "localhost".into(), SslMode::Disable).await;
         }
         let mut first_failure = None;
         for mode in self.tls.attempts {
@@ -137,7 +165,7 @@ impl Server {
             socket.set_nodelay(true)?;
             let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
             SockRef::from(&socket).set_tcp_keepalive(&probes)?;
-            match self.handshake(socket, host, *mode).await {
+            match handshake(buffered(Either::Left(socket)), host.into(), *mode).await {
                 // Only a refusal of this kind of connection is a reason to try the other kind.
                 Err(error) if code(&error).is_none_or(|code| code.code() == "28000") => {
                     first_failure.get_or_insert(error)
@@ -148,19 +176,21 @@ impl Server {
         Err(first_failure.context("no sslmode was tried")?)
     }
 
-    async fn handshake<S>(&self, socket: S, host: &str, mode: SslMode) -> Result<Connection>
-    where
-        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
+    async fn handshake(&self, socket: Socket, host: &str, mode: SslMode) -> Result<Connection> {
         let mut tls = MakeRustlsConnect::new(ClientConfig::clone(&self.tls.config));
-        let tls = MakeTlsConnect::<BufReader<S>>::make_tls_connect(&mut tls, host)?;
-        let socket = BufReader::with_capacity(READ_BUFFER_BYTES, socket);
+        let tls = MakeTlsConnect::<Socket>::make_tls_connect(&mut tls, host)?;
         let (client, driver) = self.config.clone().ssl_mode(mode).connect_raw(socket, tls).await.map_err(explain)?;
         let version = driver.parameter("server_version").and_then(|it| it.split(|c: char| !c.is_ascii_digit()).next());
         let (version, mut task) = (version.and_then(|major| major.parse().ok()).unwrap_or(0), JoinSet::new());
         task.spawn(async move { drop(driver.await) });
         Ok(Connection { client, version, task })
     }
+}
+
+pub type Socket = BufReader<Either<TcpStream, UnixStream>>;
+
+fn buffered(socket: Either<TcpStream, UnixStream>) -> Socket {
+    BufReader::with_capacity(READ_BUFFER_BYTES, socket)
 }
 
 /// Dropping it cuts the connection, and so rolls back whatever it was doing.

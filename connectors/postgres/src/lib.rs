@@ -6,11 +6,13 @@ mod connection;
 mod conninfo;
 mod destination;
 mod numeric;
+mod replication;
 mod source;
 mod sql;
 mod state;
 mod tls;
 mod types;
+mod watch;
 
 use std::sync::Arc;
 
@@ -19,6 +21,7 @@ use datakit_connector::{Destination, Environment, Settings, Source, state::State
 
 pub use self::{
     connection::Connection,
+    replication::slot_prefix,
     sql::{MAX_NAME_BYTES, identifier, stored_name},
 };
 use self::{connection::Server, conninfo::ConnectionInfo};
@@ -63,6 +66,16 @@ impl Postgres {
     /// It calls `public.users` `users`, and a table of any other schema by its qualified name.
     pub fn source(&self) -> Box<dyn Source> {
         Box::new(source::PostgresSource::new(self.server.clone(), self.readers))
+    }
+
+    /// Sends [change records](datakit_connector::changes). `owner` names the slot and the publication that it makes.
+    pub fn replication(&self, owner: &str) -> Box<dyn Source> {
+        Box::new(replication::ReplicationSource::new(self.server.clone(), self.readers, owner))
+    }
+
+    /// Drops what [`replication`](Self::replication) has made on the server, and says what that was.
+    pub async fn drop_replication(&self, owner: &str) -> Result<Vec<String>> {
+        replication::drop_all(&self.server, owner).await
     }
 
     pub fn destination(&self) -> Box<dyn Destination> {

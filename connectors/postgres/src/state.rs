@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use arrow_array::RecordBatch;
-use arrow_schema::SchemaRef;
+use arrow_schema::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datakit_connector::{
-    state::{self, StateStore},
+    state::{self, Entries, StateStore},
     table,
 };
 use serde::Deserialize;
@@ -25,19 +25,9 @@ pub struct PostgresState {
 #[async_trait]
 impl StateStore for PostgresState {
     async fn read(&self, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
-        #[derive(Deserialize)]
-        struct Entry {
-            key: String,
-            value: Option<String>,
-        }
-        let (connection, name) = (self.begin().await?, sql::table(self.schema.as_deref(), table::name(schema)?));
-        let [key, value] = state::columns(schema)?.map(identifier);
-        let entries: Vec<Entry> = match exists(&connection, &name).await? {
-            true => connection.rows(&format!("SELECT {key} AS key, {value} AS value FROM {name}")).await?,
-            false => Vec::new(),
-        };
+        let connection = self.begin().await?;
+        let entries = read(&connection, self.schema.as_deref(), schema).await?;
         finish(connection).await?;
-        let entries = entries.into_iter().map(|it| (it.key, it.value.unwrap_or_default())).collect();
         Ok(vec![state::record(schema, &entries)?])
     }
 
@@ -65,6 +55,32 @@ async fn finish(connection: Connection) -> Result<()> {
 
 pub async fn exists(connection: &Connection, table: &str) -> Result<bool> {
     connection.is_true(&format!("to_regclass({}) IS NOT NULL", literal(table))).await
+}
+
+pub async fn read(connection: &Connection, namespace: Option<&str>, schema: &Schema) -> Result<Entries> {
+    #[derive(Deserialize)]
+    struct Entry {
+        key: String,
+        value: Option<String>,
+    }
+    let (name, [key, value]) = (sql::table(namespace, table::name(schema)?), state::columns(schema)?.map(identifier));
+    let entries: Vec<Entry> = match exists(connection, &name).await? {
+        true => connection.rows(&format!("SELECT {key} AS key, {value} AS value FROM {name}")).await?,
+        false => Vec::new(),
+    };
+    Ok(entries.into_iter().map(|it| (it.key, it.value.unwrap_or_default())).collect())
+}
+
+/// Fails if the tables no longer hold what the records were read from. Until the transaction ends, they stay so.
+pub async fn check_unmoved(connection: &Connection, schema: Option<&str>, records: &[RecordBatch]) -> Result<()> {
+    for (name, records) in state::by_table(records)? {
+        let expected = state::expected(&records)?;
+        if !expected.is_empty() {
+            connection.run(&sql::lock_against_other_runs(&sql::table(schema, name))).await?;
+            state::check_unmoved(&expected, &read(connection, schema, records[0].schema_ref()).await?)?;
+        }
+    }
+    Ok(())
 }
 
 /// Within the connection's transaction.

@@ -14,6 +14,7 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::ParsedCertificate,
 };
+use sha2::{Digest, Sha256, Sha384, Sha512};
 use tokio_postgres::config::SslMode;
 use x509_cert::der::{Decode, oid::ObjectIdentifier};
 
@@ -70,6 +71,19 @@ impl Tls {
             None => builder.with_no_client_auth(),
         };
         Ok(Tls { attempts, config })
+    }
+}
+
+/// What binds a login to a connection whose server has this certificate: its hash, by the algorithm that signed it.
+pub fn end_point(certificate: &CertificateDer) -> Option<Vec<u8>> {
+    // With RSA, and with ECDSA.
+    match x509_cert::Certificate::from_der(certificate).ok()?.signature_algorithm.oid.to_string().as_str() {
+        "1.2.840.113549.1.1.5" | "1.2.840.113549.1.1.11" | "1.2.840.10045.4.3.2" => {
+            Some(Sha256::digest(certificate).to_vec())
+        }
+        "1.2.840.113549.1.1.12" | "1.2.840.10045.4.3.3" => Some(Sha384::digest(certificate).to_vec()),
+        "1.2.840.113549.1.1.13" | "1.2.840.10045.4.3.4" => Some(Sha512::digest(certificate).to_vec()),
+        _ => None,
     }
 }
 

@@ -14,6 +14,8 @@ pub const FRESH: &str = "Fresh";
 pub const COMPLIANT: &str = "Compliant";
 /// On a DataSet that has checks.
 pub const CHECKS_PASSED: &str = "ChecksPassed";
+/// On a DataSet that has `watch`.
+pub const WATCHED: &str = "Watched";
 /// On a streaming Transform: all of its workers are up.
 pub const AVAILABLE: &str = "Available";
 
@@ -38,7 +40,7 @@ reasons! {
     StoreNotAllowed, DataSetNotFound, GroupNotFound, GroupIncomplete, Unroutable, Cycle, GovernanceViolation, NoFindings,
     Fresh, Stale, NeverUpdated, WorkersReady, WorkersNotReady, Suspended,
     Completed, Error, OutOfMemory, Timeout, StartTimeout, Evicted, JobDeleted, Cancelled, Replaced, Restarted,
-    CheckFailed, ChecksPassed, NotChecked,
+    CheckFailed, ChecksPassed, NotChecked, Watching, WatchStarting, WatchFailed,
 }
 
 impl Reason {

@@ -3,6 +3,7 @@
 mod condition;
 mod run;
 mod transform;
+mod watch;
 
 use std::collections::BTreeMap;
 
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use condition::*;
 pub use run::*;
 pub use transform::*;
+pub use watch::*;
 
 use super::{CheckFailure, is_default};
 
@@ -48,6 +50,9 @@ pub struct StoreStatus {
     /// Its version.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connector_version: Option<String>,
+    /// What its watcher has found. It has one while a DataSet is watched, or a Transform has a replication slot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watcher: Option<Box<WatcherStatus>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -56,7 +61,7 @@ pub struct DataSetStatus {
     /// The generation that this status describes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub observed_generation: i64,
-    /// Ready, Fresh, ChecksPassed and Compliant; Reconciling or Stalled when not Ready.
+    /// Ready, Fresh, ChecksPassed, Watched and Compliant; Reconciling or Stalled when not Ready.
     #[serde(default, skip_serializing_if = "is_default")]
     pub conditions: Conditions,
     /// Advances when the data changes, and never because the object was edited.
@@ -70,7 +75,7 @@ pub struct DataSetStatus {
     #[schemars(with = "Option<String>")]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_synced: Option<Timestamp>,
-    /// The run, or the data-version, that advanced it.
+    /// The run, the data-version or the watch that advanced it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub updated_by: Option<String>,
     /// The rows that the run wrote, if it reported them.
@@ -79,6 +84,9 @@ pub struct DataSetStatus {
     /// The last data-version annotation that was counted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub data_version: Option<String>,
+    /// The last token of the Store's watcher that was counted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watch_token: Option<String>,
     /// For each producing Transform, by name: the last of its successes that was counted.
     #[serde(default, skip_serializing_if = "is_default")]
     pub counted: BTreeMap<String, Mark>,

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{CheckResult, Conditions, Consumed, Run};
+use super::{CheckResult, Conditions, Consumed, ReplicationStatus, Run};
 use crate::api::is_default;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -41,6 +41,9 @@ pub struct TransformStatus {
     /// The workers of a streaming Transform.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stream: Option<Box<StreamStatus>>,
+    /// The slot of a Transform that has `cloudquery.replication`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Box<ReplicationStatus>>,
     /// Jobs made so far. The next Job's name comes from it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub job_count: i64,

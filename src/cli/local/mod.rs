@@ -70,7 +70,7 @@ impl Files {
     }
 
     /// One process does the work of all shards.
-    fn run(&self, plan: &Plan) -> Result<LocalRun> {
+    pub fn run(&self, plan: &Plan) -> Result<LocalRun> {
         let mut run = LocalRun::new(plan)?;
         let Some(sync) = &mut run.spec.sync else { return Ok(run) };
         sync.shards = 1;

@@ -9,6 +9,7 @@ mod observe;
 mod respond;
 mod rewire;
 mod subscriptions;
+mod watchers;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,13 +20,14 @@ use self::{
     observe::Relist,
     respond::{Flight, Trouble},
     subscriptions::Subscriptions,
+    watchers::children_key,
 };
 pub use self::{
     chores::Chore,
     observe::{Child, Observation, Resource, Seen, Source},
     respond::Response,
 };
-use super::reconcile::{self, Request, Step, TransformContext};
+use super::reconcile::{self, Request, Step, StoreContext, TransformContext};
 use crate::{
     api::{Kind, TransformSpec, schedule::whole_second, status::Fault},
     resolve::{AnyObject, Catalog, Graph, Id, Key, Resolver, Settings, Topic},
@@ -69,6 +71,8 @@ pub struct Engine {
     faults: BTreeMap<Key, Fault>,
     cycles: BTreeMap<Key, Fault>,
     queue: StoreQueue,
+    /// For each Transform that has a replication slot, the Store that it is in.
+    replicated: BTreeMap<Key, Key>,
 
     /// What each object's references were resolved from.
     reads: Subscriptions,
@@ -156,14 +160,22 @@ impl Engine {
         self.reconciles[id.kind as usize] += 1;
         let refusal = trouble.and_then(|trouble| trouble.refusal_in_force(now));
         let (catalog, key, now) = (&self.catalog, &id.key, whole_second(now));
-        let resolver = Resolver::new(catalog, &self.settings);
+        let (resolver, no_children) = (Resolver::new(catalog, &self.settings), Children::default());
         let mut step = match object {
             AnyObject::Connector(connector) => reconcile::connector(catalog, connector, now),
-            AnyObject::Store(store) => reconcile::store(&resolver, key, store, now),
+            AnyObject::Store(store) => {
+                let context = StoreContext {
+                    settings: &self.settings,
+                    children: self.children.get(&children_key(id)).unwrap_or(&no_children),
+                    is_replicated: self.replicated.values().any(|replicated| replicated == key),
+                    refusal: refusal.map(|(message, _)| message),
+                    now,
+                };
+                reconcile::watched_store(&context, &resolver, key, store)
+            }
             AnyObject::DataSet(dataset) => reconcile::dataset(catalog, &resolver, key, dataset, now),
             AnyObject::DataSetGroup(group) => reconcile::group(&resolver, key, group, now),
             AnyObject::Transform(transform) => {
-                let no_children = Children::default();
                 let context = TransformContext {
                     world: World { catalog, graph: &self.graph, queue: &self.queue, can_run: &|key| self.can_run(key) },
                     settings: &self.settings,
@@ -198,6 +210,8 @@ impl Engine {
             self.end_lingering_pods(&id.key, now);
             self.forget_recorded_children(&id.key);
             self.update_claims(&id.key);
+        } else if id.kind == Kind::Store {
+            self.forget_recorded_children(&children_key(id));
         }
     }
 

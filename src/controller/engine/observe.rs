@@ -180,6 +180,10 @@ impl Engine {
                 self.wake_awaiting(&reader);
             }
         }
+        if id.kind == Kind::Store {
+            let before = if let Some(AnyStatus::Store(before)) = &before { before.watcher.as_deref() } else { None };
+            self.watcher_changed(&id.key, before);
+        }
         if id.kind != Kind::Transform {
             self.agenda.wake(id, Lane::Urgent);
             return self.wake_awaiting(id);
@@ -266,7 +270,8 @@ impl Engine {
             // Each of the Job controller's tries names another pod, which is no news.
             if facts.refusal.is_none() {
                 facts.refusal = Some(message);
-                self.agenda.wake(&Id::new(Kind::Transform, key), Lane::Later);
+                let key = key.clone();
+                self.agenda.wake(&self.owner(&key), Lane::Later);
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Engine, Resource, Task, agenda::Lane, observe::push};
+use super::{Engine, Resource, Task, agenda::Lane, observe::push, watchers::children_key};
 use crate::{
     api::{Kind, TransformSpec, status::Run},
     controller::reconcile::{Request, Step},
@@ -178,11 +178,11 @@ impl Engine {
                 }
             }
             Request::CreateJob(_, stamp) => {
-                let name = stamp.run.job.clone();
-                if let Some(relist) = self.relist(Resource::Job, &id.key) {
-                    relist.present.insert((id.key.clone(), name.as_str().into()));
+                let (name, key) = (stamp.run.job.clone(), children_key(&id));
+                if let Some(relist) = self.relist(Resource::Job, &key) {
+                    relist.present.insert((key.clone(), name.as_str().into()));
                 }
-                let jobs = &mut self.children.entry(id.key).or_default().jobs;
+                let jobs = &mut self.children.entry(key).or_default().jobs;
                 if !jobs.iter().any(|job| job.name == name) {
                     push(
                         jobs,
@@ -198,7 +198,8 @@ impl Engine {
                 return Some(Lane::Later);
             }
             Request::DeleteJob(name) => {
-                let jobs = self.children.get_mut(&id.key).into_iter().flat_map(|children| &mut children.jobs);
+                let jobs =
+                    self.children.get_mut(&children_key(&id)).into_iter().flat_map(|children| &mut children.jobs);
                 jobs.filter(|job| job.name == name).for_each(|job| job.deleted = true);
             }
             Request::PutDeployment(_) | Request::DeleteDeployment(_) => {

@@ -3,6 +3,7 @@
 use super::{Engine, agenda::Lane};
 use crate::{
     api::{Kind, StoreSpec, TransformSpec},
+    controller::reconcile,
     resolve::{Id, Key, Resolver, Topic},
     trigger::Claims,
     workload,
@@ -39,6 +40,7 @@ impl Engine {
             .catalog
             .get(key)
             .map(|transform| resolver.plan(key, transform).and_then(|plan| workload::check_size(&plan).map(|()| plan)));
+        let replicated = plan.iter().flatten().find_map(reconcile::replicated_store);
         let wiring = match plan {
             Some(Err(fault)) => {
                 self.faults.insert(key.clone(), fault);
@@ -51,6 +53,7 @@ impl Engine {
         };
         let id = Id::new(Kind::Transform, key);
         self.reads.set(&id, &resolver.into_reads());
+        self.set_replicated_store(key, replicated);
         if self.graph.set(key, wiring) {
             self.rewired.insert(key.clone());
         }
@@ -60,9 +63,9 @@ impl Engine {
         self.transform_changed(key, Lane::Urgent);
     }
 
-    /// To call when anything that is known of a Transform has changed.
+    /// To call when anything that is known of a Transform, or of a watcher, has changed.
     pub(super) fn transform_changed(&mut self, key: &Key, lane: Lane) {
-        let id = Id::new(Kind::Transform, key);
+        let id = self.owner(key);
         self.agenda.wake(&id, lane);
         self.wake_awaiting(&id);
         self.update_claims(key);

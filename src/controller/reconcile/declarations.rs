@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 
-use super::Step;
+use super::{Step, watch};
 use crate::{
     api::{
         ConnectorSpec, DataSetGroupSpec, DataSetSpec, OnFailure, Role, StoreSpec, TransformSpec, duration,
@@ -49,6 +49,7 @@ pub fn store(resolver: &Resolver, key: &Key, store: &Object<StoreSpec>, now: Tim
         conditions: conditions.finish(),
         connector: resolved.as_ref().ok().map(|resolved| resolved.connector_name.into()),
         connector_version: resolved.ok().and_then(|resolved| resolved.connector.version.clone()),
+        watcher: before.watcher.clone(),
     };
     if status == *before {
         Step::default()
@@ -91,6 +92,7 @@ pub fn dataset(
     let mut wake_at = None;
     status.checks = checks::latest(catalog, key, dataset).cloned().map(Box::new);
     if let Ok(spec) = &dataset.spec {
+        watch::count_change((catalog, resolver), key, spec, (&mut status, &mut conditions), now);
         wake_at = freshness(&mut conditions, spec, &status, dataset.meta.created, now);
         checks_passed(&mut conditions, spec, status.checks.as_deref());
         compliance(&mut conditions, &resolver.dataset_findings(key, spec));

@@ -3,6 +3,7 @@
 mod declarations;
 mod stream;
 mod transform;
+mod watch;
 
 use jiff::Timestamp;
 use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
@@ -10,6 +11,7 @@ use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
 pub use self::{
     declarations::{compliance, connector, dataset, group, store},
     transform::{TransformContext, transform},
+    watch::{StoreContext, replicated_store, watched_store},
 };
 use crate::{
     api::status::{Conditions, Stamp},
@@ -21,6 +23,7 @@ use crate::{
 pub enum Request {
     /// Conditional on the version that the decision was made from.
     WriteStatus(AnyStatus),
+    /// For a Store it is the watcher's, and the stamp has only its name.
     CreateJob(Box<Job>, Box<Stamp>),
     DeleteJob(String),
     /// Replaces the Deployment if this carries a resource version, and creates it if not.

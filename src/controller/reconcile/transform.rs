@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::{Request, Step, declarations::compliance, stream};
+use super::{Request, Step, declarations::compliance, stream, watch};
 use crate::{
     api::{
         TransformSpec, limits,
@@ -58,6 +58,9 @@ pub fn transform(context: &TransformContext, key: &Key, transform: &Object<Trans
             conditions.set(COMPLIANT, Truth::False, *reason, message)
         }
         Err(_) => {}
+    }
+    if let Ok(plan) = &plan {
+        status.replication = watch::replication(world.catalog, plan).map(Box::new);
     }
     let deployment_write = stream::follow(&facts, settings, &mut status, &mut conditions);
     if let Some(put @ Request::PutDeployment(_)) =

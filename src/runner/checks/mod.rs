@@ -9,7 +9,10 @@ use std::{collections::BTreeMap, fmt};
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::Schema;
-use datakit_connector::{plain, table};
+use datakit_connector::{
+    changes::{self, Changes},
+    plain, table,
+};
 
 use self::{
     keys::Keys,
@@ -114,8 +117,11 @@ impl<'a> Checker<'a> {
                 added.with_context(|| format!("column {:?}", field.name()))?;
                 continue;
             };
-            let (broken, Tally { output, failure, .. }) =
+            let (mut broken, Tally { output, failure, .. }) =
                 (predicate.broken(&field, &column)?, &mut self.tallies[*number]);
+            if changes::are_changes(batch.schema_ref()) && broken.count_set_bits() > 0 {
+                broken = &broken & &Changes::new(batch.clone())?.having(field.name())?;
+            }
             for row in broken.set_indices().take(CheckFailure::MAX_KEYS - failure.keys.len()) {
                 let keys = rows.keys.1;
                 keys.each(&batch.slice(row, 1), rows.first + row as u64, |_, key| {

@@ -8,6 +8,7 @@ use arrow_schema::{Field, Schema, SchemaRef};
 
 use datakit_connector::{
     Condition, Error,
+    changes::{self, Changes},
     convert::Conversion,
     table,
     types::{self, Fit},
@@ -54,6 +55,7 @@ impl Contract<'_> {
             (0..sync_columns::COLUMNS.len()).filter(|index| source.index_of(sync_columns::COLUMNS[*index]).is_err());
         let mut columns: Vec<_> = absent.map(|index| (sync_columns::field(index), Origin::SyncColumn(index))).collect();
         let (mut undeclared, mut left_out, mut loses_key) = (Vec::new(), Vec::new(), false);
+        let is_of_change = |field: &Field| changes::are_changes(source) && changes::is_own_column(field.name());
         for (index, field) in source.fields().iter().enumerate() {
             let stamp = sync_columns::COLUMNS.iter().position(|column| column == field.name());
             let kept = match stamp {
@@ -63,7 +65,7 @@ impl Contract<'_> {
             };
             if stamp.is_none() && is_taken(index, field.name()) {
                 loses_key |= table::is_key(field) && !declared.iter().any(|(_, origin)| origin.index() == Some(index));
-            } else if self.columns.is_empty() || table::is_internal(field.name()) {
+            } else if self.columns.is_empty() || table::is_internal(field.name()) || is_of_change(field) {
                 columns.push(kept);
             } else if self.keeps_undeclared {
                 undeclared.push(kept);
@@ -141,6 +143,11 @@ impl ColumnMapping {
     pub fn apply(&self, batch: &RecordBatch, stamp: &mut SyncColumns) -> Result<RecordBatch> {
         let columns = self.origins.iter().map(|origin| match origin {
             Origin::SyncColumn(index) => Ok(stamp.column(*index, batch.num_rows())),
+            Origin::Source(index, _)
+                if changes::are_changes(&self.source) && self.source.field(*index).name() == changes::UNCHANGED =>
+            {
+                Changes::new(batch.clone())?.renamed(|name| self.names_of(name))
+            }
             Origin::Source(index, conversion) => {
                 let field = self.source.field(*index);
                 conversion.apply(field, batch.column(*index)).map_err(|it| Error::in_column(it, batch, field.name()))
@@ -148,6 +155,15 @@ impl ColumnMapping {
         });
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns.collect::<Result<_>>()?, &options)?)
+    }
+
+    /// What a column of the source is called at the destination, which may have it twice or not at all.
+    fn names_of(&self, column: &str) -> Vec<String> {
+        let (wanted, columns) = (self.source.index_of(column).ok(), self.origins.iter().zip(self.schema.fields()));
+        columns
+            .filter(|(origin, _)| wanted.is_some() && origin.index() == wanted)
+            .map(|(_, it)| it.name().clone())
+            .collect()
     }
 
     /// The columns that `layout` has too change places, to be in its order.

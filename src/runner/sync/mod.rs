@@ -6,6 +6,7 @@ mod packing;
 mod pass;
 mod plan;
 mod reader;
+mod reset;
 mod round;
 mod routing;
 mod shards;
@@ -33,6 +34,9 @@ use crate::api::{duration, names, run_report::RunReport, run_spec::RunSpec};
 const DEFAULT_RESYNC_INTERVAL: Duration = Duration::from_secs(60);
 /// Before each further try of a round that failed for a passing reason.
 const RETRY_PAUSES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(5)];
+/// How often a batch run starts again because the source's tables have changed under it.
+const MOST_REPLANS: usize = 10;
+const REPLAN_PAUSE: Duration = Duration::from_millis(250);
 
 /// What stays the same for as long as the runner lives.
 struct Run<'a> {
@@ -47,24 +51,21 @@ struct Run<'a> {
 }
 
 pub async fn run(engine: &Engine<'_>) -> Result<RunReport> {
-    let Engine { spec, stop, log, .. } = *engine;
-    let Some(connectors) = stop.unless_requested(Connectors::connect(engine)).await.transpose()? else {
-        return stopped(spec);
-    };
-    let interval = duration::optional(connectors.sync.options.resync_interval.as_ref());
-    let resync_interval = interval.map_or(DEFAULT_RESYNC_INTERVAL, |interval| interval.unsigned_abs());
-    let last_rows = serde_json::from_str(engine.environment.get(names::env::LAST_ROWS).map_or("{}", String::as_str));
-    let last_rows = last_rows.with_context(|| format!("{} is not an object of row counts", names::env::LAST_ROWS))?;
-    let run = Run { spec, shard: connectors.shard, connectors, resync_interval, last_rows, stop, log };
+    let Engine { spec, stop, .. } = *engine;
+    let Some(run) = stop.unless_requested(Run::connect(engine)).await.transpose()? else { return stopped(spec) };
     if !spec.streaming {
         return run.round(run.given_time(engine)?).await;
     }
     while !stop.is_requested() {
         let rows = run.round(None).await?.outputs.into_iter().map(|output| output.0);
         run.last_rows.replace(spec.outputs.iter().map(|output| output.dataset.clone()).zip(rows).collect());
-        stop.unless_requested(tokio::time::sleep(resync_interval)).await;
+        stop.unless_requested(tokio::time::sleep(run.resync_interval)).await;
     }
     stopped(spec)
+}
+
+pub async fn reset(engine: &Engine<'_>) -> Result<Vec<String>> {
+    reset::run(&Run::connect(engine).await?).await
 }
 
 /// A stream ends so, and a batch run fails.
@@ -73,7 +74,18 @@ fn stopped(spec: &RunSpec) -> Result<RunReport> {
     Ok(RunReport::default())
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    async fn connect(engine: &Engine<'a>) -> Result<Run<'a>> {
+        let (Engine { spec, stop, log, .. }, connectors) = (engine, Connectors::connect(engine).await?);
+        let interval = duration::optional(connectors.sync.options.resync_interval.as_ref());
+        let resync_interval = interval.map_or(DEFAULT_RESYNC_INTERVAL, |interval| interval.unsigned_abs());
+        let last_rows =
+            serde_json::from_str(engine.environment.get(names::env::LAST_ROWS).map_or("{}", String::as_str));
+        let last_rows =
+            last_rows.with_context(|| format!("{} is not an object of row counts", names::env::LAST_ROWS))?;
+        Ok(Run { spec, shard: connectors.shard, connectors, resync_interval, last_rows, stop, log: *log })
+    }
+
     /// The time that the operator gave a batch run.
     fn given_time(&self, engine: &Engine) -> Result<Option<Timestamp>> {
         let variable = names::env::SYNC_TIME;
@@ -84,19 +96,29 @@ impl Run<'_> {
 
     /// Each round plans afresh, to find new tables and columns.
     async fn round(&self, given_time: Option<Timestamp>) -> Result<RunReport> {
-        let mut pauses = RETRY_PAUSES.into_iter();
+        let (mut pauses, mut replans) = (RETRY_PAUSES.into_iter(), 0);
         loop {
             let Some(planned) = self.stop.unless_requested(Plan::make(self)).await else { return stopped(self.spec) };
             let (plan, ends) = planned?;
             let leaves_no_trace = ends.destinations.iter().all(|it| it.is_transactional())
                 && (!self.spec.streaming || ends.sources.iter().all(|it| it.is_snapshot()));
-            match (round::run(self, &plan, ends, given_time).await, pauses.next()) {
-                (Err(error), Some(pause)) if leaves_no_trace && Error::is_transient(&error) => {
-                    (self.log)(Event::Note(&format!("trying again: {error:#}")));
-                    self.stop.unless_requested(tokio::time::sleep(pause)).await;
+            let pause = match round::run(self, &plan, ends, given_time).await {
+                Err(error) if Error::is_outdated(&error) && (self.spec.streaming || replans < MOST_REPLANS) => {
+                    (self.log)(Event::Step(&format!("starting again: {error:#}")));
+                    replans += 1;
+                    REPLAN_PAUSE
                 }
-                (outcome, _) => return outcome,
-            }
+                Err(error)
+                    if leaves_no_trace
+                        && Error::is_transient(&error)
+                        && let Some(pause) = pauses.next() =>
+                {
+                    (self.log)(Event::Note(&format!("trying again: {error:#}")));
+                    pause
+                }
+                outcome => return outcome,
+            };
+            self.stop.unless_requested(tokio::time::sleep(pause)).await;
         }
     }
 

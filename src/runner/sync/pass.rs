@@ -1,7 +1,7 @@
 //! One pass: its sources read side by side, and meanwhile progress, health and the flushes of a stream.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -20,7 +20,6 @@ use crate::runner::Event;
 
 const TICK: Duration = Duration::from_secs(1);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(10);
-const MAX_FLUSH_INTERVAL: Duration = Duration::from_secs(30);
 
 /// The lock is fair, so whoever takes it comes after every message that had been read when they asked.
 pub type SharedWriters<'pass, 'round> = Mutex<&'pass mut DestinationWriters<'round>>;
@@ -38,19 +37,19 @@ impl Pass<'_> {
         sources: &mut [Box<dyn Source>],
         writers: &mut DestinationWriters<'_>,
     ) -> Result<Vec<RecordBatch>> {
-        let (mut by_source, mut destinations) = (BTreeMap::<_, Vec<_>>::new(), BTreeSet::new());
-        for route in self.routes.iter().map(|route| &self.plan.routes[*route]) {
-            by_source.entry(route.source).or_default().push(route);
-            destinations.insert(route.destination);
-        }
+        let destinations = BTreeSet::from_iter(self.routes.iter().map(|route| self.plan.routes[*route].destination));
         // A plugin that cannot reach its destination should fail the pass before another is written to.
         for destination in writers.those(false).into_iter().filter(|it| destinations.contains(it)) {
             writers.begin(destination).await?;
         }
         let (mut reads, mut cursors) = (Vec::new(), Vec::new());
-        for (source, routes) in by_source {
-            let reader = Reader { run: self.run, plan: self.plan, source, routes };
-            let reading = sources[source].read(reader.request()?).await.map_err(|error| reader.blame(error))?;
+        for reader in Reader::of_pass(self.run, self.plan, self.routes) {
+            // To make a replication slot waits for other transactions, however long they take.
+            let Some(reading) = self.run.stop.unless_requested(sources[reader.source].read(reader.request()?)).await
+            else {
+                break;
+            };
+            let reading = reading.map_err(|error| reader.blame(error))?;
             cursors.extend(reading.cursors());
             reads.push((reader, reading));
         }
@@ -73,11 +72,11 @@ impl Pass<'_> {
         mut ended: oneshot::Receiver<()>,
     ) -> Result<()> {
         let (mut reminded, mut flushed) = (Instant::now(), Instant::now());
-        let flush_interval = self.run.resync_interval.min(MAX_FLUSH_INTERVAL);
         while timeout(TICK, &mut ended).await.is_err() {
             cursors.iter().try_for_each(|cursors| cursors.tick())?;
             // Taken before the lock, so that their rows are sent before the commit.
-            let due = (flushes && flushed.elapsed() >= flush_interval).then(|| settled(cursors));
+            let due = (flushes && !self.plan.reads_log && flushed.elapsed() >= self.plan.flush_interval(self.run))
+                .then(|| settled(cursors));
             let mut writers = writers.lock().await;
             writers.check().await?;
             if let Some(mut cursors) = due {

@@ -1,10 +1,10 @@
 //! Every table's way from a source to a destination, checked and grouped into passes before anything is written.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
-use datakit_connector::{Delivery, Destination, Error, Source, TableRequest, Target, WriteMode, table};
+use datakit_connector::{CursorColumn, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode, table};
 use datakit_connector_plugin::known;
 
 use super::{
@@ -14,7 +14,7 @@ use super::{
     unlisted,
 };
 use crate::{
-    api::{self, Columns, built_in::BuiltIn, limits, run_spec::Data},
+    api::{self, Columns, built_in::BuiltIn, digest, duration, limits, run_spec::Data},
     runner::{
         Event,
         connectors::ConnectorConfig,
@@ -22,6 +22,10 @@ use crate::{
         rows::contract::{ColumnMapping, Contract},
     },
 };
+
+const MAX_FLUSH_INTERVAL: Duration = Duration::from_secs(30);
+/// Where a commit is cheap, and leaves no file.
+const LOG_FLUSH_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub struct Route {
@@ -62,6 +66,8 @@ pub struct Plan {
     pub unlisted: Vec<usize>,
     /// The destinations that cannot delete stale rows.
     pub append_by_default: Vec<usize>,
+    /// Its one source says where its rows may be committed.
+    pub reads_log: bool,
 }
 
 /// The connectors of a plan, in its order.
@@ -85,7 +91,9 @@ impl Plan {
                     .with_context(|| format!("input {:?} -> output {:?}", from.dataset, to.dataset))?;
             }
         }
-        plan.reconcile_targets();
+        plan.reads_log = ends.sources.iter().any(|source| source.is_log());
+        ensure!(!plan.reads_log || ends.sources.len() == 1, "a sync that follows a log reads no other Store");
+        plan.reconcile_targets()?;
         plan.check_contracts(run)?;
         plan.passes = plan.pack();
         if run.spec.streaming && plan.passes.len() > 1 {
@@ -95,6 +103,15 @@ impl Plan {
             )));
         }
         Ok((plan, ends))
+    }
+
+    /// How often a stream commits while rows come.
+    pub fn flush_interval(&self, run: &Run) -> Duration {
+        let is_cheap = |it| matches!(run.connectors.built_in(it), Some(BuiltIn::Postgres | BuiltIn::Kafka));
+        match run.connectors.sync.options.resync_interval {
+            None if self.reads_log && self.destinations.iter().all(is_cheap) => LOG_FLUSH_INTERVAL,
+            _ => run.resync_interval.min(MAX_FLUSH_INTERVAL),
+        }
     }
 
     pub fn describe(&self, routes: &[usize]) -> String {
@@ -146,8 +163,14 @@ impl Plan {
         }
         let choice = catalog.choose(&run.connectors, &self.sources[source], input, output)?;
         self.notes.extend(choice.notes);
+        let cursor = input.cursor.as_ref().filter(|_| is_snapshot).map(|cursor| CursorColumn {
+            name: cursor.column.clone(),
+            lookback: duration::optional(cursor.lookback.as_ref()).unwrap_or_default().unsigned_abs(),
+        });
         for (selected, without) in choice.tables {
             let delivery = match is_snapshot {
+                _ if run.connectors.replicates() => Delivery::Changes,
+                _ if cursor.is_some() => Delivery::Incremental,
                 _ if run.connectors.state.is_some() && catalog.is_incremental(&selected.table) => Delivery::Incremental,
                 false => Delivery::Repeating,
                 true if run.connectors.sync.options.allow_errors => Delivery::Parts,
@@ -156,7 +179,11 @@ impl Plan {
             let (mut route, destination) =
                 (self.route(run, from, to, selected, delivery), &self.destinations[destination]);
             check_no_feedback(&self.sources[source], destination, &route.target, run.connectors.built_in(destination))?;
-            route.request.without = without;
+            (route.request.without, route.request.cursor) = (without, cursor.clone());
+            let (store, columns) = (&run.spec.stores[output.store].name, output.schema.iter());
+            let columns = Vec::from_iter(columns.map(|column| (&column.name, &column.type_, &column.from)));
+            let place = (store, &output.prefix, route.qualified_name(), route.target.mode == WriteMode::Append);
+            route.request.destinations.insert(digest(&(place, &output.format, columns)));
             self.routes.push(route);
         }
         Ok(())
@@ -167,6 +194,8 @@ impl Plan {
         let is_table =
             output.prefix.is_none() && output.topic.is_none() && !self.append_by_default.contains(&destination);
         match run.connectors.built_in(&self.destinations[destination]) {
+            Some(BuiltIn::Kafka) => api::WriteMode::Append,
+            None if run.connectors.replicates() => api::WriteMode::Append,
             Some(_) => asked.unwrap_or(api::WriteMode::OverwriteDeleteStale),
             None => api::WriteMode::in_force(asked, &run.connectors.stores[output.store].access.type_, is_table),
         }
@@ -175,7 +204,7 @@ impl Plan {
     pub fn route(&self, run: &Run, from: End, to: End, selected: Selected, delivery: Delivery) -> Route {
         let ((input, source), (output, destination), Selected { table, name, is_dependent }) = (from, to, selected);
         let (built_in, is_incremental) =
-            (run.connectors.built_in(&self.destinations[destination]), delivery == Delivery::Incremental);
+            (run.connectors.built_in(&self.destinations[destination]), delivery >= Delivery::Incremental);
         let is_plain = run.connectors.writes_plain_files(&self.destinations[destination]);
         let mode = match (self.write_mode(run, to), built_in) {
             (api::WriteMode::Append, _) => WriteMode::Append,
@@ -186,10 +215,14 @@ impl Plan {
                     WriteMode::Replace
                 }
             }
+            // A truncate takes this Transform's rows, so it must be known which those are.
+            _ if delivery == Delivery::Changes => WriteMode::Replace,
             (_, Some(_)) if is_incremental => WriteMode::Upsert,
             (api::WriteMode::OverwriteDeleteStale, _) => WriteMode::Replace,
             (api::WriteMode::Overwrite, _) => WriteMode::Upsert,
         };
+        // Change records that are appended are rows like any other.
+        let delivery = if mode == WriteMode::Append { delivery.min(Delivery::Incremental) } else { delivery };
         let namespace = dialect::namespace(&run.spec.outputs[output]).filter(|_| built_in == Some(BuiltIn::Postgres));
         let (target, request) = (
             Target { namespace, name, mode, delivery },
@@ -212,11 +245,16 @@ impl Plan {
     }
 
     /// Routes into one table of a built-in destination write it in one way: the one that assumes and deletes least.
-    fn reconcile_targets(&mut self) {
+    fn reconcile_targets(&mut self) -> Result<()> {
         let mut targets: BTreeMap<_, Target> = BTreeMap::new();
         let is_built_in = |route: &Route| self.destinations[route.destination].plugin.is_none();
         for route in self.routes.iter().filter(|route| is_built_in(route)) {
             let ours = &route.target;
+            ensure!(
+                ours.delivery != Delivery::Changes || !targets.contains_key(&route.place()),
+                "the changes of two tables would both be applied to {:?}; give each an output of its own",
+                ours.name
+            );
             let merge = |it: &mut Target| {
                 (it.mode, it.delivery) = (it.mode.max(ours.mode), it.delivery.max(ours.delivery).max(Delivery::Parts))
             };
@@ -227,6 +265,7 @@ impl Plan {
                 route.target = target.clone();
             }
         }
+        Ok(())
     }
 
     fn check_contracts(&mut self, run: &Run) -> Result<()> {
@@ -255,7 +294,7 @@ impl Route {
             input: &run.spec.inputs[self.input].dataset,
             columns: if self.is_dependent { &[] } else { &output.schema },
             keeps_undeclared: run.connectors.sync.options.columns == Some(Columns::All),
-            keeps_keys: self.target.mode != WriteMode::Append,
+            keeps_keys: self.target.mode != WriteMode::Append || run.connectors.writes_keyed_messages(output),
             reads_text: !source.metadata.contains_key(table::BUILT_IN),
         };
         let broken = || format!("table {:?} breaks the contract of output {:?}", self.table, output.dataset);
@@ -274,6 +313,11 @@ pub fn requests<'a>(routes: impl Iterator<Item = &'a Route>) -> Result<Vec<Table
             known.without == request.without,
             "table {table:?} is wanted both with and without its children; split the Transform"
         );
+        ensure!(
+            known.cursor == request.cursor,
+            "table {table:?} is wanted with two different cursors; split the Transform"
+        );
+        known.destinations.extend(request.destinations.iter().cloned());
         known.columns = known.columns.take().zip(request.columns.as_ref()).map(|(ours, theirs)| &ours | theirs);
     }
     Ok(tables.into_values().collect())

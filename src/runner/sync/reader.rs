@@ -42,7 +42,16 @@ struct Seen {
     has_failure: bool,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    /// One for each source of the pass that has these routes.
+    pub fn of_pass(run: &'a Run<'a>, plan: &'a Plan, routes: &[usize]) -> Vec<Reader<'a>> {
+        let mut by_source = BTreeMap::<_, Vec<_>>::new();
+        for route in routes.iter().map(|route| &plan.routes[*route]) {
+            by_source.entry(route.source).or_default().push(route);
+        }
+        by_source.into_iter().map(|(source, routes)| Reader { run, plan, source, routes }).collect()
+    }
+
     pub fn request(&self) -> Result<ReadRequest> {
         let (state, options) = (self.run.connectors.state.as_ref(), &self.run.connectors.sync.options);
         let has_globs = self.plan.unlisted.contains(&self.source);
@@ -55,6 +64,7 @@ impl Reader<'_> {
             has_globs,
             // Otherwise the children that are wanted are named.
             takes_children: has_globs && options.skip_dependent_tables == Some(false),
+            checkpoint_interval: self.run.spec.streaming.then(|| self.plan.flush_interval(self.run)),
         })
     }
 
@@ -68,7 +78,12 @@ impl Reader<'_> {
             let Some(message) = next.map_err(|error| self.blame(error))? else {
                 return seen.unlisted.check_used(self.run, &self.templates(), *writers.lock().await);
             };
-            self.forward(message, &mut seen, *writers.lock().await).await?;
+            let (commits, mut writers) = (matches!(message, Message::Checkpoint(_)), writers.lock().await);
+            self.forward(message, &mut seen, *writers).await?;
+            if commits && self.plan.reads_log && self.run.spec.streaming {
+                writers.commit(&mut Vec::new()).await?;
+                reading.committed();
+            }
         }
         Ok(())
     }
@@ -78,7 +93,7 @@ impl Reader<'_> {
     }
 
     /// One for each source Store. Passes that read the same incremental table see different rows, so each has its own.
-    fn cursor_table(&self) -> String {
+    pub fn cursor_table(&self) -> String {
         let (spec, config) = (self.run.spec, &self.plan.sources[self.source]);
         let is_read_again = |route: &Route| {
             let is_same_source =
@@ -125,6 +140,7 @@ impl Reader<'_> {
                     writers.close(route).await?;
                 }
             }
+            Message::Checkpoint(cursors) => writers.checkpoints.push(cursors),
             Message::Delete(deletion) => {
                 let listed = self.plan.catalogs[self.source].0.get(&deletion.table);
                 let Some(schema) = seen.announced.get(&deletion.table).or(listed).cloned() else { return Ok(()) };

@@ -120,7 +120,8 @@ async fn copy(
         {
             writers.delete_stale(destination, writers.round.sync_time).await?;
         }
-        if run.spec.streaming && (transactional.is_empty() || (writers.round.flushes && !is_last)) {
+        // A log that is cut short may be in the middle of a transaction.
+        if run.spec.streaming && !plan.reads_log && (transactional.is_empty() || (writers.round.flushes && !is_last)) {
             writers.commit(cursors).await?;
         }
         writers.flush_plugins().await?;

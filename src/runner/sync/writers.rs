@@ -5,7 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
-use datakit_connector::{Deletion, Delivery, Destination, Round, WriteMode, fingerprint, table};
+use datakit_connector::{
+    Deletion, Delivery, Destination, Round, WriteMode,
+    changes::{self, Changes, Operation},
+    fingerprint, table,
+};
 use datakit_connector_plugin::encode_deletion;
 use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
@@ -36,6 +40,8 @@ pub struct MappedRoute {
     route: Route,
     mapping: ColumnMapping,
     checks: Option<TableChecks>,
+    /// Added to each row's hash. Two runs that read equal messages of a log have both changed the output.
+    salt: u64,
 }
 
 pub struct DestinationWriters<'a> {
@@ -48,6 +54,8 @@ pub struct DestinationWriters<'a> {
     pub checker: Checker<'a>,
     /// Of the checks that are broken and only warn.
     pub warned: Vec<String>,
+    /// Cursors of rows that have all been sent. They go with the next commit.
+    pub checkpoints: Vec<RecordBatch>,
     sync_columns: SyncColumns,
     /// The destinations that have been sent something since their last commit.
     uncommitted: BTreeSet<usize>,
@@ -72,6 +80,7 @@ impl<'a> DestinationWriters<'a> {
             tally,
             checker: Checker::new(run.spec),
             warned: Vec::new(),
+            checkpoints: Vec::new(),
             sync_columns,
             uncommitted,
             late_routes,
@@ -117,7 +126,8 @@ impl<'a> DestinationWriters<'a> {
                 self.checker.prepare(route.output, &mapping.schema, folds_keys).with_context(|| target.to_string())?
             }
         };
-        Ok(MappedRoute { route: route.clone(), mapping, checks })
+        let start = source.metadata.get(table::RESUMES_FROM).filter(|_| self.plan.reads_log);
+        Ok(MappedRoute { route: route.clone(), mapping, checks, salt: start.map_or(0, |it| xxh3_64(it.as_bytes())) })
     }
 
     /// The indexes of the destinations that are transactional, or of those that are not.
@@ -148,7 +158,7 @@ impl<'a> DestinationWriters<'a> {
 
     pub async fn write(
         &mut self,
-        MappedRoute { route, mapping, checks }: &MappedRoute,
+        MappedRoute { route, mapping, checks, salt }: &MappedRoute,
         batch: &RecordBatch,
     ) -> Result<()> {
         for start in (0..batch.num_rows()).step_by(MAX_BATCH_ROWS) {
@@ -159,9 +169,9 @@ impl<'a> DestinationWriters<'a> {
             if let Some(checks) = checks {
                 self.checker.inspect(checks, &mapped).with_context(|| format!("table {:?}", route.table))?;
             }
-            let hash = fingerprint::of_rows(&mapped)?;
+            let hash = fingerprint::of_rows(&mapped)?.wrapping_add(salt.wrapping_mul(rows as u64));
             let bytes = self.send(route.destination, async |it| it.write(&route.target, &mapped).await).await?;
-            self.tally.add(route.output, rows, bytes, hash);
+            self.tally.add(route.output, rows - truncates(&mapped)?, bytes, hash);
         }
         Ok(())
     }
@@ -178,7 +188,7 @@ impl<'a> DestinationWriters<'a> {
     /// For a table that has failed. Rows that a cursor may have passed, or that follow a flush, have to be kept.
     pub async fn give_up(&mut self, route: &Route) -> Result<()> {
         self.stale.spare(route);
-        if route.target.delivery == Delivery::Incremental || self.round.flushes {
+        if (route.target.delivery == Delivery::Incremental && route.request.cursor.is_none()) || self.round.flushes {
             return Ok(());
         }
         self.send(route.destination, async |it| it.discard(&route.target).await).await
@@ -246,6 +256,7 @@ impl<'a> DestinationWriters<'a> {
 
     /// Makes all that was sent safe, and then the cursors. Where they can be, they are part of the last commit.
     pub async fn commit(&mut self, cursors: &mut Vec<RecordBatch>) -> Result<()> {
+        cursors.append(&mut self.checkpoints);
         self.judge_rows()?;
         self.flush_plugins().await?;
         self.prepare().await?;
@@ -263,7 +274,9 @@ impl<'a> DestinationWriters<'a> {
             if holder.is_none() {
                 state.store.save(cursors).await.context("cannot save the cursors")?;
             }
-            (self.run.log)(Event::Step("saved the cursors"));
+            if !(self.plan.reads_log && self.run.spec.streaming) {
+                (self.run.log)(Event::Step("saved the cursors"));
+            }
         }
         cursors.clear();
         Ok(())
@@ -307,4 +320,13 @@ impl<'a> DestinationWriters<'a> {
         self.round.notes.take().into_iter().for_each(|note| self.tally.note(note));
         result.map_err(|error| self.run.connectors.blame(&self.plan.destinations[destination], error))
     }
+}
+
+/// The change records that are about no row.
+fn truncates(batch: &RecordBatch) -> Result<usize> {
+    if !changes::are_changes(batch.schema_ref()) {
+        return Ok(0);
+    }
+    let changes = Changes::new(batch.clone())?;
+    Ok((0..batch.num_rows()).filter(|row| changes.operation(*row) == Operation::Truncate).count())
 }

@@ -38,6 +38,10 @@ spec:
       name: Checks
       priority: 1
       type: string
+    - jsonPath: .status.conditions[?(@.type=="Watched")].status
+      name: Watched
+      priority: 1
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -87,6 +91,23 @@ spec:
                 - confidential
                 - restricted
                 type: string
+              cursor:
+                description: >-
+                  The column by which an incremental sync finds the new rows of a PostgreSQL
+                  table.
+                properties:
+                  column:
+                    description: A timestamp, a date or a whole number that rises as rows are written.
+                    minLength: 1
+                    type: string
+                  lookback:
+                    description: "For a time: how far behind the saved value a new row may be, such as `5m`."
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
+                required:
+                - column
+                type: object
               description:
                 description: What this is, for people.
                 type: string
@@ -217,6 +238,32 @@ spec:
                 description: A topic in a streaming store.
                 minLength: 1
                 type: string
+              watch:
+                description: >-
+                  Advance the revision when the data changes, whoever changes it. The Store must
+                  be of a built-in type.
+                properties:
+                  interval:
+                    description: How often to look. Defaults to 1m.
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
+                  marker:
+                    description: "For files: only this one is looked at, such as `_SUCCESS`. It is a path under the prefix."
+                    maxLength: 1024
+                    minLength: 1
+                    type: string
+                  query:
+                    description: "For PostgreSQL: a read-only query whose answer changes when the data does. Views and standbys need one."
+                    maxLength: 4096
+                    minLength: 1
+                    type: string
+                  quietPeriod:
+                    description: A change counts only once the data has stayed the same for this long.
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
+                type: object
             required:
             - store
             type: object
@@ -292,7 +339,9 @@ spec:
                 - uid
                 type: object
               conditions:
-                description: Ready, Fresh, ChecksPassed and Compliant; Reconciling or Stalled when not Ready.
+                description: >-
+                  Ready, Fresh, ChecksPassed, Watched and Compliant; Reconciling or Stalled when
+                  not Ready.
                 items:
                   properties:
                     lastTransitionTime:
@@ -368,7 +417,10 @@ spec:
                 format: int64
                 type: integer
               updatedBy:
-                description: The run, or the data-version, that advanced it.
+                description: The run, the data-version or the watch that advanced it.
+                type: string
+              watchToken:
+                description: The last token of the Store's watcher that was counted.
                 type: string
             type: object
         required:

@@ -8,7 +8,7 @@ mod parse;
 use std::sync::Arc;
 
 use anyhow::Result;
-use arrow_array::{Array, ArrayRef, builder::StringBuilder};
+use arrow_array::{Array, ArrayRef, RecordBatch, builder::StringBuilder};
 use arrow_schema::{DataType, Field};
 
 pub use self::{
@@ -17,7 +17,7 @@ pub use self::{
     format::{write_json, write_json_string, write_text},
     parse::{declared_field, has_zone, parse},
 };
-use crate::{RowError, plain};
+use crate::{Error, RowError, plain};
 
 /// Of a column of any type. Nothing for null.
 pub fn of_cell(field: &Field, column: &ArrayRef, row: usize) -> Result<Option<String>> {
@@ -40,6 +40,21 @@ pub fn of_column(field: &Field, column: &ArrayRef) -> Result<ArrayRef> {
 /// Each value of a plain column as a JSON document.
 pub fn json_column(field: &Field, column: &ArrayRef) -> Result<ArrayRef> {
     each(field, column, write_json)
+}
+
+/// Some columns of one row of a plain batch, as a JSON object.
+pub fn write_json_object(rows: &RecordBatch, columns: &[usize], row: usize, out: &mut String) -> Result<()> {
+    out.push('{');
+    for (position, index) in columns.iter().enumerate() {
+        let field = rows.schema_ref().field(*index);
+        out.extend((position > 0).then_some(','));
+        write_json_string(field.name(), out);
+        out.push(':');
+        write_json(field, rows.column(*index), row, out)
+            .map_err(|error| Error::in_column(error, rows, field.name()))?;
+    }
+    out.push('}');
+    Ok(())
 }
 
 type Write = fn(&Field, &dyn Array, usize, &mut String) -> Result<(), RowError>;

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::{DataType, Field};
 use datakit_connector::{
-    Error, limits,
+    limits,
     text::{self as canonical, Decimal},
     types,
 };
@@ -232,16 +232,10 @@ impl Writer {
 
 impl Encoder for Writer {
     fn write(&mut self, rows: &RecordBatch) -> Result<()> {
-        let mut lines = String::new();
+        let (mut lines, columns) = (String::new(), Vec::from_iter(0..rows.num_columns()));
         for row in 0..rows.num_rows() {
-            for (index, (field, column)) in rows.schema_ref().fields().iter().zip(rows.columns()).enumerate() {
-                lines.push(if index == 0 { '{' } else { ',' });
-                canonical::write_json_string(field.name(), &mut lines);
-                lines.push(':');
-                canonical::write_json(field, column, row, &mut lines)
-                    .map_err(|it| Error::in_column(it, rows, field.name()))?;
-            }
-            lines.push_str("}\n");
+            canonical::write_json_object(rows, &columns, row, &mut lines)?;
+            lines.push('\n');
         }
         Ok(self.0.write(&lines)?)
     }

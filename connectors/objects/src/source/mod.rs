@@ -5,6 +5,7 @@ mod describe;
 mod listing;
 mod plugin_cursor;
 mod reading;
+mod token;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -22,6 +23,7 @@ use tokio::{runtime::Handle, task::spawn_blocking};
 use wildmatch::WildMatch;
 use xxhash_rust::xxh3::xxh3_128;
 
+pub use self::token::token;
 use self::{
     cursor::{Cursor, Seen},
     describe::{FileTable, Uniter},
@@ -138,7 +140,7 @@ impl ObjectSource {
         if let Some((state, entries)) = saved {
             let (key, is_local) = (format!("files/{}/{name}", storage.show(&self.prefix)), storage.multipart.is_none());
             let meta = |index: &usize| &table.files[*index].listed.meta;
-            let before = match entries.get(&key) {
+            let before = match entries.get(&key).filter(|text| !text.is_empty()) {
                 Some(text) => Cursor::parse(text)?,
                 None => {
                     let plugin = PluginCursor::new(&storage.bucket, entries);
@@ -154,7 +156,8 @@ impl ObjectSource {
                 );
             }
             // With no cursor, only a read of the very same files is known to be a second attempt.
-            let start = entries.get(&key).map_or(format!("{key} up to {after}"), |saved| format!("{key} from {saved}"));
+            let start = entries.get(&key).filter(|text| !text.is_empty());
+            let start = start.map_or(format!("{key} up to {after}"), |saved| format!("{key} from {saved}"));
             schema.metadata.insert(table::RESUMES_FROM, format!("{:x}", xxh3_128(start.as_bytes())));
             if entries.get(&key) != Some(&after) {
                 settle = Some(Step::Settle(state::record(state, &[(key, after)].into())?));

@@ -25,6 +25,12 @@ pub async fn apply(connection: &Connection, round: &Round, mut loads: Vec<&mut L
     for load in &loads {
         merges.extend(make_ready(connection, round, load).await.with_context(|| about(load))?);
     }
+    for merge in &merges {
+        if let Some(changes) = &merge.load.changes {
+            changes.fold(connection, merge).await.with_context(|| about(merge.load))?;
+            changes.save_position(connection, round, merge.load).await.with_context(|| about(merge.load))?;
+        }
+    }
     if !merges.is_empty() {
         connection.run("SAVEPOINT merge").await?;
         while let Err((group, error)) = merge_all(connection, &merges).await {
@@ -95,7 +101,9 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
     }
     let enforced = match load.columns.is_empty() {
         true => existing.links.unique_keys.first().cloned(),
-        false => migrate::unique_key(load, &existing),
+        // A delete has only the source's key.
+        false => migrate::unique_key(load, &existing)
+            .filter(|key| load.changes.is_none() || migrate::is_same_set(key, &load.key())),
     };
     let key = match load.target.mode {
         WriteMode::Append => Vec::new(),
@@ -156,26 +164,18 @@ async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     }
     let holds_source_key = !source_key.is_empty() && source_key.iter().all(|name| merge.key.contains(name));
     let later_wins = match load.target.delivery {
-        Delivery::Whole | Delivery::Parts => false,
+        Delivery::Whole | Delivery::Parts | Delivery::Changes => false,
         Delivery::Repeating => holds_source_key,
         Delivery::Incremental => holds_source_key || source_key.is_empty(),
     };
-    if later_wins {
-        let earlier = format!(
-            "WITH earlier AS (DELETE FROM {stage} WHERE {ORDER} IN (
-               SELECT {ORDER} FROM (SELECT {ORDER}, max({ORDER}) OVER (PARTITION BY {key}) AS last FROM {stage}) ranked
-               WHERE {ORDER} < last
-             ) RETURNING 1) SELECT nullif(count(*), 0) FROM earlier"
-        );
-        if let Some(count) = connection.value(&earlier).await? {
-            merge
-                .round
-                .notes
-                .add(format!("{}: {count} rows were replaced by later ones with the same key", load.target.name));
-        }
+    if later_wins && let Some(count) = drop_earlier_rows(connection, stage, &key).await? {
+        let note = format!("{}: {count} rows were replaced by later ones with the same key", load.target.name);
+        merge.round.notes.add(note);
     }
     let is_cast = merge.casts.iter().any(|cast| cast.is_needed && merge.key.contains(&cast.name));
-    if !is_cast && (later_wins || (holds_source_key && load.target.delivery == Delivery::Whole)) {
+    if !is_cast
+        && (later_wins || (holds_source_key && [Delivery::Whole, Delivery::Changes].contains(&load.target.delivery)))
+    {
         return Ok(());
     }
     let twice =
@@ -186,6 +186,17 @@ async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
         }
         None => Ok(()),
     }
+}
+
+/// Leaves the last staged row of each key. Returns how many went, if any did.
+pub async fn drop_earlier_rows(connection: &Connection, stage: &str, key: &str) -> Result<Option<String>> {
+    let earlier = format!(
+        "WITH earlier AS (DELETE FROM {stage} WHERE {ORDER} IN (
+           SELECT {ORDER} FROM (SELECT {ORDER}, max({ORDER}) OVER (PARTITION BY {key}) AS last FROM {stage}) ranked
+           WHERE {ORDER} < last
+         ) RETURNING 1) SELECT nullif(count(*), 0) FROM earlier"
+    );
+    connection.value(&earlier).await
 }
 
 /// PostgreSQL checks a unique index row by row, so an update fails where two rows only trade values.

@@ -4,12 +4,14 @@ use anyhow::{Context, Result, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::{Field, SchemaRef};
 use datakit_connector::{
-    Delivery, Round, Target, WriteMode, limits, plain,
+    Delivery, Round, Target, WriteMode,
+    changes::{self, OPERATION, UNCHANGED},
+    limits, plain,
     table::{self, SOURCE_NAME, SYNC_TIME},
 };
 use jiff::Timestamp;
 
-use super::{attempts, encode, existing::Existing, migrate, ownership};
+use super::{attempts, changes::Staged, encode, existing::Existing, migrate, ownership};
 use crate::{
     connection::Connection,
     sql::{self, identifier},
@@ -42,6 +44,8 @@ pub struct Load {
     pub repeats: Option<SchemaRef>,
     /// For rows that go straight into a table with no stamps: the key that they are recorded by afterwards.
     pub key_to_record: Option<Vec<String>>,
+    /// Set if the rows are changes to apply.
+    pub changes: Option<Staged>,
     layouts: Vec<Layout>,
 }
 
@@ -77,13 +81,13 @@ struct Layout {
 }
 
 impl Incoming {
-    fn new(field: &Field) -> Incoming {
+    fn new(field: &Field, applies_changes: bool) -> Incoming {
         let wanted = SqlType::for_field(field);
         Incoming {
             name: sql::stored_name(field.name()).into(),
             wire: encode::wire_type(field, &wanted),
             wanted,
-            is_required: !field.is_nullable(),
+            is_required: !field.is_nullable() || (applies_changes && field.metadata().contains_key(table::REQUIRED)),
             is_key: table::is_key(field),
             names_row: table::identifies_row(field),
         }
@@ -106,10 +110,11 @@ impl Load {
             is_pending: false,
             is_discarded: false,
             staged_rows: 0,
-            restamps: round.spans_commits(),
+            restamps: round.spans_commits() && target.delivery != Delivery::Changes,
             stale_before: None,
             repeats: None,
             key_to_record: None,
+            changes: None,
             layouts: Vec::new(),
         }
     }
@@ -134,7 +139,9 @@ impl Load {
     pub async fn open(&mut self, connection: &Connection, round: &Round, schema: &SchemaRef) -> Result<()> {
         limits::check_schema(schema)?;
         let plain = plain::schema(schema);
-        let all: Vec<_> = plain.fields().iter().map(|field| Incoming::new(field)).collect();
+        let applies_changes = self.target.delivery == Delivery::Changes;
+        let is_of_change = |column: &Incoming| applies_changes && changes::is_own_column(&column.name);
+        let all: Vec<_> = plain.fields().iter().map(|field| Incoming::new(field, applies_changes)).collect();
         for (index, column) in all.iter().enumerate() {
             if let Some(twin) = all[..index].iter().position(|other| other.name == column.name) {
                 let [first, second] = [twin, index].map(|index| schema.field(index).name());
@@ -143,7 +150,8 @@ impl Load {
                 );
             }
         }
-        let columns: Vec<_> = all.iter().filter(|column| !column.is_stamp()).cloned().collect();
+        let columns: Vec<_> =
+            all.iter().filter(|column| !column.is_stamp() && !is_of_change(column)).cloned().collect();
         ensure!(!columns.is_empty(), "it has no columns");
         match self.state {
             State::Unopened => self.start(connection, round, columns).await?,
@@ -156,7 +164,11 @@ impl Load {
             State::Direct { is_new, has_stamps } => (&self.name, has_stamps, if is_new { ", FREEZE" } else { "" }),
             _ => (&self.stage, false, ""),
         };
-        let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| has_stamps || !column.is_stamp()).collect();
+        let is_sent = |column: &Incoming| match is_of_change(column) {
+            true => [OPERATION, UNCHANGED].contains(&column.name.as_str()),
+            false => has_stamps || !column.is_stamp(),
+        };
+        let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| is_sent(column)).collect();
         let names = sql::list(sent.iter().map(|(_, column)| identifier(&column.name)));
         let statement = format!("COPY {into} ({names}) FROM STDIN (FORMAT binary{freeze})");
         let columns = sent.into_iter().map(|(index, column)| (index, column.wire.clone())).collect();
@@ -173,6 +185,15 @@ impl Load {
         self.is_pending = true;
         self.staged_rows += rows.num_rows();
         Ok((&layout.statement, encode::rows(&plain::batch(rows, &layout.plain)?, &layout.columns)?))
+    }
+
+    /// Only the rows that are staged from now on will be left of this Transform's.
+    pub async fn truncate(&mut self, connection: &Connection, round: &Round) -> Result<()> {
+        if std::mem::take(&mut self.staged_rows) > 0 {
+            connection.run(&format!("TRUNCATE {}", self.stage)).await?;
+        }
+        self.stale_before = Some(round.sync_time);
+        Ok(())
     }
 
     async fn start(&mut self, connection: &Connection, round: &Round, columns: Vec<Incoming>) -> Result<()> {
@@ -192,6 +213,14 @@ impl Load {
             self.columns.iter().map(|it| format!("{} {}", identifier(&it.name), it.wire)).collect();
         if self.target.delivery >= Delivery::Repeating {
             columns.push(format!("{ORDER} bigint GENERATED ALWAYS AS IDENTITY (CACHE 1000)"));
+        }
+        if self.target.delivery == Delivery::Changes {
+            ensure!(
+                !self.key().is_empty(),
+                "changes are applied by key; declare the source's key in the output's schema"
+            );
+            columns.push(format!("{OPERATION} text, {UNCHANGED} text"));
+            self.changes = Some(Staged::start(connection, round, self).await?);
         }
         let create = format!("CREATE TEMPORARY TABLE {} ({}) ON COMMIT DROP", self.stage, sql::list(columns));
         self.state = State::Staging;

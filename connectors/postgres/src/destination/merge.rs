@@ -5,6 +5,7 @@
 
 use datakit_connector::{
     Delivery, Round, WriteMode,
+    changes::OPERATION,
     table::{SOURCE_NAME, SYNC_TIME},
 };
 
@@ -56,8 +57,10 @@ impl Merge<'_> {
         }
         // Rows that go, or change, free their unique values for the rows after them.
         let mut after = String::from("true");
-        if let Some(stale) = self.stale(n) {
-            queries.push(format!("deleted_{n} AS (DELETE FROM {table} t WHERE {stale} RETURNING 1)"));
+        let deletes = (self.load.changes.is_some() && has_rows)
+            .then(|| format!("USING {} s WHERE {}", self.staged("="), self.matches()));
+        if let Some(which) = self.stale(n).map(|stale| format!("WHERE {stale}")).or(deletes) {
+            queries.push(format!("deleted_{n} AS (DELETE FROM {table} t {which} RETURNING 1)"));
             after = format!("(SELECT count(*) FROM deleted_{n}) >= 0");
         }
         if has_rows && self.key.is_empty() {
@@ -74,8 +77,15 @@ impl Merge<'_> {
 
     /// The staged rows in the table's types, as a subquery.
     pub fn incoming(&self) -> String {
+        self.staged("<>")
+    }
+
+    /// Of changes, those whose operation compares so with a delete.
+    fn staged(&self, comparison: &str) -> String {
         let columns = self.casts.iter().map(|cast| format!("{} AS {}", cast.expression, identifier(&cast.name)));
-        format!("(SELECT {} FROM {})", sql::list(columns.chain(["ctid AS _dk_place".into()])), self.load.stage)
+        let which = self.load.changes.as_ref().map(|_| format!(" WHERE {OPERATION} {comparison} 'delete'"));
+        let columns = sql::list(columns.chain(["ctid AS _dk_place".into()]));
+        format!("(SELECT {columns} FROM {}{})", self.load.stage, which.unwrap_or_default())
     }
 
     fn is_stamped(&self) -> bool {
@@ -184,6 +194,10 @@ impl Merge<'_> {
             tests.extend(has_rows.then(|| format!("NOT EXISTS (SELECT FROM {incoming} s WHERE {key} = o.row_key)")));
             let tests = sql::joined(tests, " AND ");
             queries.push(format!("disowned_{n} AS (DELETE FROM {ownership} o WHERE {tests} RETURNING row_key)"));
+        } else if self.load.changes.is_some() {
+            let deleted = self.staged("=");
+            queries
+                .push(format!("disowned_{n} AS (DELETE FROM {ownership} o USING {deleted} s WHERE o.row_key = {key})"));
         }
         if has_rows {
             let is_current = if self.load.restamps { format!("o.sync_time = '{time}'") } else { "true".into() };

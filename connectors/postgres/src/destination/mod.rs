@@ -6,6 +6,7 @@
 mod apply;
 mod attempts;
 mod cast;
+mod changes;
 mod copy;
 mod deletion;
 mod encode;
@@ -116,6 +117,13 @@ impl Destination for PostgresDestination {
         let transaction = self.transaction().await?;
         let key = transaction.open(target, rows.schema_ref()).await?;
         let load = transaction.loads.get_mut(&key).context("the table is not open")?;
+        let admitted =
+            load.changes.as_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
+        if let Some((_, true)) = admitted {
+            transaction.copier.finish().await?;
+            load.truncate(&transaction.connection, &transaction.round).await?;
+        }
+        let rows = admitted.as_ref().map_or(rows, |(rows, _)| rows);
         let (statement, bytes) = load.encode(rows).with_context(|| target.to_string())?;
         let size = bytes.len();
         transaction.copier.send(&transaction.connection, statement, &target.name, bytes).await.map(|()| size)
@@ -143,6 +151,7 @@ impl Destination for PostgresDestination {
         let schema = self.schema.clone();
         let transaction = self.transaction().await?;
         transaction.copier.finish().await?;
+        state::check_unmoved(&transaction.connection, schema.as_deref(), cursors).await?;
         state::save(&transaction.connection, schema.as_deref(), cursors).await.map(|()| true)
     }
 

@@ -3,11 +3,16 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
+use arrow_array::RecordBatch;
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
-use datakit_connector::{ReadRequest, TableRequest, table, types};
+use datakit_connector::{ReadRequest, TableRequest, state::SavedCursors, table, types};
 use serde::Deserialize;
 
-use super::{describe, snapshot::Snapshot};
+use super::{
+    cursor::{Activity, CursorRead, Increment},
+    describe,
+    snapshot::Snapshot,
+};
 use crate::{
     catalog::{Column, Table},
     sql::{self, identifier},
@@ -26,6 +31,8 @@ pub struct TablePlan {
     pub wire: Vec<Option<SqlType>>,
     pub queries: Vec<String>,
     pub notes: Vec<String>,
+    /// To save once every query has been read.
+    pub cursor: Option<RecordBatch>,
 }
 
 #[derive(Deserialize)]
@@ -37,7 +44,11 @@ struct Size {
 }
 
 /// A table that cannot be read has its error in the place of its plan.
-pub async fn plan(snapshot: &Snapshot, request: &ReadRequest) -> Result<Vec<(String, Result<TablePlan>)>> {
+pub async fn plan(
+    snapshot: &Snapshot,
+    request: &ReadRequest,
+    has_arrays_as_text: bool,
+) -> Result<Vec<(String, Result<TablePlan>)>> {
     let wanted: Vec<_> =
         request.tables.iter().filter(|it| request.shard.is_none_or(|shard| shard.owns(&it.name))).collect();
     let mut oids = Vec::new();
@@ -51,7 +62,12 @@ pub async fn plan(snapshot: &Snapshot, request: &ReadRequest) -> Result<Vec<(Str
         sql::list(oids)
     );
     let sizes = snapshot.leader.rows(&query).await?.into_iter().map(|size: Size| (size.oid, size)).collect();
-    let (planner, mut plans) = (Planner { snapshot, sizes, limit: request.limit }, Vec::new());
+    let cursors = match request.cursors.as_ref().filter(|_| wanted.iter().any(|table| table.cursor.is_some())) {
+        Some(table) => Some((Activity::read(snapshot).await?, SavedCursors::load(table).await?)),
+        None => None,
+    };
+    let (mut planner, mut plans) =
+        (Planner { snapshot, sizes, limit: request.limit, has_arrays_as_text, cursors }, Vec::new());
     for table in wanted {
         let plan = match planner.check_visible(table) {
             Ok(()) => Ok(planner.table(table).await.with_context(|| format!("table {:?}", table.name))?),
@@ -66,6 +82,8 @@ struct Planner<'a> {
     snapshot: &'a Snapshot,
     sizes: BTreeMap<u32, Size>,
     limit: Option<usize>,
+    has_arrays_as_text: bool,
+    cursors: Option<(Activity, SavedCursors)>,
 }
 
 impl Planner<'_> {
@@ -78,18 +96,19 @@ impl Planner<'_> {
         Ok(())
     }
 
-    async fn table(&self, request: &TableRequest) -> Result<TablePlan> {
-        let database = &self.snapshot.database;
+    async fn table(&mut self, request: &TableRequest) -> Result<TablePlan> {
+        let database = &{ self.snapshot }.database;
         let table = database.get(&request.name)?;
         let (mut members, mut excluded) = (database.family(table), Vec::new());
         for child in &request.without {
             excluded.extend(database.family(database.get(child)?).into_keys());
         }
         members.retain(|oid, _| !excluded.contains(oid));
-        let mut whole = table.sql_name();
-        if !excluded.is_empty() {
-            whole += &format!(" WHERE tableoid NOT IN ({})", sql::list(excluded.iter().map(u32::to_string)));
-        }
+        let increment = self.increment(table, request).await?;
+        let is_new = increment.as_ref().and_then(|increment| increment.condition.clone());
+        let is_own = (!excluded.is_empty())
+            .then(|| format!("tableoid NOT IN ({})", sql::list(excluded.iter().map(u32::to_string))));
+        let mut whole = filtered(table.sql_name(), [&is_own, &is_new]);
         whole.extend(self.limit.map(|rows| format!(" LIMIT {rows}")));
 
         let is_needed = |column: &&Column| request.columns.as_ref().is_none_or(|needed| needed.contains(&column.name));
@@ -107,32 +126,48 @@ impl Planner<'_> {
             wire.push(read.as_ref().map(|(_, type_, _)| type_.clone()));
             selected.extend(read.map(|(.., expression)| expression));
         }
-        let parts = self.split(members.values().copied()).unwrap_or(vec![whole]);
+        // An index on the cursor's column finds new rows without a scan of each range.
+        let parts = self.split(members.values().copied()).filter(|_| is_new.is_none()).unwrap_or(vec![whole]);
         let note = |column| {
             format!(
                 "{}.{column} has arrays of several dimensions or other bounds, so it is text in files",
                 request.name
             )
         };
+        let mut schema = Schema::new_with_metadata(fields, [(table::NAME, &*request.name), (table::BUILT_IN, "true")]);
+        let (mut notes, mut cursor) = (Vec::from_iter(irregular.iter().map(note)), None);
+        if let Some((increment, (_, cursors))) = increment.zip(self.cursors.as_mut()) {
+            schema.metadata.insert(table::RESUMES_FROM, increment.resumes_from);
+            if let Some(why) = increment.repeats {
+                schema.metadata.insert(table::REPEATS, why);
+            }
+            notes.extend(increment.note);
+            cursor = Some(cursors.advance([increment.entry].into())?);
+        }
         Ok(TablePlan {
-            schema: Arc::new(Schema::new_with_metadata(
-                fields,
-                [(table::NAME, &*request.name), (table::BUILT_IN, "true")],
-            )),
+            schema: Arc::new(schema),
             wire,
             queries: parts
                 .iter()
                 .map(|from| format!("COPY (SELECT {} FROM {from}) TO STDOUT (FORMAT binary)", sql::list(&selected)))
                 .collect(),
-            notes: irregular.iter().map(note).collect(),
+            notes,
+            cursor,
         })
+    }
+
+    async fn increment(&self, table: &Table, request: &TableRequest) -> Result<Option<Increment>> {
+        let Some((cursor, (activity, saved))) = request.cursor.as_ref().zip(self.cursors.as_ref()) else {
+            return Ok(None);
+        };
+        CursorRead { snapshot: self.snapshot, activity, table, name: &request.name, cursor }.plan(saved).await.map(Some)
     }
 
     /// A column's type does not say how many dimensions its arrays have, and Arrow's must. So they are looked at first.
     async fn irregular_arrays(&self, columns: impl Iterator<Item = &Column>, from: &str) -> Result<Vec<String>> {
         let arrays: Vec<_> = columns.filter(|column| column.type_.is_array).map(|column| &column.name).collect();
-        if arrays.is_empty() {
-            return Ok(Vec::new());
+        if arrays.is_empty() || self.has_arrays_as_text {
+            return Ok(arrays.into_iter().cloned().collect());
         }
         let names = || arrays.iter().map(|name| identifier(name));
         let tests = sql::list(names().map(|it| format!("bool_or(array_ndims({it}) > 1 OR array_lower({it}, 1) <> 1)")));
@@ -167,12 +202,22 @@ impl Planner<'_> {
                     (index > 0).then(|| format!("ctid >= {}", page(index))),
                     (index + 1 < count).then(|| format!("ctid < {}", page(index + 1))),
                 ];
-                let condition = sql::joined(bounds.iter().flatten(), " AND ");
-                parts.push(format!("ONLY {name}{}{condition}", if condition.is_empty() { "" } else { " WHERE " }));
+                parts.push(filtered(format!("ONLY {name}"), bounds.each_ref()));
             }
         }
         Some(parts)
     }
+}
+
+fn filtered(table: String, conditions: [&Option<String>; 2]) -> String {
+    match sql::joined(conditions.into_iter().flatten(), " AND ") {
+        none if none.is_empty() => table,
+        condition => format!("{table} WHERE {condition}"),
+    }
+}
+
+pub fn field_as_read(column: &Column, is_array_as_text: bool) -> Field {
+    read(column, is_array_as_text).0
 }
 
 /// The field, the type that is sent, and the expression that gives it.

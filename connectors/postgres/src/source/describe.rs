@@ -52,8 +52,13 @@ impl Database {
         family
     }
 
+    /// All but the engine's own.
+    pub fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.tables.values().filter(|table| !sql::is_own_table(&table.name))
+    }
+
     pub fn schemas(&self) -> Vec<SchemaRef> {
-        self.tables.values().filter(|table| !sql::is_own_table(&table.name)).map(|table| self.schema(table)).collect()
+        self.tables().map(|table| self.schema(table)).collect()
     }
 
     fn schema(&self, table: &Table) -> SchemaRef {

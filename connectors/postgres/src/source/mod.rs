@@ -1,6 +1,7 @@
 //! Reads tables in parallel, all under one snapshot.
 
 mod chunks;
+mod cursor;
 mod decode;
 mod describe;
 mod reading;
@@ -13,7 +14,11 @@ use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{ReadRequest, Reading, Source, TableRequest};
 
-use self::{describe::Database, snapshot::Snapshot};
+pub use self::{
+    chunks::field_as_read,
+    describe::{Database, name as table_name},
+    snapshot::Snapshot,
+};
 use crate::connection::{Connection, Server};
 
 pub struct PostgresSource {
@@ -38,6 +43,15 @@ impl PostgresSource {
     }
 }
 
+pub async fn read_with_arrays_as_text(
+    snapshot: Arc<Snapshot>,
+    request: &ReadRequest,
+    readers: usize,
+) -> Result<Box<dyn Reading>> {
+    let tables = chunks::plan(&snapshot, request, true).await?;
+    Ok(Box::new(reading::start(snapshot, tables, readers, false)))
+}
+
 #[async_trait]
 impl Source for PostgresSource {
     fn is_snapshot(&self) -> bool {
@@ -56,13 +70,14 @@ impl Source for PostgresSource {
     async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
         self.snapshot = None;
         let connection = self.connection().await?;
-        self.snapshot = Some(Arc::new(Snapshot::take(self.server.clone(), connection, &self.listed, tables).await?));
+        self.snapshot =
+            Some(Arc::new(Snapshot::take(self.server.clone(), connection, &self.listed, tables, None).await?));
         Ok(())
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
         let snapshot = self.snapshot.clone().context("a read came before its round began")?;
-        let tables = chunks::plan(&snapshot, &request).await.map_err(|error| snapshot.explain(error))?;
+        let tables = chunks::plan(&snapshot, &request, false).await.map_err(|error| snapshot.explain(error))?;
         Ok(Box::new(reading::start(snapshot, tables, self.readers, request.allows_errors)))
     }
 

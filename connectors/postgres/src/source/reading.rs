@@ -27,6 +27,8 @@ enum Step {
     /// The rows of the next chunk.
     Rows(String),
     Fail(String, anyhow::Error),
+    /// The table's cursor, unless it has failed.
+    Save(String, RecordBatch),
 }
 
 enum Piece {
@@ -65,6 +67,7 @@ pub fn start(
                 steps.extend(plan.notes.iter().map(|note| Step::Say(Message::Note(note.clone()))));
                 steps.push_back(Step::Say(Message::Table(plan.schema.clone())));
                 steps.extend(plan.queries.iter().map(|_| Step::Rows(name.clone())));
+                steps.extend(plan.cursor.clone().map(|cursor| Step::Save(name.clone(), cursor)));
                 steps.push_back(Step::Say(Message::End(name)));
                 pending.extend((0..plan.queries.len()).map(|index| (plan.clone(), index)));
             }
@@ -111,7 +114,9 @@ impl Reading for ParallelRead {
             self.current = None;
             match (self.steps.pop_front(), failure) {
                 (Some(Step::Say(message)), _) => return Ok(Some(message)),
+                (Some(Step::Save(_, cursor)), _) => return Ok(Some(Message::Checkpoint(cursor))),
                 (Some(Step::Fail(table, error)), _) | (Some(Step::Rows(table)), Some(error)) => {
+                    self.steps.retain(|step| !matches!(step, Step::Save(of, _) if *of == table));
                     return self.fail(table, error);
                 }
                 _ => {}

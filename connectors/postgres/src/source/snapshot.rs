@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use datakit_connector::{Error, TableRequest};
 
 use super::describe::Database;
@@ -27,16 +27,18 @@ pub struct Snapshot {
     id: String,
     /// Statements that lock every table.
     locks: String,
-    is_standby: bool,
+    pub is_standby: bool,
 }
 
 impl Snapshot {
-    /// The tables are locked first, or one that is truncated meanwhile would read as empty.
+    /// The tables are locked first, or one that is truncated meanwhile would read as empty. An `exported`
+    /// snapshot is taken over.
     pub async fn take(
         server: Arc<Server>,
         leader: Connection,
         listed: &Database,
         wanted: &[TableRequest],
+        exported: Option<&str>,
     ) -> Result<Self> {
         let tables = wanted.iter().map(|table| listed.get(&table.name)).collect::<Result<Vec<_>>>()?;
         // LOCK needs SELECT on the whole table and takes no other kind. A query locks any, but takes the snapshot first.
@@ -50,14 +52,16 @@ impl Snapshot {
         locks += "SET LOCAL row_security = on;";
         locks.extend(others.iter().map(|table| format!("SELECT FROM {} LIMIT 0;", table.sql_name())));
         locks += &format!("SET LOCAL row_security = {};", server.accepts_row_security);
+        let import = exported.map(|id| format!("SET TRANSACTION SNAPSHOT {};", literal(id))).unwrap_or_default();
         for _ in 0..ATTEMPTS {
-            leader.run(&format!("{}{locks}{}", server.begin(&leader, MODE), server.set_search_path())).await?;
+            leader.run(&format!("{}{import}{locks}{}", server.begin(&leader, MODE), server.set_search_path())).await?;
             if !leader.is_true(WAS_REWRITTEN).await? {
                 let id = leader.value("SELECT pg_export_snapshot()").await?.unwrap_or_default();
                 let (is_standby, database) =
                     (leader.is_true("pg_is_in_recovery()").await?, Database::read(&leader).await?);
                 return Ok(Snapshot { leader, database, server, id, locks, is_standby });
             }
+            ensure!(exported.is_none(), Error::Outdated("a table has just been truncated or rewritten".into()));
             leader.run("ROLLBACK").await?;
         }
         bail!("tables were truncated or rewritten each time that a snapshot was taken; try again later")

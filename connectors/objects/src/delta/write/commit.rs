@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use datakit_connector::WriteMode;
+use datakit_connector::{WriteMode, record_file::RecordFile};
 use jiff::Timestamp;
 use object_store::path::Path;
 use serde_json::json;
@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
     Shared,
+    changes::{self, PendingChanges},
     layout::Layout,
     merge::{Merge, Merged, Stale},
 };
@@ -40,6 +41,9 @@ pub struct Change<'a> {
     pub batches: &'a BTreeSet<String>,
     /// The writer's earlier rows are to go.
     pub is_whole: bool,
+    /// Set if `written` and `deleted` are what change records add up to.
+    pub changes: Option<&'a PendingChanges>,
+    pub deleted: &'a RecordFile,
 }
 
 #[derive(Default)]
@@ -53,10 +57,10 @@ pub struct Commit {
 impl Change<'_> {
     /// Publishes every file that the commit needs.
     pub async fn plan(&self) -> Result<Commit> {
-        let Change { shared, layout, key, written, .. } = *self;
+        let Change { shared, layout, key, written, deleted, .. } = *self;
         shared.uploads.publish().await?;
         let present = self.snapshot.iter().flat_map(|snapshot| snapshot.files.values()).collect();
-        let merged = Merge { shared, layout, stale: self.stale()?, key, written }.run(present).await?;
+        let merged = Merge { shared, layout, stale: self.stale()?, key, written, deleted }.run(present).await?;
         if self.is_whole && merged.of_others > 0 {
             shared
                 .round
@@ -67,8 +71,9 @@ impl Change<'_> {
         written.iter().for_each(|add| content += add.tag().unwrap_or_default().content);
         // Until a stream's round ends, the time on its rows is what keeps them from being stale.
         let needs_new_times =
-            self.mode == WriteMode::Replace && !self.is_whole && shared.round.flushes && content.rows > 0;
-        if content == merged.dropped && metadata.is_none() && !needs_new_times {
+            self.mode == WriteMode::Replace && !self.is_whole && self.goes_by_time() && content.rows > 0;
+        let needs_position = self.changes.is_some_and(|changes| changes.has_copy);
+        if content == merged.dropped && metadata.is_none() && !needs_new_times && !needs_position {
             return Ok(Commit::default());
         }
         self.snapshot.filter(|_| !merged.removed.is_empty()).map_or(Ok(()), features::check_may_remove)?;
@@ -82,10 +87,14 @@ impl Change<'_> {
         Ok(Commit { version: self.snapshot.map_or(0, |snapshot| snapshot.version + 1), entry: entry.into(), files })
     }
 
+    fn goes_by_time(&self) -> bool {
+        self.shared.round.flushes && self.changes.is_none()
+    }
+
     fn stale(&self) -> Result<Stale> {
         let round = &self.shared.round;
         if self.is_whole {
-            return Ok(Stale::AllBut(round.flushes.then(|| round.sync_time.as_microsecond())));
+            return Ok(Stale::AllBut(self.goes_by_time().then(|| round.sync_time.as_microsecond())));
         }
         let (ids, known) =
             (BTreeSet::from_iter(self.transaction_ids()), self.snapshot.iter().flat_map(|it| it.transactions.values()));
@@ -129,7 +138,7 @@ impl Change<'_> {
         let (now, round, present) =
             (Timestamp::now().as_millisecond(), &self.shared.round, self.snapshot.map(|it| &it.protocol));
         let (operation, mode) = match self.mode {
-            WriteMode::Replace => ("WRITE", "Overwrite"),
+            WriteMode::Replace if self.changes.is_none() || self.is_whole => ("WRITE", "Overwrite"),
             _ if self.key.is_empty() => ("WRITE", "Append"),
             _ => ("MERGE", "Upsert"),
         };
@@ -145,9 +154,11 @@ impl Change<'_> {
         let mut actions = vec![Action { commit_info: Some(info), ..Action::default() }];
         actions.extend((present != Some(&protocol)).then(|| Action { protocol: Some(protocol), ..Action::default() }));
         actions.extend(metadata.map(|metadata| Action { meta_data: Some(metadata), ..Action::default() }));
-        actions.extend(self.transaction_ids().map(|app_id| {
-            let transaction =
-                Transaction { app_id, version: round.sync_time.as_microsecond(), last_updated: Some(now) };
+        let batches = self.transaction_ids().map(|id| (id, round.sync_time.as_microsecond()));
+        let position =
+            self.changes.and_then(|it| Some((changes::position_id(&round.source_name), it.applied.position()?)));
+        actions.extend(batches.chain(position).map(|(app_id, version)| {
+            let transaction = Transaction { app_id, version, last_updated: Some(now) };
             Action { txn: Some(transaction), ..Action::default() }
         }));
         actions

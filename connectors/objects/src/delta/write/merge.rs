@@ -7,7 +7,7 @@ use arrow_array::{BooleanArray, RecordBatch, cast::AsArray, types::TimestampMicr
 use arrow_buffer::BooleanBufferBuilder;
 use arrow_schema::{Field, Schema, SchemaRef};
 use arrow_select::filter::filter_record_batch;
-use datakit_connector::{encoding::RowEncoding, spill::Sorter, table};
+use datakit_connector::{encoding::RowEncoding, record_file::RecordFile, spill::Sorter, table};
 use tokio::sync::mpsc::Receiver;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -51,6 +51,8 @@ pub struct Merge<'a> {
     pub key: &'a [String],
     /// They are published.
     pub written: &'a [Add],
+    /// A row also goes if its key is one of these.
+    pub deleted: &'a RecordFile,
 }
 
 #[derive(Default)]
@@ -85,7 +87,7 @@ impl Merge<'_> {
         for candidate in candidates.iter_mut().filter(|it| !self.stale.is_empty() && it.add.tag().is_none()) {
             self.mark_stale(candidate).await?;
         }
-        if !(self.key.is_empty() || self.written.is_empty() || candidates.is_empty()) {
+        if !(self.key.is_empty() || (self.written.is_empty() && self.deleted.is_empty()) || candidates.is_empty()) {
             self.mark_replaced(&mut candidates).await?;
         }
         for Candidate { add, mut goes } in candidates {
@@ -131,6 +133,11 @@ impl Merge<'_> {
                     sorter.push(key.data(), &[])?;
                 }
             }
+        }
+        for key in self.deleted.iter() {
+            let key = key?;
+            filter.set_bit(bit(&key), true);
+            sorter.push(&key, &[])?;
         }
         for (file, candidate) in candidates.iter_mut().enumerate() {
             let (mut batches, mut row) = (self.read(candidate.add, schema.clone()), 0usize);

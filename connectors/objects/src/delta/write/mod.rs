@@ -1,5 +1,6 @@
 //! Delta tables as a destination. Data files are written first, and no reader knows of them until the log does.
 
+mod changes;
 mod commit;
 mod files;
 mod layout;

@@ -5,12 +5,13 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use anyhow::{Context, Result, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
-use datakit_connector::{Delivery, Error, Target, WriteMode, plain, table};
+use datakit_connector::{Delivery, Error, Target, WriteMode, changes::Changes, plain, record_file::RecordFile, table};
 use jiff::Timestamp;
 use uuid::Uuid;
 
 use super::{
     Shared,
+    changes::{self, PendingChanges},
     commit::{Change, Commit},
     files::DataFiles,
     layout::Layout,
@@ -47,6 +48,9 @@ pub struct Table {
 struct Pending {
     /// Rows wait here if a key may come twice.
     by_key: Option<RowSorter>,
+    changes: Option<PendingChanges>,
+    /// The keys that changes have deleted.
+    deleted: RecordFile,
     files: Option<DataFiles>,
     written: Vec<Add>,
     batches: BTreeSet<String>,
@@ -66,6 +70,9 @@ impl Table {
     }
 
     pub async fn open(&mut self, schema: &SchemaRef) -> Result<()> {
+        if self.target.delivery == Delivery::Changes {
+            return self.write_changes(&RecordBatch::new_empty(schema.clone())).await.map(drop);
+        }
         self.admit(schema).await?;
         if self.key.is_empty() && self.target.mode == WriteMode::Upsert && self.target.delivery != Delivery::Incremental
         {
@@ -78,6 +85,9 @@ impl Table {
     }
 
     pub async fn write(&mut self, rows: &RecordBatch) -> Result<usize> {
+        if self.target.delivery == Delivery::Changes {
+            return self.write_changes(rows).await;
+        }
         let rows_schema = self.admit(rows.schema_ref()).await?;
         self.pending.batches.extend(self.batch_of(rows.schema_ref())?);
         let (rows, layout) =
@@ -88,7 +98,7 @@ impl Table {
             _ if self.key.is_empty() => None,
             Delivery::Whole => None,
             Delivery::Parts => Some(Ties::Refused),
-            Delivery::Repeating | Delivery::Incremental => Some(Ties::LastWins),
+            Delivery::Repeating | Delivery::Incremental | Delivery::Changes => Some(Ties::LastWins),
         };
         match ties {
             Some(ties) => {
@@ -98,6 +108,48 @@ impl Table {
             None => self.write_to_files(stored).await?,
         }
         Ok(destination::size_of(&rows))
+    }
+
+    async fn write_changes(&mut self, records: &RecordBatch) -> Result<usize> {
+        if self.pending.changes.is_none() {
+            self.refresh().await?;
+        }
+        let own = changes::own_columns(records.schema_ref());
+        let schema = self.admit(&Arc::new(records.schema_ref().project(&own)?)).await?;
+        ensure!(!self.key.is_empty(), "changes are applied by key; declare the source's key in the output's schema");
+        let pending = match &mut self.pending.changes {
+            Some(pending) => pending,
+            none => {
+                let base = changes::committed_position(&self.shared, self.snapshot.as_ref());
+                none.insert(PendingChanges::new(
+                    self.layout.as_ref().context("the table is not open")?,
+                    &self.key,
+                    base,
+                )?)
+            }
+        };
+        let (records, truncates) = pending.applied.admit(&Changes::new(records.clone())?)?;
+        pending.has_copy |= records.is_copy();
+        if truncates {
+            pending.truncate();
+            self.pending.is_whole = true;
+        }
+        let rows = plain::batch(&records.batch.project(&own)?, &schema)?;
+        destination::check_special(&rows, "Delta", true, &self.target, &self.shared.round.notes)?;
+        pending.push(&records, &rows).map(|()| destination::size_of(&rows))
+    }
+
+    /// Writes the rows that the changes add up to. A second call finds none left.
+    async fn fold_changes(&mut self) -> Result<()> {
+        let Some(pending) = &mut self.pending.changes else { return Ok(()) };
+        let before = self.snapshot.as_ref().filter(|_| !self.pending.is_whole);
+        let mut folded = pending.fold(&self.shared, before).await?;
+        pending.truncate();
+        while let Some(rows) = folded.next_batch(&mut self.pending.deleted)? {
+            let rows = self.layout.as_ref().context("the table is not open")?.conform(&rows)?;
+            self.write_to_files(rows).await?;
+        }
+        Ok(())
     }
 
     /// Rows that wait to be sorted by key stay, as another input may still send theirs.
@@ -218,16 +270,24 @@ impl Table {
                 self.write_to_files(rows).await?;
             }
         }
+        self.fold_changes().await?;
         self.close().await?;
         self.refresh().await?;
-        let (layout, Pending { written, batches, is_whole, .. }) = (self.fitting_layout()?, &self.pending);
+        let (layout, Pending { written, batches, is_whole, changes, deleted, .. }) =
+            (self.fitting_layout()?, &self.pending);
+        let position = changes::committed_position(&self.shared, self.snapshot.as_ref());
+        ensure!(
+            changes.as_ref().is_none_or(|changes| changes.base == position),
+            Error::Transient("another run of this Transform has applied changes meanwhile".into())
+        );
         ensure!(
             written.is_empty() || self.layout.as_ref().is_some_and(|earlier| layout.extends(earlier)),
             Error::Transient("another writer changed its columns during the run".into())
         );
         let (shared, snapshot, mode) = (&self.shared, self.snapshot.as_ref(), self.target.mode);
+        let (key, is_whole, changes) = (&self.key, *is_whole, changes.as_ref());
         let change =
-            Change { shared, snapshot, layout: &layout, mode, key: &self.key, written, batches, is_whole: *is_whole };
+            Change { shared, snapshot, layout: &layout, mode, key, written, batches, is_whole, changes, deleted };
         let commit = change.plan().await?;
         self.layout = Some(layout);
         Ok(commit)

@@ -1,0 +1,209 @@
+//! Change records: rows that say what happened to a source table, in the order in which it happened.
+//!
+//! They have the table's columns, all nullable, and then the four named here. A delete has at least the key. A changed
+//! key is a delete and, right after it, an insert. A copy of the whole table is a truncate and then inserts.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use arrow_array::{
+    Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, StringArray, cast::AsArray, types::Int64Type,
+};
+use arrow_buffer::BooleanBuffer;
+use arrow_schema::{DataType, Field, Schema};
+
+use crate::table;
+
+pub const OPERATION: &str = "_dk_operation";
+/// Where the record's transaction committed in the source's log.
+pub const LSN: &str = "_dk_lsn";
+/// Its place in that transaction.
+pub const SEQUENCE: &str = "_dk_sequence";
+/// A JSON array of the columns that are null only because their values were not sent. An update leaves those as they
+/// are, and an insert takes them from the row that the record before it deleted.
+pub const UNCHANGED: &str = "_dk_unchanged";
+const COLUMNS: [&str; 4] = [OPERATION, LSN, SEQUENCE, UNCHANGED];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Operation {
+    Insert,
+    Update,
+    Delete,
+    Truncate,
+}
+
+impl Operation {
+    pub fn name(self) -> &'static str {
+        ["insert", "update", "delete", "truncate"][self as usize]
+    }
+
+    pub fn has_row(self) -> bool {
+        matches!(self, Operation::Insert | Operation::Update)
+    }
+}
+
+/// The schema of a table's change records.
+pub fn schema(table: &Schema, is_copy: bool) -> Schema {
+    let own = table.fields().iter().map(|field| {
+        let mut record = field.as_ref().clone().with_nullable(true);
+        if !field.is_nullable() {
+            record.metadata_mut().insert(table::REQUIRED, "true");
+        }
+        record
+    });
+    let types = [DataType::Utf8, DataType::Int64, DataType::Int64, DataType::Utf8];
+    let added = COLUMNS.into_iter().zip(types).map(|(name, type_)| Field::new(name, type_, true));
+    let mut schema = Schema::new_with_metadata(Vec::from_iter(own.chain(added)), table.metadata.clone());
+    schema.metadata.insert(table::CHANGES, if is_copy { "copy" } else { "log" });
+    schema
+}
+
+pub fn are_changes(schema: &Schema) -> bool {
+    schema.metadata.contains_key(table::CHANGES)
+}
+
+pub fn is_own_column(name: &str) -> bool {
+    COLUMNS.contains(&name)
+}
+
+/// The error of a destination that finds no earlier value for an unchanged one.
+pub fn lacks_row(column: &str) -> anyhow::Error {
+    anyhow::anyhow!(
+        "a change leaves column {column:?} as it was, in a row that the table has lost; kubectl dk reset copies again"
+    )
+}
+
+/// A batch of change records.
+pub struct Changes {
+    pub batch: RecordBatch,
+    operations: StringArray,
+    positions: Int64Array,
+    unchanged: StringArray,
+}
+
+impl Changes {
+    pub fn new(batch: RecordBatch) -> Result<Changes> {
+        let column = |name| batch.column_by_name(name).with_context(|| format!("change records lack {name}"));
+        let text = |name| column(name)?.as_string_opt().cloned().with_context(|| format!("{name} must be a string"));
+        let positions = column(LSN)?.as_primitive_opt::<Int64Type>().cloned();
+        let positions = positions.with_context(|| format!("{LSN} must be an integer"))?;
+        Ok(Changes { operations: text(OPERATION)?, unchanged: text(UNCHANGED)?, positions, batch })
+    }
+
+    pub fn is_copy(&self) -> bool {
+        self.batch.schema_ref().metadata.get(table::CHANGES).is_some_and(|kind| kind == "copy")
+    }
+
+    pub fn operation(&self, row: usize) -> Operation {
+        match self.operations.value(row) {
+            "insert" => Operation::Insert,
+            "update" => Operation::Update,
+            "delete" => Operation::Delete,
+            _ => Operation::Truncate,
+        }
+    }
+
+    pub fn unchanged(&self, row: usize) -> Result<Vec<String>> {
+        if self.unchanged.is_null(row) {
+            return Ok(Vec::new());
+        }
+        Ok(serde_json::from_str(self.unchanged.value(row))?)
+    }
+
+    /// The records that hold a row's value of `column`.
+    pub fn having(&self, column: &str) -> Result<BooleanBuffer> {
+        let has = |row| Ok(self.operation(row).has_row() && !self.unchanged(row)?.iter().any(|it| it == column));
+        Ok(BooleanArray::from((0..self.batch.num_rows()).map(has).collect::<Result<Vec<_>>>()?).into_parts().0)
+    }
+
+    /// The column [`UNCHANGED`], with what each name has become.
+    pub fn renamed(&self, names: impl Fn(&str) -> Vec<String>) -> Result<ArrayRef> {
+        if self.unchanged.null_count() == self.unchanged.len() {
+            return Ok(Arc::new(self.unchanged.clone()));
+        }
+        let cell = |row| {
+            let renamed = Vec::from_iter(self.unchanged(row)?.iter().flat_map(|name| names(name)));
+            Ok((!renamed.is_empty()).then(|| serde_json::to_string(&renamed)).transpose()?)
+        };
+        Ok(Arc::new((0..self.unchanged.len()).map(cell).collect::<Result<StringArray>>()?))
+    }
+}
+
+/// How far one table at a destination has got. Records come again when the rows were committed and the cursors were not.
+#[derive(Default)]
+pub struct Applied {
+    /// Records up to here are in the table, or in the copy that is on its way there.
+    held: Option<i64>,
+    latest: Option<i64>,
+}
+
+impl Applied {
+    /// `committed` is the [`position`](Self::position) that was last committed with the table.
+    pub fn at(committed: Option<i64>) -> Applied {
+        Applied { held: committed, latest: None }
+    }
+
+    pub fn position(&self) -> Option<i64> {
+        self.latest.max(self.held)
+    }
+
+    /// The records that are left to apply, and whether the table is to be emptied first. A copy is always applied, as
+    /// it may be of another server.
+    pub fn admit(&mut self, changes: &Changes) -> Result<(Changes, bool)> {
+        let positions = changes.positions.values();
+        self.latest = positions.last().copied().or(self.latest);
+        let start = match self.held {
+            _ if changes.is_copy() => {
+                self.held = self.latest;
+                0
+            }
+            Some(held) => positions.partition_point(|position| *position <= held),
+            None => bail!(
+                "it is not the table that got the first copy, so rows would be missing; kubectl dk reset copies again"
+            ),
+        };
+        let truncate = (start..positions.len()).rfind(|row| changes.operation(*row) == Operation::Truncate);
+        let start = truncate.map_or(start, |row| row + 1);
+        Ok((Changes::new(changes.batch.slice(start, positions.len() - start))?, truncate.is_some()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn changes(records: &[(&str, i64)], is_copy: bool) -> Changes {
+        let schema = Arc::new(schema(&Schema::empty(), is_copy));
+        let positions: ArrayRef = Arc::new(Int64Array::from_iter_values(records.iter().map(|it| it.1)));
+        let operations = Arc::new(StringArray::from_iter_values(records.iter().map(|it| it.0)));
+        let columns =
+            vec![operations as _, positions.clone(), positions, Arc::new(StringArray::new_null(records.len()))];
+        Changes::new(RecordBatch::try_new(schema, columns).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn what_was_applied_or_truncated_is_passed_over() {
+        let records = [("insert", 5), ("truncate", 7), ("insert", 7), ("delete", 9)];
+        let cases = [
+            (false, Some(4), 2, true),
+            (false, Some(7), 1, false),
+            (false, Some(9), 0, false),
+            (true, Some(9), 2, true),
+        ];
+        for (is_copy, applied, rows, truncates) in cases {
+            let (left, is_truncated) = Applied::at(applied).admit(&changes(&records, is_copy)).unwrap();
+            assert_eq!((left.batch.num_rows(), is_truncated), (rows, truncates));
+        }
+        assert!(Applied::at(None).admit(&changes(&records, false)).is_err());
+    }
+
+    #[test]
+    fn a_transaction_may_span_batches_and_a_copy_may_go_back() {
+        let mut applied = Applied::at(Some(100));
+        applied.admit(&changes(&[("truncate", 4)], true)).unwrap();
+        for _ in 0..2 {
+            assert_eq!(applied.admit(&changes(&[("insert", 5)], false)).unwrap().0.batch.num_rows(), 1);
+        }
+        assert_eq!(applied.position(), Some(5));
+    }
+}

@@ -1,0 +1,274 @@
+//! From a Store's settings to clients, and from their errors to causes. Their calls block.
+
+use std::{
+    collections::BTreeMap,
+    ops::{Deref, Range},
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use datakit_connector::{Environment, Settings};
+use rdkafka::{
+    ClientConfig, ClientContext, Offset, TopicPartitionList,
+    config::RDKafkaLogLevel,
+    consumer::{BaseConsumer, Consumer as _, ConsumerContext},
+    error::{KafkaError, RDKafkaErrorCode},
+    message::{BorrowedMessage, DeliveryResult},
+    producer::ProducerContext,
+};
+
+/// The settings that are read.
+pub const KEYS: [&str; 17] = [
+    "brokers",
+    "bootstrapServers",
+    "username",
+    "sasl_username",
+    "password",
+    "sasl_password",
+    "sasl_mechanism",
+    "tls",
+    "tls_ca",
+    "tls_cert",
+    "tls_key",
+    "format",
+    "compression",
+    "skip_invalid",
+    "skip_lost",
+    "connect_timeout",
+    "transaction_timeout",
+];
+const CONNECT_SECONDS: usize = 15;
+/// The most that a broker allows unless it is told otherwise.
+const TRANSACTION_SECONDS: usize = 900;
+pub const POLL: Duration = Duration::from_millis(50);
+/// A read that gets nowhere for this long fails.
+pub const STALL: Duration = Duration::from_secs(60);
+
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+pub struct Cluster {
+    pub config: ClientConfig,
+    brokers: String,
+    pub timeout: Duration,
+    pub transaction_timeout: Duration,
+    pub compression: String,
+}
+
+impl Cluster {
+    pub fn new(settings: &Settings, environment: &Environment) -> Result<Cluster> {
+        let listed =
+            settings.text(&["brokers", "bootstrapServers"]).map_or_else(|| settings.required("brokers"), Ok)?;
+        let brokers = serde_json::from_str::<Vec<String>>(&listed).map_or(listed, |brokers| brokers.join(","));
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", &brokers).set("client.id", "datakit").set("enable.metrics.push", "false");
+        config.set("socket.keepalive.enable", "true").set("allow.auto.create.topics", "false");
+        // A setting is the PEM text itself, which a Secret can give with no volume, or names a file.
+        let mut has_pem = false;
+        for (key, property) in [("tls_ca", "ssl.ca"), ("tls_cert", "ssl.certificate"), ("tls_key", "ssl.key")] {
+            if let Some(value) = settings.text(&[key]) {
+                config.set(
+                    format!("{property}.{}", if value.contains("-----BEGIN") { "pem" } else { "location" }),
+                    value,
+                );
+                has_pem = true;
+            }
+        }
+        let is_encrypted = settings.flag(&["tls"])?.unwrap_or(has_pem);
+        if is_encrypted && settings.text(&["tls_ca"]).is_none() {
+            config.set("ssl.ca.location", environment.get("SSL_CERT_FILE").map_or("probe", String::as_str));
+        }
+        ensure!(
+            cfg!(feature = "tls") || !is_encrypted,
+            "this build has no TLS for Kafka; build with the feature kafka-tls"
+        );
+        let user = settings.text(&["username", "sasl_username"]);
+        if let Some(user) = &user {
+            let mechanism = settings.text(&["sasl_mechanism"]).map_or("PLAIN".into(), |it| it.to_uppercase());
+            ensure!(
+                ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"].contains(&mechanism.as_str()),
+                "spec.connection.sasl_mechanism must be PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512"
+            );
+            let password = settings.text(&["password", "sasl_password"]);
+            let password = password.context("spec.secrets.password is missing; add it to the Store")?;
+            config.set("sasl.mechanism", mechanism).set("sasl.username", user).set("sasl.password", password);
+        }
+        let protocol = if is_encrypted { "ssl" } else { "plaintext" };
+        config.set("security.protocol", format!("{}{protocol}", if user.is_some() { "sasl_" } else { "" }));
+        let seconds =
+            |key, usual| anyhow::Ok(Duration::from_secs(settings.count(&[key])?.unwrap_or(usual).max(1) as u64));
+        Ok(Cluster {
+            config,
+            brokers,
+            timeout: seconds("connect_timeout", CONNECT_SECONDS)?,
+            transaction_timeout: seconds("transaction_timeout", TRANSACTION_SECONDS)?,
+            compression: settings.text(&["compression"]).unwrap_or("lz4".into()),
+        })
+    }
+
+    /// It is in no group and commits nothing, and sees only committed messages.
+    pub fn consumer(self: &Arc<Self>) -> Result<Consumer> {
+        let mut config = self.config.clone();
+        // The library assigns partitions only to a consumer that names a group. The group is never joined.
+        config.set("group.id", "datakit").set("enable.auto.commit", "false").set("enable.auto.offset.store", "false");
+        config.set("isolation.level", "read_committed").set("auto.offset.reset", "error").set("check.crcs", "true");
+        config
+            .set("fetch.wait.max.ms", "100")
+            .set("fetch.queue.backoff.ms", "10")
+            .set("queued.max.messages.kbytes", "8192");
+        let inner = config.create_with_context(Failures::default()).map_err(refused)?;
+        Ok(Consumer { inner, cluster: self.clone() })
+    }
+}
+
+/// The library's error would quote the value, which may be a credential.
+pub fn refused(error: KafkaError) -> anyhow::Error {
+    match error {
+        KafkaError::ClientConfig(_, _, property, _) => anyhow!("the setting for {property} is not valid"),
+        KafkaError::ClientCreation(why) => anyhow!("the settings are not valid: {why}"),
+        other => other.into(),
+    }
+}
+
+/// What the library reports on the side, which is where the causes are.
+#[derive(Default)]
+pub struct Failures {
+    connection: Mutex<Option<(RDKafkaErrorCode, String)>>,
+    delivery: Mutex<Option<String>>,
+}
+
+impl Failures {
+    fn connection(&self) -> Option<(RDKafkaErrorCode, String)> {
+        self.connection.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn check_deliveries(&self) -> Result<()> {
+        self.delivery.lock().unwrap_or_else(PoisonError::into_inner).clone().map_or(Ok(()), |why| Err(anyhow!(why)))
+    }
+}
+
+impl ClientContext for Failures {
+    fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        if let Some(code) = error.rdkafka_error_code().filter(|code| *code != RDKafkaErrorCode::AllBrokersDown) {
+            *self.connection.lock().unwrap_or_else(PoisonError::into_inner) = Some((code, reason.into()));
+        }
+    }
+}
+
+impl ConsumerContext for Failures {}
+
+impl ProducerContext for Failures {
+    type DeliveryOpaque = ();
+
+    fn delivery(&self, result: &DeliveryResult, (): ()) {
+        if let Err((error, message)) = result {
+            let why = format!("topic {:?} did not take a message: {error}", rdkafka::Message::topic(message));
+            self.delivery.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(why);
+        }
+    }
+}
+
+pub struct Consumer {
+    inner: BaseConsumer<Failures>,
+    cluster: Arc<Cluster>,
+}
+
+impl Deref for Consumer {
+    type Target = BaseConsumer<Failures>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.inner
+    }
+}
+
+impl Consumer {
+    /// Every topic, and its number of partitions.
+    pub fn topics(&self) -> Result<BTreeMap<String, i32>> {
+        let deadline = Instant::now() + self.cluster.timeout;
+        let mut patience = Duration::from_millis(500);
+        loop {
+            let error = match self.fetch_metadata(None, patience) {
+                Ok(found) => {
+                    return Ok(found
+                        .topics()
+                        .iter()
+                        .map(|it| (it.name().into(), it.partitions().len() as i32))
+                        .collect());
+                }
+                Err(error) => error,
+            };
+            patience = (patience * 2).min(deadline.saturating_duration_since(Instant::now()));
+            // Polling takes in what went wrong, and would take in messages too.
+            if self.assignment()?.count() == 0 {
+                (0..100).for_each(|_| drop(self.poll(Duration::ZERO)));
+            }
+            let (code, why) = self.context().connection().unwrap_or((RDKafkaErrorCode::Unknown, error.to_string()));
+            let fix = match code {
+                RDKafkaErrorCode::Authentication => "check the Store's username, password and sasl_mechanism",
+                RDKafkaErrorCode::SSL => "check the Store's tls and tls_ca",
+                _ if !patience.is_zero() => continue,
+                _ => "check the Store's brokers, tls and username",
+            };
+            bail!("cannot connect to Kafka at {} ({fix}): {why}", self.cluster.brokers);
+        }
+    }
+
+    /// For each partition: from its first offset to the one past its last that is committed.
+    pub fn bounds(&self, topic: &str, partitions: i32) -> Result<Vec<Range<i64>>> {
+        let deadline = Instant::now() + self.cluster.timeout;
+        let of = |partition| loop {
+            match self.fetch_watermarks(topic, partition, self.cluster.timeout) {
+                Ok((low, high)) => return Ok(low..high),
+                // A new partition, or one of a broker that has just started, has no leader for a moment.
+                Err(error) if Instant::now() < deadline && !is_forbidden(&error) => std::thread::sleep(POLL),
+                Err(error) => bail!("cannot read the offsets of topic {topic:?}, partition {partition}: {error}"),
+            }
+        };
+        (0..partitions).map(of).collect()
+    }
+
+    pub fn start_at<'a>(&self, starts: impl Iterator<Item = (&'a str, i32, i64)>) -> Result<()> {
+        let mut list = TopicPartitionList::new();
+        for (topic, partition, offset) in starts {
+            list.add_partition_offset(topic, partition, Offset::Offset(offset))?;
+        }
+        Ok(self.assign(&list)?)
+    }
+
+    /// None if no message comes for a moment. The library connects again by itself.
+    pub fn next(&self) -> Result<Option<BorrowedMessage<'_>>> {
+        use RDKafkaErrorCode::*;
+        match self.poll(POLL).transpose() {
+            Err(KafkaError::MessageConsumption(
+                AllBrokersDown | BrokerTransportFailure | Resolve | OperationTimedOut | GroupAuthorizationFailed,
+            )) => Ok(None),
+            Err(KafkaError::MessageConsumption(AutoOffsetReset)) => {
+                bail!("the broker no longer has the messages that come next")
+            }
+            other => Ok(other?),
+        }
+    }
+
+    /// The offset that comes next in each partition that has been read. Markers and aborted messages use some up.
+    pub fn positions(&self) -> Result<Vec<(String, i32, i64)>> {
+        let list = self.position()?;
+        let known = list.elements().into_iter().filter_map(|it| match it.offset() {
+            Offset::Offset(offset) => Some((it.topic().into(), it.partition(), offset)),
+            _ => None,
+        });
+        Ok(known.collect())
+    }
+
+    pub fn stalled(&self) -> anyhow::Error {
+        let why = self.context().connection().map(|(_, why)| format!(": {why}")).unwrap_or_default();
+        anyhow!("Kafka at {} has sent nothing for {} s{why}", self.cluster.brokers, STALL.as_secs())
+    }
+}
+
+fn is_forbidden(error: &KafkaError) -> bool {
+    error.rdkafka_error_code() == Some(RDKafkaErrorCode::TopicAuthorizationFailed)
+}

@@ -1,0 +1,129 @@
+//! An idempotent producer, and the topics that it needs. Its calls block.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex, PoisonError},
+    time::Instant,
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rdkafka::{
+    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    error::{KafkaError, RDKafkaErrorCode},
+    producer::{BaseRecord, Producer as _, PurgeConfig, ThreadedProducer},
+};
+use tokio::runtime::Handle;
+
+use crate::client::{Cluster, Failures, POLL, refused};
+
+pub struct Producer {
+    inner: ThreadedProducer<Failures>,
+    cluster: Arc<Cluster>,
+    /// Those that are known to exist, and the number of partitions of each.
+    topics: Mutex<BTreeMap<String, i32>>,
+}
+
+impl Producer {
+    /// With an `id`, it writes in transactions. That ends any which an earlier producer of that id has left open.
+    pub fn new(cluster: Arc<Cluster>, id: Option<&str>) -> Result<Producer> {
+        let (topics, mut config) = (cluster.consumer()?.topics()?, cluster.config.clone());
+        config.set("enable.idempotence", "true").set("compression.type", &cluster.compression);
+        // As Java's clients do, so that a key has one partition whoever writes it. The broker limits the size.
+        config.set("partitioner", "murmur2_random").set("message.max.bytes", "134217728");
+        config.set("batch.size", "262144").set("queue.buffering.max.kbytes", "135168");
+        config.set("queue.buffering.max.messages", "20000");
+        if let Some(id) = id {
+            config.set("transactional.id", id);
+            config.set("transaction.timeout.ms", cluster.transaction_timeout.as_millis().to_string());
+        }
+        let inner: ThreadedProducer<_> = config.create_with_context(Failures::default()).map_err(refused)?;
+        if let Some(id) = id {
+            let started = inner.init_transactions(cluster.timeout * 4);
+            started.with_context(|| format!("cannot write in transactions, with the transactional id {id:?}"))?;
+        }
+        Ok(Producer { inner, cluster, topics: topics.into() })
+    }
+
+    /// Makes the topic, with the broker's defaults, unless it exists. One for cursors has one partition, and is compacted.
+    pub fn partitions(&self, topic: &str, is_for_cursors: bool) -> Result<i32> {
+        let mut topics = self.topics.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(partitions) = topics.get(topic) {
+            return Ok(*partitions);
+        }
+        let admin: AdminClient<_> = self.cluster.config.create_with_context(Failures::default()).map_err(refused)?;
+        let new = match is_for_cursors {
+            true => NewTopic::new(topic, 1, TopicReplication::Fixed(-1))
+                .set("cleanup.policy", "compact")
+                .set("segment.bytes", "4194304"),
+            false => NewTopic::new(topic, -1, TopicReplication::Fixed(-1)),
+        };
+        let options = AdminOptions::new().operation_timeout(Some(self.cluster.timeout));
+        match Handle::current().block_on(admin.create_topics([&new], &options))?.pop() {
+            Some(Err((_, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
+                bail!("cannot create the topic {topic:?}: {code}")
+            }
+            _ => {}
+        }
+        let (consumer, deadline) = (self.cluster.consumer()?, Instant::now() + self.cluster.timeout);
+        while topics.get(topic).is_none_or(|partitions| *partitions == 0) {
+            ensure!(Instant::now() < deadline, "the topic {topic:?} was created, and does not show");
+            std::thread::sleep(POLL);
+            *topics = consumer.topics()?;
+        }
+        Ok(topics[topic])
+    }
+
+    /// Waits while the queue is full.
+    pub fn send(&self, topic: &str, partition: Option<i32>, key: Option<&[u8]>, value: &[u8]) -> Result<()> {
+        loop {
+            let mut record = BaseRecord::<[u8], [u8]>::to(topic).payload(value);
+            (record.key, record.partition) = (key, partition);
+            match self.inner.send(record) {
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), _)) => std::thread::sleep(POLL / 10),
+                Err((error, _)) => return Err(self.explain(error)),
+                Ok(()) => return Ok(()),
+            }
+            self.check()?;
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.inner.context().check_deliveries()
+    }
+
+    /// Returns once the brokers have every message.
+    pub fn flush(&self) -> Result<()> {
+        let deadline = Instant::now() + self.cluster.timeout * 4;
+        while self.inner.in_flight_count() > 0 {
+            self.check()?;
+            ensure!(Instant::now() < deadline, "Kafka has not acknowledged the messages; check the brokers");
+            std::thread::sleep(POLL / 25);
+        }
+        self.check()
+    }
+
+    pub fn begin(&self) -> Result<()> {
+        self.inner.begin_transaction().map_err(|error| self.explain(error))
+    }
+
+    pub fn commit(&self) -> Result<()> {
+        self.flush()?;
+        self.inner.commit_transaction(self.cluster.timeout * 4).map_err(|error| self.explain(error))
+    }
+
+    /// If it fails, the next run ends the transaction, or else the broker does when its time is up.
+    pub fn abort(&self) {
+        self.inner.purge(PurgeConfig::default().queue());
+        drop(self.inner.abort_transaction(self.cluster.timeout));
+    }
+
+    fn explain(&self, error: KafkaError) -> anyhow::Error {
+        let said = self.check().err().unwrap_or_else(|| anyhow!(error));
+        match self.inner.client().fatal_error() {
+            Some((RDKafkaErrorCode::Fenced | RDKafkaErrorCode::InvalidProducerEpoch, _)) => said.context(
+                "another run of this Transform has started, or this one took longer than the Store's transaction_timeout",
+            ),
+            _ => said,
+        }
+    }
+}

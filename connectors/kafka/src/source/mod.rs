@@ -1,0 +1,83 @@
+//! Reads topics from saved offsets. No consumer group has a say in them.
+
+mod messages;
+mod offsets;
+mod reading;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use arrow_schema::SchemaRef;
+use async_trait::async_trait;
+use datakit_connector::{Message, ReadRequest, Reading, Source, state::SavedCursors};
+use tokio::sync::mpsc;
+use wildmatch::WildMatch;
+
+pub use self::messages::KEY;
+use self::{messages::Rows, reading::Reader};
+use crate::{
+    Declared,
+    client::{Cluster, blocking},
+};
+
+const QUEUED_MESSAGES: usize = 4;
+
+pub struct KafkaSource {
+    pub cluster: Arc<Cluster>,
+    pub declared: Declared,
+    pub skips_invalid: bool,
+    pub skips_lost: bool,
+}
+
+impl KafkaSource {
+    fn rows(&self, topic: &str) -> Rows {
+        let declared = self.declared.iter().filter(|(glob, _)| WildMatch::new(glob).matches(topic));
+        Rows::new(topic, declared.flat_map(|(_, columns)| columns), self.skips_invalid)
+    }
+}
+
+#[async_trait]
+impl Source for KafkaSource {
+    fn is_snapshot(&self) -> bool {
+        false
+    }
+
+    fn is_log(&self) -> bool {
+        true
+    }
+
+    async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
+        let cluster = self.cluster.clone();
+        let topics = blocking(move || cluster.consumer()?.topics()).await?;
+        Ok(topics.keys().filter(|topic| !is_internal(topic)).map(|topic| self.rows(topic).schema).collect())
+    }
+
+    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+        let cursors = match &request.cursors {
+            Some(table) => Some(SavedCursors::load(table).await?),
+            None => None,
+        };
+        let (cluster, topics) = (self.cluster.clone(), request.tables.iter().map(|it| self.rows(&it.name)).collect());
+        let ((sender, messages), skips_lost) = (mpsc::channel(QUEUED_MESSAGES), self.skips_lost);
+        // It ends when it finds that nobody listens.
+        std::thread::spawn(move || {
+            let outcome = Reader::start(&cluster, topics, cursors, &request, skips_lost, &sender).and_then(Reader::run);
+            drop(sender.blocking_send(outcome.map(|()| None)));
+        });
+        Ok(Box::new(TopicReading(messages)))
+    }
+}
+
+/// The broker's own, and the engine's.
+pub fn is_internal(topic: &str) -> bool {
+    ["__", "dk_state_", "dk_runs_", "dk_shards_"].iter().any(|start| topic.starts_with(start))
+}
+
+struct TopicReading(mpsc::Receiver<Result<Option<Message>>>);
+
+#[async_trait]
+impl Reading for TopicReading {
+    async fn next(&mut self) -> Result<Option<Message>> {
+        self.0.recv().await.context("the reader of the topics ended before their messages did")?
+    }
+}

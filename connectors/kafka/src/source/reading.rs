@@ -1,0 +1,178 @@
+//! One read, on a thread of its own: up to where the partitions ended when it began, or for ever.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use datakit_connector::{
+    Error, Message, ReadRequest,
+    state::{Entries, SavedCursors},
+};
+use rdkafka::{Message as _, message::BorrowedMessage};
+use tokio::sync::mpsc::Sender;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::{is_internal, messages::Rows, offsets::Offsets};
+use crate::client::{Cluster, Consumer, POLL, STALL};
+
+/// How often a stream looks for new topics and partitions, and so finds out that the brokers are gone.
+const INSPECTION_INTERVAL: Duration = Duration::from_secs(10);
+
+type Out = Sender<Result<Option<Message>>>;
+
+struct Topic {
+    rows: Rows,
+    offsets: Offsets,
+    /// For a read that ends: the offset past the last one of each partition.
+    ends: Option<Vec<i64>>,
+}
+
+pub struct Reader<'a> {
+    consumer: Arc<Consumer>,
+    topics: BTreeMap<String, Topic>,
+    /// Every topic of the cluster, and its number of partitions.
+    listed: BTreeMap<String, i32>,
+    cursors: Option<SavedCursors>,
+    request: &'a ReadRequest,
+    out: &'a Out,
+}
+
+fn key(topic: &str) -> String {
+    format!("kafka/{topic}")
+}
+
+fn list(consumer: &Consumer) -> Result<BTreeMap<String, i32>> {
+    Ok(consumer.topics()?.into_iter().filter(|(topic, _)| !is_internal(topic)).collect())
+}
+
+fn send(out: &Out, message: Message) -> Result<()> {
+    out.blocking_send(Ok(Some(message))).ok().context("the messages are no longer wanted")
+}
+
+impl<'a> Reader<'a> {
+    pub fn start(
+        cluster: &Arc<Cluster>,
+        wanted: Vec<Rows>,
+        cursors: Option<SavedCursors>,
+        request: &'a ReadRequest,
+        skips_lost: bool,
+        out: &'a Out,
+    ) -> Result<Reader<'a>> {
+        let (consumer, mut topics) = (cluster.consumer()?, BTreeMap::new());
+        let listed = list(&consumer)?;
+        for mut rows in wanted.into_iter().filter(|rows| request.shard.is_none_or(|shard| shard.owns(&rows.topic))) {
+            let name = rows.topic.clone();
+            let bounds =
+                consumer.bounds(&name, *listed.get(&name).with_context(|| format!("topic {name:?} is gone"))?)?;
+            let lost = |what: String| match skips_lost {
+                true => send(out, Message::Note(format!("topic {name}: {what}"))),
+                false => {
+                    bail!("{what}; raise its retention, and to go on without them, set skip_lost: true in the Store")
+                }
+            };
+            let saved = cursors.as_ref().and_then(|cursors| cursors.get(&key(&name)));
+            let offsets = Offsets::resume(saved, &bounds, lost).with_context(|| format!("topic {name:?}"))?;
+            // With no cursor, where the partitions start tells this read from one that came before a reset.
+            rows.resume_from(format!(
+                "{:x}",
+                xxh3_128(saved.map_or(serde_json::to_string(&offsets)?, String::from).as_bytes())
+            ));
+            send(out, Message::Table(rows.schema.clone()))?;
+            let ends = request.checkpoint_interval.is_none().then(|| bounds.iter().map(|bounds| bounds.end).collect());
+            topics.insert(name, Topic { rows, offsets, ends });
+        }
+        consumer.start_at(topics.iter().flat_map(|(name, topic)| {
+            topic
+                .offsets
+                .partitions
+                .iter()
+                .map(move |(partition, position)| (name.as_str(), *partition, position.start()))
+        }))?;
+        Ok(Reader { consumer: Arc::new(consumer), topics, listed, cursors, request, out })
+    }
+
+    pub fn run(mut self) -> Result<()> {
+        let [mut progressed, mut looked, mut saved, mut inspected] = [Instant::now(); 4];
+        let (consumer, mut count) = (self.consumer.clone(), 0);
+        let mut unfinished = self.unfinished()?;
+        while !self.out.is_closed() {
+            let is_enough = self.request.limit.is_some_and(|limit| count >= limit && self.topics.len() == 1);
+            if self.request.checkpoint_interval.is_none() && (unfinished.is_empty() || is_enough) {
+                return self.checkpoint();
+            }
+            if let Some(message) = consumer.next()?
+                && self.take(&message)?
+            {
+                (count, progressed) = (count + 1, Instant::now());
+            }
+            let Some(interval) = self.request.checkpoint_interval else {
+                if looked.elapsed() >= POLL {
+                    (unfinished, looked) = (self.unfinished()?, Instant::now());
+                    ensure!(unfinished.is_empty() || progressed.elapsed() < STALL, consumer.stalled());
+                }
+                continue;
+            };
+            if saved.elapsed() >= interval {
+                self.checkpoint()?;
+                saved = Instant::now();
+                if inspected.elapsed() >= INSPECTION_INTERVAL {
+                    ensure!(
+                        list(&consumer)? == self.listed,
+                        Error::Outdated("there are other topics or partitions now".into())
+                    );
+                    inspected = Instant::now();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether it is one of this read's.
+    fn take(&mut self, message: &BorrowedMessage) -> Result<bool> {
+        let (name, partition, offset) = (message.topic(), message.partition(), message.offset());
+        let Topic { rows, offsets, ends } = self.topics.get_mut(name).context("a message is of an unknown topic")?;
+        let position = offsets.partitions.get_mut(&partition).context("a message is of an unknown partition")?;
+        if ends.as_ref().is_some_and(|ends| offset >= ends[partition as usize]) {
+            return Ok(false);
+        }
+        let is_new = position.take(offset, message.timestamp().to_millis());
+        if is_new.with_context(|| format!("topic {name:?}, partition {partition}"))? {
+            rows.push(message)?;
+            if rows.is_full() {
+                rows.finish()?.into_iter().try_for_each(|message| send(self.out, message))?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Moves past markers and aborted messages, and returns the topics that have not reached their ends.
+    fn unfinished(&mut self) -> Result<BTreeSet<String>> {
+        let read =
+            BTreeMap::from_iter(self.consumer.positions()?.into_iter().map(|(topic, at, next)| ((topic, at), next)));
+        let mut unfinished = BTreeSet::new();
+        for (name, Topic { offsets, ends, .. }) in &mut self.topics {
+            for (partition, position) in &mut offsets.partitions {
+                let end = ends.as_ref().map_or(i64::MAX, |ends| ends[*partition as usize]);
+                let read = read.get(&(name.clone(), *partition)).copied().unwrap_or(position.start());
+                position.next = position.next.max(read.min(end));
+                unfinished.extend((read < end).then(|| name.clone()));
+            }
+        }
+        Ok(unfinished)
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        self.unfinished()?;
+        let mut moved = Entries::new();
+        for (name, Topic { rows, offsets, .. }) in &mut self.topics {
+            rows.finish()?.into_iter().chain(rows.notes()).try_for_each(|message| send(self.out, message))?;
+            moved.insert(key(name), serde_json::to_string(offsets)?);
+        }
+        let Some(cursors) = &mut self.cursors else { return Ok(()) };
+        moved.retain(|key, value| cursors.get(key) != Some(value));
+        if moved.is_empty() { Ok(()) } else { send(self.out, Message::Checkpoint(cursors.advance(moved)?)) }
+    }
+}

@@ -1,0 +1,144 @@
+//! Change records at a table: which are still to be applied, and from those in the stage, the last word on each key.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, bail};
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use datakit_connector::{
+    Round,
+    changes::{self, Applied, Changes, OPERATION, UNCHANGED},
+    state::{cursor_schema, record},
+};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{
+    apply,
+    load::{Load, ORDER},
+    merge::Merge,
+};
+use crate::{
+    connection::Connection,
+    sql::{self, identifier, literal},
+    state,
+};
+
+#[derive(Default)]
+pub struct Staged {
+    applied: Applied,
+    /// Not only a copy, so a key may come twice.
+    has_log: bool,
+    /// The columns that some record lacks, as the records name them.
+    unchanged: BTreeSet<String>,
+}
+
+/// A state table beside the tables: for each, its oid and its position.
+fn positions(round: &Round) -> SchemaRef {
+    cursor_schema(&format!("dk_state_applied_{:016x}", xxh3_64(round.source_name.as_bytes())))
+}
+
+async fn oid(connection: &Connection, load: &Load) -> Result<String> {
+    Ok(connection.value(&format!("SELECT to_regclass({})::oid", literal(&load.name))).await?.unwrap_or_default())
+}
+
+impl Staged {
+    pub async fn start(connection: &Connection, round: &Round, load: &Load) -> Result<Staged> {
+        connection.run(&sql::lock_against_other_runs(&load.name)).await?;
+        let (saved, oid) =
+            (state::read(connection, Some(&load.schema), &positions(round)).await?, oid(connection, load).await?);
+        let position =
+            saved.get(&load.target.name).and_then(|text| text.strip_prefix(&format!("{oid} "))?.parse().ok());
+        Ok(Staged { applied: Applied::at(position), ..Staged::default() })
+    }
+
+    /// The records to stage, and whether all that the table and the stage hold is to go first.
+    pub fn admit(&mut self, rows: &RecordBatch) -> Result<(RecordBatch, bool)> {
+        let all = Changes::new(rows.clone())?;
+        let (changes, truncates) = self.applied.admit(&all)?;
+        self.has_log |= !all.is_copy();
+        for row in 0..changes.batch.num_rows() {
+            self.unchanged.extend(changes.unchanged(row)?);
+        }
+        Ok((changes.batch, truncates))
+    }
+
+    pub async fn save_position(&self, connection: &Connection, round: &Round, load: &Load) -> Result<()> {
+        let Some(position) = self.applied.position() else { return Ok(()) };
+        let entry = (load.target.name.clone(), format!("{} {position}", oid(connection, load).await?));
+        state::save(connection, Some(&load.schema), &[record(&positions(round), &[entry].into())?]).await
+    }
+
+    /// Leaves one record for each key, with every value in place.
+    pub async fn fold(&self, connection: &Connection, merge: &Merge<'_>) -> Result<()> {
+        if !self.has_log || merge.load.staged_rows == 0 {
+            return Ok(());
+        }
+        let (stage, key) = (&merge.load.stage, sql::list(merge.key.iter().map(|name| identifier(name))));
+        if !self.unchanged.is_empty() {
+            connection
+                .run(&format!("CREATE INDEX ON {stage} ({key}, {ORDER}); CREATE INDEX ON {stage} ({ORDER})"))
+                .await?;
+        }
+        let written =
+            || self.unchanged.iter().filter(|it| merge.casts.iter().any(|cast| cast.name == sql::stored_name(it)));
+        for column in written() {
+            fill(connection, merge, column).await?;
+        }
+        apply::drop_earlier_rows(connection, stage, &key).await?;
+        for column in written() {
+            check_filled(connection, stage, column, "true").await?;
+        }
+        Ok(())
+    }
+}
+
+fn lacks(alias: &str, column: &str) -> String {
+    let (name, listed) = (identifier(column), literal(column));
+    format!("({alias}.{name} IS NULL AND coalesce({alias}.{UNCHANGED}::jsonb ? {listed}, false))")
+}
+
+/// A value that was not sent is never null.
+async fn check_filled(connection: &Connection, stage: &str, column: &str, among: &str) -> Result<()> {
+    if connection.is_true(&format!("EXISTS (SELECT FROM {stage} s WHERE {among} AND {})", lacks("s", column))).await? {
+        bail!(changes::lacks_row(column));
+    }
+    Ok(())
+}
+
+/// First where a key has changed, one at a time, as each may take its value from the one before. Then the last records.
+async fn fill(connection: &Connection, merge: &Merge<'_>, column: &str) -> Result<()> {
+    let (stage, table, name) = (&merge.load.stage, &merge.load.name, identifier(column));
+    let wire = &merge.load.column(sql::stored_name(column)).context("a change names an unknown column")?.wire;
+    let key = || merge.key.iter().map(|name| identifier(name));
+    let same = |a: &str, b: &str| sql::joined(key().map(|name| format!("{a}.{name} = {b}.{name}")), " AND ");
+    // What the row with the key of `row` held before that record.
+    let earlier = |row: &str| {
+        let in_table = merge.casts.iter().filter(|cast| merge.key.contains(&cast.name)).map(|cast| {
+            format!("t.{0} = (SELECT {1} FROM (SELECT {row}.{0}) staged)", identifier(&cast.name), cast.expression)
+        });
+        format!(
+            "coalesce(
+               (SELECT e.{name} FROM {stage} e WHERE {} AND e.{ORDER} < {row}.{ORDER} AND e.{OPERATION} <> 'delete'
+                  AND NOT {} ORDER BY e.{ORDER} DESC LIMIT 1),
+               (SELECT t.{name}::{wire} FROM {table} t WHERE {}))",
+            same("e", row),
+            lacks("e", column),
+            sql::joined(in_table, " AND ")
+        )
+    };
+    let (is_moved, is_lacking) = (format!("s.{OPERATION} = 'insert'"), lacks("s", column));
+    let moves = format!(
+        "DECLARE _dk_row record; BEGIN
+           FOR _dk_row IN SELECT p.{ORDER}, {} FROM {stage} s JOIN {stage} p ON p.{ORDER} = s.{ORDER} - 1
+               WHERE {is_moved} AND {is_lacking} ORDER BY s.{ORDER} LOOP
+             UPDATE {stage} s SET {name} = {} WHERE s.{ORDER} = _dk_row.{ORDER} + 1;
+           END LOOP;
+         END",
+        sql::list(key().map(|name| format!("p.{name}"))),
+        earlier("_dk_row")
+    );
+    connection.run(&format!("DO {}", literal(&moves))).await?;
+    check_filled(connection, stage, column, &is_moved).await?;
+    let is_last = format!("NOT EXISTS (SELECT FROM {stage} l WHERE {} AND l.{ORDER} > s.{ORDER})", same("l", "s"));
+    connection.run(&format!("UPDATE {stage} s SET {name} = {} WHERE {is_lacking} AND {is_last}", earlier("s"))).await
+}

@@ -1,0 +1,94 @@
+//! The messages of PostgreSQL's output plugin, in version 1 of its protocol, with values as text.
+
+use anyhow::{Context, Result, bail};
+use bytes::Buf;
+
+use super::wire::MALFORMED;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cell<'a> {
+    Null,
+    /// A large value that the update did not touch.
+    Unchanged,
+    Text(&'a [u8]),
+}
+
+pub type Tuple<'a> = Vec<Cell<'a>>;
+
+/// A name, the oid of a type, and its modifier.
+pub type RelationColumn = (String, u32, i32);
+
+#[derive(Debug, PartialEq)]
+pub enum Event<'a> {
+    /// With the position of the commit.
+    Begin(u64),
+    /// With the position just past it.
+    Commit(u64),
+    /// Comes before a table's first change, and after its definition may have changed.
+    Relation(u32, Vec<RelationColumn>),
+    /// An insert has only `new`, and a delete only `old`. Of `old`, perhaps only the key is sent.
+    Change {
+        relation: u32,
+        is_update: bool,
+        old: Option<Tuple<'a>>,
+        new: Option<Tuple<'a>>,
+    },
+    Truncate(Vec<u32>),
+    Other,
+}
+
+pub fn parse(mut message: &[u8]) -> Result<Event<'_>> {
+    let bytes = &mut message;
+    Ok(match bytes.try_get_u8()? {
+        b'B' => Event::Begin(bytes.try_get_u64()?),
+        b'C' => {
+            let (_flags, _start) = (bytes.try_get_u8()?, bytes.try_get_u64()?);
+            Event::Commit(bytes.try_get_u64()?)
+        }
+        b'R' => {
+            let oid = bytes.try_get_u32()?;
+            let (_schema, _name, _identity) = (string(bytes)?, string(bytes)?, bytes.try_get_u8()?);
+            let columns = (0..bytes.try_get_u16()?).map(|_| {
+                let _flags = bytes.try_get_u8()?;
+                Ok((string(bytes)?, bytes.try_get_u32()?, bytes.try_get_i32()?))
+            });
+            Event::Relation(oid, columns.collect::<Result<_>>()?)
+        }
+        kind @ (b'I' | b'U' | b'D') => {
+            let (relation, mut old, mut new) = (bytes.try_get_u32()?, None, None);
+            while let Ok(which) = bytes.try_get_u8() {
+                *(if which == b'N' { &mut new } else { &mut old }) = Some(tuple(bytes)?);
+            }
+            Event::Change { relation, is_update: kind == b'U', old, new }
+        }
+        b'T' => {
+            let (count, _options) = (bytes.try_get_u32()?, bytes.try_get_u8()?);
+            Event::Truncate((0..count).map(|_| bytes.try_get_u32()).collect::<Result<_, _>>()?)
+        }
+        b'O' | b'Y' => Event::Other,
+        _ => bail!(MALFORMED),
+    })
+}
+
+fn string(bytes: &mut &[u8]) -> Result<String> {
+    let (text, rest) = bytes.split_at(memchr::memchr(0, bytes).context(MALFORMED)?);
+    *bytes = &rest[1..];
+    Ok(str::from_utf8(text)?.into())
+}
+
+fn tuple<'a>(bytes: &mut &'a [u8]) -> Result<Tuple<'a>> {
+    let count = bytes.try_get_u16()?;
+    let mut cells = Vec::with_capacity(count.into());
+    for _ in 0..count {
+        cells.push(match bytes.try_get_u8()? {
+            b'n' => Cell::Null,
+            b'u' => Cell::Unchanged,
+            b't' => {
+                let length = bytes.try_get_u32()? as usize;
+                Cell::Text(bytes.split_off(..length).context(MALFORMED)?)
+            }
+            _ => bail!(MALFORMED),
+        });
+    }
+    Ok(cells)
+}

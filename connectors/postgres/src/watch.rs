@@ -1,0 +1,109 @@
+//! Tokens that differ once a table has changed, from what the server counts anyway, and the lag of slots.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, anyhow};
+use serde::Deserialize;
+
+use crate::{
+    Postgres, catalog,
+    connection::{Connection, explain},
+    replication,
+    source::{self, Database},
+    sql,
+};
+
+const QUERY_TIMEOUT: &str = "1min";
+
+impl Postgres {
+    /// For each table, by the name that a source gives it: its token, or why it has none.
+    pub async fn table_tokens(&self) -> Result<BTreeMap<String, Result<String, String>>> {
+        #[derive(Deserialize)]
+        struct Leaf {
+            oid: u32,
+            token: String,
+        }
+        let connection = self.read_only().await?;
+        let fix = "set spec.watch.query to one whose answer changes with the data";
+        let counts = connection.is_true("NOT pg_is_in_recovery() AND current_setting('track_counts')::bool").await?;
+        // Counters that start again could come back to the same numbers.
+        let query = format!(
+            "SELECT c.oid::int8, concat_ws(' ', c.oid, c.relfilenode, pg_stat_get_tuples_inserted(c.oid),
+               pg_stat_get_tuples_updated(c.oid), pg_stat_get_tuples_deleted(c.oid), pg_postmaster_start_time(),
+               (SELECT stats_reset FROM pg_stat_database WHERE datname = current_database()),
+               (SELECT json_agg(ROW(attname, atttypid, atttypmod) ORDER BY attnum) FROM pg_attribute
+                WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped)) AS token
+             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+             WHERE c.relkind IN ('r', 'p', 'm') AND {}",
+            catalog::ALL
+        );
+        let leaves = BTreeMap::from_iter(connection.rows(&query).await?.into_iter().map(|it: Leaf| (it.oid, it.token)));
+        let database = Database::read(&connection).await?;
+        finish(connection).await?;
+        let tokens = database.tables().map(|table| {
+            if !counts {
+                let why = format!("the server counts no changes, as it is a standby or track_counts is off; {fix}");
+                return (source::table_name(table), Err(why));
+            }
+            let members = database.family(table).into_values().map(|member| {
+                let token = leaves.get(&member.oid);
+                token.ok_or_else(|| {
+                    format!("{} is a view or a foreign table, which counts no changes; {fix}", member.name)
+                })
+            });
+            (source::table_name(table), members.collect::<Result<Vec<_>, _>>().map(|tokens| sql::joined(tokens, "\n")))
+        });
+        Ok(tokens.collect())
+    }
+
+    /// A hash of the rows that each query gives, in any order. Each has a read-only transaction of its own.
+    pub async fn query_tokens(&self, queries: &[&str]) -> Result<Vec<Result<String>>> {
+        let (connection, mut tokens) = (self.read_only().await?, Vec::new());
+        for query in queries {
+            let hashed = format!(
+                "SELECT encode(sha256(textsend(coalesce(string_agg(q::text, E'\\n' ORDER BY q::text), ''))), 'hex')
+                 FROM (SELECT ROW(_dk_watched.*) AS q FROM (\n{}\n) _dk_watched) _dk_rows",
+                query.trim_end().trim_end_matches(';')
+            );
+            // This protocol takes one statement only, so the query cannot end the transaction.
+            let rows = connection.client.query_typed(&hashed, &[]).await.map_err(explain);
+            let token = rows.and_then(|rows| Ok(rows.first().ok_or_else(|| anyhow!("it gave no row"))?.try_get(0)?));
+            tokens.push(token.context("spec.watch.query"));
+            connection.run(&format!("ROLLBACK; {}", self.begin_read_only(&connection))).await?;
+        }
+        finish(connection).await.map(|()| tokens)
+    }
+
+    /// For each slot of a Transform in this database: the bytes of log that it has yet to confirm.
+    pub async fn slot_lags(&self) -> Result<BTreeMap<String, u64>> {
+        #[derive(Deserialize)]
+        struct Slot {
+            name: String,
+            lag: u64,
+        }
+        let [end, confirmed] = ["pg_current_wal_lsn()", "confirmed_flush_lsn"].map(replication::position);
+        let query = format!(
+            "SELECT slot_name AS name, greatest({end} - {confirmed}, 0) AS lag FROM pg_replication_slots
+             WHERE database = current_database() AND slot_name ~ '^dk_.*_[0-9a-f]{{16}}_[0-9]+$'"
+        );
+        let connection = self.read_only().await?;
+        let slots: Vec<Slot> = connection.rows(&query).await?;
+        finish(connection).await.map(|()| slots.into_iter().map(|slot| (slot.name, slot.lag)).collect())
+    }
+
+    async fn read_only(&self) -> Result<Connection> {
+        let connection = self.server.connect().await?;
+        connection.run(&self.begin_read_only(&connection)).await.map(|()| connection)
+    }
+
+    fn begin_read_only(&self, connection: &Connection) -> String {
+        let begin = self.server.begin(connection, "ISOLATION LEVEL REPEATABLE READ, READ ONLY");
+        format!("{begin} SET LOCAL statement_timeout = '{QUERY_TIMEOUT}'; {}", self.server.set_search_path())
+    }
+}
+
+async fn finish(connection: Connection) -> Result<()> {
+    connection.run("ROLLBACK").await?;
+    connection.close().await;
+    Ok(())
+}

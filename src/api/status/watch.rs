@@ -1,0 +1,65 @@
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::api::is_default;
+
+/// What a Store's watcher has found.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct WatcherStatus {
+    /// Its Jobs that have ended. The next one's name comes from it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub job_count: i64,
+    /// Why it is not running.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    /// When it starts again, after a crash.
+    #[schemars(with = "Option<String>")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry_at: Option<Timestamp>,
+    /// By DataSet.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub datasets: BTreeMap<String, LastLook>,
+    /// For each Transform's replication slot in the database, by name: the bytes of log that it is behind.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub slots: BTreeMap<String, i64>,
+    /// Why the slots could not be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot_error: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct LastLook {
+    /// It differs once the data has changed, and is empty while there is none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+    /// Why the last look failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ReplicationStatus {
+    /// The slot's name on the server.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot: Option<String>,
+    /// The bytes of log that it is behind, and that the server has to keep. Only large changes are reported.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lag_bytes: Option<i64>,
+    /// Why the lag is not known, or may be out of date.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+}
+
+impl std::fmt::Display for ReplicationStatus {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let lag = self.slot.as_ref().zip(self.lag_bytes);
+        let lag = lag.map(|(slot, bytes)| format!("the slot {slot} is {} MiB behind", bytes >> 20));
+        out.write_str(&Vec::from_iter(lag.into_iter().chain(self.message.clone())).join("; "))
+    }
+}

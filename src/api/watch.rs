@@ -1,0 +1,106 @@
+//! Noticing that data has changed: the fields, what a watcher is told, and what it answers.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{PodOptions, digest, duration, is_default, schema};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Watch {
+    /// How often to look. Defaults to 1m.
+    #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interval: Option<String>,
+    /// A change counts only once the data has stayed the same for this long.
+    #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub quiet_period: Option<String>,
+    /// For files: only this one is looked at, such as `_SUCCESS`. It is a path under the prefix.
+    #[schemars(length(min = 1, max = 1024))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub marker: Option<String>,
+    /// For PostgreSQL: a read-only query whose answer changes when the data does. Views and standbys need one.
+    #[schemars(length(min = 1, max = 4096))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub query: Option<String>,
+}
+
+impl Watch {
+    pub const DEFAULT_INTERVAL: Duration = Duration::from_secs(60);
+
+    pub fn interval(&self) -> Duration {
+        duration::optional(self.interval.as_ref()).map_or(Watch::DEFAULT_INTERVAL, |it| it.unsigned_abs())
+    }
+
+    pub fn quiet_period(&self) -> Duration {
+        duration::optional(self.quiet_period.as_ref()).unwrap_or_default().unsigned_abs()
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct WatcherOptions {
+    /// The pod's service account.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service_account_name: Option<String>,
+    /// As a Transform's `pod`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pod: Option<Box<PodOptions>>,
+}
+
+/// What the operator knows already. The watcher ends when it finds otherwise.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WatchSpec {
+    /// One for each input of the run spec.
+    pub datasets: Vec<WatchedData>,
+    /// Set if replication slots are to be looked at.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slots: Option<WatchedSlots>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WatchedData {
+    #[serde(flatten)]
+    pub watch: Watch,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+    /// The [`error_digest`] of the last look, if that failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WatchedSlots {
+    /// In bytes, by slot.
+    pub lags: BTreeMap<String, u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+/// What differs from the [`WatchSpec`], or as much of that as fits. The next watcher finds the rest.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WatchReport {
+    /// By the index of the DataSet. An empty token says that there is no data.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tokens: BTreeMap<usize, String>,
+    /// Each error, and the indexes of the DataSets that it is about.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub errors: BTreeMap<String, Vec<usize>>,
+    /// Set if the slots could be read and there is news of them. A slot with no lag is gone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slots: Option<BTreeMap<String, Option<u64>>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot_error: Option<String>,
+}
+
+/// Errors that differ only in their numbers, such as a port or a time, are one.
+pub fn error_digest(error: &str) -> String {
+    digest(&error.replace(|it: char| it.is_ascii_hexdigit(), ""))
+}

@@ -1,0 +1,206 @@
+//! Keeps a Store's watcher running, and takes what it finds to DataSets and Transforms.
+//!
+//! One write to the Store's status records a report and retires its Job. A report that is lost costs nothing: the next
+//! watcher is given the same tokens, and finds the same difference.
+
+use datakit_connector_postgres::slot_prefix;
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Request, Step, declarations};
+use crate::{
+    api::{
+        DataSetSpec, StoreSpec, WatchReport,
+        built_in::BuiltIn,
+        limits,
+        status::{
+            DataSetStatus, Reason, ReplicationStatus, Revision, Run, Stamp, StoreStatus, Truth, WATCHED, WatcherStatus,
+        },
+    },
+    resolve::{AnyStatus, Catalog, Key, Object, Plan, Resolver, Settings, watch::check_watch},
+    trigger::{Children, JobFacts, JobState, PodState},
+    workload::{self, Watcher},
+};
+
+const RETRY_PAUSE: SignedDuration = SignedDuration::from_secs(30);
+/// DataSets that are applied together should get one watcher, not one each.
+const SETTLING: SignedDuration = SignedDuration::from_secs(2);
+
+pub struct StoreContext<'a> {
+    pub settings: &'a Settings,
+    /// The watcher's Jobs and pods.
+    pub children: &'a Children,
+    /// Some Transform follows its log.
+    pub is_replicated: bool,
+    /// Why the API server refused the watcher's Job, until it is time to ask again.
+    pub refusal: Option<&'a str>,
+    pub now: Timestamp,
+}
+
+/// As [`store`](super::store), and with the Store's watcher.
+pub fn watched_store(context: &StoreContext, resolver: &Resolver, key: &Key, store: &Object<StoreSpec>) -> Step {
+    let step = declarations::store(resolver, key, store, context.now);
+    // A broken reference leaves a running watcher alone.
+    let Some(resolved) = resolver.store(key).ok().filter(|_| step.request.is_none()) else { return step };
+    let (watched, stored) = (resolver.watched(key, &resolved.connector.type_), store.status.watcher.as_deref());
+    let mut status = stored.cloned().unwrap_or_default();
+    status.datasets.retain(|name, _| watched.iter().any(|(key, ..)| key.name == name));
+    // A slot that its Transform has left behind is the one to worry about.
+    let looks_at_slots = (context.is_replicated || !status.slots.is_empty())
+        && BuiltIn::named(&resolved.connector.type_) == Some(BuiltIn::Postgres);
+    if !looks_at_slots {
+        (status.slots, status.slot_error) = Default::default();
+    }
+    let datasets = Vec::from_iter(watched.iter().map(|(key, _, spec)| (*key, *spec)));
+    let watcher = Watcher {
+        store: &resolved,
+        meta: &store.meta,
+        settings: context.settings,
+        datasets: &datasets,
+        looks_at_slots,
+    };
+    let wanted = (looks_at_slots || !datasets.is_empty()).then(|| watcher.job(&status));
+    let name = wanted.iter().flatten().find_map(|job| job.metadata.name.clone());
+    let live = context.children.jobs.iter().find(|job| Some(&job.name) == name.as_ref());
+    match (&wanted, live) {
+        (_, Some(job)) => follow(context, job, &datasets, &mut status),
+        (Some(Err(why)), _) => status.problem = Some(why.clone()),
+        _ if status.retry_at.is_some() => {}
+        _ => {
+            status.problem =
+                context.refusal.map(|why| format!("the API server refused its Job: {why}")).or(status.problem)
+        }
+    }
+    status.problem = status.problem.map(limits::clip);
+    let status = wanted.is_some().then_some(status);
+    if status.as_ref() != stored {
+        let status = StoreStatus { watcher: status.map(Box::new), ..store.status.clone() };
+        return Step {
+            urgent: true,
+            ..Step::write_status(&store.status.conditions, AnyStatus::Store(Box::new(status)))
+        };
+    }
+    let request = |request| Step { request: Some(request), ..Step::default() };
+    if let Some(retired) = context.children.jobs.iter().find(|job| !job.deleted && Some(&job.name) != name.as_ref()) {
+        return request(Request::DeleteJob(retired.name.clone()));
+    }
+    let (Some(Ok(job)), Some(name), None, None) = (wanted, name, live, context.refusal) else { return Step::default() };
+    let settled = watched.iter().map(|(_, dataset, _)| dataset.meta.created + SETTLING);
+    match settled.filter(|time| *time <= context.now + SETTLING).chain(stored.and_then(|it| it.retry_at)).max() {
+        Some(time) if time > context.now => Step { wake_at: Some(time), ..Step::default() },
+        _ => {
+            let stamp = Stamp { run: Run { job: name, ..Run::default() }, ..Stamp::default() };
+            request(Request::CreateJob(Box::new(job), Box::new(stamp)))
+        }
+    }
+}
+
+fn follow(context: &StoreContext, job: &JobFacts, datasets: &[(&Key, &DataSetSpec)], status: &mut WatcherStatus) {
+    let pods = || context.children.pods_of(&job.name);
+    let exit = pods().find_map(|pod| pod.exit());
+    let failure = match (exit, exit.and_then(|exit| exit.report.as_ref()?.watch.as_deref())) {
+        (_, Some(report)) => {
+            record(report, datasets, status);
+            None
+        }
+        (Some(exit), _) if exit.reason == Reason::Evicted => None,
+        (Some(exit), _) => Some(exit.message.clone().unwrap_or("it ended with no report".into())),
+        // The pod of a Job that has ended is about to say why.
+        _ if job.deleted
+            || (job.state != JobState::Active && pods().next().is_none())
+            || pods().any(|pod| pod.deleted_by.is_some()) =>
+        {
+            None
+        }
+        _ => {
+            let problem = pods().find_map(|pod| pod.problem.clone()).or(job.refusal.clone());
+            if pods().any(|pod| pod.state == PodState::Running) {
+                (status.problem, status.retry_at) = (None, None);
+            } else if problem.is_some() {
+                status.problem = problem;
+            }
+            return;
+        }
+    };
+    status.job_count += 1;
+    (status.retry_at, status.problem) = (failure.is_some().then(|| context.now + RETRY_PAUSE), failure);
+}
+
+fn record(report: &WatchReport, datasets: &[(&Key, &DataSetSpec)], status: &mut WatcherStatus) {
+    let tokens = report.tokens.iter().map(|(index, token)| (index, Ok(token)));
+    let errors = report.errors.iter().flat_map(|(error, indexes)| indexes.iter().map(move |index| (index, Err(error))));
+    for (key, found) in tokens.chain(errors).filter_map(|(index, found)| Some((datasets.get(*index)?.0, found))) {
+        let last = status.datasets.entry(key.name.to_string()).or_default();
+        (last.token, last.error) = (found.ok().cloned().or(last.token.take()), found.err().cloned());
+    }
+    for (slot, lag) in report.slots.iter().flatten() {
+        match lag {
+            Some(lag) => status.slots.insert(slot.clone(), *lag as i64),
+            None => status.slots.remove(slot),
+        };
+    }
+    if report.slots.is_some() || report.slot_error.is_some() {
+        status.slot_error = report.slot_error.clone();
+    }
+}
+
+fn watcher_of<'a>(catalog: &'a Catalog, store: &Key) -> Option<&'a WatcherStatus> {
+    catalog.get::<StoreSpec>(store)?.status.watcher.as_deref()
+}
+
+/// Counts a token that the DataSet has not counted yet, and sets Watched.
+pub(super) fn count_change(
+    (catalog, resolver): (&Catalog, &Resolver),
+    key: &Key,
+    spec: &DataSetSpec,
+    (status, conditions): (&mut DataSetStatus, &mut Revision),
+    now: Timestamp,
+) {
+    let Some(watch) = &spec.watch else { return };
+    let (store, watcher) = (key.sibling(&spec.store), watcher_of(catalog, &key.sibling(&spec.store)));
+    let last = watcher.and_then(|watcher| watcher.datasets.get(key.name.as_str()));
+    if let Some(token) = last.and_then(|last| last.token.as_ref()) {
+        if status.watch_token.as_deref().unwrap_or_default() != token {
+            status.revision += 1;
+            (status.last_updated, status.updated_by, status.rows) = (Some(now), Some("watch".into()), None);
+        }
+        status.watch_token = Some(token.clone());
+    }
+    let suits = resolver.store(&store).map_err(|fault| fault.at("store", &spec.store));
+    let problem =
+        watcher.and_then(|it| it.problem.as_ref()).map(|why| format!("the watcher of store {:?}: {why}", spec.store));
+    let (truth, reason, message) = match (
+        suits.and_then(|store| check_watch(spec, watch, &store.connector.type_)),
+        problem.or(last.and_then(|last| last.error.clone())),
+    ) {
+        (Err(fault), _) => (Truth::False, fault.reason, fault.message),
+        (_, Some(error)) => (Truth::False, Reason::WatchFailed, error),
+        _ if last.is_none() => (Truth::Unknown, Reason::WatchStarting, "the Store's watcher has not looked yet".into()),
+        _ => (
+            Truth::True,
+            Reason::Watching,
+            format!("it is looked at every {}", watch.interval.as_deref().unwrap_or("1m")),
+        ),
+    };
+    conditions.set(WATCHED, truth, reason, &message);
+}
+
+/// The Store of a Transform's slot, if that Store's watcher has its credentials.
+pub fn replicated_store(plan: &Plan) -> Option<Key> {
+    plan.log_store().filter(|used| plan.spec.replicates() && used.cell.is_none()).map(|used| used.store.key.clone())
+}
+
+pub(super) fn replication(catalog: &Catalog, plan: &Plan) -> Option<ReplicationStatus> {
+    if !plan.spec.replicates() {
+        return None;
+    }
+    let Some(store) = replicated_store(plan) else {
+        let message = Some("the lag is not measured in another cell's Store".into());
+        return Some(ReplicationStatus { message, ..ReplicationStatus::default() });
+    };
+    let (watcher, prefix) = (watcher_of(catalog, &store), slot_prefix(&workload::run_spec(plan).source_name()));
+    let slot = watcher.and_then(|watcher| watcher.slots.iter().find(|(slot, _)| slot.starts_with(&prefix)));
+    let problem = watcher.and_then(|watcher| watcher.problem.as_ref().or(watcher.slot_error.as_ref()));
+    let problem = problem.map(|why| limits::clip(format!("the watcher of store {:?}: {why}", store.name)));
+    let message = problem.or(slot.is_none().then(|| "no slot has been seen yet".into()));
+    Some(ReplicationStatus { slot: slot.map(|it| it.0.clone()), lag_bytes: slot.map(|it| *it.1), message })
+}

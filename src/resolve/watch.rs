@@ -1,0 +1,47 @@
+//! A Store's watcher: which DataSets it looks at, and the name that its Jobs go by.
+
+use super::{Key, Object, Resolver, Topic};
+use crate::api::{
+    DataSetSpec, Watch,
+    built_in::BuiltIn,
+    digest,
+    status::{Fault, Reason},
+};
+
+/// A watcher's Jobs and pods are labelled, and cached, as those of a Transform of this name. No Transform can have it.
+pub fn watcher_key(store: &Key) -> Key {
+    let start = store.name[..store.name.floor_char_boundary(32)].replace('.', "-");
+    store.sibling(&format!("{}.watch{}", start.trim_end_matches('-'), &digest(&store.name)[..6]))
+}
+
+impl<'a> Resolver<'a> {
+    /// Those whose `watch` suits the Store, by name.
+    pub fn watched(&self, store: &Key, type_: &str) -> Vec<(&'a Key, &'a Object<DataSetSpec>, &'a DataSetSpec)> {
+        let found = self.find::<DataSetSpec>(Topic::watched(store));
+        let valid = found.filter_map(|(key, dataset)| Some((key, dataset, dataset.spec.as_ref().ok()?)));
+        let is_watched = |key: &Key, spec: &DataSetSpec| {
+            key.sibling(&spec.store) == *store
+                && spec.watch.as_ref().is_some_and(|it| check_watch(spec, it, type_).is_ok())
+        };
+        valid.filter(|(key, _, spec)| is_watched(key, spec)).collect()
+    }
+}
+
+/// Whether a Store whose Connector has `type_` can be watched as the DataSet asks.
+pub fn check_watch(spec: &DataSetSpec, watch: &Watch, type_: &str) -> Result<(), Fault> {
+    let message = match BuiltIn::named(type_) {
+        None => format!("spec.watch: a Store of type {type_} cannot be watched; remove it, and use kubectl dk signal"),
+        Some(kind) if watch.query.is_some() && kind != BuiltIn::Postgres => {
+            "spec.watch.query: its Store is not PostgreSQL; remove it".into()
+        }
+        Some(BuiltIn::Postgres | BuiltIn::Kafka) if watch.marker.is_some() => {
+            "spec.watch.marker: its Store holds no files; remove it".into()
+        }
+        Some(BuiltIn::Postgres) if spec.table.is_none() && watch.query.is_none() => {
+            "spec.watch: its Store is a database; set spec.table".into()
+        }
+        Some(BuiltIn::Kafka) if spec.topic.is_none() => "spec.watch: its Store is Kafka; set spec.topic".into(),
+        Some(_) => return Ok(()),
+    };
+    Err(Fault::new(Reason::InvalidSpec, message))
+}
