@@ -14,7 +14,7 @@ import psycopg
 from psycopg import sql
 
 from testbed.state import State
-from testbed.system import free_port, listening, run
+from testbed.system import free_port, listening, run, wait_until
 
 Settings = Mapping[str, object]
 
@@ -24,6 +24,9 @@ SETTINGS = {
     "unix_socket_directories": "",
     "max_connections": 300,
     "fsync": "off",
+    "wal_level": "logical",
+    "max_replication_slots": 100,
+    "max_wal_senders": 50,
     # Leaves nothing in /dev/shm when killed.
     "dynamic_shared_memory_type": "mmap",
 }
@@ -86,9 +89,13 @@ def start(
     flags = [f"--{name}={value}" for name, value in settings.items()]
     server = [*user, server_program("postgres"), "-D", "data", *flags]
     state.spawn(home.name, server, cwd=home, stop_signal=signal.SIGQUIT)
-    probe = [server_program("pg_isready"), "--host=127.0.0.1", f"--port={port}"]
-    state.wait_ready(home.name, lambda: run(probe, check=False).returncode == 0)
+    state.wait_ready(home.name, lambda: is_ready(port))
     return port, password
+
+
+def is_ready(port: int) -> bool:
+    probe = [server_program("pg_isready"), "--host=127.0.0.1", f"--port={port}"]
+    return run(probe, check=False).returncode == 0
 
 
 def pooled(state: State, database: Database, size: int) -> Database:
@@ -112,7 +119,18 @@ class Postgres:
 
     def __init__(self, state: State, name: str = "postgres", settings: Settings = SETTINGS) -> None:
         port, password = state.once(name, lambda: start(state, settings))
+        self.state = state
         self.admin = Database(port, "postgres", "postgres", password)
+
+    def restart(self, how: int = signal.SIGQUIT) -> None:
+        """By default as after a crash. SIGINT shuts it down in good order."""
+        port = f"--port={self.admin.port}"
+        names = (record.stem for record in self.state.path.glob("processes/postgres-*.json"))
+        name = next(name for name in names if port in self.state.process(name).argv)
+        os.kill(self.state.process(name).pid, how)
+        wait_until(self.state.process(name).group_is_empty, "PostgreSQL to stop")
+        self.state.restart(name)
+        self.state.wait_ready(name, lambda: is_ready(self.admin.port))
 
     def database(self, password: str | None = None) -> Database:
         """A new, empty database, owned by a new user of the same name."""

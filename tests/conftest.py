@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from testbed import chart, seaweedfs, state
+from testbed import chart, kafka, seaweedfs, state
 from testbed.bed import ATTACH, Bed
 from testbed.controlplane import ControlPlane
 from testbed.paths import kubernetes_minor
@@ -15,6 +15,7 @@ from testbed.system import locked
 from tests.support.namespace import Namespace
 from tests.support.project import Project
 from tests.support.rig import Rig, shared_plane
+from tests.support.topics import Topics
 
 pytest_plugins = ["tests.support.plugins"]
 
@@ -93,6 +94,11 @@ def bucket(bed):
 def s3(bed):
     """A folder in the S3 server that checks signatures."""
     return seaweedfs.folder(bed.state)
+
+
+@pytest.fixture
+def topics(bed):
+    return Topics(kafka.shared(bed.state))
 
 
 @pytest.fixture

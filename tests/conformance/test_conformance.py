@@ -10,6 +10,7 @@ from testbed.system import run
 from tests.support.project import settings
 
 TABLE, FILES = {"table": "conformance"}, {"prefix": "p"}
+SCHEMA = [{"name": "id", "type": "integer"}, {"name": "text", "type": "string"}]
 
 
 @pytest.fixture
@@ -60,6 +61,10 @@ def test_azure(conform, bed, in_cloud):
 def test_gcs_through_its_xml_api(conform, bucket, in_cloud):
     connection = {"bucket": bucket.name, "endpoint": bucket.endpoint, "anonymous": True}
     conform(("gcs", connection, {}), in_cloud)
+
+
+def test_kafka(conform, topics):
+    conform(topics, {"topic": "conformance", "schema": SCHEMA}, "append")
 
 
 def test_the_s3_plugins(conform, bucket, shared_example):

@@ -132,6 +132,25 @@ def test_a_second_attempt_at_a_run_appends_nothing_twice(pods, db, database, dis
     assert in_files(tmp_path) == [1, 1] and rows(database, "copy.users", "id") == [(1,), (1,)]
 
 
+def test_a_second_attempt_at_a_run_produces_nothing_twice(pods, db, database, topics):
+    database.query("CREATE TABLE users AS SELECT 1 AS id")
+    bus, topic = Store("bus", "kafka", {"brokers": topics.broker.address}), topics.name()
+    for run_id in ("run-1", "run-1", "run-2"):
+        env = {"DK_RUN_ID": run_id, "DK_SYNC_TIME": "2026-03-01T00:00:00Z"}
+        pods.sync([db.data("users")], [bus.data(topic=topic)], env=env).succeeds()
+    assert [it["id"] for it in topics.values(topic)] == [1, 1]
+
+
+def test_equal_messages_in_two_runs_are_two_changes(pods, db, topics):
+    bus, topic = Store("bus", "kafka", {"brokers": topics.broker.address}), topics.create()
+    output, fingerprints = db.data("t", schema=[{"name": "n", "type": "integer"}]), []
+    for messages in ([{"n": 1}], [{"n": 1}], []):
+        topics.send(topic, *messages)
+        run = pods.sync([bus.data(topic=topic)], [output], options={"incremental": True})
+        fingerprints.append(run.succeeds()["outputs"][0][1])
+    assert len(set(fingerprints)) == 3 and fingerprints[2] is None
+
+
 def test_a_stream_of_built_in_connectors_goes_round(pods, db, database, disk, tmp_path):
     (tmp_path / "disk").mkdir()
     options = {"resyncInterval": "100ms", "incremental": True}

@@ -3,6 +3,7 @@
 import io
 import json
 import subprocess
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -17,6 +18,7 @@ from testbed.s3 import CREDENTIALS, Bucket
 from testbed.system import environment
 from tests.support.cli import write
 from tests.support.objects import datakit
+from tests.support.topics import Topics
 
 
 @dataclass
@@ -35,7 +37,7 @@ def at(server, table=None, *, connection=None, plugin=None, schema=None, **spec)
         columns = (column.split(" ", 1) for column in schema.split(", "))
         schema = [{"name": name, "type": type_} for name, type_ in columns]
     spec |= {key: value for key, value in {"table": table, "schema": schema}.items() if value}
-    if not isinstance(server, Database) and not table:
+    if not isinstance(server, Database | Topics) and not table:
         spec.setdefault("prefix", "p/")
     return Place(server, spec, connection or {}, plugin)
 
@@ -47,6 +49,8 @@ def settings(server):
         case Database(port, name, user, password):
             connection = {"host": "127.0.0.1", "port": port, "database": name, "username": user}
             return "postgres", connection, {"password": password}
+        case Topics():
+            return "kafka", {"brokers": server.broker.address}, {}
         case Path():
             return "file", {"path": str(server)}, {}
         case seaweedfs.Folder():
@@ -65,6 +69,7 @@ class Package:
     path: Path
     env: dict
     flags: list
+    name: str
 
     def start(self, *words, **options):
         argv = [program("kubectl-dk"), *(words or ["run", "-ojson"]), "--from", self.path]
@@ -89,6 +94,28 @@ class Package:
         assert result["phase"] == "Failed", result
         return result["error"]
 
+    def reset(self):
+        output, errors = self.start("reset", self.name).communicate(timeout=240)
+        assert not errors, errors
+        return output
+
+    @contextmanager
+    def streaming(self):
+        """Runs it until the block ends, and then stops it as Ctrl-C does, if it is still there."""
+        with (self.path / "stream.log").open("a") as log:
+            process = self.start("run", self.name, stdout=log, stderr=log)
+        try:
+            yield process
+        except BaseException as error:
+            error.add_note(self.log()[-3000:])
+            raise
+        finally:
+            process.terminate()
+            process.wait(timeout=60)
+
+    def log(self):
+        return (self.path / "stream.log").read_text()
+
     def notes(self):
         return "\n".join(self.succeeds()["notes"])
 
@@ -97,7 +124,7 @@ class Project:
     def __init__(self, directory):
         self.directory, self.numbers = directory, count()
 
-    def __call__(self, inputs, outputs, name="copy", **options):
+    def __call__(self, inputs, outputs, name="copy", mode="batch", **options):
         """A package with one sync. Each side is a place or a list of them."""
         stores, objects, env, flags, spec = [], [], {}, [], {}
         for side, role, places in (
@@ -112,10 +139,11 @@ class Project:
                 dataset, store = f"{side}-{index}", f"store{stores.index(store) + 1}"
                 objects.append(datakit("DataSet", dataset, store=store, **place.spec))
                 spec.setdefault(side, []).append({"dataset": dataset})
+        spec |= {"mode": mode} if mode != "batch" else {}
         objects.append(datakit("Transform", name, runtime="cloudquery", cloudquery=options, **spec))
         env["XDG_STATE_HOME"] = str(self.directory / "state")
         path = self.directory / f"package-{next(self.numbers)}"
-        return Package(write(path / "dk.yaml", *objects).parent, env, flags)
+        return Package(write(path / "dk.yaml", *objects).parent, env, flags, name)
 
     def store(self, name, place, role, env, flags):
         type_, connection, values = settings(place.server)
