@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import burst, data, lint, runner, scale
+from bench import burst, changes, data, lint, runner, scale
 from bench.results import Results, heading
 from bench.stage import Stage
 from testbed import state
@@ -11,6 +11,7 @@ from testbed.paths import TARGET
 
 PARTS: dict[str, Callable[[state.State, Results], None]] = {
     "data": data.measure,
+    "changes": changes.measure,
     "burst": lambda run, results: burst.measure(Stage(run), results),
     "scale": lambda run, results: scale.measure(Stage(run), results),
     "runner": runner.measure,

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import median
+from typing import Any
 
 from bench import data_tables
 from bench.data_tables import CHECKS, MIXED, WIDE, Checksum, Column
@@ -77,7 +78,13 @@ class Source:
             {"name": it.name, "type": it.declared, **checks.get(it.name, {})} for it in self.columns
         ]
 
-    def ours(self, *ends: Database | seaweedfs.Folder, **output: object) -> Argv:
+    def ours(
+        self,
+        *ends: Database | seaweedfs.Folder,
+        source: Object | None = None,
+        transform: Object | None = None,
+        **output: object,
+    ) -> Argv:
         """With a contract on every column. The fingerprint is always on."""
         objects: list[tuple[str, str, Object]] = []
         for name, end in zip(("in", "out"), ends, strict=True):
@@ -95,10 +102,12 @@ class Source:
             objects += [
                 ("Connector", name, {"provider": name, "type": type_, "capabilities": roles}),
                 ("Store", name, {"connector": name, "connection": connection}),
-                ("DataSet", name, spec | output if name == "out" else spec),
+                ("DataSet", name, spec | (output if name == "out" else source or {})),
             ]
         sides = {"inputs": [{"dataset": "in"}], "outputs": [{"dataset": "out"}]}
-        objects.append(("Transform", "copy", {"runtime": "cloudquery", **sides}))
+        objects.append(
+            ("Transform", "copy", {"runtime": "cloudquery", **sides, **(transform or {})})
+        )
         version = "datakit.infoblox.dev/v1alpha1"
         manifests = (
             json.dumps(
@@ -107,7 +116,7 @@ class Source:
             for kind, name, spec in objects
         )
         (self.directory / "dk.yaml").write_text("\n---\n".join(manifests))
-        return [program("kubectl-dk"), "run", "--from", self.directory / "dk.yaml"]
+        return [program("kubectl-dk"), "run", "copy", "--from", self.directory / "dk.yaml"]
 
     def peer(self, name: str, folder: seaweedfs.Folder, target: Database | None = None) -> Argv:
         job = dict(zip(("key", "secret"), CREDENTIALS.values(), strict=True)) | {
@@ -122,7 +131,7 @@ class Source:
         return [python, ROOT / "bench/peers.py", name, json.dumps(job)]
 
     def to_parquet(
-        self, who: str, format_: str = "parquet", **output: object
+        self, who: str, format_: str = "parquet", **output: Any
     ) -> Callable[[], Cost]:
         def run() -> Cost:
             folder = seaweedfs.folder(self.state)
