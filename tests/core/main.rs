@@ -18,4 +18,5 @@ mod schedules;
 mod scheduling_gate;
 mod simulation;
 mod streams;
+mod watches;
 mod workloads;

@@ -167,7 +167,11 @@ impl Api {
 
     fn collect_garbage(&mut self, now: Timestamp) {
         let is_orphan = |(key, job): &(Key, JobFacts)| {
-            !job.is_restored && self.get::<TransformSpec>(key).is_none_or(|owner| owner.meta.uid != job.owner)
+            let of_store =
+                |(id, stored): (&Id, &Stored)| id.kind == Kind::Store && stored.object.meta().uid == job.owner;
+            !job.is_restored
+                && self.get::<TransformSpec>(key).is_none_or(|owner| owner.meta.uid != job.owner)
+                && !self.objects.iter().any(of_store)
         };
         let orphans: Vec<_> =
             self.jobs.iter().filter(|(_, job)| is_orphan(job)).map(|(name, _)| name.clone()).collect();
@@ -273,13 +277,10 @@ impl Api {
             Request::CreateJob(..) if self.quota.is_some() => return Response::Refused(self.quota.clone().unwrap()),
             Request::CreateJob(_, stamp) if self.jobs.contains_key(&stamp.run.job) => return conflict(),
             Request::CreateJob(job, stamp) => {
-                self.jobs.insert(stamp.run.job.clone(), (id.key.clone(), JobFacts::from(&**job)));
+                let key = id.key.sibling(&job.metadata.labels.as_ref().unwrap()[label::TRANSFORM]);
+                self.jobs.insert(stamp.run.job.clone(), (key.clone(), JobFacts::from(&**job)));
                 self.edit_job(&stamp.run.job, |_| {});
-                self.created.push(Created {
-                    transform: id.key.clone(),
-                    job: (**job).clone(),
-                    stamp: (**stamp).clone(),
-                });
+                self.created.push(Created { transform: key, job: (**job).clone(), stamp: (**stamp).clone() });
                 self.collect_garbage(now);
             }
             Request::DeleteJob(name) => self.delete_job(name, now),
