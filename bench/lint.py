@@ -1,4 +1,4 @@
-"""`kubectl dk lint` on a tree with one manifest a file."""
+"""`kubectl dk lint` on a tree with one manifest per file."""
 
 import time
 

@@ -12,9 +12,9 @@ PROFILE = os.environ.get("DK_PROFILE") or "dev"
 KUBERNETES = os.environ.get("DK_KUBERNETES") or "default"
 
 
-def existing(path: Path, cure: str) -> Path:
+def existing(path: Path, fix: str) -> Path:
     if not path.exists():
-        raise FileNotFoundError(f"{path} is missing: run {cure}")
+        raise FileNotFoundError(f"{path} is missing: run {fix}")
     return path
 
 

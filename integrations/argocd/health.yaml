@@ -24,7 +24,7 @@ data:
     elseif is("Available", "False") then
       return { status = "Progressing", message = conditions.Available.message }
     end
-    -- A failed run is no reason to hold up a sync, which may well be its cure.
+    -- A failed run is no reason to hold up a sync, which may well be its fix.
     return { status = "Healthy", message = status.summary or conditions.Ready.message }
   resource.customizations.health.datakit.infoblox.dev_DataSet: *health
   resource.customizations.health.datakit.infoblox.dev_DataSetGroup: *health

@@ -143,7 +143,7 @@ pub fn is_url(text: &str) -> bool {
     text.split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme))
 }
 
-/// The user's own text. In a URL the values are encoded, but for those of the host and port.
+/// The user's own text. In a URL the values are encoded, except for those of the host and port.
 pub fn in_place(text: &str) -> Vec<Piece> {
     let mut pieces = pieces(text);
     let Some(Piece::Text(start)) = pieces.first().filter(|_| is_url(text)) else { return pieces };

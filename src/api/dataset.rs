@@ -43,7 +43,7 @@ pub struct DataSetSpec {
     /// Checks on the number of rows that a sync writes, and what any failed check does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Box<Checks>>,
-    /// A schema kept elsewhere. It is recorded, not resolved.
+    /// A schema kept elsewhere. Stored, with no effect.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub schema_ref: Option<String>,
     /// How long the data is kept.

@@ -2,6 +2,7 @@
 
 pub mod built_in;
 mod checks;
+mod column_checks;
 pub mod connection;
 mod connector;
 pub mod crd;
@@ -28,6 +29,7 @@ mod watch;
 mod workload_defaults;
 
 pub use checks::*;
+pub use column_checks::Comparison;
 pub use connector::*;
 pub use dataset::*;
 pub use group::*;

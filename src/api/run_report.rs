@@ -88,6 +88,18 @@ impl ChecksReport {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct OutputReport(pub u64, pub Option<u64>);
 
+impl OutputReport {
+    /// The rows that were written.
+    pub fn rows(&self) -> u64 {
+        self.0
+    }
+
+    /// Their fingerprint, unless the output is known not to have changed.
+    pub fn fingerprint(&self) -> Option<u64> {
+        self.1
+    }
+}
+
 impl RunReport {
     pub fn decode(message: &str) -> Option<RunReport> {
         serde_json::from_str(message).ok()

@@ -12,7 +12,7 @@ pub const SPEC_DIRECTORY: &str = "/dk/spec";
 pub const SPEC_FILE: &str = "run.json";
 /// A memory volume that the init container fills for the user's image.
 pub const SHARED_DIRECTORY: &str = "/dk/shared";
-/// In the shared directory: `DK_STORE_DSN_<NAME>='...'`, a line a Store.
+/// In the shared directory: `DK_STORE_DSN_<NAME>='...'`, one line for each Store.
 pub const ENV_FILE: &str = "env";
 /// Where the init container copies the runner, to start the user's command. Under this name, what the container leaves
 /// in its termination message is not taken for the runner's report.
@@ -34,8 +34,8 @@ pub struct RunSpec {
     #[serde(default, skip_serializing_if = "is_default")]
     pub streaming: bool,
     pub stores: Vec<StoreAccess>,
-    pub inputs: Vec<Data>,
-    pub outputs: Vec<Data>,
+    pub inputs: Vec<DataSetBinding>,
+    pub outputs: Vec<DataSetBinding>,
     /// Set for the cloudquery runtime.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync: Option<SyncSpec>,
@@ -95,7 +95,7 @@ pub struct StoreAccess {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Data {
+pub struct DataSetBinding {
     pub dataset: String,
     /// An index into [`RunSpec::stores`].
     pub store: usize,
@@ -162,3 +162,6 @@ pub struct PluginEndpoint {
     /// `127.0.0.1:PORT`.
     pub address: String,
 }
+
+/// Another name for [`DataSetBinding`].
+pub type Data = DataSetBinding;

@@ -98,8 +98,8 @@ pub fn check_name(name: &str, strict: bool, problems: &mut Problems) {
     } else if name.len() > most {
         problems.add_coded("E005", "metadata.name", format!("the name is too long; use at most {most} characters"));
     } else if !well_formed {
-        let cure = "use lowercase letters, digits and hyphens, start with a letter and do not end with a hyphen";
-        problems.add_coded("E004", "metadata.name", format!("{name:?} is not a valid name; {cure}"));
+        let fix = "use lowercase letters, digits and hyphens, start with a letter and do not end with a hyphen";
+        problems.add_coded("E004", "metadata.name", format!("{name:?} is not a valid name; {fix}"));
     }
 }
 

@@ -10,7 +10,7 @@ use super::{
     source_pod::SourcePod,
 };
 use crate::{
-    api::{Role, StoreSpec, run_spec::Data},
+    api::{Role, StoreSpec, run_spec::DataSetBinding},
     resolve::{Catalog, Key, Resolver, Settings},
     runner::Permission,
 };
@@ -33,7 +33,7 @@ pub struct Arguments {
 
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
-        let input = Data { prefix: self.prefix.clone(), ..Data::default() };
+        let input = DataSetBinding { prefix: self.prefix.clone(), ..DataSetBinding::default() };
         let found: Vec<Permission> = match self.files.load(target)? {
             Some(catalog) => {
                 let key = local::find::<StoreSpec>(&catalog, target, &self.store)?;

@@ -193,7 +193,7 @@ pub fn typed<S: Spec + Clone>(object: DynamicObject) -> Result<Object<S>> {
     S::downcast(&decode(S::KIND, object)?.1).cloned().context("the API server answered with another kind")
 }
 
-/// The API server's own sentence, or the cure where it has none.
+/// The API server's own sentence, or the fix where it has none.
 pub fn explain(error: kube::Error) -> anyhow::Error {
     match error {
         kube::Error::Api(status)

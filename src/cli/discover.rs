@@ -14,7 +14,7 @@ use super::{
     source_pod::SourcePod,
 };
 use crate::{
-    api::{Role, StoreSpec, built_in::BuiltIn, digest, limits, names, run_spec::Data},
+    api::{Role, StoreSpec, built_in::BuiltIn, digest, limits, names, run_spec::DataSetBinding},
     resolve::{Catalog, Key, Resolver, Settings},
     runner::DiscoveredTable,
 };
@@ -40,7 +40,7 @@ pub struct Arguments {
 
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
-        let input = Data { prefix: self.prefix.clone(), ..Data::default() };
+        let input = DataSetBinding { prefix: self.prefix.clone(), ..DataSetBinding::default() };
         if let Some(catalog) = self.files.load(target)? {
             let (key, settings) = (
                 local::find::<StoreSpec>(&catalog, target, &self.store)?,

@@ -130,7 +130,7 @@ impl Drawing {
         self.edges.iter().map(move |edge| (index(&edge.from), index(&edge.to)))
     }
 
-    /// A line a Transform, upstream ones first unless they form a cycle.
+    /// One line for each Transform, upstream ones first unless they form a cycle.
     fn text(&self) -> String {
         let mut graph = petgraph::graph::DiGraph::<usize, (), usize>::default();
         let all: Vec<_> = (0..self.nodes.len()).map(|index| graph.add_node(index)).collect();

@@ -1,4 +1,4 @@
-//! `kubectl dk`: one file a command, and the few things that commands share.
+//! `kubectl dk`: one file per command, and the few things that commands share.
 
 /// Prints a line, or returns the error, so that a closed pipe ends a command and is no panic.
 macro_rules! say {

@@ -19,7 +19,7 @@ use crate::{
     api::{
         Kind, Runtime, TransformSpec,
         schedule::whole_second,
-        status::{Run, STAMP_FORMAT, Stamp},
+        status::{JobRecord, Run, STAMP_FORMAT},
     },
     manifest::Bundle,
     resolve::{Plan, Settings},
@@ -72,10 +72,10 @@ impl Arguments {
         }
         ensure!(!planned.is_empty(), "the files hold no Transform");
         self.output.print(&planned, |all| Ok(all.iter().map(describe).collect::<Result<Vec<_>>>()?.join("\n")))?;
-        let cure = if self.cluster { "" } else { "; name more paths, or add --cluster for what is applied already" };
+        let fix = if self.cluster { "" } else { "; name more paths, or add --cluster for what is applied already" };
         let broken =
             crate::api::limits::brief_list(planned.iter().filter(|it| it.problem.is_some()).map(|it| &it.name));
-        ensure!(broken.is_empty(), "cannot plan {broken}{cure}");
+        ensure!(broken.is_empty(), "cannot plan {broken}{fix}");
         Ok(())
     }
 
@@ -111,7 +111,12 @@ fn workloads(plan: &Plan, settings: &Settings) -> Vec<Value> {
     }
     let (job, started_at) = (trigger::job_name(&plan.key, plan.meta, 1), whole_second(Timestamp::now()));
     let run = Run { id: job.clone(), job, number: 1, attempt: 1, started_at, ..Run::default() };
-    vec![json!(blueprint.job(&Stamp { format: STAMP_FORMAT, run, shards: plan.spec.shards(), ..Stamp::default() }))]
+    vec![json!(blueprint.job(&JobRecord {
+        format: STAMP_FORMAT,
+        run,
+        shards: plan.spec.shards(),
+        ..JobRecord::default()
+    }))]
 }
 
 fn describe(planned: &Planned) -> Result<String> {

@@ -10,7 +10,7 @@ use super::{
     source_pod::SourcePod,
 };
 use crate::{
-    api::{Column, DataSetSpec, Role, run_spec::Data},
+    api::{Column, DataSetSpec, Role, run_spec::DataSetBinding},
     resolve::{Object, Settings},
     runner::TablePreview,
 };
@@ -77,11 +77,22 @@ impl Arguments {
     }
 
     /// The Store, and the DataSet as the runner is told it.
-    fn input(&self, dataset: &Object<DataSetSpec>) -> Result<(String, Data)> {
+    fn input(&self, dataset: &Object<DataSetSpec>) -> Result<(String, DataSetBinding)> {
         let spec = dataset.spec().map_err(|fault| anyhow!("{} is invalid: {}", self.dataset, fault.message))?.clone();
         let DataSetSpec { store, table, prefix, topic, format, schema, .. } = spec;
         let schema = schema.into_iter().map(|column| Column { pii: column.pii && !self.show_pii, ..column }).collect();
-        Ok((store, Data { dataset: self.dataset.clone(), table, prefix, topic, format, schema, ..Data::default() }))
+        Ok((
+            store,
+            DataSetBinding {
+                dataset: self.dataset.clone(),
+                table,
+                prefix,
+                topic,
+                format,
+                schema,
+                ..DataSetBinding::default()
+            },
+        ))
     }
 }
 

@@ -25,7 +25,7 @@ use crate::{
         PodOptions, Role, StoreSpec, TransformSpec,
         names::{annotation, container, label},
         run_report::RunReport,
-        run_spec::Data,
+        run_spec::DataSetBinding,
         status::Entrypoint,
     },
     resolve::{Key, Meta, Plan, Settings},
@@ -61,7 +61,7 @@ impl SourcePod {
         cluster: &Cluster,
         store: &str,
         roles: &[Role],
-        input: &Data,
+        input: &DataSetBinding,
         command: &[String],
     ) -> Result<Vec<T>> {
         cluster.get::<StoreSpec>(store).await?;
@@ -87,7 +87,7 @@ impl SourcePod {
         cluster: &Cluster,
         plan: &Plan<'_>,
         settings: &Settings,
-        input: Option<&Data>,
+        input: Option<&DataSetBinding>,
         command: &[String],
     ) -> Result<Vec<T>> {
         // As the operator does: an image that exits when given `serve` may have that in its entrypoint.
@@ -132,7 +132,7 @@ impl SourcePod {
         }
     }
 
-    fn pod(&self, blueprint: Blueprint, input: Option<&Data>, command: &[String]) -> Pod {
+    fn pod(&self, blueprint: Blueprint, input: Option<&DataSetBinding>, command: &[String]) -> Pod {
         let template = blueprint.bare_template("");
         let (mut metadata, mut spec) = (template.metadata.unwrap_or_default(), template.spec.unwrap_or_default());
         metadata.name = Some(format!("dk-{}-{}", command[0], values::token()));

@@ -52,11 +52,11 @@ impl OpenStore {
 
     pub fn fill(&self, pieces: &[Piece]) -> Result<String> {
         fill(pieces, |name| self.values.get(name).cloned()).map_err(|name| {
-            let cure = format!(
+            let fix = format!(
                 "export it for a Store in a file, or add it to the Secret {:?} for one in a cluster",
                 self.secret
             );
-            anyhow!("store {:?}: ${{{name}}} has no value; {cure}", self.access.name)
+            anyhow!("store {:?}: ${{{name}}} has no value; {fix}", self.access.name)
         })
     }
 

@@ -32,7 +32,7 @@ pub enum Severity {
     Error,
     /// A warning that `--strict` makes an error.
     Strict,
-    /// The cure may well be in files or a cluster that were not read.
+    /// The fix may well be in files or a cluster that were not read.
     Warning,
 }
 

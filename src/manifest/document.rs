@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{
-    Diagnostic, Severity, Source, files, schema, shape, suggestion,
+    Diagnostic, Severity, Source, schema, shape, suggestion,
     yaml::{self, Node},
 };
 use crate::{
@@ -50,7 +50,7 @@ impl Manifest {
     pub fn package_path(&self, relative: &str) -> PathBuf {
         let directory = self.source.path.parent().unwrap_or(Path::new(""));
         let above = directory.ancestors().find(|above| above.join("dk.yaml").is_file());
-        let beside = directory.parent().filter(|_| files::is_package_directory(directory));
+        let beside = directory.parent().filter(|_| is_package_directory(directory));
         beside.or(above).unwrap_or(directory).join(relative)
     }
 }
@@ -184,4 +184,10 @@ fn field_at(root: &Value, pointer: &str) -> String {
         }
     }
     field.trim_start_matches('.').into()
+}
+
+const PACKAGE_DIRECTORIES: [&str; 4] = ["connector", "store", "dataset", "dataset-group"];
+
+pub(super) fn is_package_directory(directory: &Path) -> bool {
+    PACKAGE_DIRECTORIES.iter().any(|name| directory.ends_with(name))
 }

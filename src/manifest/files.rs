@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 
 use super::{
     Diagnostic, Source,
-    document::{self, Reading},
+    document::{self, Reading, is_package_directory},
     text,
     yaml::Position,
 };
@@ -20,7 +20,6 @@ use super::{
 /// Room for about 30,000 manifests.
 pub const MAX_BYTES: usize = 16 << 20;
 const FILES_PER_THREAD: usize = 64;
-const PACKAGE_DIRECTORIES: [&str; 4] = ["connector", "store", "dataset", "dataset-group"];
 
 struct Found {
     path: PathBuf,
@@ -65,10 +64,6 @@ fn walk(directory: &Path, files: &mut Vec<Found>) -> Result<()> {
         }
     }
     Ok(())
-}
-
-pub(super) fn is_package_directory(directory: &Path) -> bool {
-    PACKAGE_DIRECTORIES.iter().any(|name| directory.ends_with(name))
 }
 
 fn read(file: &Found, namespace: &str) -> Result<Reading> {

@@ -4,16 +4,17 @@ use std::collections::HashSet;
 
 use serde::Deserialize;
 
-use super::{Bundle, Diagnostic, Manifest, Severity, policy::Policy, references};
+use super::{
+    Bundle, Diagnostic, Manifest, Severity,
+    policy::Policy,
+    references::{self, governance},
+};
 use crate::{
     api::{
-        Classification, ConnectorSpec, DataSetSpec, Kind, StoreSpec,
+        Classification, ConnectorSpec, DataSetSpec, StoreSpec,
         template::{self, Piece},
     },
-    resolve::{
-        AnyObject, Id, Key, Resolver, Settings,
-        governance::{Finding, Rule},
-    },
+    resolve::{AnyObject, Resolver, Settings},
 };
 
 const CREDENTIAL_WORDS: [&str; 6] = ["password", "passwd", "secret", "token", "apikey", "privatekey"];
@@ -46,23 +47,12 @@ pub fn check(bundle: &Bundle, settings: &Settings, policy: &Policy) -> Vec<Diagn
     found
 }
 
-/// An invalid object is checked too, so that mending one problem does not uncover another.
+/// An invalid object is checked too, so that fixing one problem does not uncover another.
 fn with_spec<S: for<'de> Deserialize<'de>, E>(manifest: &Manifest, spec: &Result<S, E>, mut check: impl FnMut(&S)) {
     match spec {
         Ok(spec) => check(spec),
         Err(_) => S::deserialize(&manifest.value["spec"]).iter().for_each(check),
     }
-}
-
-/// `neighbour` is any object in the namespace of the finding's DataSet.
-pub(super) fn governance(bundle: &Bundle, neighbour: &Key, finding: &Finding) -> Option<Diagnostic> {
-    let (severity, code) = match finding.rule {
-        Rule::PiiUnclassified => (Severity::Error, Some("E025")),
-        Rule::UnknownDataSet => (Severity::Warning, None),
-        Rule::UnknownField | Rule::PiiUnmarked | Rule::Downgraded => (Severity::Strict, None),
-    };
-    let manifest = bundle.manifests.get(&Id::new(Kind::DataSet, &neighbour.sibling(&finding.dataset)))?;
-    Some(manifest.report(severity, &finding.field, finding.message.clone()).coded(code))
 }
 
 fn retention(manifest: &Manifest, spec: &DataSetSpec) -> Option<Diagnostic> {

@@ -2,14 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, lint, settings, suggestion};
+use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, settings, suggestion};
 use crate::{
     api::{
         ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Role, Runtime, StoreSpec, TransformSpec,
         WriteMode,
         status::{Fault, Reason},
     },
-    resolve::{AnyObject, Graph, Id, Key, Object, Plan, Resolver, Settings, Spec, watch::check_watch},
+    resolve::{
+        AnyObject, Graph, Id, Key, Object, Plan, Resolver, Settings, Spec,
+        governance::{Finding, Rule},
+        watch::check_watch,
+    },
     workload,
 };
 
@@ -153,8 +157,7 @@ impl<'a> Checker<'a> {
         let fault = match self.resolver().plan(key, transform) {
             Ok(plan) => {
                 self.graph.set(key, Some(plan.wiring()));
-                self.found
-                    .extend(plan.findings.iter().filter_map(|finding| lint::governance(self.bundle, key, finding)));
+                self.found.extend(plan.findings.iter().filter_map(|finding| governance(self.bundle, key, finding)));
                 self.found.extend(overlap(manifest, &plan));
                 self.found.extend(without_effect(self.bundle, &plan));
                 self.found.extend(unused_cursor(manifest, &plan));
@@ -189,4 +192,15 @@ impl<'a> Checker<'a> {
             self.fault(manifest, &place, fault, "");
         }
     }
+}
+
+/// `neighbour` is any object in the namespace of the finding's DataSet.
+pub(super) fn governance(bundle: &Bundle, neighbour: &Key, finding: &Finding) -> Option<Diagnostic> {
+    let (severity, code) = match finding.rule {
+        Rule::PiiUnclassified => (Severity::Error, Some("E025")),
+        Rule::UnknownDataSet => (Severity::Warning, None),
+        Rule::UnknownField | Rule::PiiUnmarked | Rule::Downgraded => (Severity::Strict, None),
+    };
+    let manifest = bundle.manifests.get(&Id::new(Kind::DataSet, &neighbour.sibling(&finding.dataset)))?;
+    Some(manifest.report(severity, &finding.field, finding.message.clone()).coded(code))
 }

@@ -125,8 +125,7 @@ pub fn default_state_store(plan: &Plan) -> Result<usize, Fault> {
 
 pub fn check_state_store(plan: &Plan, store: usize) -> Result<(), Fault> {
     if plan.spec.shards() > 1 && built_in(plan, store, Role::Destination).is_some_and(|it| it != BuiltIn::Postgres) {
-        let message =
-            "spec.cloudquery.shards: shards cannot share cursors in a file or a topic; set stateStore to a database";
+        let message = "spec.cloudquery.shards: shards cannot share cursors in a file or a index_key; set stateStore to a database";
         return Err(Fault::new(Reason::InvalidSpec, message));
     }
     Ok(())

@@ -9,94 +9,100 @@ use super::{AnyObject, AnyStatus, Id, Key, Object, Spec};
 use crate::api::{Kind, names::annotation};
 
 /// A hash of something that can be looked for. A collision costs a needless look, never a wrong answer, since whoever
-/// finds an object by topic checks it.
+/// finds an object by index key checks it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Topic(u64);
+pub struct IndexKey(u64);
 
-impl Topic {
-    fn of(parts: impl Hash) -> Topic {
+impl IndexKey {
+    fn of(parts: impl Hash) -> IndexKey {
         let mut hasher = std::hash::DefaultHasher::new();
         parts.hash(&mut hasher);
-        Topic(hasher.finish())
+        IndexKey(hasher.finish())
     }
 
-    pub fn object(kind: Kind, key: &Key) -> Topic {
-        Topic::of((kind.name(), key))
+    pub fn object(kind: Kind, key: &Key) -> IndexKey {
+        IndexKey::of((kind.name(), key))
     }
 
-    pub fn provider(provider: &str) -> Topic {
-        Topic::of(("provider", provider))
+    pub fn provider(provider: &str) -> IndexKey {
+        IndexKey::of(("provider", provider))
     }
 
-    pub fn label(namespace: &str, key: &str, value: &str) -> Topic {
-        Topic::of(("label", namespace, key, value))
+    pub fn label(namespace: &str, key: &str, value: &str) -> IndexKey {
+        IndexKey::of(("label", namespace, key, value))
     }
 
-    pub fn source(namespace: &str, reference: &str) -> Topic {
-        Topic::of(("source", namespace, reference))
+    pub fn source(namespace: &str, reference: &str) -> IndexKey {
+        IndexKey::of(("source", namespace, reference))
     }
 
     /// Transforms whose status records a write to this DataSet, or a result of its checks.
-    pub fn produced(dataset: &Key) -> Topic {
-        Topic::of(("produced", dataset))
+    pub fn produced(dataset: &Key) -> IndexKey {
+        IndexKey::of(("produced", dataset))
     }
 
     /// Transforms that name this DataSet as an output. With no name, those that select outputs by tags or group.
-    pub fn output(namespace: &str, name: Option<&str>) -> Topic {
-        Topic::of(("output", namespace, name))
+    pub fn output(namespace: &str, name: Option<&str>) -> IndexKey {
+        IndexKey::of(("output", namespace, name))
     }
 
     /// DataSets that have this prefix in this Store, and no table.
-    pub fn prefix(namespace: &str, store: &str, prefix: &str) -> Topic {
-        Topic::of(("prefix", namespace, store, super::shared_prefix::segments(prefix)))
+    pub fn prefix(namespace: &str, store: &str, prefix: &str) -> IndexKey {
+        IndexKey::of(("prefix", namespace, store, segments(prefix)))
     }
 
     /// DataSets of this Store that have `watch`.
-    pub fn watched(store: &Key) -> Topic {
-        Topic::of(("watched", store))
+    pub fn watched(store: &Key) -> IndexKey {
+        IndexKey::of(("watched", store))
     }
 
     /// The Store whose watcher goes by this key.
-    pub fn watcher(key: &Key) -> Topic {
-        Topic::of(("watcher", key))
+    pub fn watcher(key: &Key) -> IndexKey {
+        IndexKey::of(("watcher", key))
     }
 
     /// Transforms whose status records the shape of this plugin image.
-    pub fn image(image: &str) -> Topic {
-        Topic::of(("image", image))
+    pub fn image(image: &str) -> IndexKey {
+        IndexKey::of(("image", image))
     }
 
-    /// The topics, apart from its name, that an object is found under.
-    pub fn announced_by(key: &Key, object: &AnyObject) -> Vec<Topic> {
+    /// The index_keys, apart from its name, that an object is found under.
+    pub fn announced_by(key: &Key, object: &AnyObject) -> Vec<IndexKey> {
         match object {
             AnyObject::Connector(connector) => {
-                connector.spec.iter().map(|spec| Topic::provider(spec.provider())).collect()
+                connector.spec.iter().map(|spec| IndexKey::provider(spec.provider())).collect()
             }
             AnyObject::DataSet(dataset) => {
-                let labels = dataset.meta.labels.iter().map(|(name, value)| Topic::label(&key.namespace, name, value));
+                let labels =
+                    dataset.meta.labels.iter().map(|(name, value)| IndexKey::label(&key.namespace, name, value));
                 let spec = dataset.spec.iter().filter(|spec| spec.table.is_none());
                 let watched = dataset.spec.iter().filter(|spec| spec.watch.is_some());
                 labels
-                    .chain(watched.map(|spec| Topic::watched(&key.sibling(&spec.store))))
+                    .chain(watched.map(|spec| IndexKey::watched(&key.sibling(&spec.store))))
                     .chain(
-                        spec.filter_map(|spec| Some(Topic::prefix(&key.namespace, &spec.store, spec.prefix.as_ref()?))),
+                        spec.filter_map(|spec| {
+                            Some(IndexKey::prefix(&key.namespace, &spec.store, spec.prefix.as_ref()?))
+                        }),
                     )
                     .chain(
-                        dataset.meta.annotation(annotation::SOURCE).map(|source| Topic::source(&key.namespace, source)),
+                        dataset
+                            .meta
+                            .annotation(annotation::SOURCE)
+                            .map(|source| IndexKey::source(&key.namespace, source)),
                     )
                     .collect()
             }
             AnyObject::Transform(transform) => {
                 let produced = transform.status.produced.keys().chain(transform.status.checked.keys());
-                let produced = produced.map(|dataset| Topic::produced(&key.sibling(dataset)));
+                let produced = produced.map(|dataset| IndexKey::produced(&key.sibling(dataset)));
                 let outputs = transform.spec.iter().flat_map(|spec| &spec.outputs);
-                let outputs = outputs.map(|output| Topic::output(&key.namespace, output.dataset.as_deref()));
+                let outputs = outputs.map(|output| IndexKey::output(&key.namespace, output.dataset.as_deref()));
                 produced
                     .chain(outputs)
-                    .chain(transform.status.entrypoints.keys().map(|image| Topic::image(image)))
+                    .chain(transform.status.entrypoints.keys().map(|image| IndexKey::image(image)))
                     .collect()
             }
-            AnyObject::Store(_) => vec![Topic::watcher(&super::watch::watcher_key(key))],
+            AnyObject::Store(_) => vec![IndexKey::watcher(&super::watcher_key(key))],
             AnyObject::DataSetGroup(_) => Vec::new(),
         }
     }
@@ -105,22 +111,23 @@ impl Topic {
 #[derive(Default)]
 pub struct Catalog {
     objects: BTreeMap<Id, AnyObject>,
-    index: BTreeSet<(Topic, Key)>,
+    index: BTreeSet<(IndexKey, Key)>,
 }
 
 impl Catalog {
     /// Returns the object that this one replaces.
     pub fn insert(&mut self, id: Id, object: AnyObject) -> Option<AnyObject> {
         let replaced = self.remove(&id);
-        self.index.extend(Topic::announced_by(&id.key, &object).into_iter().map(|topic| (topic, id.key.clone())));
+        self.index
+            .extend(IndexKey::announced_by(&id.key, &object).into_iter().map(|index_key| (index_key, id.key.clone())));
         self.objects.insert(id, object);
         replaced
     }
 
     pub fn remove(&mut self, id: &Id) -> Option<AnyObject> {
         let object = self.objects.remove(id)?;
-        for topic in Topic::announced_by(&id.key, &object) {
-            self.index.remove(&(topic, id.key.clone()));
+        for index_key in IndexKey::announced_by(&id.key, &object) {
+            self.index.remove(&(index_key, id.key.clone()));
         }
         Some(object)
     }
@@ -151,8 +158,12 @@ impl Catalog {
     }
 
     /// The objects announced under `topic`, in the order of their names.
-    pub fn find<S: Spec>(&self, topic: Topic) -> impl Iterator<Item = (&Key, &Object<S>)> + use<'_, S> {
-        let entries = self.index.range((topic, Key::default())..).take_while(move |(found, _)| *found == topic);
+    pub fn find<S: Spec>(&self, index_key: IndexKey) -> impl Iterator<Item = (&Key, &Object<S>)> + use<'_, S> {
+        let entries = self.index.range((index_key, Key::default())..).take_while(move |(found, _)| *found == index_key);
         entries.filter_map(|(_, key)| Some((key, self.get(key)?)))
     }
+}
+
+pub fn segments(prefix: &str) -> Vec<&str> {
+    prefix.split('/').filter(|it| !["", "."].contains(it)).collect()
 }

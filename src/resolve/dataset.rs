@@ -1,6 +1,6 @@
 //! From a reference (a name, an OCI reference, tags or a group) to DataSets.
 
-use super::{Key, Object, Resolver, Topic};
+use super::{IndexKey, Key, Object, Resolver};
 use crate::api::{
     DataSetGroupSpec, DataSetRef, DataSetSpec, Labels, limits,
     names::annotation,
@@ -97,7 +97,7 @@ impl<'a> Resolver<'a> {
     }
 
     fn pulled(&self, from: &Key, reference: &str) -> Result<Found<'a>, Fault> {
-        let mut found = self.find::<DataSetSpec>(Topic::source(&from.namespace, reference));
+        let mut found = self.find::<DataSetSpec>(IndexKey::source(&from.namespace, reference));
         let (key, dataset) = found
             .find(|(key, dataset)| {
                 key.namespace == from.namespace && dataset.meta.annotation(annotation::SOURCE) == Some(reference)
@@ -111,8 +111,10 @@ impl<'a> Resolver<'a> {
     }
 
     fn tagged<'t>(&self, from: &'t Key, tags: &'t Labels) -> impl Iterator<Item = Found<'a>> + use<'a, 't> {
-        let by_first =
-            tags.iter().next().map(|(key, value)| self.find::<DataSetSpec>(Topic::label(&from.namespace, key, value)));
+        let by_first = tags
+            .iter()
+            .next()
+            .map(|(key, value)| self.find::<DataSetSpec>(IndexKey::label(&from.namespace, key, value)));
         let has_all = move |(key, dataset): &(&Key, &Object<DataSetSpec>)| {
             key.namespace == from.namespace && tags.iter().all(|(name, value)| dataset.meta.label(name) == Some(value))
         };

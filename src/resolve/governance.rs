@@ -1,26 +1,8 @@
 //! Personal data must stay marked, and data must not lose its classification on the way downstream.
 
-use super::{DataUse, Key, Name, Plan, Resolver};
+pub use super::finding::{Finding, Rule};
+use super::{DataUse, Key, Plan, Resolver};
 use crate::api::{Classification, DataSetSpec};
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Finding {
-    /// The DataSet to change.
-    pub dataset: Name,
-    pub field: String,
-    pub rule: Rule,
-    pub message: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rule {
-    /// E025.
-    PiiUnclassified,
-    UnknownDataSet,
-    UnknownField,
-    PiiUnmarked,
-    Downgraded,
-}
 
 pub fn summary(findings: &[Finding]) -> String {
     let line = |finding: &Finding| {

@@ -3,9 +3,10 @@
 mod built_in;
 mod catalog;
 mod dataset;
+mod finding;
 pub mod governance;
 mod graph;
-mod managed_fields;
+mod metadata;
 mod object;
 mod plan;
 mod routing;
@@ -16,12 +17,11 @@ pub mod watch;
 
 use std::cell::RefCell;
 
-pub use catalog::{Catalog, Topic};
+pub use catalog::{Catalog, IndexKey};
 pub use graph::{Graph, Wiring};
-pub use managed_fields::{Manager, Restored, STATUS_MANAGER};
+pub use metadata::{Manager, RawMeta, Restored, STATUS_MANAGER};
 pub use object::*;
 pub use plan::*;
-pub use shared_prefix::Share;
 pub use store::ResolvedStore;
 
 use crate::api::WorkloadDefaults;
@@ -60,7 +60,7 @@ impl Default for Settings {
 pub struct Resolver<'a> {
     catalog: &'a Catalog,
     settings: &'a Settings,
-    reads: RefCell<Vec<Topic>>,
+    reads: RefCell<Vec<IndexKey>>,
 }
 
 impl<'a> Resolver<'a> {
@@ -68,7 +68,7 @@ impl<'a> Resolver<'a> {
         Resolver { catalog, settings, reads: RefCell::default() }
     }
 
-    pub fn into_reads(self) -> Vec<Topic> {
+    pub fn into_reads(self) -> Vec<IndexKey> {
         let mut reads = self.reads.into_inner();
         reads.sort_unstable();
         reads.dedup();
@@ -76,12 +76,15 @@ impl<'a> Resolver<'a> {
     }
 
     fn get<S: Spec>(&self, key: &Key) -> Option<&'a Object<S>> {
-        self.reads.borrow_mut().push(Topic::object(S::KIND, key));
+        self.reads.borrow_mut().push(IndexKey::object(S::KIND, key));
         self.catalog.get(key)
     }
 
-    fn find<S: Spec>(&self, topic: Topic) -> impl Iterator<Item = (&'a Key, &'a Object<S>)> + use<'a, S> {
-        self.reads.borrow_mut().push(topic);
-        self.catalog.find(topic)
+    fn find<S: Spec>(&self, index_key: IndexKey) -> impl Iterator<Item = (&'a Key, &'a Object<S>)> + use<'a, S> {
+        self.reads.borrow_mut().push(index_key);
+        self.catalog.find(index_key)
     }
 }
+
+/// Another name for [`IndexKey`].
+pub type Topic = IndexKey;

@@ -5,9 +5,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{Manager, Restored};
+use super::{RawMeta, Restored};
 use crate::api::{
-    ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Labels, StoreSpec, TransformSpec, digest, limits,
+    ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, StoreSpec, TransformSpec, digest, limits,
     names::{self, annotation},
     status::*,
     validate::Validate,
@@ -104,8 +104,8 @@ impl Meta {
         format!("{}-{}", name.trim_end_matches(['-', '.']), self.short_uid())
     }
 
-    pub fn mark(&self, count: i64) -> Mark {
-        Mark { uid: self.short_uid(), count }
+    pub fn mark(&self, count: i64) -> ObjectCounter {
+        ObjectCounter { uid: self.short_uid(), count }
     }
 }
 
@@ -134,7 +134,7 @@ impl<S: Spec> Object<S> {
         });
         let status = decode_field::<Option<S::Status>>("status", status).unwrap_or_else(|error| {
             meta.unreadable_status = true;
-            spec = Err(format!("{error}; mend the status, or upgrade the operator if a newer one wrote it"));
+            spec = Err(format!("{error}; fix the status, or upgrade the operator if a newer one wrote it"));
             None
         });
         let spec = spec.map_err(|message| Fault::new(Reason::InvalidSpec, limits::clip(message)));
@@ -236,21 +236,6 @@ pub struct RawObject {
     pub status: Value,
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct RawMeta {
-    pub name: String,
-    pub namespace: String,
-    pub uid: String,
-    pub resource_version: String,
-    pub generation: i64,
-    pub creation_timestamp: Option<Timestamp>,
-    pub deletion_timestamp: Option<Timestamp>,
-    pub labels: Labels,
-    pub annotations: Labels,
-    pub managed_fields: Vec<Manager>,
-}
-
 impl RawObject {
     pub fn decode(&self, kind: Kind) -> (Id, AnyObject) {
         let raw = &self.metadata;
@@ -298,4 +283,10 @@ impl RawMeta {
             other => Some(other.to_string().into()),
         }
     }
+}
+
+/// A watcher's Jobs and pods are labelled, and cached, as those of a Transform of this name. No Transform can have it.
+pub fn watcher_key(store: &Key) -> Key {
+    let start = store.name[..store.name.floor_char_boundary(32)].replace('.', "-");
+    store.sibling(&format!("{}.watch{}", start.trim_end_matches('-'), &digest(&store.name)[..6]))
 }

@@ -2,7 +2,7 @@
 
 use datakit_connector_objects::Format;
 
-use super::{Key, Meta, Object, ResolvedStore, Share, Wiring, governance::Finding};
+use super::{Key, Meta, Object, ResolvedStore, Wiring, finding::Finding};
 use crate::api::{DataSetSpec, Policy, Role, Runtime, TransformSpec, built_in::BuiltIn, limits};
 
 #[derive(Clone, Debug)]
@@ -122,4 +122,13 @@ impl Plan<'_> {
         }
         remark
     }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Share {
+    All,
+    /// Names or globs.
+    Folders(Vec<String>),
+    /// It may be a second name for the one DataSet that is written there.
+    Unknown,
 }

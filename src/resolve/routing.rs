@@ -12,11 +12,11 @@ pub fn route(inputs: &[DataUse], outputs: &[DataUse], position: usize) -> Result
         (0..inputs.len()).filter(|index| matches(&inputs[*index])).collect::<Vec<_>>()
     };
     let unroutable = |why: String| {
-        let cure = format!(
+        let fix = format!(
             "set source on the output to one of {}",
             limits::brief_list(inputs.iter().map(|input| &input.key.name))
         );
-        Err(Fault::new(Reason::Unroutable, format!("{why}; {cure}")).at("output", &output.key.name))
+        Err(Fault::new(Reason::Unroutable, format!("{why}; {fix}")).at("output", &output.key.name))
     };
     if let Some(source) = output.named_source {
         let named = those(&|input| input.key.name == source);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use wildmatch::WildMatch;
 
-use super::{DataUse, Key, Object, Plan, Resolver, StoreUse, Topic, routing};
+use super::{DataUse, IndexKey, Key, Object, Plan, Resolver, Share, StoreUse, catalog::segments, routing};
 use crate::api::{
     DataSetSpec, Role, Runtime, TransformSpec,
     connection::{holds_files, table_words},
@@ -12,21 +12,8 @@ use crate::api::{
     status::{Fault, Reason},
 };
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Share {
-    All,
-    /// Names or globs.
-    Folders(Vec<String>),
-    /// It may be a second name for the one DataSet that is written there.
-    Unknown,
-}
-
 /// By the name of each DataSet that something writes: its folders, if they can be known.
 type Written = BTreeMap<String, Option<Vec<String>>>;
-
-pub fn segments(prefix: &str) -> Vec<&str> {
-    prefix.split('/').filter(|it| !["", "."].contains(it)).collect()
-}
 
 impl<'a> Resolver<'a> {
     pub(super) fn divide_prefixes(&self, plan: &mut Plan<'a>) -> Result<(), Fault> {
@@ -66,7 +53,7 @@ impl<'a> Resolver<'a> {
     fn members(&self, key: &Key, store: &str, prefix: &str) -> Vec<&'a Key> {
         let is_member =
             |spec: &DataSetSpec| spec.store == store && spec.prefix.as_deref().map(segments) == Some(segments(prefix));
-        let found = self.find::<DataSetSpec>(Topic::prefix(&key.namespace, store, prefix));
+        let found = self.find::<DataSetSpec>(IndexKey::prefix(&key.namespace, store, prefix));
         let members =
             found.filter(|(other, it)| other.namespace == key.namespace && it.spec.as_ref().is_ok_and(is_member));
         members.map(|(key, _)| key).collect()
@@ -75,7 +62,7 @@ impl<'a> Resolver<'a> {
     fn written(&self, members: &[&Key]) -> Written {
         let namespace = &members[0].namespace;
         let names = members.iter().map(|key| Some(key.name.as_str())).chain([None]);
-        let producers = names.flat_map(|name| self.find::<TransformSpec>(Topic::output(namespace, name)));
+        let producers = names.flat_map(|name| self.find::<TransformSpec>(IndexKey::output(namespace, name)));
         let mut written = Written::new();
         for (key, producer) in BTreeMap::from_iter(producers.filter(|(key, _)| key.namespace == *namespace)) {
             for (dataset, folders) in self.written_by(key, producer, members) {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Key, Object, Resolver, Topic};
+use super::{IndexKey, Key, Object, Resolver};
 use crate::api::{
     ConnectorSpec, JsonMap, StoreSpec, limits,
     status::{ConnectorStatus, Fault, Reason},
@@ -118,7 +118,7 @@ impl<'a> Resolver<'a> {
     }
 
     fn candidates(&self, provider: &str) -> Vec<Candidate<'a>> {
-        let candidates = self.find::<ConnectorSpec>(Topic::provider(provider)).filter_map(|(key, object)| {
+        let candidates = self.find::<ConnectorSpec>(IndexKey::provider(provider)).filter_map(|(key, object)| {
             let spec = object.spec.as_ref().ok().filter(|spec| spec.provider() == provider)?;
             let version = spec.version.as_deref().and_then(|text| version::parse(text).ok());
             Some(Candidate { name: key.name.as_str(), object, spec, version })

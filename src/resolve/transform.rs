@@ -179,7 +179,7 @@ impl<'a> Resolver<'a> {
 
     fn expand(&self, image: &str, version: Option<&str>) -> Result<String, String> {
         let mut image = image.to_string();
-        for (variable, value, cure) in [
+        for (variable, value, fix) in [
             ("${VERSION}", version, "give the object a version"),
             (
                 "${REGISTRY}",
@@ -188,7 +188,7 @@ impl<'a> Resolver<'a> {
             ),
         ] {
             if image.contains(variable) {
-                image = image.replace(variable, value.ok_or_else(|| format!("{variable} has no value; {cure}"))?);
+                image = image.replace(variable, value.ok_or_else(|| format!("{variable} has no value; {fix}"))?);
             }
         }
         if image.contains("${") {

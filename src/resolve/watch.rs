@@ -1,23 +1,16 @@
 //! A Store's watcher: which DataSets it looks at, and the name that its Jobs go by.
 
-use super::{Key, Object, Resolver, Topic};
+use super::{IndexKey, Key, Object, Resolver};
 use crate::api::{
     DataSetSpec, Watch,
     built_in::BuiltIn,
-    digest,
     status::{Fault, Reason},
 };
-
-/// A watcher's Jobs and pods are labelled, and cached, as those of a Transform of this name. No Transform can have it.
-pub fn watcher_key(store: &Key) -> Key {
-    let start = store.name[..store.name.floor_char_boundary(32)].replace('.', "-");
-    store.sibling(&format!("{}.watch{}", start.trim_end_matches('-'), &digest(&store.name)[..6]))
-}
 
 impl<'a> Resolver<'a> {
     /// Those whose `watch` suits the Store, by name.
     pub fn watched(&self, store: &Key, type_: &str) -> Vec<(&'a Key, &'a Object<DataSetSpec>, &'a DataSetSpec)> {
-        let found = self.find::<DataSetSpec>(Topic::watched(store));
+        let found = self.find::<DataSetSpec>(IndexKey::watched(store));
         let valid = found.filter_map(|(key, dataset)| Some((key, dataset, dataset.spec.as_ref().ok()?)));
         let is_watched = |key: &Key, spec: &DataSetSpec| {
             key.sibling(&spec.store) == *store

@@ -9,7 +9,7 @@ use super::{
     Engine,
     connectors::{ConnectorConfig, Connectors, Opened},
 };
-use crate::api::{Role, run_spec::Data};
+use crate::api::{Role, run_spec::DataSetBinding};
 
 #[derive(Serialize, Deserialize)]
 pub struct Permission {
@@ -41,7 +41,7 @@ async fn try_role(
     connectors: &Connectors<'_>,
     config: &ConnectorConfig,
     role: Role,
-    data: &Data,
+    data: &DataSetBinding,
 ) -> Result<(Option<bool>, String)> {
     let prefix = data.prefix.as_deref().unwrap_or_default();
     let message = match (connectors.open(config)?, role) {

@@ -21,7 +21,7 @@ use crate::api::{
     JsonMap, Role, WriteMode,
     built_in::BuiltIn,
     names,
-    run_spec::{Data, PluginEndpoint, RunSpec, SyncSpec},
+    run_spec::{DataSetBinding, PluginEndpoint, RunSpec, SyncSpec},
 };
 
 /// All that makes one source or destination. DataSets with equal ones share it.
@@ -113,7 +113,7 @@ impl<'a> Connectors<'a> {
             Some(plugin) => {
                 let spec = dialect::destination(
                     &connectors.stores[plugin.store],
-                    &Data::default(),
+                    &DataSetBinding::default(),
                     &connectors.label,
                     &JsonMap::new(),
                 )?;
@@ -140,7 +140,7 @@ impl<'a> Connectors<'a> {
     }
 
     /// Messages are only appended, and still have a key.
-    pub fn writes_keyed_messages(&self, output: &Data) -> bool {
+    pub fn writes_keyed_messages(&self, output: &DataSetBinding) -> bool {
         BuiltIn::named(&self.stores[output.store].access.type_) == Some(BuiltIn::Kafka)
             && plugin_for(self.sync, output.store, Role::Destination).is_none()
     }
@@ -150,7 +150,7 @@ impl<'a> Connectors<'a> {
         matches!(self.built_in(config), Some(BuiltIn::Files(_))) && !self.writes_delta(config)
     }
 
-    pub fn source_config(&self, input: &Data) -> Result<ConnectorConfig> {
+    pub fn source_config(&self, input: &DataSetBinding) -> Result<ConnectorConfig> {
         let (mut config, store) = (self.config(input, Role::Source)?, &self.stores[input.store]);
         match self.built_in(&config) {
             None => config.spec = dialect::source(store, input, &self.sync.options)?,
@@ -165,7 +165,7 @@ impl<'a> Connectors<'a> {
         Ok(config)
     }
 
-    pub fn destination_config(&self, output: &Data) -> Result<ConnectorConfig> {
+    pub fn destination_config(&self, output: &DataSetBinding) -> Result<ConnectorConfig> {
         let mut config = self.config(output, Role::Destination)?;
         config.tables =
             TableOptions { partition_by: output.partition_by.clone(), retention_days: output.retention_days };
@@ -259,7 +259,7 @@ impl<'a> Connectors<'a> {
         }
     }
 
-    fn config(&self, data: &Data, role: Role) -> Result<ConnectorConfig> {
+    fn config(&self, data: &DataSetBinding, role: Role) -> Result<ConnectorConfig> {
         let (store, plugin) = (data.store, plugin_for(self.sync, data.store, role));
         let mut config = ConnectorConfig { store, plugin, ..ConnectorConfig::default() };
         if plugin.is_none() {
@@ -273,7 +273,7 @@ impl<'a> Connectors<'a> {
     }
 
     /// The input's own columns, and those that its outputs want of it. Where outputs disagree, text suits both best.
-    fn declared(&self, input: &Data) -> Vec<(String, String)> {
+    fn declared(&self, input: &DataSetBinding) -> Vec<(String, String)> {
         let mut declared: Vec<_> =
             input.schema.iter().map(|column| (column.name.clone(), column.type_.clone())).collect();
         let (own, is_this) = (declared.len(), |index: &usize| self.spec.inputs[*index] == *input);
@@ -312,7 +312,7 @@ impl<'a> Connectors<'a> {
     /// The Store that the resolver chose: the one that is named, or that of a table, or of a built-in output.
     async fn built_in_state(&self) -> Result<State> {
         let outputs = || self.spec.outputs.iter();
-        let is_built_in = |output: &&Data| plugin_for(self.sync, output.store, Role::Destination).is_none();
+        let is_built_in = |output: &&DataSetBinding| plugin_for(self.sync, output.store, Role::Destination).is_none();
         let store = match &self.sync.options.state_store {
             Some(name) => self.spec.stores.iter().position(|store| store.name == *name),
             None => outputs().find(|output| output.table.is_some()).or(outputs().find(is_built_in)).map(|it| it.store),

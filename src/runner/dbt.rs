@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::{dialect::postgres, store::Store};
-use crate::api::{JsonMap, run_spec::Data};
+use crate::api::{JsonMap, run_spec::DataSetBinding};
 
 pub const PROFILES_FILE: &str = "profiles.yml";
 const PROFILE: &str = "datakit";
@@ -26,7 +26,7 @@ const ALIASES: [(&str, &str); 2] = [("schema", "dataset"), ("database", "project
 const NUMBERS: [&str; 4] = ["port", "connect_timeout", "keepalives_idle", "threads"];
 
 /// Written as JSON, which is YAML in which no string can turn into a number or a boolean.
-pub fn profiles(store: &Store, output: &Data) -> Result<String> {
+pub fn profiles(store: &Store, output: &DataSetBinding) -> Result<String> {
     let mut target = if store.access.is_postgres() { postgres_target(store)? } else { store.settings()? };
     target.entry("type").or_insert_with(|| store.access.type_.as_str().into());
     if let Some(schema) = output.table.as_deref().and_then(|table| table.rsplit('.').nth(1)) {
@@ -81,7 +81,7 @@ mod tests {
     #[test]
     fn a_bigquery_profile_names_its_dataset_once() {
         for (table, expected) in [("marts.stats", json!({"schema": "marts"})), ("stats", json!({"dataset": "raw"}))] {
-            let output = Data { table: Some(table.into()), ..Data::default() };
+            let output = DataSetBinding { table: Some(table.into()), ..DataSetBinding::default() };
             let text = profiles(&store("bigquery", json!({"dataset": "raw"}), json!({})), &output).unwrap();
             let mut target = serde_json::from_str::<Value>(&text).unwrap()[PROFILE]["outputs"][PROFILE].take();
             assert_eq!(target.as_object_mut().unwrap().remove("type").unwrap(), "bigquery");

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::Schema;
-use datakit_connector::{Message, ReadRequest, Source, TableRequest, table, text, types};
+use datakit_connector::{Message, ReadRequest, Source, TableRequest, plain, table, types};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -12,7 +12,7 @@ use super::{
     dialect,
     sync::{Catalog, Choice, Selected},
 };
-use crate::api::{Column, run_spec::Data};
+use crate::api::{Column, run_spec::DataSetBinding};
 
 const MASK: &str = "***";
 const LONGEST_CELL: usize = 4096;
@@ -35,9 +35,14 @@ pub struct TablePreview {
 pub async fn discover(engine: &Engine<'_>) -> Result<Vec<DiscoveredTable>> {
     let connectors = Connectors::connect(engine).await?;
     let store = connectors.sync.plugins.first().map(|plugin| plugin.store);
-    let input = engine.spec.inputs.first().cloned().or(store.map(|store| Data { store, ..Data::default() }));
+    let input = engine
+        .spec
+        .inputs
+        .first()
+        .cloned()
+        .or(store.map(|store| DataSetBinding { store, ..DataSetBinding::default() }));
     let input = input.context("the run spec names no source")?;
-    let config = connectors.source_config(&Data { table: None, ..input })?;
+    let config = connectors.source_config(&DataSetBinding { table: None, ..input })?;
     let (mut source, mut found) = (connectors.source(&config)?, Vec::new());
     for schema in source.tables().await.map_err(|error| connectors.blame(&config, error))? {
         let table = dialect::qualified_name(&connectors.stores[config.store], table::name(&schema)?);
@@ -63,7 +68,7 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
     let mut source = connectors.source(&config)?;
     let previews = async {
         let catalog = Catalog::new(source.tables().await?)?;
-        let output = Data { store: input.store, prefix: Some(String::new()), ..Data::default() };
+        let output = DataSetBinding { store: input.store, prefix: Some(String::new()), ..DataSetBinding::default() };
         let Choice { tables, notes } = catalog.choose(&connectors, &config, input, &output)?;
         notes.iter().chain(&source.notes()).for_each(|note| (engine.log)(Event::Note(note)));
         let (mut requests, mut previews) = (Vec::new(), Vec::new());
@@ -93,7 +98,7 @@ async fn read_rows(
     source: &mut dyn Source,
     tables: Vec<TableRequest>,
     limit: usize,
-    input: &Data,
+    input: &DataSetBinding,
     previews: &mut [TablePreview],
 ) -> Result<()> {
     source.begin(&tables).await?;
@@ -113,7 +118,7 @@ async fn read_rows(
                 text
             }
         };
-        anyhow::Ok(text::of_cell(field, batch.column(index), row)?.map(cut))
+        anyhow::Ok(plain::text_of_cell(field, batch.column(index), row)?.map(cut))
     };
     while previews.iter().any(|preview| preview.rows.len() < limit) {
         match reading.next().await? {

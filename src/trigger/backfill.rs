@@ -7,7 +7,7 @@ use crate::api::{
     TransformSpec, limits,
     names::annotation,
     schedule::Schedule,
-    status::{BackfillPhase, BackfillStatus, Phase, Run, Stamp, TransformStatus},
+    status::{BackfillPhase, BackfillStatus, JobRecord, Phase, Run, TransformStatus},
 };
 
 const FAILED_SLOTS_KEPT: usize = 20;
@@ -101,7 +101,7 @@ fn following_slot(backfill: &BackfillStatus, spec: &TransformSpec) -> Option<Tim
     schedule(spec)?.after(after).filter(|slot| Some(*slot) <= backfill.until)
 }
 
-pub(super) fn note_start(status: &mut TransformStatus, stamp: &Stamp) {
+pub(super) fn note_start(status: &mut TransformStatus, stamp: &JobRecord) {
     if let Some(backfill) =
         status.backfill.as_deref_mut().filter(|backfill| Some(&backfill.request) == stamp.backfill.as_ref())
     {

@@ -9,7 +9,7 @@ use crate::{
         run_report::ChecksReport,
         status::{CheckResult, Run, TransformStatus},
     },
-    resolve::{Catalog, DataUse, Key, Object, Topic},
+    resolve::{Catalog, DataUse, IndexKey, Key, Object},
 };
 
 /// A worker that has stayed up so long has got past the rows that stopped it. The kubelet forgets a crash as soon.
@@ -67,7 +67,8 @@ fn result(
 /// Of the last results of the DataSet's producers under its present checks: a failure, or else the newest.
 pub fn latest<'a>(catalog: &'a Catalog, key: &Key, dataset: &Object<DataSetSpec>) -> Option<&'a CheckResult> {
     let (uid, digest) = (dataset.meta.short_uid(), dataset.spec.as_ref().ok()?.checks_digest()?);
-    let producers = catalog.find::<TransformSpec>(Topic::produced(key)).filter(|(it, _)| it.namespace == key.namespace);
+    let producers =
+        catalog.find::<TransformSpec>(IndexKey::produced(key)).filter(|(it, _)| it.namespace == key.namespace);
     let results = producers.filter_map(|(_, transform)| transform.status.checked.get(key.name.as_str()));
     results.filter(|it| it.uid == uid && it.digest == digest).max_by_key(|it| (!it.failures.is_empty(), it.at))
 }

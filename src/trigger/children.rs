@@ -1,16 +1,16 @@
 //! What is known of a Transform's Jobs, pods and Deployments, cut down to what decisions read.
 
 use jiff::Timestamp;
-use k8s_openapi::{
-    api::{apps::v1::Deployment, batch::v1::Job},
-    apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time},
-};
+use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
 
-use super::PodFacts;
+use super::{
+    PodFacts,
+    metadata::{annotated, is_restored, labelled, owner, resource_version, timestamp},
+};
 use crate::{
     api::{
         names::{annotation, label},
-        status::{Phase, STAMP_FORMAT, Stamp, TransformStatus},
+        status::{JobRecord, Phase, STAMP_FORMAT, TransformStatus},
     },
     resolve::Meta,
 };
@@ -35,7 +35,7 @@ impl Children {
     }
 
     /// The stamps of Jobs that the Transform's stored status does not know of, oldest first.
-    pub fn unrecorded<'a>(&'a self, owner: &'a Meta, status: &TransformStatus) -> Vec<&'a Stamp> {
+    pub fn unrecorded<'a>(&'a self, owner: &'a Meta, status: &TransformStatus) -> Vec<&'a JobRecord> {
         let stamps = self.jobs_of(owner).filter_map(|job| job.stamp.as_deref());
         let mut stamps: Vec<_> = stamps.filter(|stamp| stamp.run.number > status.job_count).collect();
         stamps.sort_by_key(|stamp| stamp.run.number);
@@ -49,7 +49,7 @@ pub struct JobFacts {
     /// The uid of its Transform.
     pub owner: String,
     pub resource_version: u64,
-    pub stamp: Option<Box<Stamp>>,
+    pub stamp: Option<Box<JobRecord>>,
     pub state: JobState,
     /// A deleted Job stays here until its end is in the status.
     pub deleted: bool,
@@ -94,8 +94,8 @@ impl From<&Job> for JobFacts {
                 _ => None,
             }
         });
-        let stamp =
-            annotated(&job.metadata, annotation::STAMP).and_then(|json| serde_json::from_str::<Box<Stamp>>(json).ok());
+        let stamp = annotated(&job.metadata, annotation::STAMP)
+            .and_then(|json| serde_json::from_str::<Box<JobRecord>>(json).ok());
         let name = job.metadata.name.clone().unwrap_or_default();
         // A copy of a Job, made by hand under another name, is not a run.
         let stamp = stamp.filter(|stamp| stamp.format == STAMP_FORMAT && stamp.run.job == name);
@@ -155,29 +155,4 @@ impl From<&Deployment> for DeploymentFacts {
             is_orphan: owner(meta).is_empty() && labelled(meta, label::WORKLOAD) == meta.name.as_deref(),
         }
     }
-}
-
-pub fn resource_version(meta: &ObjectMeta) -> u64 {
-    meta.resource_version.as_deref().and_then(|version| version.parse().ok()).unwrap_or_default()
-}
-
-pub(super) fn annotated<'a>(meta: &'a ObjectMeta, key: &str) -> Option<&'a str> {
-    meta.annotations.as_ref()?.get(key).map(String::as_str)
-}
-
-pub(super) fn labelled<'a>(meta: &'a ObjectMeta, key: &str) -> Option<&'a str> {
-    meta.labels.as_ref()?.get(key).map(String::as_str)
-}
-
-pub(super) fn is_restored(meta: &ObjectMeta) -> bool {
-    labelled(meta, label::RESTORED).is_some() && owner(meta).is_empty()
-}
-
-pub(super) fn timestamp(time: &Time) -> Timestamp {
-    Timestamp::from_second(time.0.as_second()).unwrap_or_default()
-}
-
-fn owner(meta: &ObjectMeta) -> String {
-    let owner = meta.owner_references.iter().flatten().find(|owner| owner.controller == Some(true));
-    owner.map(|owner| owner.uid.clone()).unwrap_or_default()
 }

@@ -7,7 +7,7 @@ use crate::{
         DataSetSpec, Policy, TransformSpec, When, digest, duration,
         names::annotation,
         schedule::Schedule,
-        status::{Cause, Mark, ScheduleStatus, TransformStatus},
+        status::{Cause, ObjectCounter, ScheduleStatus, TransformStatus},
     },
     resolve::{Catalog, Key, Name, Object},
 };
@@ -117,7 +117,7 @@ pub fn spec_digest(transform: &Object<TransformSpec>, spec: &TransformSpec) -> S
     digest(&work)
 }
 
-pub fn revision_of(dataset: &Object<DataSetSpec>) -> Mark {
+pub fn revision_of(dataset: &Object<DataSetSpec>) -> ObjectCounter {
     dataset.meta.mark(dataset.status.revision)
 }
 

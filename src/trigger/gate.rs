@@ -11,7 +11,7 @@ use crate::{
     api::{
         ConcurrencyPolicy, Kind, Runtime, When, limits,
         names::annotation,
-        status::{Cause, Phase, Reason, Run, STAMP_FORMAT, Stamp, TransformStatus},
+        status::{Cause, JobRecord, Phase, Reason, Run, STAMP_FORMAT, TransformStatus},
     },
     resolve::{DataUse, Id, Plan},
 };
@@ -22,8 +22,16 @@ enum Candidate {
     Retry(Box<Run>),
 }
 
-/// The sentence for `status.waiting`. There is none while a run is under way and nothing else is held up.
-type Wait = Option<String>;
+enum Next {
+    Run(Candidate),
+    Wait(Option<String>),
+}
+
+enum Verdict {
+    Start(Box<JobRecord>),
+    /// With the sentence for `status.waiting`. There is none while a run is under way and nothing else is held up.
+    Wait(Option<String>),
+}
 
 struct Gate<'a, 'd> {
     facts: &'a Facts<'a>,
@@ -39,27 +47,27 @@ pub fn pass(facts: &Facts, decision: &mut Decision) {
     let (changed_since, queued_since) = (status.changed_since.take(), status.queued_since.take());
     status.next_run = None;
     let outcome = match facts.plan {
-        Err(fault) => Err(Some(format!("it is not Ready: {}", fault.message))),
+        Err(fault) => Verdict::Wait(Some(format!("it is not Ready: {}", fault.message))),
         Ok(plan) if plan.spec.is_streaming() => {
             ledger::stop(decision, Reason::Replaced, "the Transform became a stream", |_| true);
-            Err(None)
+            Verdict::Wait(None)
         }
-        Ok(plan) if plan.spec.suspend => Err(Some("it is suspended; unset spec.suspend to resume".into())),
+        Ok(plan) if plan.spec.suspend => Verdict::Wait(Some("it is suspended; unset spec.suspend to resume".into())),
         Ok(plan) => Gate { facts, plan, decision, changed_since, queued_since }.open(),
     };
     (decision.start, decision.status.waiting) = match outcome {
-        Ok(stamp) => (Some(stamp), None),
-        Err(wait) => (None, stuck_run(&decision.status).or(wait).map(limits::clip)),
+        Verdict::Start(record) => (Some(*record), None),
+        Verdict::Wait(why) => (None, stuck_run(&decision.status).or(why).map(limits::clip)),
     };
 }
 
-fn stuck_run(status: &TransformStatus) -> Wait {
+fn stuck_run(status: &TransformStatus) -> Option<String> {
     let run = status.active.iter().find(|run| run.phase == Phase::Starting && run.message.is_some())?;
     Some(format!("run {} cannot start: {}", run.job, run.message.as_deref()?))
 }
 
 impl Gate<'_, '_> {
-    fn open(&mut self) -> Result<Stamp, Wait> {
+    fn open(&mut self) -> Verdict {
         let (facts, wiring) = (self.facts, self.plan.wiring());
         let due =
             Due::of(facts.world.catalog, facts.key, facts.transform, &self.decision.status, &wiring.inputs, facts.now);
@@ -71,16 +79,20 @@ impl Gate<'_, '_> {
             cause => (cause, None),
         };
         self.make_way(cause);
-        let candidate = self.candidate(cause).map_err(|wait| wait.or(held).or_else(|| self.idle(&due)))?;
-        self.check_leftovers()?;
-        if let Some(refusal) = facts.refusal {
-            return Err(Some(format!("the API server refused its Job, which will be tried again: {refusal}")));
+        let candidate = match self.candidate(cause) {
+            Next::Run(candidate) => candidate,
+            Next::Wait(why) => return Verdict::Wait(why.or(held).or_else(|| self.idle(&due))),
+        };
+        let refusal = |why| format!("the API server refused its Job, which will be tried again: {why}");
+        if let Some(why) = self.wait_for_leftovers().or_else(|| facts.refusal.map(refusal)) {
+            return Verdict::Wait(Some(why));
         }
         // A wait for inputs is brief, and must not cost a run its place in a queue.
         self.decision.status.queued_since = self.queued_since;
-        self.check_inputs()?;
-        self.check_stores()?;
-        Ok(self.stamp(candidate, &due))
+        match self.wait_for_inputs().or_else(|| self.wait_for_stores()) {
+            None => Verdict::Start(Box::new(self.job_record(candidate, &due))),
+            why => Verdict::Wait(why),
+        }
     }
 
     fn keep_time(&mut self, due: &Due) {
@@ -97,7 +109,7 @@ impl Gate<'_, '_> {
             .for_each(|time| self.decision.wake_by(time));
     }
 
-    fn wait_for_upstream(&mut self) -> Wait {
+    fn wait_for_upstream(&mut self) -> Option<String> {
         self.decision.status.changed_since = self.changed_since;
         let since = self.changed_since.unwrap_or(self.facts.now);
         // One that has queued found its upstream at rest, and keeps its place.
@@ -115,21 +127,21 @@ impl Gate<'_, '_> {
         let gives_way = |run: &Run| match policy {
             _ if run.cause == Cause::Backfill => false,
             ConcurrencyPolicy::Replace => true,
-            // Whoever asks for a run has usually just mended what the retry is waiting out.
+            // Whoever asks for a run has usually just fixed what the retry is waiting out.
             ConcurrencyPolicy::Forbid => cause == Cause::Manual && run.phase == Phase::Retrying,
             ConcurrencyPolicy::Allow => false,
         };
         ledger::stop(self.decision, Reason::Replaced, "replaced by a newer run", gives_way);
     }
 
-    fn candidate(&self, cause: Option<Cause>) -> Result<Candidate, Wait> {
+    fn candidate(&self, cause: Option<Cause>) -> Next {
         let status = &self.decision.status;
         let room = if self.overlaps_allowed() { limits::ACTIVE_RUNS } else { 1 };
         let with_jobs = status.active.iter().filter(|run| run.phase != Phase::Retrying).count();
         if let Some(run) =
             status.active.iter().find(|run| with_jobs < room && run.retry_at.is_some_and(|time| time <= self.facts.now))
         {
-            return Ok(Candidate::Retry(Box::new(run.clone())));
+            return Next::Run(Candidate::Retry(Box::new(run.clone())));
         }
         let is_backfill = |run: &Run| run.cause == Cause::Backfill;
         let slot = backfill::next_slot(status, self.plan.spec).filter(|_| !status.active.iter().any(is_backfill));
@@ -146,14 +158,14 @@ impl Gate<'_, '_> {
             Some(format!("attempt {next} of run {} is due at {}, after: {why}", run.id, run.retry_at?))
         });
         match (candidate, status.active.first()) {
-            (Some(candidate), _) if status.active.len() < room => Ok(candidate),
+            (Some(candidate), _) if status.active.len() < room => Next::Run(candidate),
             (Some(_), Some(_)) if room > 1 => {
-                Err(Some(format!("a run is due, but {room} are under way, which is the limit")))
+                Next::Wait(Some(format!("a run is due, but {room} are under way, which is the limit")))
             }
             (Some(_), Some(run)) => {
-                Err(retrying.or_else(|| Some(format!("a run is due; waiting for {} to end", run.job))))
+                Next::Wait(retrying.or_else(|| Some(format!("a run is due; waiting for {} to end", run.job))))
             }
-            _ => Err(retrying),
+            _ => Next::Wait(retrying),
         }
     }
 
@@ -162,46 +174,41 @@ impl Gate<'_, '_> {
     }
 
     /// A stream that this Transform used to be, or a pod of an earlier Transform of its name.
-    fn check_leftovers(&self) -> Result<(), Wait> {
+    fn wait_for_leftovers(&self) -> Option<String> {
         let (children, status) = (self.facts.children, &self.decision.status);
         if let Some(deployment) = children.deployments.iter().find(|deployment| deployment.owner == self.plan.meta.uid)
         {
-            return Err(Some(format!("waiting for the Deployment {} to be removed", deployment.name)));
+            return Some(format!("waiting for the Deployment {} to be removed", deployment.name));
         }
         let is_known = |workload: &str| {
             status.active.iter().any(|run| run.job == workload)
                 || children.jobs_of(self.plan.meta).any(|job| job.name == workload)
         };
-        match children.pods.iter().find(|pod| pod.is_live(self.facts.now) && !is_known(&pod.workload)) {
-            Some(pod) => Err(Some(format!("waiting for the earlier pod {} to end", pod.name))),
-            None => Ok(()),
-        }
+        let pod = children.pods.iter().find(|pod| pod.is_live(self.facts.now) && !is_known(&pod.workload))?;
+        Some(format!("waiting for the earlier pod {} to end", pod.name))
     }
 
     /// No run starts on half of what one success wrote.
-    fn check_inputs(&mut self) -> Result<(), Wait> {
+    fn wait_for_inputs(&mut self) -> Option<String> {
         let catalog = self.facts.world.catalog;
-        let Some(input) = self.plan.inputs.iter().find(|input| revision::is_behind(catalog, &input.key, input.object))
-        else {
-            return Ok(());
-        };
+        let input = self.plan.inputs.iter().find(|input| revision::is_behind(catalog, &input.key, input.object))?;
         self.decision.awaits = Some(Id::new(Kind::DataSet, &input.key));
-        Err(Some(format!("waiting for the revision of {:?} to advance", input.key.name)))
+        Some(format!("waiting for the revision of {:?} to advance", input.key.name))
     }
 
-    fn check_stores(&mut self) -> Result<(), Wait> {
+    fn wait_for_stores(&mut self) -> Option<String> {
         for store in self.plan.stores.iter().map(|used| &used.store) {
             let Some(limit) = store.spec.max_concurrent_runs else { continue };
             if !self.facts.world.queue.admits(&store.key.to_string(), limit as usize, self.facts.key, self.queued_since)
             {
                 self.decision.status.queued_since = Some(self.queued_since.unwrap_or(self.facts.now));
-                return Err(Some(format!("queued for store {:?}, whose maxConcurrentRuns is {limit}", store.key.name)));
+                return Some(format!("queued for store {:?}, whose maxConcurrentRuns is {limit}", store.key.name));
             }
         }
-        Ok(())
+        None
     }
 
-    fn stamp(&self, candidate: Candidate, due: &Due) -> Stamp {
+    fn job_record(&self, candidate: Candidate, due: &Due) -> JobRecord {
         let (facts, plan, status) = (self.facts, self.plan, &self.decision.status);
         let number = status.job_count + 1;
         let job = job_name(facts.key, plan.meta, number);
@@ -235,7 +242,7 @@ impl Gate<'_, '_> {
             status.produced.get(output.key.name.as_str()).filter(|it| it.uid == output.object.meta.short_uid())?.rows
         };
         let synced = || plan.outputs.iter().filter(|_| is_sync).map(|output| (output.key.name.to_string(), output));
-        Stamp {
+        JobRecord {
             format: STAMP_FORMAT,
             backfill: backfill.map(|backfill| backfill.request.clone()),
             run,
@@ -254,7 +261,7 @@ impl Gate<'_, '_> {
     }
 
     /// What would start a run, when none is under way or due.
-    fn idle(&self, due: &Due) -> Wait {
+    fn idle(&self, due: &Due) -> Option<String> {
         let spec = self.plan.spec;
         if !self.decision.status.active.is_empty() {
             return None;

@@ -4,7 +4,7 @@ use jiff::SignedDuration;
 
 use super::{
     Decision, Exit, Facts, backfill, checks, entrypoint,
-    outcome::{Standing, assess},
+    outcome::{AttemptState, assess},
     revision,
 };
 use crate::api::{
@@ -52,14 +52,14 @@ pub fn follow(facts: &Facts, decision: &mut Decision) {
             );
         }
         match assess(&run, job, facts.children, facts.now) {
-            Standing::Ended(exit) => {
+            AttemptState::Ended(exit) => {
                 end(facts, decision, run, exit);
                 continue;
             }
-            Standing::Unconfirmed => decision.needs_fresh_children = true,
+            AttemptState::Unconfirmed => decision.needs_fresh_children = true,
             _ if run.phase == Phase::Stopping => {}
-            Standing::Running => (run.phase, run.message) = (Phase::Running, None),
-            Standing::Starting { problem } => {
+            AttemptState::Running => (run.phase, run.message) = (Phase::Running, None),
+            AttemptState::Starting { problem } => {
                 let made_from = job.and_then(|job| job.stamp.as_ref()).map(|stamp| &stamp.pod);
                 let is_outdated = problem.is_some()
                     && facts.plan.is_ok()

@@ -10,6 +10,7 @@ mod due;
 pub mod entrypoint;
 mod gate;
 mod ledger;
+mod metadata;
 pub mod notice;
 mod outcome;
 mod pod;
@@ -25,6 +26,7 @@ use jiff::Timestamp;
 
 pub use self::{
     children::*,
+    metadata::resource_version,
     pod::{Exit, PodFacts, PodState, with_secret_advice},
     queue::{Claims, StoreQueue},
     scheduling_gate::pods_to_ungate,
@@ -32,7 +34,7 @@ pub use self::{
 use crate::{
     api::{
         TransformSpec,
-        status::{Entrypoint, Fault, Phase, Run, Stamp, TransformStatus},
+        status::{Entrypoint, Fault, JobRecord, Phase, Run, TransformStatus},
     },
     resolve::{Catalog, Graph, Id, Key, Meta, Object, Plan},
 };
@@ -65,7 +67,7 @@ pub struct Facts<'a> {
 pub struct Decision {
     pub status: TransformStatus,
     /// The Job to make.
-    pub start: Option<Stamp>,
+    pub start: Option<JobRecord>,
     /// A run's end would rest on something being absent from the cache. Ask the API server and decide again.
     pub needs_fresh_children: bool,
     /// Attempts that `status` is the first to record the start of.

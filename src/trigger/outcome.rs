@@ -11,7 +11,7 @@ use crate::api::{
     status::{Phase, Reason, Run},
 };
 
-pub enum Standing {
+pub enum AttemptState {
     Starting {
         problem: Option<String>,
     },
@@ -21,14 +21,14 @@ pub enum Standing {
     Ended(Exit),
 }
 
-pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Timestamp) -> Standing {
+pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Timestamp) -> AttemptState {
     let stamp = job.and_then(|job| job.stamp.as_deref());
     let shards = stamp.map_or(1, |stamp| stamp.shards as usize);
     let pods: Vec<&PodFacts> = children.pods_of(&run.job).collect();
     let exits = || pods.iter().filter_map(|pod| Some((pod.shard, pod.exit()?)));
     let successes: BTreeMap<_, _> = exits().filter(|(_, exit)| exit.reason == Reason::Completed).collect();
     if stamp.is_some() && successes.len() >= shards {
-        return Standing::Ended(combine(&successes.into_values().collect::<Vec<_>>()));
+        return AttemptState::Ended(combine(&successes.into_values().collect::<Vec<_>>()));
     }
     let state = job.map(|job| job.state);
     let eviction = exits().map(|(_, exit)| exit).find(|exit| exit.reason == Reason::Evicted);
@@ -36,13 +36,13 @@ pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Times
         // Kubernetes counts a pod that exits 0 when it is evicted, so the pod has the last word.
         let pods_may_say_more = (stamp.is_some_and(|stamp| stamp.reports) || !pods.is_empty()) && !children.fresh;
         return if pods.iter().any(|pod| pod.state == PodState::Running && pod.is_live(now)) {
-            Standing::Running
+            AttemptState::Running
         } else if let Some(eviction) = eviction {
-            Standing::Ended(eviction.clone())
+            AttemptState::Ended(eviction.clone())
         } else if pods_may_say_more {
-            Standing::Unconfirmed
+            AttemptState::Unconfirmed
         } else {
-            Standing::Ended(Exit { at, ..exit(Reason::Completed, None) })
+            AttemptState::Ended(Exit { at, ..exit(Reason::Completed, None) })
         };
     }
     let has_failed = matches!(state, Some(JobState::Failed { .. }));
@@ -52,13 +52,13 @@ pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Times
             exits().map(|(_, exit)| exit).filter(|exit| !matches!(exit.reason, Reason::Completed | Reason::Evicted));
         let own_failure = failures.min_by_key(|exit| exit.reason != Reason::CheckFailed);
         if let Some(failure) = own_failure.filter(|_| has_failed || pods.len() >= shards) {
-            return Standing::Ended(failure.clone());
+            return AttemptState::Ended(failure.clone());
         }
         if has_failed || job.is_none_or(|job| job.deleted) {
             return if children.fresh {
-                Standing::Ended(without_a_result(run, state, eviction))
+                AttemptState::Ended(without_a_result(run, state, eviction))
             } else {
-                Standing::Unconfirmed
+                AttemptState::Unconfirmed
             };
         }
     }
@@ -67,13 +67,13 @@ pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Times
     if run.phase == Phase::Running
         || pods.len() > pending().count() + exits().filter(|(_, exit)| exit.reason == Reason::Evicted).count()
     {
-        return Standing::Running;
+        return AttemptState::Running;
     }
     let refusal = job
         .and_then(|job| job.refusal.as_ref())
         .filter(|_| pods.is_empty())
         .map(|why| format!("the pod was refused: {why}"));
-    Standing::Starting { problem: pending().find_map(|pod| pod.problem.clone()).or(refusal) }
+    AttemptState::Starting { problem: pending().find_map(|pod| pod.problem.clone()).or(refusal) }
 }
 
 fn exit(reason: Reason, message: Option<String>) -> Exit {
@@ -124,7 +124,7 @@ fn add(total: &mut RunReport, shard: &RunReport) {
         .outputs
         .iter()
         .zip(&shard.outputs)
-        .map(|(a, b)| OutputReport(a.0.saturating_add(b.0), sum(a.1, b.1)))
+        .map(|(a, b)| OutputReport(a.rows().saturating_add(b.rows()), sum(a.fingerprint(), b.fingerprint())))
         .collect();
     if let Some(theirs) = &shard.checks {
         add_checks(total.checks.get_or_insert_default(), theirs);

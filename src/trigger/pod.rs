@@ -4,7 +4,7 @@
 use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::api::core::v1::{Container, ContainerStateTerminated, ContainerStatus, Pod, PodCondition, PodStatus};
 
-use super::children::{annotated, is_restored, labelled, resource_version, timestamp};
+use super::metadata::{annotated, is_restored, labelled, resource_version, timestamp};
 use crate::api::{
     names::{SCHEDULING_GATE, container, label},
     run_report::{ChecksReport, RunReport},

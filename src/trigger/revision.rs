@@ -11,9 +11,9 @@ use crate::{
         DataSetSpec, TransformSpec, limits,
         names::annotation,
         run_report::{OutputReport, RunReport},
-        status::{DataSetStatus, Mark, Produced, Run, TransformStatus},
+        status::{DataSetStatus, ObjectCounter, Produced, Run, TransformStatus},
     },
-    resolve::{Catalog, Key, Object, Topic},
+    resolve::{Catalog, IndexKey, Key, Object},
 };
 
 pub(super) fn record_success(facts: &Facts, status: &mut TransformStatus, run: &Run, report: Option<&RunReport>) {
@@ -76,7 +76,8 @@ pub(super) fn is_uncounted(
 
 /// Whether the DataSet's revision is about to advance.
 pub(super) fn is_behind(catalog: &Catalog, key: &Key, dataset: &Object<DataSetSpec>) -> bool {
-    let uncounted = |(name, mark, _): (&str, Mark, &Produced)| mark.is_ahead_of(dataset.status.counted.get(name));
+    let uncounted =
+        |(name, mark, _): (&str, ObjectCounter, &Produced)| mark.is_ahead_of(dataset.status.counted.get(name));
     !dataset.meta.unreadable_status
         && (new_data_version(dataset).is_some() || producers(catalog, key, dataset).any(uncounted))
 }
@@ -96,7 +97,7 @@ pub fn count(catalog: &Catalog, key: &Key, dataset: &Object<DataSetSpec>, now: T
         status.last_synced = status.last_synced.max(Some(produced.synced_at));
         status.counted.insert(name.into(), mark);
     }
-    // A producer whose status cannot be read may be mended, and must not then be counted again.
+    // A producer whose status cannot be read may be fixed, and must not then be counted again.
     let is_unreadable = |name: &str| {
         catalog.get::<TransformSpec>(&key.sibling(name)).is_some_and(|producer| producer.meta.unreadable_status)
     };
@@ -120,9 +121,9 @@ fn producers<'a>(
     catalog: &'a Catalog,
     key: &'a Key,
     dataset: &Object<DataSetSpec>,
-) -> impl Iterator<Item = (&'a str, Mark, &'a Produced)> + use<'a> {
+) -> impl Iterator<Item = (&'a str, ObjectCounter, &'a Produced)> + use<'a> {
     let uid = dataset.meta.short_uid();
-    catalog.find::<TransformSpec>(Topic::produced(key)).filter_map(move |(producer, transform)| {
+    catalog.find::<TransformSpec>(IndexKey::produced(key)).filter_map(move |(producer, transform)| {
         let produced = transform.status.produced.get(key.name.as_str()).filter(|produced| produced.uid == uid)?;
         Some((producer.name.as_str(), transform.meta.mark(produced.success), produced))
     })

@@ -1,4 +1,4 @@
-//! Holds an on-change run while more changes are on their way, so that a diamond runs its tail once.
+//! Holds an on-change run while more changes are on their way, so that two inputs from one upstream run start one run.
 
 use std::collections::BTreeSet;
 

@@ -2,7 +2,10 @@
 
 use k8s_openapi::api::core::v1::{EnvVar, ResourceRequirements};
 
-use super::{Blueprint, environment};
+use super::{
+    Blueprint,
+    variables::{literal, users},
+};
 use crate::api::{CaBundle, Labels, PodOptions, names::env, run_spec::CA_BUNDLE};
 
 /// A run that is evicted starts over, so autoscalers are asked to let it finish.
@@ -82,16 +85,16 @@ impl Blueprint<'_> {
                 [("HTTP_PROXY", &*proxy.http_proxy), ("HTTPS_PROXY", &proxy.https_proxy), ("NO_PROXY", no_proxy)]
             {
                 if !value.is_empty() && !is_set(name) {
-                    variables.extend([name, &name.to_lowercase()].map(|name| environment::literal(name, value)));
+                    variables.extend([name, &name.to_lowercase()].map(|name| literal(name, value)));
                 }
             }
         }
         if let Some(bundle) = ca_bundle {
-            variables.extend(CA_VARIABLES.map(|name| environment::literal(name, CA_BUNDLE)));
+            variables.extend(CA_VARIABLES.map(|name| literal(name, CA_BUNDLE)));
             let source = format!("the key {:?} of the ConfigMap {:?}", bundle.key(), bundle.config_map);
-            variables.push(environment::literal(env::CA_BUNDLE_SOURCE, &source));
+            variables.push(literal(env::CA_BUNDLE_SOURCE, &source));
         }
-        variables.extend(defaults.env.iter().map(environment::users));
+        variables.extend(defaults.env.iter().map(users));
         variables
     }
 }

@@ -1,88 +1,23 @@
 //! Environment variables. Credentials appear only as references, which the kubelet resolves.
 
-use k8s_openapi::api::core::v1::{
-    ConfigMapKeySelector, EnvVar, EnvVarSource, FileKeySelector, ObjectFieldSelector, SecretKeySelector,
-};
+use k8s_openapi::api::core::v1::{EnvVar, EnvVarSource, ObjectFieldSelector};
 use serde_json::json;
 
 use super::{
-    pod::PodBuilder,
-    users_image::{DBT_DIRECTORY, SHARED_VOLUME},
+    pod::{Identity, PodBuilder},
+    variables::{DBT_DIRECTORY, composed, from_secret, from_shared_file, literal, sourced, users},
 };
 use crate::api::{
-    self, KeyRef, Runtime,
+    KeyRef, Runtime,
     names::env,
-    run_spec::{Data, ENV_FILE, RunSpec, SHARED_DIRECTORY},
-    status::Stamp,
+    run_spec::{DataSetBinding, RunSpec, SHARED_DIRECTORY},
+    status::JobRecord,
     template::Piece,
 };
 
-/// What a pod is for.
-#[derive(Clone, Copy)]
-pub enum Identity<'a> {
-    Run(&'a Stamp),
-    Stream { id: &'a str, shard: u32 },
-    None,
-}
-
-/// Keeps Kubernetes from expanding `$(NAME)` in text from a manifest.
-pub fn escape(text: &str) -> String {
-    text.replace('$', "$$")
-}
-
-pub fn literal(name: &str, text: &str) -> EnvVar {
-    EnvVar { name: name.into(), value: Some(escape(text)), value_from: None }
-}
-
-fn sourced(name: &str, source: EnvVarSource) -> EnvVar {
-    EnvVar { name: name.into(), value: None, value_from: Some(source) }
-}
-
-fn from_secret(name: &str, KeyRef { name: secret, key, optional }: KeyRef) -> EnvVar {
-    sourced(
-        name,
-        EnvVarSource {
-            secret_key_ref: Some(SecretKeySelector { name: secret, key, optional }),
-            ..EnvVarSource::default()
-        },
-    )
-}
-
-/// A variable that the init container has written to the shared volume.
-pub fn from_shared_file(name: &str) -> EnvVar {
-    let file =
-        FileKeySelector { volume_name: SHARED_VOLUME.into(), path: ENV_FILE.into(), key: name.into(), optional: None };
-    sourced(name, EnvVarSource { file_key_ref: Some(file), ..EnvVarSource::default() })
-}
-
-/// The user's own variable, in whose value `$(NAME)` expands as in any pod.
-pub fn users(variable: &api::EnvVar) -> EnvVar {
-    let source = variable.value_from.clone().unwrap_or_default();
-    if let Some(secret) = source.secret_ref.or(source.secret_key_ref) {
-        return from_secret(&variable.name, secret);
-    }
-    if let Some(KeyRef { name, key, optional }) = source.config_map_key_ref {
-        let source = EnvVarSource {
-            config_map_key_ref: Some(ConfigMapKeySelector { name, key, optional }),
-            ..EnvVarSource::default()
-        };
-        return sourced(&variable.name, source);
-    }
-    EnvVar { name: variable.name.clone(), value: variable.value.clone(), value_from: None }
-}
-
-/// Has the kubelet join `pieces`. It does not expand the values that it puts in.
-fn composed(name: &str, pieces: &[Piece], variable: impl Fn(&str) -> String) -> EnvVar {
-    let parts = pieces.iter().map(|piece| match piece {
-        Piece::Text(text) => escape(text),
-        Piece::Variable(name) | Piece::Encoded(name) => format!("$({})", variable(name)),
-    });
-    EnvVar { name: name.into(), value: Some(parts.collect()), value_from: None }
-}
-
 /// The value of `DK_INPUTS` or `DK_OUTPUTS`.
-pub fn describe(spec: &RunSpec, side: &[Data]) -> String {
-    let entry = |data: &Data| {
+pub fn describe(spec: &RunSpec, side: &[DataSetBinding]) -> String {
+    let entry = |data: &DataSetBinding| {
         let mut entry = json!({"dataset": data.dataset, "store": spec.stores[data.store].name});
         for (key, value) in
             [("table", &data.table), ("prefix", &data.prefix), ("topic", &data.topic), ("format", &data.format)]
@@ -184,7 +119,7 @@ impl PodBuilder<'_> {
         let is_sync = self.run_spec.sync.is_some();
         let mut variables = Vec::new();
         match self.identity {
-            Identity::Run(Stamp { run, last_rows, .. }) => {
+            Identity::Run(JobRecord { run, last_rows, .. }) => {
                 variables.push(literal(env::RUN_ID, &run.id));
                 variables.push(literal(env::SCHEDULED_TIME, &run.slot.unwrap_or(run.started_at).to_string()));
                 if is_sync {

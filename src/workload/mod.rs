@@ -7,6 +7,7 @@ mod restart;
 mod run_spec;
 mod sidecar;
 mod users_image;
+mod variables;
 mod watcher;
 
 use std::collections::BTreeMap;
@@ -20,7 +21,7 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta, OwnerReference},
 };
 
-use self::{environment::Identity, pod::PodBuilder};
+use self::pod::{Identity, PodBuilder};
 pub use self::{
     run_spec::{run_spec, store_access},
     watcher::Watcher,
@@ -29,7 +30,7 @@ use crate::{
     api::{
         Labels, Runtime, digest, duration, limits,
         names::{self, annotation, label},
-        status::{Entrypoint, Fault, Reason, Stamp},
+        status::{Entrypoint, Fault, JobRecord, Reason},
     },
     resolve::{Catalog, Graph, Key, Plan, Resolver, Settings},
 };
@@ -75,7 +76,7 @@ pub fn check_size(plan: &Plan) -> Result<(), Fault> {
 }
 
 impl Blueprint<'_> {
-    pub fn job(&self, stamp: &Stamp) -> Job {
+    pub fn job(&self, stamp: &JobRecord) -> Job {
         let (run, shards) = (&stamp.run, stamp.shards as i32);
         let mut metadata = self.metadata(&run.job);
         let stamp_json = serde_json::to_string(stamp).unwrap_or_default();
@@ -96,7 +97,7 @@ impl Blueprint<'_> {
     }
 
     /// As [`job`](Self::job), with pods that are not scheduled until the operator has picked them.
-    pub fn gated_job(&self, stamp: &Stamp) -> Job {
+    pub fn gated_job(&self, stamp: &JobRecord) -> Job {
         let mut job = self.job(stamp);
         if let Some(pod) = job.spec.as_mut().and_then(|spec| spec.template.spec.as_mut()) {
             pod.scheduling_gates = Some(vec![PodSchedulingGate { name: names::SCHEDULING_GATE.into() }]);
@@ -104,7 +105,7 @@ impl Blueprint<'_> {
         job
     }
 
-    /// One Deployment; for a cloudquery stream, one a shard.
+    /// One Deployment; for a cloudquery stream, one for each shard.
     pub fn deployments(&self) -> Vec<Deployment> {
         let (plan, spec) = (self.plan, self.plan.spec);
         let is_sync = spec.runtime == Runtime::Cloudquery;

@@ -1,15 +1,16 @@
 //! The pod that does a Transform's work.
 
-use k8s_openapi::{DeepMerge, api::core::v1::*};
-
-use super::{
-    Blueprint,
-    environment::{Identity, literal},
+use k8s_openapi::{
+    DeepMerge,
+    api::core::v1::{EnvVar, ObjectFieldSelector, *},
 };
+
+use super::{Blueprint, variables::literal};
 use crate::api::{
     CaBundle, PodOptions, Runtime,
     names::{annotation, container},
     run_spec::{CA_BUNDLE, RunSpec, SCRATCH_DIRECTORY, SPEC_DIRECTORY, SPEC_FILE},
+    status::JobRecord,
 };
 
 const RUNNER: &str = "/usr/local/bin/datakit-runner";
@@ -183,4 +184,12 @@ fn restricted() -> SecurityContext {
         capabilities: Some(Capabilities { drop: Some(vec!["ALL".into()]), add: None }),
         ..SecurityContext::default()
     }
+}
+
+/// What a pod is for.
+#[derive(Clone, Copy)]
+pub enum Identity<'a> {
+    Run(&'a JobRecord),
+    Stream { id: &'a str, shard: u32 },
+    None,
 }

@@ -3,8 +3,8 @@
 use k8s_openapi::api::core::v1::*;
 
 use super::{
-    environment::literal,
     pod::{PodBuilder, mount},
+    variables::literal,
 };
 use crate::api::{
     names::{container, env},

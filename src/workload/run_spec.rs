@@ -4,7 +4,7 @@ use crate::{
     api::{
         Column, Role, Runtime, SyncOptions,
         built_in::BuiltIn,
-        run_spec::{self, Data, PluginEndpoint, RunSpec, StoreAccess, SyncSpec},
+        run_spec::{self, DataSetBinding, PluginEndpoint, RunSpec, StoreAccess, SyncSpec},
         template,
     },
     resolve::{DataUse, Plan, Plugin, Share, StoreUse},
@@ -42,7 +42,7 @@ pub fn store_access(index: usize, used: &StoreUse) -> StoreAccess {
     }
 }
 
-fn data(plan: &Plan, used: &DataUse) -> Data {
+fn data(plan: &Plan, used: &DataUse) -> DataSetBinding {
     // A `from` that names some other DataSet is lineage, not a rename.
     let is_source = |dataset: &str| used.sources.iter().any(|index| plan.inputs[*index].key.name == dataset);
     let contract = |column: &Column| Column {
@@ -59,7 +59,7 @@ fn data(plan: &Plan, used: &DataUse) -> Data {
     let (synced, is_sync) =
         (Some(used.spec).filter(|_| !used.sources.is_empty()), plan.spec.runtime == Runtime::Cloudquery);
     let pii = used.spec.schema.iter().filter(|column| column.pii && is_sync && !has_schema);
-    Data {
+    DataSetBinding {
         dataset: used.key.name.to_string(),
         store: used.store,
         table: used.spec.table.clone(),

@@ -3,9 +3,9 @@
 use k8s_openapi::api::core::v1::Container;
 
 use super::{
-    environment::{escape, literal},
     pod::PodBuilder,
     run_spec::endpoint,
+    variables::{escape, literal},
 };
 use crate::{
     api::{quantity, status::Entrypoint},

@@ -3,8 +3,8 @@
 use k8s_openapi::{api::core::v1::*, apimachinery::pkg::api::resource::Quantity};
 
 use super::{
-    environment::from_shared_file,
     pod::{PodBuilder, mount},
+    variables::{DBT_DIRECTORY, SHARED_VOLUME, from_shared_file},
 };
 use crate::api::{
     Runtime,
@@ -12,9 +12,6 @@ use crate::api::{
     run_spec::{LAUNCHER, SHARED_DIRECTORY},
     template::Piece,
 };
-
-pub const SHARED_VOLUME: &str = "dk-shared";
-pub const DBT_DIRECTORY: &str = "/dk/dbt";
 
 impl PodBuilder<'_> {
     /// The init containers and the main one. Their volumes are added to `volumes`.

@@ -9,10 +9,10 @@ use crate::{
     api::{
         DataSetSpec, Kind, TransformSpec, WatchSpec, WatchedData, WatchedSlots, digest, error_digest, limits,
         names::annotation,
-        run_spec::{Data, RunSpec},
+        run_spec::{DataSetBinding, RunSpec},
         status::WatcherStatus,
     },
-    resolve::{Key, Meta, Plan, ResolvedStore, Settings, StoreUse, watch::watcher_key},
+    resolve::{Key, Meta, Plan, ResolvedStore, Settings, StoreUse, watcher_key},
 };
 
 pub struct Watcher<'a> {
@@ -75,7 +75,7 @@ impl Watcher<'_> {
                 let (last, watch) = (status.datasets.get(key.name.as_str()), spec.watch.as_deref().cloned());
                 let (token, error) = last.map(|it| (it.token.clone(), it.error.as_deref())).unwrap_or_default();
                 (
-                    Data { dataset: key.name.to_string(), table, prefix, topic, ..Data::default() },
+                    DataSetBinding { dataset: key.name.to_string(), table, prefix, topic, ..DataSetBinding::default() },
                     WatchedData { watch: watch.unwrap_or_default(), token, error: error.map(error_digest) },
                 )
             })

@@ -1,4 +1,4 @@
-"""Objects that arrive in any order, are wrong, or are mended, as kubectl shows them."""
+"""Objects that arrive in any order, are wrong, or are fixed, as kubectl shows them."""
 
 import json
 

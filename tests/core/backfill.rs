@@ -56,7 +56,7 @@ fn removing_the_annotation_stops_it_and_putting_it_back_resumes() {
 
 #[test]
 fn a_bad_range_is_refused_with_the_cure() {
-    for (range, cure) in [
+    for (range, fix) in [
         ("last week", "write it as FROM/TO"),
         ("2026-02-01T00:00:00Z/2026-01-01T00:00:00Z", "ends before it starts"),
         ("2030-01-01T00:00:00Z/2030-01-02T00:00:00Z", "no past slot"),
@@ -65,7 +65,7 @@ fn a_bad_range_is_refused_with_the_cure() {
         let cluster = backfilling("* * * * *", range);
         assert!(
             cluster.jobs("t") == 0
-                && cluster.status("t").backfill.as_ref().unwrap().message.as_ref().unwrap().contains(cure),
+                && cluster.status("t").backfill.as_ref().unwrap().message.as_ref().unwrap().contains(fix),
             "{range}"
         );
     }

@@ -2,7 +2,7 @@
 //! format adds new ones.
 
 use datakit_operator::{
-    api::{Kind, status::Stamp},
+    api::{Kind, status::JobRecord},
     resolve::Settings,
 };
 use serde_json::{Value, json};
@@ -44,7 +44,7 @@ fn a_stored_cluster_opens_whole_and_neither_repeats_nor_drops_a_run() {
     let mut cluster = restore_objects(&stored);
     let job = serde_json::from_value(stored["job"].clone()).unwrap();
     let name = cluster.api.restore_job(&job);
-    assert!(cluster.api.jobs[&name].1.stamp.as_deref().is_some_and(|stamp: &Stamp| stamp.run.number == 2));
+    assert!(cluster.api.jobs[&name].1.stamp.as_deref().is_some_and(|stamp: &JobRecord| stamp.run.number == 2));
     cluster.restart();
     assert_eq!((cluster.api.created.len(), cluster.revision("b")), (0, 1));
 

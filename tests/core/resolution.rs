@@ -66,7 +66,7 @@ fn a_tie_is_reported_and_broken_by_name() {
 fn a_message_names_the_broken_link_and_mending_it_heals() {
     let postgres = || connector("postgres", "postgres", Some("1.0.0"));
     let schema = json!({"port": {"field": "port", "default": "5432"}, "tls": {"field": "sslmode"}, "key": {"field": "token", "secret": true}});
-    for (broken, mended, message) in [
+    for (broken, fixed, message) in [
         (
             store("db").with(json!({"connectorVersion": ">=2.0.0"})),
             store("db"),
@@ -109,7 +109,7 @@ fn a_message_names_the_broken_link_and_mending_it_heals() {
         let bystander = cluster.status("bystander").clone();
         cluster.apply(broken);
         assert!(cluster.ready("t").contains(message), "{}", cluster.ready("t"));
-        cluster.apply(mended);
+        cluster.apply(fixed);
         assert!(cluster.ready("t").starts_with("Resolved") && *cluster.status("bystander") == bystander);
     }
 }

@@ -9,7 +9,7 @@ use datakit_operator::{
         status::{Reason, WATCHED},
     },
     controller::engine::Response,
-    resolve::watch::watcher_key,
+    resolve::watcher_key,
     trigger::PodState,
 };
 use serde_json::{Value, json};

@@ -8,7 +8,7 @@ use arrow_schema::{Field, Schema};
 use jiff::Timestamp;
 
 use crate::{
-    Delivery, Destination, Message, Notes, ReadRequest, Round, Source, TableRequest, Target, WriteMode, table, text,
+    Delivery, Destination, Message, Notes, ReadRequest, Round, Source, TableRequest, Target, WriteMode, plain, table,
 };
 
 /// The table that the checks write. It must not exist, and the source must call it by a name that ends so.
@@ -137,7 +137,7 @@ impl Suite<'_> {
                     for row in 0..batch.num_rows() {
                         let cell = |name| {
                             let index = batch.schema_ref().index_of(name)?;
-                            text::of_cell(batch.schema_ref().field(index), batch.column(index), row)
+                            plain::text_of_cell(batch.schema_ref().field(index), batch.column(index), row)
                         };
                         rows.push((cell("id")?.context("an id is null")?.parse()?, cell("text")?));
                     }

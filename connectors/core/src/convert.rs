@@ -1,21 +1,14 @@
 //! Changes of a column's type that keep every value, or fail.
 
-use std::sync::Arc;
-
 use anyhow::Result;
-use arrow_array::{
-    ArrayRef,
-    cast::AsArray,
-    types::{Date32Type, Decimal128Type, Float64Type, TimestampMicrosecondType, TimestampNanosecondType},
-};
-use arrow_cast::{CastOptions, cast_with_options};
+use arrow_array::{ArrayRef, cast::AsArray};
 use arrow_schema::{
     DataType::{self, *},
     Field,
-    TimeUnit::{Microsecond, Nanosecond},
 };
 
-use crate::{RowError, special, text, types};
+pub use crate::cast::cast;
+use crate::{RowError, plain, text, types};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Conversion {
@@ -45,7 +38,7 @@ impl Conversion {
         match self {
             Conversion::Keep => Ok(column.clone()),
             Conversion::Cast(to) => cast(column, to),
-            Conversion::Text => text::of_column(field, column),
+            Conversion::Text => plain::text_of_column(field, column),
             Conversion::Parse(_) => Ok(text::parse(&self.field(field), column.as_string())?),
             Conversion::Read(typed) => read(typed, &cast(column, &Utf8)?),
         }
@@ -68,53 +61,21 @@ fn read(typed: &Field, texts: &ArrayRef) -> Result<ArrayRef> {
     Ok(text::parse(typed, texts)?)
 }
 
-/// Arrow's cast, but for what it would make of the [`special`] values.
-pub fn cast(column: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    Ok(match (column.data_type(), to) {
-        (from, to) if from == to => column.clone(),
-        (Date32, Timestamp(Microsecond, None)) => {
-            let midnights = map::<Date32Type, TimestampMicrosecondType>(column, special::midnight);
-            Arc::new(midnights.map_err(|row| RowError::new(row, "the date is past the last timestamp"))?)
-        }
-        (Timestamp(Microsecond, _), Timestamp(Nanosecond, zone)) => {
-            let nanos = map::<TimestampMicrosecondType, TimestampNanosecondType>(column, |it| it.checked_mul(1000));
-            let outside = |row| RowError::new(row, "a timestamp with nanoseconds must be between 1677 and 2262");
-            Arc::new(nanos.map_err(outside)?.with_timezone_opt(zone.clone()))
-        }
-        (Decimal128(_, scale), Float64) => {
-            let unit = 10f64.powi((*scale).into());
-            let float = |value: i128| if value == special::DECIMAL_NAN { f64::NAN } else { value as f64 / unit };
-            Arc::new(column.as_primitive::<Decimal128Type>().unary::<_, Float64Type>(float))
-        }
-        (Decimal128(..), _) if let Some(row) = special::first_nan(column) => {
-            return Err(RowError::new(row, "NaN is not a whole number; declare the column as float or string").into());
-        }
-        // Arrow is built without the names of time zones, so the instant is written in UTC.
-        (Timestamp(unit, Some(_)), Utf8) => {
-            let in_utc = cast_with_options(column, &Timestamp(*unit, Some("+00:00".into())), &strict)?;
-            cast_with_options(&in_utc, to, &strict)?
-        }
-        _ => cast_with_options(column, to, &strict)?,
-    })
-}
-
-/// The error is the first row that `change` gives nothing for.
-fn map<From: arrow_array::ArrowPrimitiveType, To: arrow_array::ArrowPrimitiveType>(
-    column: &ArrayRef,
-    change: impl Fn(From::Native) -> Option<To::Native>,
-) -> Result<arrow_array::PrimitiveArray<To>, usize> {
-    let values = column.as_primitive::<From>().iter().enumerate();
-    values.map(|(row, value)| value.map(|value| change(value).ok_or(row)).transpose()).collect()
-}
-
 #[cfg(test)]
 mod tests {
-    use arrow_array::{BinaryArray, Date32Array, Decimal128Array, FixedSizeBinaryArray, TimestampSecondArray};
-    use arrow_schema::extension::EXTENSION_TYPE_NAME_KEY;
+    use std::sync::Arc;
+
+    use arrow_array::{
+        BinaryArray, Date32Array, Decimal128Array, FixedSizeBinaryArray, TimestampSecondArray,
+        types::{Float64Type, TimestampMicrosecondType},
+    };
+    use arrow_schema::{TimeUnit::Microsecond, extension::EXTENSION_TYPE_NAME_KEY};
 
     use super::*;
-    use crate::types::{Fit, fit};
+    use crate::{
+        fit::{Fit, fit},
+        special,
+    };
 
     fn field(type_: DataType) -> Field {
         Field::new("c", type_, true)

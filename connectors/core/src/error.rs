@@ -2,12 +2,6 @@
 
 use std::fmt;
 
-use arrow_array::RecordBatch;
-
-use crate::{table, text};
-
-const LONGEST_KEY: usize = 200;
-
 #[derive(Debug)]
 pub enum Error {
     /// The same work may well succeed if it is done again.
@@ -45,25 +39,6 @@ impl Error {
     pub fn is_unlisted(error: &anyhow::Error) -> bool {
         matches!(error.downcast_ref(), Some(Error::Unlisted(_)))
     }
-
-    /// Adds the column and the row's key to a [`RowError`], and the column to any other.
-    pub fn in_column(error: impl Into<anyhow::Error>, batch: &RecordBatch, column: &str) -> anyhow::Error {
-        match error.into().downcast::<RowError>() {
-            Ok(RowError { row, problem }) => {
-                Error::Value { column: column.into(), key: key(batch, row), problem }.into()
-            }
-            Err(other) => other.context(format!("column {column:?}")),
-        }
-    }
-}
-
-fn key(batch: &RecordBatch, row: usize) -> Option<String> {
-    let columns = batch.schema_ref().fields().iter().zip(batch.columns());
-    let parts = columns.filter(|(field, _)| table::identifies_row(field)).map(|(field, column)| {
-        let value = text::of_cell(field, column, row).ok()??;
-        Some(format!("{} = {}", field.name(), &value[..value.floor_char_boundary(LONGEST_KEY)]))
-    });
-    Some(parts.collect::<Option<Vec<_>>>()?.join(", ")).filter(|key| !key.is_empty())
 }
 
 impl fmt::Display for Error {

@@ -1,6 +1,6 @@
 //! A hash of a table's rows that does not depend on their order or on how they are batched.
 //!
-//! It is the wrapping sum of one hash a row. Fingerprints are stored in status, so a change to any step here makes
+//! It is the wrapping sum of one hash per row. Fingerprints are stored in status, so a change to any step here makes
 //! every DataSet look changed once.
 
 use std::ops::Range;

@@ -1,6 +1,7 @@
 //! What every connector has in common: the [`Source`] and [`Destination`] traits, and the column types that pass
 //! between them as Arrow record batches. Nothing here knows of Kubernetes.
 
+mod cast;
 pub mod changes;
 pub mod conformance;
 pub mod convert;
@@ -8,6 +9,7 @@ mod destination;
 pub mod encoding;
 mod error;
 pub mod fingerprint;
+pub mod fit;
 pub mod limits;
 mod notes;
 pub mod plain;
@@ -27,7 +29,8 @@ pub use self::{
     notes::Notes,
     settings::{Environment, Settings},
     source::{
-        Condition, ConditionGroup, CursorColumn, CursorTable, Cursors, Deletion, Message, ReadRequest, Reading,
-        Relation, Shard, Source, TableRequest,
+        Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Message, ReadRequest, Reading, Relation, Shard,
+        Source, TableRequest,
     },
+    state::CursorTable,
 };

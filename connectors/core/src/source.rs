@@ -7,7 +7,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 
-use crate::state::StateStore;
+use crate::state::CursorTable;
 
 /// A round calls [`tables`](Self::tables), [`begin`](Self::begin), [`read`](Self::read) once for each pass, and
 /// [`end`](Self::end). If the rows were then committed, it calls [`committed`](Self::committed).
@@ -85,12 +85,6 @@ pub struct ReadRequest {
     pub takes_children: bool,
     /// For a log: the read never ends, and has a checkpoint about this often while rows come.
     pub checkpoint_interval: Option<Duration>,
-}
-
-#[derive(Clone)]
-pub struct CursorTable {
-    pub name: String,
-    pub store: Arc<dyn StateStore>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -7,7 +7,7 @@ use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt8Array, new_null_array
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 
-use crate::{CursorTable, Error, table};
+use crate::{Error, table};
 
 pub type Entries = BTreeMap<String, String>;
 
@@ -131,4 +131,10 @@ pub fn check_unmoved(expected: &Entries, present: &Entries) -> Result<()> {
         Error::Transient("another run of this Transform has moved its cursors, so this one's rows are not kept".into())
     );
     Ok(())
+}
+
+#[derive(Clone)]
+pub struct CursorTable {
+    pub name: String,
+    pub store: Arc<dyn StateStore>,
 }

@@ -16,7 +16,7 @@ pub const UNIQUE: &str = "cq:extension:unique";
 pub const BUILT_IN: &str = "datakit:built_in";
 /// The partitioned table that has this one's rows too.
 pub const PARTITION_OF: &str = "datakit:partition_of";
-/// The tables that this one inherits from, one a line. They have its rows too, but not always all of its columns.
+/// The tables that this one inherits from, one per line. They have its rows too, but not always all of its columns.
 pub const INHERITS: &str = "datakit:inherits";
 /// On a table or a column: why it may not be read. A glob passes over such a table, with a note.
 pub const FORBIDDEN: &str = "datakit:forbidden";

@@ -175,7 +175,7 @@ fn send(producer: &Producer, topic: &str, rows: &RecordBatch) -> Result<usize> {
     for row in 0..rows.num_rows() {
         key.clear();
         value.clear();
-        text::write_json_object(&rows, &all, row, &mut value)?;
+        plain::write_json_object(&rows, &all, row, &mut value)?;
         bytes += value.len();
         // Whoever reads only one partition has to hear of it too.
         if changes.as_ref().is_some_and(|changes| changes.operation(row) == Operation::Truncate) {
@@ -189,7 +189,7 @@ fn send(producer: &Producer, topic: &str, rows: &RecordBatch) -> Result<usize> {
             [only] => text::write_text(&fields[only], rows.column(only), row, &mut key)
                 .map_err(|error| Error::in_column(error, &rows, fields[only].name()))
                 .map(|()| true)?,
-            _ => text::write_json_object(&rows, &key_columns, row, &mut key).map(|()| true)?,
+            _ => plain::write_json_object(&rows, &key_columns, row, &mut key).map(|()| true)?,
         };
         producer.send(topic, None, has_key.then_some(key.as_bytes()), value.as_bytes())?;
     }

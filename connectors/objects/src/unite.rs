@@ -14,7 +14,7 @@ use arrow_schema::{
     Field,
     TimeUnit::{Microsecond, Nanosecond},
 };
-use datakit_connector::{RowError, convert, text, types};
+use datakit_connector::{RowError, convert, plain, text, types};
 
 /// None if no type holds both. Between CSV and JSON files, whose types are only inferred, text always does.
 pub fn widen(a: &Field, b: &Field, is_text: bool) -> Option<Field> {
@@ -76,7 +76,7 @@ pub fn convert(from: &Field, values: &ArrayRef, to: &Field) -> Result<ArrayRef> 
     Ok(match (values.data_type(), to.data_type()) {
         (found, wanted) if found == wanted => values.clone(),
         (_, wanted) if values.null_count() == values.len() => new_null_array(wanted, values.len()),
-        (_, Utf8) => text::of_column(&from.clone().with_data_type(values.data_type().clone()), values)?,
+        (_, Utf8) => plain::text_of_column(&from.clone().with_data_type(values.data_type().clone()), values)?,
         (Utf8, FixedSizeBinary(_) | Time64(_)) => text::parse(to, values.as_string())?,
         (Timestamp(Microsecond, _), Timestamp(Microsecond, zone)) => {
             Arc::new(values.as_primitive::<TimestampMicrosecondType>().clone().with_timezone_opt(zone.clone()))

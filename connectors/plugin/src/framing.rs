@@ -60,8 +60,8 @@ impl Assembler {
         }
         if length > MAX_INCOMING_BYTES {
             let (size, limit) = (length.div_ceil(1 << 20), MAX_INCOMING_BYTES >> 20);
-            let cure = "have it send smaller batches";
-            return Err(Status::out_of_range(format!("it sent {size} MiB at once, and the limit is {limit}; {cure}")));
+            let fix = "have it send smaller batches";
+            return Err(Status::out_of_range(format!("it sent {size} MiB at once, and the limit is {limit}; {fix}")));
         }
         // An Arrow stream is whole words long and comes last in its message, so aligning the end aligns its buffers.
         self.message.reserve(length + ARROW_ALIGNMENT);

@@ -35,7 +35,7 @@ impl Stream {
         Ok(Arc::new(convert::try_schema_from_flatbuffer_bytes(&self.header)?))
     }
 
-    /// The batches share the stream's memory, but for buffers that have to move to be aligned.
+    /// The batches share the stream's memory, except for buffers that have to move to be aligned.
     pub fn batches(self, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
         self.columns(schema, None)
     }

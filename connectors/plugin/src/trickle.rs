@@ -1,4 +1,4 @@
-//! Many sources send one row a message, and being woken for each costs more than handling it. After a small message
+//! Many sources send one row per message, and being woken for each costs more than handling it. After a small message
 //! the thread naps before it waits for the network, so that the next ones are read, and passed on, together.
 
 use std::{cell::Cell, time::Duration};

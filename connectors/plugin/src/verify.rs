@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use anyhow::{Context, Result, bail};
 use arrow_array::{RecordBatch, cast::AsArray, types::TimestampMillisecondType};
 use arrow_schema::{DataType, Schema, SchemaRef, TimeUnit};
-use datakit_connector::{Round, table, text};
+use datakit_connector::{Round, plain, table};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
@@ -116,7 +116,7 @@ impl SentRows {
         let mut hashes = vec![0; rows.num_rows()];
         for key in self.schema.fields().iter().filter(|field| table::is_key(field)) {
             let index = rows.schema_ref().index_of(key.name())?;
-            let texts = text::of_column(rows.schema_ref().field(index), rows.column(index))?;
+            let texts = plain::text_of_column(rows.schema_ref().field(index), rows.column(index))?;
             for (hash, text) in hashes.iter_mut().zip(texts.as_string::<i32>()) {
                 *hash = xxh3_64_with_seed(text.unwrap_or_default().as_bytes(), *hash);
             }

@@ -8,7 +8,6 @@ use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    io::BufReader,
     net::{TcpStream, UnixStream},
     task::JoinSet,
 };
@@ -21,11 +20,15 @@ use tokio_postgres::{
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::either::Either;
 
-use crate::{conninfo::ConnectionInfo, replication::ReplicationConnection, sql::literal, tls::Tls};
+use crate::{
+    conninfo::ConnectionInfo,
+    replication_connection::ReplicationConnection,
+    socket::{Socket, buffered},
+    sql::literal,
+    tls::Tls,
+};
 
 const CONNECT_SECONDS: u64 = 15;
-/// The driver reads 8 KiB at a time, which would be a system call each.
-const READ_BUFFER_BYTES: usize = 256 << 10;
 /// A connection that has just been closed still counts against a limit for a moment.
 const PAUSES_WHEN_FULL: [u64; 4] = [100, 500, 2000, 5000];
 
@@ -185,12 +188,6 @@ impl Server {
         task.spawn(async move { drop(driver.await) });
         Ok(Connection { client, version, task })
     }
-}
-
-pub type Socket = BufReader<Either<TcpStream, UnixStream>>;
-
-fn buffered(socket: Either<TcpStream, UnixStream>) -> Socket {
-    BufReader::with_capacity(READ_BUFFER_BYTES, socket)
 }
 
 /// Dropping it cuts the connection, and so rolls back whatever it was doing.

@@ -7,6 +7,8 @@ mod conninfo;
 mod destination;
 mod numeric;
 mod replication;
+mod replication_connection;
+mod socket;
 mod source;
 mod sql;
 mod state;

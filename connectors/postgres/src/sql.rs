@@ -39,3 +39,8 @@ pub fn is_own_table(name: &str) -> bool {
         name.rsplit_once('_').is_some_and(|(_, it)| it.len() == 16 && u64::from_str_radix(it, 16).is_ok());
     ends_in_hash && ["dk_state_", "dk_shards_", "dk_rows_", "dk_runs_"].iter().any(|start| name.starts_with(start))
 }
+
+/// The named columns of `alias`, as one value.
+pub fn row<'a>(alias: &str, names: impl IntoIterator<Item = &'a String>) -> String {
+    format!("ROW({})", list(names.into_iter().map(|name| format!("{alias}.{}", identifier(name)))))
+}

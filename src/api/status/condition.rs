@@ -44,7 +44,7 @@ reasons! {
 }
 
 impl Reason {
-    /// Whether another object's arrival is the expected cure, so that GitOps tools should wait and not fail.
+    /// Whether another object's arrival is the expected fix, so that GitOps tools should wait and not fail.
     pub fn is_awaiting(self) -> bool {
         use Reason::*;
         matches!(self, ConnectorNotFound | StoreNotFound | DataSetNotFound | GroupNotFound | GroupIncomplete)
@@ -94,7 +94,7 @@ pub struct Condition {
     /// Why, in one word.
     #[schemars(with = "String")]
     pub reason: CompactString,
-    /// Why, and the cure.
+    /// Why, and the fix.
     #[serde(default)]
     pub message: String,
     /// When `status` last changed.

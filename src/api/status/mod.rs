@@ -89,7 +89,7 @@ pub struct DataSetStatus {
     pub watch_token: Option<String>,
     /// For each producing Transform, by name: the last of its successes that was counted.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub counted: BTreeMap<String, Mark>,
+    pub counted: BTreeMap<String, ObjectCounter>,
     /// How the checks last went.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Box<CheckResult>>,
@@ -133,7 +133,7 @@ pub struct DataSetGroupStatus {
 /// A counter of one object. The uid tells an object from a later one of the same name.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Mark {
+pub struct ObjectCounter {
     /// A short hash of the object's uid.
     #[schemars(with = "String")]
     pub uid: compact_str::CompactString,
@@ -141,9 +141,12 @@ pub struct Mark {
     pub count: i64,
 }
 
-impl Mark {
+impl ObjectCounter {
     /// Whether this holds something that `seen` does not.
-    pub fn is_ahead_of(&self, seen: Option<&Mark>) -> bool {
+    pub fn is_ahead_of(&self, seen: Option<&ObjectCounter>) -> bool {
         self.count > seen.filter(|seen| seen.uid == self.uid).map_or(0, |seen| seen.count)
     }
 }
+
+/// Another name for [`ObjectCounter`].
+pub type Mark = ObjectCounter;

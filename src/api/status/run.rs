@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Mark, Reason};
+use super::{ObjectCounter, Reason};
 use crate::api::{is_default, limits};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -123,7 +123,7 @@ pub struct Consumed {
     pub spec: Option<String>,
     /// Each input's revision at the last start.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub revisions: BTreeMap<String, Mark>,
+    pub revisions: BTreeMap<String, ObjectCounter>,
 }
 
 pub const STAMP_FORMAT: u32 = 1;
@@ -131,7 +131,7 @@ pub const STAMP_FORMAT: u32 = 1;
 /// All that is needed to record a Job if the operator dies before it writes the status.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Stamp {
+pub struct JobRecord {
     pub format: u32,
     pub run: Run,
     pub consumed: Consumed,
@@ -155,3 +155,6 @@ pub struct Stamp {
     #[serde(default, skip_serializing_if = "is_default")]
     pub last_rows: BTreeMap<String, i64>,
 }
+
+/// Another name for [`JobRecord`].
+pub type Stamp = JobRecord;

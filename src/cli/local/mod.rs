@@ -15,7 +15,7 @@ use super::{cluster::Target, offline, output::printable};
 use crate::{
     api::{
         Role, TransformSpec, names,
-        run_spec::{Data, RunSpec},
+        run_spec::{DataSetBinding, RunSpec},
     },
     manifest::suggestion,
     resolve::{Catalog, Key, Meta, Plan, Resolver, Settings, Spec, StoreUse},
@@ -61,7 +61,7 @@ impl Files {
         settings: &Settings,
         store: &Key,
         roles: &[Role],
-        input: Data,
+        input: DataSetBinding,
     ) -> Result<LocalRun> {
         let (meta, spec) = (Meta::default(), TransformSpec::default());
         let mut run = self.run(&store_plan(catalog, settings, store, roles, &meta, &spec)?)?;

@@ -21,7 +21,7 @@ use crate::{
         names::env::{RUN_ID, store_dsn},
         run_spec::SHARED_DIRECTORY,
         schedule::whole_second,
-        status::{Run, Stamp},
+        status::{JobRecord, Run},
     },
     cli::values,
     resolve::{Catalog, Key, Plan, Settings},
@@ -65,8 +65,10 @@ async fn variables(plan: &Plan<'_>, settings: &Settings, shared: &Path) -> Resul
     let connections = local.with_engine(async |engine| engine.prepare(shared)).await?;
     let connections: BTreeMap<_, _> = connections.into_iter().map(|(store, dsn)| (store_dsn(&store), dsn)).collect();
     let id = local.environment.get(RUN_ID).cloned().unwrap_or_default();
-    let stamp =
-        Stamp { run: Run { id, started_at: whole_second(Timestamp::now()), ..Run::default() }, ..Stamp::default() };
+    let stamp = JobRecord {
+        run: Run { id, started_at: whole_second(Timestamp::now()), ..Run::default() },
+        ..JobRecord::default()
+    };
     let job = Blueprint { plan, settings, entrypoints: &BTreeMap::new() }.job(&stamp);
     let main = job.spec.and_then(|job| job.template.spec?.containers.pop()).unwrap_or_default();
     let mut variables = BTreeMap::new();

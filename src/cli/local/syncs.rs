@@ -143,7 +143,7 @@ impl Outcome {
                 (self.phase, self.rows, self.notes) = (Phase::Succeeded, rows, notes);
                 let outputs = plan.outputs.iter().zip(outputs);
                 self.outputs = outputs
-                    .map(|(output, report)| Output { dataset: output.key.name.to_string(), rows: report.0 })
+                    .map(|(output, report)| Output { dataset: output.key.name.to_string(), rows: report.rows() })
                     .collect();
             }
             Err(error) => {

@@ -21,7 +21,7 @@ const ONE_STACK: i32 = 1400;
 const CACHED_PARTS: usize = 10_000;
 
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Shape {
+pub struct BoxGraph {
     pub sizes: Vec<Point>,
     /// Indexes into `sizes`.
     pub arrows: Vec<(usize, usize)>,
@@ -37,24 +37,24 @@ pub struct Layout {
 
 /// A run changes colours and not shapes, so nearly every layout has been made before.
 #[derive(Default)]
-pub struct Cache(HashMap<Shape, Rc<Layout>>);
+pub struct Cache(HashMap<BoxGraph, Rc<Layout>>);
 
 #[derive(Default)]
 struct Part {
-    shape: Shape,
+    shape: BoxGraph,
     boxes: Vec<usize>,
     arrows: Vec<usize>,
 }
 
 impl Cache {
-    pub fn lay_out(&mut self, shape: &Shape) -> Layout {
+    pub fn lay_out(&mut self, shape: &BoxGraph) -> Layout {
         if self.0.len() > CACHED_PARTS {
             self.0.clear();
         }
         let mut parts = split(shape);
         parts.sort_by_key(|part| (std::cmp::Reverse(part.boxes.len()), part.boxes[0]));
         let mut lay_out = |part: &Part| {
-            let make = |shape: &Shape| Rc::new(by_dagre(shape).unwrap_or_else(|| in_columns(shape)));
+            let make = |shape: &BoxGraph| Rc::new(by_dagre(shape).unwrap_or_else(|| in_columns(shape)));
             self.0.entry(part.shape.clone()).or_insert_with_key(make).clone()
         };
         let layouts: Vec<_> = parts.iter().map(&mut lay_out).collect();
@@ -85,7 +85,7 @@ impl Cache {
     }
 }
 
-fn split(shape: &Shape) -> Vec<Part> {
+fn split(shape: &BoxGraph) -> Vec<Part> {
     let mut sets = UnionFind::new(shape.sizes.len());
     for (from, to) in &shape.arrows {
         sets.union(*from, *to);
@@ -115,7 +115,7 @@ impl WorkControl for Budget {
     }
 }
 
-fn by_dagre(Shape { sizes, arrows }: &Shape) -> Option<Layout> {
+fn by_dagre(BoxGraph { sizes, arrows }: &BoxGraph) -> Option<Layout> {
     let mut graph = Graph::new(GraphOptions { directed: true, multigraph: true, compound: true });
     let (nodesep, ranksep) = (BETWEEN_ROWS.into(), BETWEEN_COLUMNS.into());
     graph.set_graph(GraphLabel { rankdir: RankDir::LR, nodesep, ranksep, ..GraphLabel::default() });
@@ -145,7 +145,7 @@ fn by_dagre(Shape { sizes, arrows }: &Shape) -> Option<Layout> {
 }
 
 /// Each box goes one column after its last input, and arrows cross what they must.
-fn in_columns(Shape { sizes, arrows }: &Shape) -> Layout {
+fn in_columns(BoxGraph { sizes, arrows }: &BoxGraph) -> Layout {
     let mut graph = DiGraph::<(), (), usize>::default();
     let nodes: Vec<_> = sizes.iter().map(|_| graph.add_node(())).collect();
     graph.extend_with_edges(arrows.iter().map(|(from, to)| (nodes[*from], nodes[*to])));
@@ -167,11 +167,11 @@ fn in_columns(Shape { sizes, arrows }: &Shape) -> Layout {
 mod tests {
     use super::*;
 
-    fn random(seed: u64, boxes: usize, arrows: usize) -> Shape {
+    fn random(seed: u64, boxes: usize, arrows: usize) -> BoxGraph {
         let mut rng = fastrand::Rng::with_seed(seed);
         let sizes = (0..boxes).map(|_| (200, 2 * rng.i32(20..100))).collect();
         let arrows = (0..arrows).map(|_| (rng.usize(..boxes), rng.usize(..boxes))).filter(|(from, to)| from != to);
-        Shape { sizes, arrows: std::collections::BTreeSet::from_iter(arrows).into_iter().collect() }
+        BoxGraph { sizes, arrows: std::collections::BTreeSet::from_iter(arrows).into_iter().collect() }
     }
 
     #[test]
@@ -191,7 +191,7 @@ mod tests {
 
     #[test]
     fn data_flows_to_the_right_in_both_layouts() {
-        let shape = Shape { sizes: vec![(200, 50); 4], arrows: vec![(3, 1), (3, 2), (1, 0), (2, 0), (3, 0)] };
+        let shape = BoxGraph { sizes: vec![(200, 50); 4], arrows: vec![(3, 1), (3, 2), (1, 0), (2, 0), (3, 0)] };
         for layout in [by_dagre(&shape).unwrap(), in_columns(&shape)] {
             assert!(shape.arrows.iter().all(|(from, to)| layout.corners[*from].0 + 200 < layout.corners[*to].0));
         }

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     Model, columns,
-    layout::{Point, Shape},
+    layout::{BoxGraph, Point},
     state::Item,
 };
 use crate::{
@@ -138,7 +138,7 @@ pub fn when(spec: &TransformSpec) -> String {
 fn arrange(model: &Model, mut nodes: Vec<Node>, mut edges: Vec<Edge>) -> Picture {
     let pairs = edges.iter().map(|edge| (edge.from, edge.to)).filter(|(from, to)| from != to);
     let arrows = Vec::from_iter(pairs.collect::<BTreeSet<_>>());
-    let shape = Shape { sizes: nodes.iter().map(|node| node.size).collect(), arrows };
+    let shape = BoxGraph { sizes: nodes.iter().map(|node| node.size).collect(), arrows };
     let layout = model.layouts.borrow_mut().lay_out(&shape);
     nodes.iter_mut().zip(layout.corners).for_each(|(node, corner)| node.corner = corner);
     for edge in &mut edges {

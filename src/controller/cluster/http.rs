@@ -14,9 +14,9 @@ pub async fn serve(listener: TcpListener, shared: Rc<Shared>) {
 fn respond(shared: &Shared, request: &Request<Incoming>) -> Response<String> {
     let engine = shared.engine.borrow();
     let (status, body) = match request.uri().path() {
-        "/healthz" => match shared.pulses.borrow().iter().find(|pulse| pulse.has_stalled()) {
-            Some(pulse) => {
-                (StatusCode::SERVICE_UNAVAILABLE, format!("the watch of {:?} has stalled\n", pulse.source.resource))
+        "/healthz" => match shared.watches.borrow().iter().find(|liveness| liveness.has_stalled()) {
+            Some(liveness) => {
+                (StatusCode::SERVICE_UNAVAILABLE, format!("the watch of {:?} has stalled\n", liveness.source.resource))
             }
             None => (StatusCode::OK, "ok\n".into()),
         },

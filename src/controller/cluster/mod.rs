@@ -3,10 +3,10 @@
 mod chores;
 mod events;
 mod http;
+mod leader_loop;
 mod lease;
 mod options;
 mod send;
-mod term;
 mod watch;
 
 use std::{
@@ -38,7 +38,7 @@ const DRAIN: Duration = Duration::from_secs(5);
 struct Shared {
     /// Present while this replica leads.
     engine: RefCell<Option<Engine>>,
-    pulses: RefCell<Vec<watch::Pulse>>,
+    watches: RefCell<Vec<watch::WatchLiveness>>,
     /// It has seen another replica hold the lease.
     is_standing_by: Cell<bool>,
     metrics: Metrics,
@@ -68,7 +68,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         lineage::Sender::start(options.lineage_endpoint.as_deref(), std::env::var("DK_LINEAGE_API_KEY").ok())?;
     let shared = Rc::new(Shared {
         engine: RefCell::default(),
-        pulses: RefCell::default(),
+        watches: RefCell::default(),
         is_standing_by: Cell::new(false),
         metrics: Metrics::new(),
         lineage,
@@ -99,8 +99,8 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         };
         let settings = tokio::select! { settings = campaign => settings, () = stop.clone() => break };
         info!("leading");
-        // Each term starts from fresh lists: what another leader wrote must be known before anything is decided.
-        let term = term::Term {
+        // Each leader starts from fresh lists: what another leader wrote must be known before anything is decided.
+        let leader_loop = leader_loop::LeaderLoop {
             client: &client,
             options: &options,
             identity: &identity,
@@ -111,12 +111,12 @@ async fn serve(options: Options) -> anyhow::Result<()> {
             Some(elector) => tokio::select! {
                 biased;
                 () = elector.keep() => warn!("lost the lease; no longer writing"),
-                () = term.run(settings, stop.clone()) => elector.release().await,
+                () = leader_loop.run(settings, stop.clone()) => elector.release().await,
             },
-            None => term.run(settings, stop.clone()).await,
+            None => leader_loop.run(settings, stop.clone()).await,
         }
         shared.engine.take();
-        shared.pulses.take();
+        shared.watches.take();
     }
     shared.lineage.flush(DRAIN).await;
     info!("stopped");

@@ -40,18 +40,18 @@ type Observations = LocalBoxStream<'static, Observation>;
 
 /// When a watch last had data from the API server, or was ended by it, as an idle one is at its timeout.
 #[derive(Clone)]
-pub struct Pulse {
+pub struct WatchLiveness {
     pub source: Source,
     last: Arc<Mutex<Instant>>,
     patience: Duration,
 }
 
-impl Pulse {
+impl WatchLiveness {
     pub fn has_stalled(&self) -> bool {
         self.last.lock().unwrap_or_else(PoisonError::into_inner).elapsed() > self.patience
     }
 
-    /// A client whose successful responses feed this pulse.
+    /// A client whose successful responses count as signs of life.
     fn client(&self, client: &Client) -> Client {
         let (client, last) = (client.clone(), self.last.clone());
         let service = tower::service_fn(move |request| {
@@ -83,9 +83,10 @@ pub fn sources(namespaces: &BTreeSet<Option<&str>>) -> Vec<Source> {
     sources.chain([Source { resource: Resource::Object(Kind::Connector), namespace: None }]).collect()
 }
 
-pub fn watch(client: &Client, source: &Source, timeout: Duration) -> (Observations, Pulse) {
-    let pulse = Pulse { source: source.clone(), last: Arc::new(Mutex::new(Instant::now())), patience: timeout * 3 };
-    let (client, config) = (pulse.client(client), config(timeout));
+pub fn watch(client: &Client, source: &Source, timeout: Duration) -> (Observations, WatchLiveness) {
+    let liveness =
+        WatchLiveness { source: source.clone(), last: Arc::new(Mutex::new(Instant::now())), patience: timeout * 3 };
+    let (client, config) = (liveness.client(client), config(timeout));
     let stream = match source.resource {
         Resource::Object(kind) => {
             let api = match &source.namespace {
@@ -103,7 +104,7 @@ pub fn watch(client: &Client, source: &Source, timeout: Duration) -> (Observatio
             children(client, config, source, |deployment: &Deployment| Child::Deployment(deployment.into()))
         }
     };
-    (stream, pulse)
+    (stream, liveness)
 }
 
 /// An Event is the only place where the Job controller says that admission or a quota refused a pod.

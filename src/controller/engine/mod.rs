@@ -3,34 +3,36 @@
 //! The cache never goes back past the operator's own writes, and after a write whose fate is unknown the object is read
 //! again before anything is decided. With that, and Job names that come from the status, no cause gets two Jobs.
 
-mod agenda;
 mod chores;
 mod observe;
 mod respond;
 mod rewire;
+mod source;
 mod subscriptions;
 mod watchers;
+mod work_queue;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::{SignedDuration, Timestamp};
 
-use self::{
-    agenda::{Agenda, Lane},
-    observe::Relist,
-    respond::{Flight, Trouble},
-    subscriptions::Subscriptions,
-    watchers::children_key,
-};
 pub use self::{
     chores::Chore,
-    observe::{Child, Observation, Resource, Seen, Source},
+    observe::{Child, Observation, Seen},
     respond::Response,
+    source::{Resource, Source},
+};
+use self::{
+    observe::Relist,
+    respond::{Backoff, InFlight},
+    subscriptions::Subscriptions,
+    watchers::children_key,
+    work_queue::{Priority, WorkQueue},
 };
 use super::reconcile::{self, Request, Step, StoreContext, TransformContext};
 use crate::{
     api::{Kind, TransformSpec, schedule::whole_second, status::Fault},
-    resolve::{AnyObject, Catalog, Graph, Id, Key, Resolver, Settings, Topic},
+    resolve::{AnyObject, Catalog, Graph, Id, IndexKey, Key, Resolver, Settings},
     trigger::{Children, StoreQueue, World, notice::Notice},
 };
 
@@ -78,9 +80,9 @@ pub struct Engine {
     reads: Subscriptions,
     /// Transforms that wait for another object's progress.
     awaits: Subscriptions,
-    agenda: Agenda,
-    flights: BTreeMap<Id, Flight>,
-    troubles: BTreeMap<Id, Trouble>,
+    work_queue: WorkQueue,
+    in_flight: BTreeMap<Id, InFlight>,
+    backoffs: BTreeMap<Id, Backoff>,
     /// Children as the API server just listed them, for one decision.
     refreshed: BTreeMap<Key, Children>,
     notices: Vec<(Id, Notice)>,
@@ -107,11 +109,11 @@ impl Engine {
     }
 
     pub fn next_timer(&self) -> Option<Timestamp> {
-        self.agenda.next_timer().filter(|_| self.is_listed())
+        self.work_queue.next_timer().filter(|_| self.is_listed())
     }
 
     pub fn queue_depth(&self) -> usize {
-        self.agenda.depth()
+        self.work_queue.depth()
     }
 
     pub fn reconciles(&self, kind: Kind) -> u64 {
@@ -131,18 +133,18 @@ impl Engine {
         if self.rewire_one() {
             return Progress::Worked;
         }
-        let Some((id, lane)) = self.agenda.pop(now) else { return Progress::Idle };
+        let Some((id, priority)) = self.work_queue.pop(now) else { return Progress::Idle };
         let step = self.step(&id, now);
         let (Some(request), Some(meta)) = (step.request, self.catalog.any(&id).map(AnyObject::meta)) else {
             self.rest(&id, step.wake_at, step.awaits, now);
             return Progress::Worked;
         };
-        if lane == Lane::Urgent && !step.urgent && self.agenda.urgent_backlog() > BUSY_BACKLOG {
-            self.agenda.wake(&id, Lane::Later);
+        if priority == Priority::Urgent && !step.urgent && self.work_queue.urgent_backlog() > BUSY_BACKLOG {
+            self.work_queue.wake(&id, Priority::Low);
             return Progress::Worked;
         }
         let task = Task { id, uid: meta.uid.clone(), resource_version: meta.resource_version, request };
-        self.take_off(&task, step.notices);
+        self.begin_request(&task, step.notices);
         Progress::Send(Box::new(task))
     }
 
@@ -153,12 +155,12 @@ impl Engine {
         else {
             return Step::default();
         };
-        let trouble = self.troubles.get(id);
-        if let Some(step) = trouble.and_then(|trouble| trouble.detour(now)) {
+        let backoff = self.backoffs.get(id);
+        if let Some(step) = backoff.and_then(|backoff| backoff.detour(now)) {
             return step;
         }
         self.reconciles[id.kind as usize] += 1;
-        let refusal = trouble.and_then(|trouble| trouble.refusal_in_force(now));
+        let refusal = backoff.and_then(|backoff| backoff.refusal_in_force(now));
         let (catalog, key, now) = (&self.catalog, &id.key, whole_second(now));
         let (resolver, no_children) = (Resolver::new(catalog, &self.settings), Children::default());
         let mut step = match object {
@@ -196,16 +198,16 @@ impl Engine {
         if id.kind != Kind::Transform {
             self.reads.set(id, &resolver.into_reads());
         } else if step.request.is_none() && !is_in_force {
-            self.troubles.remove(id);
+            self.backoffs.remove(id);
         }
         step
     }
 
     /// The object needs nothing for now.
     fn rest(&mut self, id: &Id, wake_at: Option<Timestamp>, awaits: Option<Id>, now: Timestamp) {
-        self.agenda.wake_at(id, wake_at);
+        self.work_queue.wake_at(id, wake_at);
         if id.kind == Kind::Transform {
-            self.awaits.set(id, awaits.map(|awaited| Topic::object(awaited.kind, &awaited.key)).as_slice());
+            self.awaits.set(id, awaits.map(|awaited| IndexKey::object(awaited.kind, &awaited.key)).as_slice());
             self.ungate_pods(&id.key, now);
             self.end_lingering_pods(&id.key, now);
             self.forget_recorded_children(&id.key);
@@ -239,13 +241,13 @@ impl Engine {
 
     fn can_run(&self, key: &Key) -> bool {
         self.fault(key).is_none()
-            && self.troubles.get(&Id::new(Kind::Transform, key)).is_none_or(|trouble| !trouble.is_refused())
+            && self.backoffs.get(&Id::new(Kind::Transform, key)).is_none_or(|backoff| !backoff.is_refused())
     }
 
     /// Wakes the Transforms that wait for this object.
     fn wake_awaiting(&mut self, id: &Id) {
-        for waiter in self.awaits.of(Topic::object(id.kind, &id.key)) {
-            self.agenda.wake(waiter, Lane::Urgent);
+        for waiter in self.awaits.of(IndexKey::object(id.kind, &id.key)) {
+            self.work_queue.wake(waiter, Priority::Urgent);
         }
     }
 }

@@ -2,35 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Chore, Engine, agenda::Lane};
+use super::{
+    Chore, Engine,
+    source::{Resource, Source},
+    work_queue::Priority,
+};
 use crate::{
     api::{ConnectorSpec, Kind, names::annotation, status::TransformStatus},
-    resolve::{AnyObject, AnyStatus, Id, Key, Meta, Name, Topic},
-    trigger::notice::Notice,
-    trigger::{Children, DeploymentFacts, JobFacts, JobState, PodFacts},
+    resolve::{AnyObject, AnyStatus, Id, IndexKey, Key, Meta, Name},
+    trigger::{Children, DeploymentFacts, JobFacts, JobState, PodFacts, notice::Notice},
 };
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Resource {
-    Object(Kind),
-    Job,
-    Pod,
-    Deployment,
-}
-
-/// One watch.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Source {
-    pub resource: Resource,
-    /// `None` for all.
-    pub namespace: Option<Name>,
-}
-
-impl Source {
-    fn covers(&self, resource: Resource, key: &Key) -> bool {
-        self.resource == resource && self.namespace.as_ref().is_none_or(|namespace| *namespace == key.namespace)
-    }
-}
 
 #[derive(Clone, Debug)]
 pub enum Child {
@@ -128,7 +109,7 @@ impl Engine {
         children.into_iter().for_each(|(key, child)| self.delete_child(&key, child));
         for (key, children) in self.children.iter().filter(|(key, _)| source.covers(Resource::Pod, key)) {
             if children.pods.iter().any(PodFacts::waits_at_gate) {
-                self.agenda.wake(&Id::new(Kind::Transform, key), Lane::Urgent);
+                self.work_queue.wake(&Id::new(Kind::Transform, key), Priority::Urgent);
             }
         }
     }
@@ -144,7 +125,7 @@ impl Engine {
         let new = self.catalog.any(id);
         let (old_meta, new_meta) = (old.as_ref().map(AnyObject::meta), new.map(AnyObject::meta));
         if old_meta.map(|meta| &meta.uid) != new_meta.map(|meta| &meta.uid) {
-            self.troubles.remove(id);
+            self.backoffs.remove(id);
             self.reads.set(id, &[]);
         }
         if let Some(fault) =
@@ -154,8 +135,8 @@ impl Engine {
         }
         if !old_meta.zip(new_meta).is_some_and(|(old, new)| resolves_alike(old, new)) {
             let announced: Vec<_> =
-                old.iter().chain(new).flat_map(|object| Topic::announced_by(&id.key, object)).collect();
-            self.wake_readers(announced.into_iter().chain([Topic::object(id.kind, &id.key)]));
+                old.iter().chain(new).flat_map(|object| IndexKey::announced_by(&id.key, object)).collect();
+            self.wake_readers(announced.into_iter().chain([IndexKey::object(id.kind, &id.key)]));
             if id.kind == Kind::Transform {
                 self.stale.insert(id.key.clone());
             }
@@ -174,9 +155,9 @@ impl Engine {
         };
         if is_read_by_transforms {
             let readers =
-                self.reads.of(Topic::object(id.kind, &id.key)).filter(|reader| reader.kind == Kind::Transform);
+                self.reads.of(IndexKey::object(id.kind, &id.key)).filter(|reader| reader.kind == Kind::Transform);
             for reader in readers.cloned().collect::<Vec<_>>() {
-                self.agenda.wake(&reader, Lane::Urgent);
+                self.work_queue.wake(&reader, Priority::Urgent);
                 self.wake_awaiting(&reader);
             }
         }
@@ -185,21 +166,21 @@ impl Engine {
             self.watcher_changed(&id.key, before);
         }
         if id.kind != Kind::Transform {
-            self.agenda.wake(id, Lane::Urgent);
+            self.work_queue.wake(id, Priority::Urgent);
             return self.wake_awaiting(id);
         }
         let none = TransformStatus::default();
         let before = if let Some(AnyStatus::Transform(before)) = &before { before } else { &none };
         let now = if let Some(AnyObject::Transform(now)) = self.catalog.any(id) { &now.status } else { &none };
         for dataset in differing(&before.produced, &now.produced).chain(differing(&before.checked, &now.checked)) {
-            self.agenda.wake(&Id::new(Kind::DataSet, &id.key.sibling(dataset)), Lane::Urgent);
+            self.work_queue.wake(&Id::new(Kind::DataSet, &id.key.sibling(dataset)), Priority::Urgent);
         }
         if before.entrypoints != now.entrypoints {
             self.catalog
                 .all::<ConnectorSpec>()
-                .for_each(|(key, _)| self.agenda.wake(&Id::new(Kind::Connector, key), Lane::Later));
+                .for_each(|(key, _)| self.work_queue.wake(&Id::new(Kind::Connector, key), Priority::Low));
         }
-        self.transform_changed(&id.key, Lane::Urgent);
+        self.transform_changed(&id.key, Priority::Urgent);
     }
 
     fn put_child(&mut self, key: &Key, child: Child) {
@@ -240,7 +221,7 @@ impl Engine {
                 push(&mut children.deployments, deployment);
             }
         }
-        self.transform_changed(key, if is_urgent { Lane::Urgent } else { Lane::Later });
+        self.transform_changed(key, if is_urgent { Priority::Urgent } else { Priority::Low });
     }
 
     fn delete_child(&mut self, key: &Key, child: Child) {
@@ -255,7 +236,7 @@ impl Engine {
             }
             Child::Deployment(deployment) => _ = take(&mut children.deployments, |old| old.name == deployment.name),
         }
-        self.transform_changed(key, Lane::Urgent);
+        self.transform_changed(key, Priority::Urgent);
     }
 
     fn note_refused_pod(&mut self, job: &Key, message: String) {
@@ -271,7 +252,7 @@ impl Engine {
             if facts.refusal.is_none() {
                 facts.refusal = Some(message);
                 let key = key.clone();
-                self.agenda.wake(&self.owner(&key), Lane::Later);
+                self.work_queue.wake(&self.owner(&key), Priority::Low);
             }
         }
     }

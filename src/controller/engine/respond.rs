@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Engine, Resource, Task, agenda::Lane, observe::push, watchers::children_key};
+use super::{Engine, Resource, Task, observe::push, watchers::children_key, work_queue::Priority};
 use crate::{
     api::{Kind, TransformSpec, status::Run},
     controller::reconcile::{Request, Step},
@@ -28,13 +28,13 @@ pub enum Response {
     Failed,
 }
 
-pub(super) struct Flight {
+pub(super) struct InFlight {
     notices: Vec<Notice>,
     run: Option<Box<Run>>,
 }
 
 #[derive(Default)]
-pub(super) struct Trouble {
+pub(super) struct Backoff {
     failures: u32,
     paused_until: Option<Timestamp>,
     must_refresh: bool,
@@ -51,7 +51,7 @@ struct Refusal {
     until: Timestamp,
 }
 
-impl Trouble {
+impl Backoff {
     /// What to do in place of reconciling.
     pub fn detour(&self, now: Timestamp) -> Option<Step> {
         match self.paused_until {
@@ -102,11 +102,11 @@ fn pause(failures: u32) -> SignedDuration {
 }
 
 impl Engine {
-    pub(super) fn take_off(&mut self, task: &Task, notices: Vec<Notice>) {
+    pub(super) fn begin_request(&mut self, task: &Task, notices: Vec<Notice>) {
         let run =
             if let Request::CreateJob(_, stamp) = &task.request { Some(Box::new(stamp.run.clone())) } else { None };
-        self.agenda.begin(&task.id);
-        self.flights.insert(task.id.clone(), Flight { notices, run });
+        self.work_queue.begin(&task.id);
+        self.in_flight.insert(task.id.clone(), InFlight { notices, run });
         if task.id.kind == Kind::Transform {
             self.update_claims(&task.id.key);
         }
@@ -114,57 +114,57 @@ impl Engine {
 
     /// A run whose Job has been asked for, and may exist without being in the cache.
     pub(super) fn run_asked_for(&self, id: &Id) -> Option<&Run> {
-        self.flights
+        self.in_flight
             .get(id)
             .and_then(|flight| flight.run.as_deref())
-            .or_else(|| self.troubles.get(id)?.unconfirmed.as_deref())
+            .or_else(|| self.backoffs.get(id)?.unconfirmed.as_deref())
     }
 
     pub fn respond(&mut self, task: Task, response: Response, now: Timestamp) {
         let id = task.id.clone();
-        let Some(flight) = self.flights.remove(&id) else { return };
-        self.agenda.finish(&id);
-        let mut lane = Some(Lane::Urgent);
+        let Some(flight) = self.in_flight.remove(&id) else { return };
+        self.work_queue.finish(&id);
+        let mut priority = Some(Priority::Urgent);
         let makes_a_workload = matches!(task.request, Request::CreateJob(..) | Request::PutDeployment(_));
         match response {
             _ if self.catalog.any(&id).is_none_or(|object| object.meta().uid != task.uid) => {}
             Response::Done(version) => {
                 self.notices.extend(flight.notices.into_iter().map(|notice| (id.clone(), notice)));
                 match self
-                    .troubles
+                    .backoffs
                     .get_mut(&id)
-                    .filter(|trouble| !makes_a_workload && (trouble.is_refused() || trouble.unconfirmed.is_some()))
+                    .filter(|backoff| !makes_a_workload && (backoff.is_refused() || backoff.unconfirmed.is_some()))
                 {
-                    Some(trouble) => trouble.failures = 0,
-                    None => _ = self.troubles.remove(&id),
+                    Some(backoff) => backoff.failures = 0,
+                    None => _ = self.backoffs.remove(&id),
                 }
-                lane = self.take_in(task, version, now);
+                priority = self.take_in(task, version, now);
             }
             Response::Refreshed(object, children) => self.take_refreshed(&task, object, children),
             Response::Refused(message) if makes_a_workload => {
-                self.troubles.entry(id.clone()).or_default().refuse(message, now)
+                self.backoffs.entry(id.clone()).or_default().refuse(message, now)
             }
             failure => {
-                let trouble = self.troubles.entry(id.clone()).or_default();
-                trouble.fail(now);
-                trouble.unconfirmed = flight.run.or(trouble.unconfirmed.take());
+                let backoff = self.backoffs.entry(id.clone()).or_default();
+                backoff.fail(now);
+                backoff.unconfirmed = flight.run.or(backoff.unconfirmed.take());
                 match failure {
-                    Response::Conflict(_) if trouble.failures <= 3 => trouble.paused_until = None,
+                    Response::Conflict(_) if backoff.failures <= 3 => backoff.paused_until = None,
                     // The name is taken by something that a refresh does not find among the Transform's children.
-                    Response::Conflict(message) if makes_a_workload => trouble.refuse(message, now),
+                    Response::Conflict(message) if makes_a_workload => backoff.refuse(message, now),
                     _ => {}
                 }
             }
         }
-        match (id.kind, lane) {
-            (Kind::Transform, Some(lane)) => self.transform_changed(&id.key, lane),
-            (_, Some(lane)) => self.agenda.wake(&id, lane),
+        match (id.kind, priority) {
+            (Kind::Transform, Some(priority)) => self.transform_changed(&id.key, priority),
+            (_, Some(priority)) => self.work_queue.wake(&id, priority),
             (_, None) => {}
         }
     }
 
-    /// Applies a write to the cache, and returns the lane to follow it up in.
-    fn take_in(&mut self, task: Task, version: u64, now: Timestamp) -> Option<Lane> {
+    /// Applies a write to the cache, and returns the priority to follow it up in.
+    fn take_in(&mut self, task: Task, version: u64, now: Timestamp) -> Option<Priority> {
         let Task { id, uid, request, .. } = task;
         match request {
             Request::WriteStatus(status) => {
@@ -195,7 +195,7 @@ impl Engine {
                         },
                     );
                 }
-                return Some(Lane::Later);
+                return Some(Priority::Low);
             }
             Request::DeleteJob(name) => {
                 let jobs =
@@ -203,18 +203,18 @@ impl Engine {
                 jobs.filter(|job| job.name == name).for_each(|job| job.deleted = true);
             }
             Request::PutDeployment(_) | Request::DeleteDeployment(_) => {
-                self.agenda.wake_at(&id, Some(now + ECHO));
+                self.work_queue.wake_at(&id, Some(now + ECHO));
                 return None;
             }
             Request::Refresh => {}
         }
-        Some(Lane::Urgent)
+        Some(Priority::Urgent)
     }
 
     fn take_refreshed(&mut self, task: &Task, object: Option<AnyObject>, mut children: Children) {
         let id = &task.id;
         let Some(object) = object.filter(|object| object.meta().uid == task.uid) else {
-            self.troubles.entry(id.clone()).or_default().is_gone = true;
+            self.backoffs.entry(id.clone()).or_default().is_gone = true;
             return;
         };
         if let Some(relist) = self.relist(Resource::Object(id.kind), &id.key) {
@@ -223,8 +223,8 @@ impl Engine {
         if self.catalog.any(id).is_some_and(|cached| cached.meta().resource_version < object.meta().resource_version) {
             self.replace(id, Some(object));
         }
-        if let Some(trouble) = self.troubles.get_mut(id) {
-            (trouble.must_refresh, trouble.paused_until) = (false, None);
+        if let Some(backoff) = self.backoffs.get_mut(id) {
+            (backoff.must_refresh, backoff.paused_until) = (false, None);
         }
         if id.kind != Kind::Transform {
             return;

@@ -1,10 +1,10 @@
 //! What is derived from many objects at once: the graph, cycles and the Stores' queues.
 
-use super::{Engine, agenda::Lane};
+use super::{Engine, work_queue::Priority};
 use crate::{
     api::{Kind, StoreSpec, TransformSpec},
     controller::reconcile,
-    resolve::{Id, Key, Resolver, Topic},
+    resolve::{Id, IndexKey, Key, Resolver},
     trigger::Claims,
     workload,
 };
@@ -29,7 +29,7 @@ impl Engine {
             .cloned()
             .collect();
         for key in changed {
-            self.transform_changed(&key, Lane::Urgent);
+            self.transform_changed(&key, Priority::Urgent);
         }
         true
     }
@@ -57,16 +57,16 @@ impl Engine {
         if self.graph.set(key, wiring) {
             self.rewired.insert(key.clone());
         }
-        if let Some(trouble) = self.troubles.get_mut(&id) {
-            trouble.ask_again();
+        if let Some(backoff) = self.backoffs.get_mut(&id) {
+            backoff.ask_again();
         }
-        self.transform_changed(key, Lane::Urgent);
+        self.transform_changed(key, Priority::Urgent);
     }
 
     /// To call when anything that is known of a Transform, or of a watcher, has changed.
-    pub(super) fn transform_changed(&mut self, key: &Key, lane: Lane) {
+    pub(super) fn transform_changed(&mut self, key: &Key, priority: Priority) {
         let id = self.owner(key);
-        self.agenda.wake(&id, lane);
+        self.work_queue.wake(&id, priority);
         self.wake_awaiting(&id);
         self.update_claims(key);
     }
@@ -78,7 +78,7 @@ impl Engine {
                 .and_then(|(namespace, name)| self.catalog.get::<StoreSpec>(&Key::new(namespace, name)));
             let limit = spec.and_then(|store| store.spec.as_ref().ok()?.max_concurrent_runs).unwrap_or(0);
             for waiter in self.queue.front(&store, limit as usize) {
-                self.agenda.wake(&Id::new(Kind::Transform, waiter), Lane::Urgent);
+                self.work_queue.wake(&Id::new(Kind::Transform, waiter), Priority::Urgent);
             }
         }
     }
@@ -99,7 +99,7 @@ impl Engine {
         let is_waiting = unrecorded.is_empty()
             && self.can_run(key)
             && !transform.meta.deleting
-            && !self.troubles.get(&id).is_some_and(|trouble| trouble.is_lasting());
+            && !self.backoffs.get(&id).is_some_and(|backoff| backoff.is_lasting());
         let queued = status.queued_since.filter(|_| is_waiting).and_then(|since| {
             let plan = Resolver::new(&self.catalog, &self.settings).plan(key, transform).ok()?;
             Some((since, plan.stores.iter().map(|used| used.store.key.to_string()).collect()))
@@ -107,12 +107,12 @@ impl Engine {
         Claims { held: status.active.iter().chain(unrecorded).flat_map(|run| &run.stores).cloned().collect(), queued }
     }
 
-    /// Wakes everything that was resolved from one of `topics`.
-    pub(super) fn wake_readers(&mut self, topics: impl IntoIterator<Item = Topic>) {
-        for reader in topics.into_iter().flat_map(|topic| self.reads.of(topic)) {
+    /// Wakes everything that was resolved from one of `index_keys`.
+    pub(super) fn wake_readers(&mut self, index_keys: impl IntoIterator<Item = IndexKey>) {
+        for reader in index_keys.into_iter().flat_map(|index_key| self.reads.of(index_key)) {
             match reader.kind {
                 Kind::Transform => _ = self.stale.insert(reader.key.clone()),
-                _ => self.agenda.wake(reader, Lane::Later),
+                _ => self.work_queue.wake(reader, Priority::Low),
             }
         }
     }

@@ -5,34 +5,34 @@ use std::{
     rc::Rc,
 };
 
-use crate::resolve::{Id, Topic};
+use crate::resolve::{Id, IndexKey};
 
 #[derive(Default)]
 pub struct Subscriptions {
-    topics: BTreeMap<Rc<Id>, Box<[Topic]>>,
+    index_keys: BTreeMap<Rc<Id>, Box<[IndexKey]>>,
     /// `None` sorts first and is never stored: it is where a search starts.
-    subscribers: BTreeSet<(Topic, Option<Rc<Id>>)>,
+    subscribers: BTreeSet<(IndexKey, Option<Rc<Id>>)>,
 }
 
 impl Subscriptions {
-    pub fn set(&mut self, id: &Id, topics: &[Topic]) {
-        if self.topics.get(id).map_or(&[][..], |old| old) == topics {
+    pub fn set(&mut self, id: &Id, index_keys: &[IndexKey]) {
+        if self.index_keys.get(id).map_or(&[][..], |old| old) == index_keys {
             return;
         }
-        let (id, old) = self.topics.remove_entry(id).unwrap_or_else(|| (Rc::new(id.clone()), Box::default()));
-        for topic in old {
-            self.subscribers.remove(&(topic, Some(id.clone())));
+        let (id, old) = self.index_keys.remove_entry(id).unwrap_or_else(|| (Rc::new(id.clone()), Box::default()));
+        for index_key in old {
+            self.subscribers.remove(&(index_key, Some(id.clone())));
         }
-        if !topics.is_empty() {
-            self.subscribers.extend(topics.iter().map(|topic| (*topic, Some(id.clone()))));
-            self.topics.insert(id, topics.into());
+        if !index_keys.is_empty() {
+            self.subscribers.extend(index_keys.iter().map(|index_key| (*index_key, Some(id.clone()))));
+            self.index_keys.insert(id, index_keys.into());
         }
     }
 
-    pub fn of(&self, topic: Topic) -> impl Iterator<Item = &Id> {
+    pub fn of(&self, index_key: IndexKey) -> impl Iterator<Item = &Id> {
         self.subscribers
-            .range((topic, None)..)
-            .take_while(move |(found, _)| *found == topic)
+            .range((index_key, None)..)
+            .take_while(move |(found, _)| *found == index_key)
             .filter_map(|(_, id)| id.as_deref())
     }
 }

@@ -1,9 +1,9 @@
 //! How a Store's watcher fits into the cache, whose children are otherwise all of Transforms.
 
-use super::{Engine, agenda::Lane};
+use super::{Engine, work_queue::Priority};
 use crate::{
     api::{DataSetSpec, Kind, StoreSpec, status::WatcherStatus},
-    resolve::{Id, Key, Topic, watch::watcher_key},
+    resolve::{Id, IndexKey, Key, watcher_key},
 };
 
 /// The key that an object's children are cached under.
@@ -14,7 +14,7 @@ pub(super) fn children_key(id: &Id) -> Key {
 impl Engine {
     /// The object whose children are cached under `key`.
     pub(super) fn owner(&self, key: &Key) -> Id {
-        let mut stores = key.name.contains('.').then(|| self.catalog.find::<StoreSpec>(Topic::watcher(key)));
+        let mut stores = key.name.contains('.').then(|| self.catalog.find::<StoreSpec>(IndexKey::watcher(key)));
         match stores.iter_mut().flatten().find(|(store, _)| watcher_key(store) == *key) {
             Some((store, _)) => Id::new(Kind::Store, store),
             None => Id::new(Kind::Transform, key),
@@ -27,7 +27,7 @@ impl Engine {
             None => self.replicated.remove(transform),
         };
         for store in before.iter().chain(&store).filter(|_| before != store) {
-            self.agenda.wake(&Id::new(Kind::Store, store), Lane::Later);
+            self.work_queue.wake(&Id::new(Kind::Store, store), Priority::Low);
         }
     }
 
@@ -36,14 +36,14 @@ impl Engine {
         let (none, now) = (WatcherStatus::default(), self.catalog.get::<StoreSpec>(store));
         let (before, now) = (before.unwrap_or(&none), now.and_then(|it| it.status.watcher.as_deref()).unwrap_or(&none));
         let is_for_all = before.problem != now.problem;
-        for (key, _) in self.catalog.find::<DataSetSpec>(Topic::watched(store)) {
+        for (key, _) in self.catalog.find::<DataSetSpec>(IndexKey::watched(store)) {
             if is_for_all || before.datasets.get(key.name.as_str()) != now.datasets.get(key.name.as_str()) {
-                self.agenda.wake(&Id::new(Kind::DataSet, key), Lane::Urgent);
+                self.work_queue.wake(&Id::new(Kind::DataSet, key), Priority::Urgent);
             }
         }
         if is_for_all || (&before.slots, &before.slot_error) != (&now.slots, &now.slot_error) {
             for (transform, _) in self.replicated.iter().filter(|(_, replicated)| *replicated == store) {
-                self.agenda.wake(&Id::new(Kind::Transform, transform), Lane::Later);
+                self.work_queue.wake(&Id::new(Kind::Transform, transform), Priority::Low);
             }
         }
     }

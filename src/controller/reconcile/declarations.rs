@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 
-use super::{Step, watch};
+use super::{Step, watched};
 use crate::{
     api::{
         ConnectorSpec, DataSetGroupSpec, DataSetSpec, OnFailure, Role, StoreSpec, TransformSpec, duration,
@@ -13,7 +13,7 @@ use crate::{
             FRESH, Reason, Revision, StoreStatus, Truth,
         },
     },
-    resolve::{AnyStatus, Catalog, Key, Object, Resolver, Topic, governance},
+    resolve::{AnyStatus, Catalog, IndexKey, Key, Object, Resolver, governance},
     trigger::{checks, revision},
 };
 
@@ -22,7 +22,7 @@ pub fn connector(catalog: &Catalog, connector: &Object<ConnectorSpec>, now: Time
     let mut conditions = before.conditions.revise(connector.meta.generation, now);
     conditions.ready(spec.map(|_| "valid"));
     let serves = |image: &&str| {
-        let mut transforms = catalog.find::<TransformSpec>(Topic::image(image));
+        let mut transforms = catalog.find::<TransformSpec>(IndexKey::image(image));
         before.serving_entrypoints.iter().any(|known| known == image)
             || transforms.any(|(_, transform)| transform.status.entrypoints.get(*image) == Some(&Entrypoint::Serves))
     };
@@ -92,7 +92,7 @@ pub fn dataset(
     let mut wake_at = None;
     status.checks = checks::latest(catalog, key, dataset).cloned().map(Box::new);
     if let Ok(spec) = &dataset.spec {
-        watch::count_change((catalog, resolver), key, spec, (&mut status, &mut conditions), now);
+        watched::count_change((catalog, resolver), key, spec, (&mut status, &mut conditions), now);
         wake_at = freshness(&mut conditions, spec, &status, dataset.meta.created, now);
         checks_passed(&mut conditions, spec, status.checks.as_deref());
         compliance(&mut conditions, &resolver.dataset_findings(key, spec));

@@ -1,9 +1,10 @@
-//! One function a kind: from the cache to the one request that the object needs next.
+//! One function for each kind: from the cache to the one request that the object needs next.
 
 mod declarations;
 mod stream;
 mod transform;
 mod watch;
+mod watched;
 
 use jiff::Timestamp;
 use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
@@ -14,7 +15,7 @@ pub use self::{
     watch::{StoreContext, replicated_store, watched_store},
 };
 use crate::{
-    api::status::{Conditions, Stamp},
+    api::status::{Conditions, JobRecord},
     resolve::{AnyStatus, Id},
     trigger::notice::{self, Notice},
 };
@@ -24,7 +25,7 @@ pub enum Request {
     /// Conditional on the version that the decision was made from.
     WriteStatus(AnyStatus),
     /// For a Store it is the watcher's, and the stamp has only its name.
-    CreateJob(Box<Job>, Box<Stamp>),
+    CreateJob(Box<Job>, Box<JobRecord>),
     DeleteJob(String),
     /// Replaces the Deployment if this carries a resource version, and creates it if not.
     PutDeployment(Box<Deployment>),

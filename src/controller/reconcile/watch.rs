@@ -6,17 +6,15 @@
 use datakit_connector_postgres::slot_prefix;
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Request, Step, declarations};
+use super::{Request, Step, declarations, watched::watcher_of};
 use crate::{
     api::{
         DataSetSpec, StoreSpec, WatchReport,
         built_in::BuiltIn,
         limits,
-        status::{
-            DataSetStatus, Reason, ReplicationStatus, Revision, Run, Stamp, StoreStatus, Truth, WATCHED, WatcherStatus,
-        },
+        status::{JobRecord, Reason, ReplicationStatus, Run, StoreStatus, WatcherStatus},
     },
-    resolve::{AnyStatus, Catalog, Key, Object, Plan, Resolver, Settings, watch::check_watch},
+    resolve::{AnyStatus, Catalog, Key, Object, Plan, Resolver, Settings},
     trigger::{Children, JobFacts, JobState, PodState},
     workload::{self, Watcher},
 };
@@ -88,7 +86,7 @@ pub fn watched_store(context: &StoreContext, resolver: &Resolver, key: &Key, sto
     match settled.filter(|time| *time <= context.now + SETTLING).chain(stored.and_then(|it| it.retry_at)).max() {
         Some(time) if time > context.now => Step { wake_at: Some(time), ..Step::default() },
         _ => {
-            let stamp = Stamp { run: Run { job: name, ..Run::default() }, ..Stamp::default() };
+            let stamp = JobRecord { run: Run { job: name, ..Run::default() }, ..JobRecord::default() };
             request(Request::CreateJob(Box::new(job), Box::new(stamp)))
         }
     }
@@ -141,47 +139,6 @@ fn record(report: &WatchReport, datasets: &[(&Key, &DataSetSpec)], status: &mut 
     if report.slots.is_some() || report.slot_error.is_some() {
         status.slot_error = report.slot_error.clone();
     }
-}
-
-fn watcher_of<'a>(catalog: &'a Catalog, store: &Key) -> Option<&'a WatcherStatus> {
-    catalog.get::<StoreSpec>(store)?.status.watcher.as_deref()
-}
-
-/// Counts a token that the DataSet has not counted yet, and sets Watched.
-pub(super) fn count_change(
-    (catalog, resolver): (&Catalog, &Resolver),
-    key: &Key,
-    spec: &DataSetSpec,
-    (status, conditions): (&mut DataSetStatus, &mut Revision),
-    now: Timestamp,
-) {
-    let Some(watch) = &spec.watch else { return };
-    let (store, watcher) = (key.sibling(&spec.store), watcher_of(catalog, &key.sibling(&spec.store)));
-    let last = watcher.and_then(|watcher| watcher.datasets.get(key.name.as_str()));
-    if let Some(token) = last.and_then(|last| last.token.as_ref()) {
-        if status.watch_token.as_deref().unwrap_or_default() != token {
-            status.revision += 1;
-            (status.last_updated, status.updated_by, status.rows) = (Some(now), Some("watch".into()), None);
-        }
-        status.watch_token = Some(token.clone());
-    }
-    let suits = resolver.store(&store).map_err(|fault| fault.at("store", &spec.store));
-    let problem =
-        watcher.and_then(|it| it.problem.as_ref()).map(|why| format!("the watcher of store {:?}: {why}", spec.store));
-    let (truth, reason, message) = match (
-        suits.and_then(|store| check_watch(spec, watch, &store.connector.type_)),
-        problem.or(last.and_then(|last| last.error.clone())),
-    ) {
-        (Err(fault), _) => (Truth::False, fault.reason, fault.message),
-        (_, Some(error)) => (Truth::False, Reason::WatchFailed, error),
-        _ if last.is_none() => (Truth::Unknown, Reason::WatchStarting, "the Store's watcher has not looked yet".into()),
-        _ => (
-            Truth::True,
-            Reason::Watching,
-            format!("it is looked at every {}", watch.interval.as_deref().unwrap_or("1m")),
-        ),
-    };
-    conditions.set(WATCHED, truth, reason, &message);
 }
 
 /// The Store of a Transform's slot, if that Store's watcher has its credentials.

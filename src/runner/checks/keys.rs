@@ -3,9 +3,9 @@
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::Schema;
-use datakit_connector::{encoding::RowEncoding, plain, table, text};
+use datakit_connector::{encoding::RowEncoding, plain, table};
 
-use crate::api::run_spec::Data;
+use crate::api::run_spec::DataSetBinding;
 
 const LONGEST_VALUE: usize = 40;
 
@@ -15,7 +15,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn new(schema: &Schema, output: &Data, pii: &[String]) -> Result<Keys> {
+    pub fn new(schema: &Schema, output: &DataSetBinding, pii: &[String]) -> Result<Keys> {
         let mut fields = Vec::from_iter(schema.fields().iter().filter(|field| table::identifies_row(field)));
         if fields.is_empty() {
             let unique = output.schema.iter().filter(|column| column.unique && !pii.contains(&column.name));
@@ -55,7 +55,8 @@ impl Keys {
         let mut parts = Vec::new();
         for ((field, column), is_pii) in self.encoding.fields.iter().zip(self.encoding.decode([key])?).zip(&self.is_pii)
         {
-            let value = if *is_pii { "***".into() } else { text::of_cell(field, &column, 0)?.unwrap_or("null".into()) };
+            let value =
+                if *is_pii { "***".into() } else { plain::text_of_cell(field, &column, 0)?.unwrap_or("null".into()) };
             // A part of a credential would get past the scrubber.
             let value = if value.len() > LONGEST_VALUE { format!("({} bytes)", value.len()) } else { value };
             parts.push(format!("{} = {value}", field.name()));

@@ -22,7 +22,7 @@ use self::{
 use crate::api::{
     Check, CheckFailure, OnFailure,
     run_report::ChecksReport,
-    run_spec::{Data, RunSpec},
+    run_spec::{DataSetBinding, RunSpec},
 };
 
 /// The error of a run whose rows did not pass.
@@ -193,6 +193,6 @@ impl<'a> Checker<'a> {
     }
 }
 
-fn is_enforced(output: &Data) -> bool {
+fn is_enforced(output: &DataSetBinding) -> bool {
     output.checks.as_ref().and_then(|checks| checks.on_failure) != Some(OnFailure::Warn)
 }

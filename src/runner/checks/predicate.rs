@@ -10,10 +10,7 @@ use arrow_schema::{
     Field,
     TimeUnit::{Microsecond, Nanosecond},
 };
-use datakit_connector::{
-    special,
-    text::{self, Decimal},
-};
+use datakit_connector::{plain, special, text::Decimal};
 
 use crate::api::{Check, Column, Comparison};
 
@@ -112,7 +109,7 @@ impl Predicate {
                 BooleanBuffer::collect_bool(length, |row| digits(test, texts.value(row)))
             }
             (Predicate::Text(list, set), _) => {
-                let texts = text::of_column(field, column)?;
+                let texts = plain::text_of_column(field, column)?;
                 let texts = texts.as_string::<i32>();
                 match list.len() {
                     ..=FEW_VALUES => {

@@ -9,14 +9,14 @@ use crate::{
     api::{
         JsonMap,
         connection::{S3_CREDENTIALS, table_words},
-        run_spec::Data,
+        run_spec::DataSetBinding,
     },
     runner::store::Store,
 };
 
 const WRITES_EMPTY: &str = "write_empty_objects_for_empty_tables";
 
-pub fn source(store: &Store, input: &Data) -> Result<JsonMap> {
+pub fn source(store: &Store, input: &DataSetBinding) -> Result<JsonMap> {
     let (mut spec, base) = settings(store, "path_style")?;
     let directory = base.split("{{").next().unwrap_or_default();
     let path = join(store, &[directory, input.prefix.as_deref().unwrap_or_default()]);
@@ -33,7 +33,7 @@ pub fn source(store: &Store, input: &Data) -> Result<JsonMap> {
     Ok(spec)
 }
 
-pub fn destination(store: &Store, output: &Data, run: &str) -> Result<JsonMap> {
+pub fn destination(store: &Store, output: &DataSetBinding, run: &str) -> Result<JsonMap> {
     let (mut spec, base) = settings(store, "use_path_style")?;
     let (directory, template) = match base.find("{{") {
         Some(first_variable) => base.split_at(base[..first_variable].rfind('/').unwrap_or(0)),
@@ -66,7 +66,7 @@ pub fn fix_file_names(spec: &mut Value, store: &Store, run: &str, source_name: &
 }
 
 /// Whether a plugin's table, which it names after its whole path, is one of the input's own.
-pub fn is_own_table(store: &Store, input: &Data, table: &str) -> bool {
+pub fn is_own_table(store: &Store, input: &DataSetBinding, table: &str) -> bool {
     let base = store.field(&["path"]).ok().flatten().unwrap_or_default();
     let directory =
         [base.split("{{").next().unwrap_or_default(), input.prefix.as_deref().unwrap_or_default()].join("/");

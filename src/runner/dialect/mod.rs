@@ -11,7 +11,7 @@ use wildmatch::WildMatch;
 
 pub use self::files::{fix_file_names, is_own_table};
 use super::store::Store;
-use crate::api::{JsonMap, Role, SyncOptions, connection, run_spec::Data};
+use crate::api::{JsonMap, Role, SyncOptions, connection, run_spec::DataSetBinding};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Dialect {
@@ -30,7 +30,7 @@ fn dialect(store: &Store) -> Dialect {
     }
 }
 
-pub fn source(store: &Store, input: &Data, options: &SyncOptions) -> Result<Value> {
+pub fn source(store: &Store, input: &DataSetBinding, options: &SyncOptions) -> Result<Value> {
     let mut spec = match dialect(store) {
         Dialect::Postgres => postgres::spec(store, None)?,
         Dialect::Files => files::source(store, input)?,
@@ -43,7 +43,7 @@ pub fn source(store: &Store, input: &Data, options: &SyncOptions) -> Result<Valu
 }
 
 /// `run` goes into the names of files.
-pub fn destination(store: &Store, output: &Data, run: &str, overrides: &JsonMap) -> Result<Value> {
+pub fn destination(store: &Store, output: &DataSetBinding, run: &str, overrides: &JsonMap) -> Result<Value> {
     let mut spec = match dialect(store) {
         Dialect::Postgres => {
             let schema = namespace(output).or(store.field(&["schema"])?);
@@ -72,7 +72,7 @@ pub fn built_in(store: &Store, role: Option<Role>, options: &SyncOptions) -> Res
 }
 
 /// The PostgreSQL schema that an output's table names.
-pub fn namespace(output: &Data) -> Option<String> {
+pub fn namespace(output: &DataSetBinding) -> Option<String> {
     let named = output.table.as_deref().and_then(|table| table.split_once('.')).map(|(schema, _)| schema);
     named.filter(|schema| !is_glob(schema)).map(String::from)
 }
@@ -120,7 +120,7 @@ pub fn matching<'t>(store: &Store, pattern: &str, tables: &[&'t str]) -> Result<
     })
 }
 
-fn kafka(store: &Store, data: &Data) -> Result<JsonMap> {
+fn kafka(store: &Store, data: &DataSetBinding) -> Result<JsonMap> {
     let mut spec = store.settings()?;
     for (ours, theirs) in
         [("bootstrapServers", "brokers"), ("username", "sasl_username"), ("password", "sasl_password")]
@@ -140,7 +140,7 @@ fn rename(spec: &mut JsonMap, from: &str, to: &str) {
     }
 }
 
-fn set_format(spec: &mut JsonMap, data: &Data, default: &str) {
+fn set_format(spec: &mut JsonMap, data: &DataSetBinding, default: &str) {
     spec.extend(data.format.as_deref().map(|format| ("format".into(), format.into())));
     spec.entry("format").or_insert_with(|| default.into());
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::*;
 use crate::runner::store::tests::{PASSWORD, store};
 
-fn data(mut fields: Value) -> Data {
+fn data(mut fields: Value) -> DataSetBinding {
     fields["dataset"] = "d".into();
     fields["store"] = 0.into();
     serde_json::from_value(fields).unwrap()
@@ -110,7 +110,7 @@ fn options_are_merged_over_the_spec() {
     let store = store("other", json!({"keep": 1, "drop": 2, "deep": {"a": 1}}), json!({}));
     let options = json!({"concurrency": 3, "sourceSpec": {"drop": null, "deep": {"b": 2}}});
     assert_eq!(
-        source(&store, &Data::default(), &serde_json::from_value(options).unwrap()).unwrap(),
+        source(&store, &DataSetBinding::default(), &serde_json::from_value(options).unwrap()).unwrap(),
         json!({"keep": 1, "deep": {"a": 1, "b": 2}, "concurrency": 3})
     );
 }

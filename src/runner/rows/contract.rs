@@ -5,13 +5,12 @@ use std::{collections::BTreeMap, sync::Arc};
 use anyhow::{Result, bail};
 use arrow_array::{RecordBatch, RecordBatchOptions};
 use arrow_schema::{Field, Schema, SchemaRef};
-
 use datakit_connector::{
     Condition, Error,
     changes::{self, Changes},
     convert::Conversion,
-    table,
-    types::{self, Fit},
+    fit::{self, Fit},
+    table, types,
 };
 
 use super::sync_columns::{self, SyncColumns};
@@ -110,13 +109,13 @@ impl Contract<'_> {
                 breaches.push(format!("column {wanted:?} is missing"));
                 continue;
             };
-            let conversion = match types::fit(field, type_) {
+            let conversion = match fit::fit(field, type_) {
                 Fit::Lossless(conversion) => conversion,
                 Fit::UnknownName => {
                     notes.push(format!("{} is not checked, as the type {type_:?} is unknown", column.name));
                     Conversion::Keep
                 }
-                Fit::Lossy if let Some(read) = types::read_from_text(field, type_).filter(|_| self.reads_text) => read,
+                Fit::Lossy if let Some(read) = fit::read_from_text(field, type_).filter(|_| self.reads_text) => read,
                 Fit::Lossy => {
                     let (found, arrow) = (types::name(field), field.data_type());
                     breaches

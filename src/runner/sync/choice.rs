@@ -8,7 +8,7 @@ use wildmatch::WildMatch;
 
 use super::routing::{Catalog, Selected};
 use crate::{
-    api::{built_in::BuiltIn, run_spec::Data},
+    api::{built_in::BuiltIn, run_spec::DataSetBinding},
     runner::{
         connectors::{ConnectorConfig, Connectors},
         dialect,
@@ -27,8 +27,8 @@ impl Catalog {
         &self,
         connectors: &Connectors,
         source: &ConnectorConfig,
-        input: &Data,
-        output: &Data,
+        input: &DataSetBinding,
+        output: &DataSetBinding,
     ) -> Result<Choice> {
         let (options, mut choice, mut input) = (&connectors.sync.options, Choice::default(), input.clone());
         let mut folders = Vec::new();

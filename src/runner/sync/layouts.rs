@@ -6,11 +6,11 @@ use anyhow::{Result, bail, ensure};
 use arrow_schema::{DataType, Schema, SchemaRef};
 use datakit_connector::table;
 
-use super::{Run, plan::Route};
+use super::{
+    Run,
+    route::{Place, Route},
+};
 use crate::{api::Columns, runner::dialect};
-
-/// An index into the plan's destinations, and a table there.
-pub type Place = (usize, String);
 
 #[derive(Clone, Default)]
 pub struct Layouts {

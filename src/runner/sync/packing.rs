@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::plan::{Plan, Route};
+use super::{plan::Plan, route::Route};
 use crate::runner::connectors::ConnectorConfig;
 
 impl Plan {

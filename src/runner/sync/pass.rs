@@ -15,14 +15,16 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Run, plan::Plan, reader::Reader, writers::DestinationWriters};
+use super::{
+    Run,
+    plan::Plan,
+    reader::Reader,
+    writers::{DestinationWriters, SharedWriters},
+};
 use crate::runner::Event;
 
 const TICK: Duration = Duration::from_secs(1);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(10);
-
-/// The lock is fair, so whoever takes it comes after every message that had been read when they asked.
-pub type SharedWriters<'pass, 'round> = Mutex<&'pass mut DestinationWriters<'round>>;
 
 pub struct Pass<'a> {
     pub run: &'a Run<'a>,

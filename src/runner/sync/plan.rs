@@ -3,53 +3,24 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use arrow_schema::SchemaRef;
-use datakit_connector::{CursorColumn, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode, table};
+use datakit_connector::{CursorColumn, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode};
 use datakit_connector_plugin::known;
 
 use super::{
     Run,
-    layouts::{Layouts, Place},
+    layouts::Layouts,
+    route::{End, Route},
     routing::{Catalog, Selected},
-    unlisted,
+    template::{as_template, template},
 };
 use crate::{
-    api::{self, Columns, built_in::BuiltIn, digest, duration, limits, run_spec::Data},
-    runner::{
-        Event,
-        connectors::ConnectorConfig,
-        dialect,
-        rows::contract::{ColumnMapping, Contract},
-    },
+    api::{self, built_in::BuiltIn, digest, duration, limits, run_spec::DataSetBinding},
+    runner::{Event, connectors::ConnectorConfig, dialect},
 };
 
 const MAX_FLUSH_INTERVAL: Duration = Duration::from_secs(30);
 /// Where a commit is cheap, and leaves no file.
 const LOG_FLUSH_INTERVAL: Duration = Duration::from_millis(250);
-
-#[derive(Clone)]
-pub struct Route {
-    pub input: usize,
-    pub output: usize,
-    /// An index into [`Plan::sources`].
-    pub source: usize,
-    pub table: String,
-    /// What this route needs of the table.
-    pub request: TableRequest,
-    /// An index into [`Plan::destinations`].
-    pub destination: usize,
-    pub target: Target,
-    /// The source sends only what is new.
-    pub is_incremental: bool,
-    pub is_dependent: bool,
-    /// Its source lists no tables. `table` is a glob, and each table that turns up gets a route of its own.
-    pub is_template: bool,
-    /// Columns are sent in this one's order, since some destinations bind values by position.
-    pub layout: Option<SchemaRef>,
-}
-
-/// An input and its source, or an output and its destination, as indexes.
-pub type End = (usize, usize);
 
 #[derive(Default)]
 pub struct Plan {
@@ -119,7 +90,7 @@ impl Plan {
         limits::brief_list(routes.map(|route| format!("{} -> {}", route.table, route.target.name)))
     }
 
-    async fn destination(&mut self, run: &Run<'_>, output: &Data, ends: &mut Ends) -> Result<usize> {
+    async fn destination(&mut self, run: &Run<'_>, output: &DataSetBinding, ends: &mut Ends) -> Result<usize> {
         let index = intern(&mut self.destinations, run.connectors.destination_config(output)?);
         if index == ends.destinations.len() {
             ends.destinations.push(run.connectors.destination(&self.destinations[index]).await?);
@@ -130,7 +101,7 @@ impl Plan {
         Ok(index)
     }
 
-    async fn source(&mut self, run: &Run<'_>, input: &Data, ends: &mut Ends) -> Result<usize> {
+    async fn source(&mut self, run: &Run<'_>, input: &DataSetBinding, ends: &mut Ends) -> Result<usize> {
         let index = intern(&mut self.sources, run.connectors.source_config(input)?);
         if index == ends.sources.len() {
             let (config, mut source) = (&self.sources[index], run.connectors.source(&self.sources[index])?);
@@ -157,8 +128,8 @@ impl Plan {
             self.notes.push(format!("output {:?} is appended to, as its Store cannot overwrite", output.dataset));
         }
         if self.unlisted.contains(&source) {
-            let route = self.route(run, from, to, unlisted::template(run, input, output), Delivery::Repeating);
-            self.routes.push(unlisted::as_template(run, route));
+            let route = self.route(run, from, to, template(run, input, output), Delivery::Repeating);
+            self.routes.push(as_template(run, route));
             return Ok(());
         }
         let choice = catalog.choose(&run.connectors, &self.sources[source], input, output)?;
@@ -275,52 +246,6 @@ impl Plan {
         }
         Ok(())
     }
-}
-
-impl Route {
-    /// It tells the table from the others of its destination.
-    pub fn qualified_name(&self) -> String {
-        let Target { namespace, name, .. } = &self.target;
-        namespace.as_ref().map_or_else(|| name.clone(), |namespace| format!("{namespace}.{name}"))
-    }
-
-    pub fn place(&self) -> Place {
-        (self.destination, self.qualified_name())
-    }
-
-    pub fn mapping(&self, run: &Run, source: &SchemaRef) -> Result<ColumnMapping> {
-        let output = &run.spec.outputs[self.output];
-        let contract = Contract {
-            input: &run.spec.inputs[self.input].dataset,
-            columns: if self.is_dependent { &[] } else { &output.schema },
-            keeps_undeclared: run.connectors.sync.options.columns == Some(Columns::All),
-            keeps_keys: self.target.mode != WriteMode::Append || run.connectors.writes_keyed_messages(output),
-            reads_text: !source.metadata.contains_key(table::BUILT_IN),
-        };
-        let broken = || format!("table {:?} breaks the contract of output {:?}", self.table, output.dataset);
-        let mut mapping = contract.mapping(source, &self.target.name).with_context(broken)?;
-        self.layout.iter().for_each(|layout| mapping.order_like(layout));
-        Ok(mapping)
-    }
-}
-
-/// What the routes, all of one source, together need of each table.
-pub fn requests<'a>(routes: impl Iterator<Item = &'a Route>) -> Result<Vec<TableRequest>> {
-    let mut tables: BTreeMap<_, TableRequest> = BTreeMap::new();
-    for Route { table, request, .. } in routes {
-        let known = tables.entry(table).or_insert_with(|| request.clone());
-        ensure!(
-            known.without == request.without,
-            "table {table:?} is wanted both with and without its children; split the Transform"
-        );
-        ensure!(
-            known.cursor == request.cursor,
-            "table {table:?} is wanted with two different cursors; split the Transform"
-        );
-        known.destinations.extend(request.destinations.iter().cloned());
-        known.columns = known.columns.take().zip(request.columns.as_ref()).map(|(ours, theirs)| &ours | theirs);
-    }
-    Ok(tables.into_values().collect())
 }
 
 /// The next run would read what this one wrote, beside the files that it was made from.

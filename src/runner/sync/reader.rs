@@ -11,12 +11,11 @@ use datakit_connector::{CursorTable, Message, ReadRequest, Reading, table};
 
 use super::{
     Run,
-    pass::SharedWriters,
-    plan::{self, Plan, Route},
+    plan::Plan,
+    route::{self, Route},
     unlisted::Announced,
-    writers::{DestinationWriters, MappedRoute},
+    writers::{DestinationWriters, MappedRoute, SharedWriters},
 };
-
 use crate::runner::connectors::ConnectorConfig;
 
 /// A source whose schemas keep changing must not fill the memory with them.
@@ -56,7 +55,7 @@ impl<'a> Reader<'a> {
         let (state, options) = (self.run.connectors.state.as_ref(), &self.run.connectors.sync.options);
         let has_globs = self.plan.unlisted.contains(&self.source);
         Ok(ReadRequest {
-            tables: plan::requests(self.routes.iter().copied())?,
+            tables: route::requests(self.routes.iter().copied())?,
             shard: self.run.shard,
             cursors: state.map(|state| CursorTable { name: self.cursor_table(), store: state.store.clone() }),
             allows_errors: options.allow_errors,

@@ -8,8 +8,8 @@ use jiff::Timestamp;
 use super::{
     Run,
     pass::Pass,
-    plan::{self, Ends, Plan},
-    shards,
+    plan::{Ends, Plan},
+    route, shards,
     writers::DestinationWriters,
 };
 use crate::{
@@ -97,7 +97,7 @@ async fn copy(
         writers.begin(*destination).await?;
     }
     for (index, source) in sources.iter_mut().enumerate() {
-        let tables = plan::requests(plan.routes.iter().filter(|route| route.source == index))?;
+        let tables = route::requests(plan.routes.iter().filter(|route| route.source == index))?;
         source.begin(&tables).await.map_err(|error| run.connectors.blame(&plan.sources[index], error))?;
     }
     if plan.passes.is_empty() {

@@ -8,7 +8,7 @@ use datakit_connector::table;
 use wildmatch::WildMatch;
 
 use crate::{
-    api::{Columns, SyncOptions, limits, run_spec::Data},
+    api::{Columns, SyncOptions, limits, run_spec::DataSetBinding},
     runner::{dialect, store::Store},
 };
 
@@ -43,8 +43,8 @@ impl Catalog {
     pub fn select(
         &self,
         stores: &[Store],
-        input: &Data,
-        output: &Data,
+        input: &DataSetBinding,
+        output: &DataSetBinding,
         options: &SyncOptions,
     ) -> Result<Vec<Selected>> {
         let (source, destination) = (&stores[input.store], &stores[output.store]);
@@ -105,8 +105,8 @@ impl Catalog {
         &self,
         table: &str,
         stores: &[Store],
-        input: &Data,
-        output: &Data,
+        input: &DataSetBinding,
+        output: &DataSetBinding,
         options: &SyncOptions,
     ) -> Result<Option<Selected>> {
         let (source, destination, lineage) =
@@ -131,16 +131,16 @@ impl Catalog {
 }
 
 /// Whether the input is all the tables under a prefix, which may then go into one.
-pub fn is_folder(source: &Store, input: &Data) -> bool {
+pub fn is_folder(source: &Store, input: &DataSetBinding) -> bool {
     input.prefix.is_some() && (input.table.is_none() || dialect::only_appends(source))
 }
 
-pub fn pattern<'d>(source: &Store, input: &'d Data) -> Option<&'d str> {
+pub fn pattern<'d>(source: &Store, input: &'d DataSetBinding) -> Option<&'d str> {
     input.table.as_deref().or(input.topic.as_deref()).filter(|_| !is_folder(source, input))
 }
 
 /// The output's table, unless that is a glob.
-pub fn one_name(output: &Data) -> Option<&str> {
+pub fn one_name(output: &DataSetBinding) -> Option<&str> {
     output.table.as_deref().or(output.topic.as_deref()).filter(|name| !dialect::is_glob(name))
 }
 
@@ -166,7 +166,7 @@ mod tests {
         let data = |mut fields: Value| {
             fields["dataset"] = "d".into();
             fields["store"] = 0.into();
-            serde_json::from_value::<Data>(fields).unwrap()
+            serde_json::from_value::<DataSetBinding>(fields).unwrap()
         };
         let (stores, options) = ([store("postgres", json!({}), json!({}))], serde_json::from_value(options)?);
         let selected =

@@ -16,12 +16,7 @@ use datakit_connector::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Run,
-    plan::{Plan, Route},
-    stale::StaleTables,
-    writers::DestinationWriters,
-};
+use super::{Run, plan::Plan, route::Route, stale::StaleTables, writers::DestinationWriters};
 use crate::runner::Event;
 
 #[derive(Serialize, Deserialize)]

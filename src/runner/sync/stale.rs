@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use datakit_connector::WriteMode;
 use serde::{Deserialize, Serialize};
 
-use super::{layouts::Place, plan::Route};
+use super::route::{Place, Route};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct StaleTables {

@@ -38,7 +38,7 @@ impl<'a> Tally<'a> {
     }
 
     pub fn rows(&self, output: usize) -> u64 {
-        self.report.outputs[output].0
+        self.report.outputs[output].rows()
     }
 
     pub fn note(&mut self, note: String) {

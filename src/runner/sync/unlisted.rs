@@ -8,34 +8,11 @@ use datakit_connector::{Delivery, table};
 
 use super::{
     Run,
-    plan::{Plan, Route},
-    routing::{self, Catalog, Selected},
+    plan::Plan,
+    route::Route,
+    routing::{self, Catalog},
     writers::DestinationWriters,
 };
-use crate::{
-    api::{Columns, run_spec::Data},
-    runner::dialect,
-};
-
-/// A glob that takes in all that `input` may mean, however the plugin qualifies its tables.
-pub fn template(run: &Run, input: &Data, output: &Data) -> Selected {
-    let (source, destination) = (&run.connectors.stores[input.store], &run.connectors.stores[output.store]);
-    let table = match routing::pattern(source, input) {
-        None => "*".into(),
-        Some(name) if name.contains('.') || source.access.is_postgres() => format!("*{}", dialect::unqualified(name)),
-        Some(name) => name.into(),
-    };
-    let name = dialect::destination_name(destination, routing::one_name(output).unwrap_or("*")).into();
-    Selected { table: table.replace('?', "*").replace("**", "*"), name, is_dependent: false }
-}
-
-pub fn as_template(run: &Run, mut route: Route) -> Route {
-    let (input, output) = (&run.spec.inputs[route.input], &run.spec.outputs[route.output]);
-    let takes_all = output.schema.is_empty() || run.connectors.sync.options.columns == Some(Columns::All);
-    let needed = output.schema.iter().map(|column| column.name_in(&input.dataset).to_string());
-    route.request.columns = (!takes_all).then(|| needed.collect());
-    Route { is_template: true, ..route }
-}
 
 /// What one read has announced so far.
 #[derive(Default)]

@@ -12,16 +12,10 @@ use datakit_connector::{
 };
 use datakit_connector_plugin::encode_deletion;
 use jiff::Timestamp;
+use tokio::sync::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{
-    Run,
-    layouts::Layouts,
-    plan::{Plan, Route},
-    routing,
-    stale::StaleTables,
-    tally::Tally,
-};
+use super::{Run, layouts::Layouts, plan::Plan, route::Route, routing, stale::StaleTables, tally::Tally};
 use crate::{
     api::run_report::RunReport,
     runner::{
@@ -330,3 +324,6 @@ fn truncates(batch: &RecordBatch) -> Result<usize> {
     let changes = Changes::new(batch.clone())?;
     Ok((0..batch.num_rows()).filter(|row| changes.operation(*row) == Operation::Truncate).count())
 }
+
+/// The lock is fair, so whoever takes it comes after every message that had been read when they asked.
+pub type SharedWriters<'pass, 'round> = Mutex<&'pass mut DestinationWriters<'round>>;

@@ -11,7 +11,7 @@ use wildmatch::WildMatch;
 
 use super::news::Found;
 use crate::{
-    api::{Watch, digest, run_spec::Data},
+    api::{Watch, digest, run_spec::DataSetBinding},
     runner::{
         connectors::{ConnectorConfig, Connectors, Opened},
         dialect,
@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(600);
 const PREFIXES_AT_ONCE: usize = 8;
 const ERROR_BYTES: usize = 500;
 
-type Wanted<'a> = [(&'a Data, &'a Watch)];
+type Wanted<'a> = [(&'a DataSetBinding, &'a Watch)];
 type Clean<'a> = &'a dyn Fn(&anyhow::Error) -> String;
 
 fn explain(connectors: &Connectors, clean: Clean, error: anyhow::Error) -> String {
@@ -41,7 +41,7 @@ pub async fn tokens(connectors: &Connectors<'_>, wanted: &Wanted<'_>, clean: Cle
         return Vec::new();
     }
     let all = in_time(async {
-        match connectors.open(&connectors.source_config(&Data::default())?)? {
+        match connectors.open(&connectors.source_config(&DataSetBinding::default())?)? {
             Opened::Postgres(postgres) => of_tables(connectors, &postgres, wanted).await,
             Opened::Files(objects) => Ok(of_files(connectors, &objects, wanted).await),
             Opened::Kafka(kafka) => of_topics(&kafka, wanted).await,
@@ -59,7 +59,7 @@ pub async fn tokens(connectors: &Connectors<'_>, wanted: &Wanted<'_>, clean: Cle
 
 pub async fn slot_lags(connectors: &Connectors<'_>, clean: Clean<'_>) -> Result<BTreeMap<String, u64>, String> {
     let lags = in_time(async {
-        match connectors.open(&connectors.source_config(&Data::default())?)? {
+        match connectors.open(&connectors.source_config(&DataSetBinding::default())?)? {
             Opened::Postgres(postgres) => postgres.slot_lags().await,
             _ => bail!("only PostgreSQL has slots"),
         }
@@ -99,7 +99,7 @@ async fn of_tables(
 }
 
 async fn of_files(connectors: &Connectors<'_>, objects: &Objects, wanted: &Wanted<'_>) -> Vec<Result<String>> {
-    let one = async |(data, watch): &(&Data, &Watch)| {
+    let one = async |(data, watch): &(&DataSetBinding, &Watch)| {
         objects.token(&connectors.source_config(data)?.files, watch.marker.as_deref()).await
     };
     stream::iter(wanted).map(one).buffered(PREFIXES_AT_ONCE).collect().await

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use datakit_operator::{
-    api::{Kind, TransformSpec, names::label, status::Stamp},
+    api::{Kind, TransformSpec, names::label, status::JobRecord},
     controller::{
         engine::{Child, Chore, Observation, Resource, Response, Seen, Source, Task},
         reconcile::Request,
@@ -27,7 +27,7 @@ pub struct Stored {
 pub struct Created {
     pub transform: Key,
     pub job: Job,
-    pub stamp: Stamp,
+    pub stamp: JobRecord,
 }
 
 #[derive(Default)]

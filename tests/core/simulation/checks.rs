@@ -7,7 +7,7 @@ use datakit_operator::{
         ConcurrencyPolicy, DataSetSpec, Kind, Policy, TransformSpec, When, limits,
         names::annotation,
         schedule::Schedule,
-        status::{BackfillPhase, Cause, Phase, READY, Stamp, Truth},
+        status::{BackfillPhase, Cause, JobRecord, Phase, READY, Truth},
     },
     controller::{engine::Task, reconcile::Request},
     resolve::{Catalog, Object, Spec},
@@ -48,7 +48,7 @@ fn owner(created: &Created) -> &str {
     &created.job.metadata.owner_references.as_ref().unwrap()[0].uid
 }
 
-fn stamp<'a>(api: &'a Api, job: &str) -> &'a Stamp {
+fn stamp<'a>(api: &'a Api, job: &str) -> &'a JobRecord {
     &api.created.iter().rfind(|created| created.stamp.run.job == job).unwrap().stamp
 }
 
@@ -243,7 +243,8 @@ impl Checks {
             || api.created.iter().filter(|created| owner(created) == transform.meta.uid).map(|created| &created.stamp);
         let live = || stamps().filter(|stamp| stamp.run.cause != Cause::Backfill);
         assert!(status.active.is_empty(), "{name} never retries: {status:?}");
-        let is_called_off = |it: &Stamp| self.disturbed.contains(&it.run.job) || self.cancelled.contains(&it.run.id);
+        let is_called_off =
+            |it: &JobRecord| self.disturbed.contains(&it.run.job) || self.cancelled.contains(&it.run.id);
         self.disruptions.each_eviction_is_made_up_for(spec, &stamps().collect::<Vec<_>>(), is_called_off);
         let request = transform.meta.annotation(annotation::RUN_REQUESTED);
         if let Some(request) = request.filter(|request| !self.disruptions.came_back(request)) {

@@ -6,7 +6,7 @@ use datakit_operator::{
     api::{
         ConcurrencyPolicy, TransformSpec, limits,
         names::{annotation, label},
-        status::{Cause, Stamp},
+        status::{Cause, JobRecord},
     },
     resolve::Object,
     trigger::JobState,
@@ -68,7 +68,7 @@ impl Disruptions {
         self.restored_requests.contains(request)
     }
 
-    pub fn nothing_old_runs_again(&self, transform: &Object<TransformSpec>, stamp: &Stamp) {
+    pub fn nothing_old_runs_again(&self, transform: &Object<TransformSpec>, stamp: &JobRecord) {
         let (run, meta) = (&stamp.run, &transform.meta);
         let is_old = run.request.iter().chain(&stamp.backfill).any(|request| self.came_back(request))
             || (run.cause == Cause::Spec && meta.generation == 1)
@@ -84,8 +84,8 @@ impl Disruptions {
     pub fn each_eviction_is_made_up_for(
         &self,
         spec: &TransformSpec,
-        stamps: &[&Stamp],
-        is_called_off: impl Fn(&Stamp) -> bool,
+        stamps: &[&JobRecord],
+        is_called_off: impl Fn(&JobRecord) -> bool,
     ) {
         for (index, stamp) in stamps.iter().enumerate() {
             let (run, later) = (&stamp.run, || stamps[index + 1..].iter().map(|stamp| &stamp.run));

@@ -1,11 +1,13 @@
 use arrow_array::{Date32Array, Float64Array, StringArray, TimestampMicrosecondArray};
+use arrow_schema::DataType;
 
 use super::*;
+use crate::plain::{text_of_cell, text_of_column};
 
 fn read(declared: &str, text: &str) -> Option<String> {
     let field = declared_field("c", declared, false).unwrap();
     let column = parse(&field, &StringArray::from(vec![text])).ok()?;
-    Some(of_cell(&field, &column, 0).unwrap().unwrap_or("null".into()))
+    Some(text_of_cell(&field, &column, 0).unwrap().unwrap_or("null".into()))
 }
 
 #[test]
@@ -66,7 +68,7 @@ fn any_value_reads_back_from_its_text() {
     ];
     for (declared, column) in columns {
         let field = declared_field("c", declared, false).unwrap();
-        let texts = of_column(&field, &column).unwrap();
+        let texts = text_of_column(&field, &column).unwrap();
         assert_eq!(&parse(&field, arrow_array::cast::as_string_array(&texts)).unwrap(), &column, "{declared}");
     }
 }

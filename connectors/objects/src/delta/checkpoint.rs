@@ -8,15 +8,13 @@ use arrow_schema::{DataType::*, Field, Schema};
 use datakit_connector::text;
 use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
 use object_store::ObjectMeta;
-use serde_json::json;
 use tokio::{runtime::Handle, task::spawn_blocking};
 
 use super::{
     action::{Action, Add, Remove, Transaction},
-    log::{LAST_CHECKPOINT, Log, Snapshot},
+    snapshot::Snapshot,
 };
 use crate::{
-    destination::Upload,
     format::{self, Options, Sink, Spool, Wanted, parquet},
     storage::{File, Storage},
 };
@@ -70,7 +68,8 @@ pub fn is_due(snapshot: &Snapshot) -> bool {
     snapshot.version + 1 - snapshot.checkpoint.unwrap_or(0) >= interval.unwrap_or(DEFAULT_INTERVAL)
 }
 
-pub async fn write(log: &Log, snapshot: &Snapshot, options: &Options) -> Result<()> {
+/// The file, and how many actions it holds.
+pub fn encode(snapshot: &Snapshot, options: &Options) -> Result<(Vec<u8>, usize)> {
     let (schema, spool, mut actions, mut size) = (Arc::new(schema()), Spool::default(), actions(snapshot), 0);
     let mut encoder = format::encoder(options, schema.clone(), spool.clone())?;
     let mut decoder = arrow_json::ReaderBuilder::new(schema).build_decoder()?;
@@ -80,13 +79,7 @@ pub async fn write(log: &Log, snapshot: &Snapshot, options: &Options) -> Result<
         size += batch.len();
     }
     encoder.finish()?;
-    let path = log.path(&format!("{:020}.checkpoint.parquet", snapshot.version));
-    let is_ours = Upload::put_if_absent(&log.storage, path, spool.take_all().concat().into()).await?;
-    if is_ours && log.last_checkpoint().await? < Some(snapshot.version) {
-        let hint = json!({"version": snapshot.version, "size": size}).to_string();
-        Upload::put(&log.storage, log.path(LAST_CHECKPOINT), hint.into()).await?;
-    }
-    Ok(())
+    Ok((spool.take_all().concat(), size))
 }
 
 fn actions(snapshot: &Snapshot) -> impl Iterator<Item = Action> + Send {

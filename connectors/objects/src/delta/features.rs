@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::{action::Protocol, log::Snapshot};
+use super::{action::Protocol, snapshot::Snapshot};
 
 const NO_ZONE: &str = "timestampNtz";
 const READER: [&str; 5] = [NO_ZONE, "vacuumProtocolCheck", "columnMapping", "deletionVectors", "variantType"];

@@ -6,14 +6,12 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{ObjectMeta, path::Path};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::{
-    action::{Action, Add, FileId, Metadata, Protocol, Remove, Transaction},
-    checkpoint,
-};
+use super::{action::Action, checkpoint, snapshot::Snapshot};
 use crate::{
     destination::Upload,
+    format::Options,
     storage::{REQUESTS_AT_ONCE, Storage},
 };
 
@@ -36,38 +34,6 @@ pub struct Listing {
     pub checkpoints: BTreeMap<u64, Vec<ObjectMeta>>,
     /// Whatever is named after a version.
     pub files: Vec<(u64, Path)>,
-}
-
-/// A table at one version.
-#[derive(Default)]
-pub struct Snapshot {
-    pub version: u64,
-    pub protocol: Protocol,
-    pub metadata: Metadata,
-    pub files: BTreeMap<FileId, Add>,
-    pub tombstones: BTreeMap<FileId, Remove>,
-    pub transactions: BTreeMap<String, Transaction>,
-    /// The one that it was read from.
-    pub checkpoint: Option<u64>,
-    /// The log entry of `version`.
-    entry: Option<ObjectMeta>,
-}
-
-impl Snapshot {
-    pub fn apply(&mut self, Action { protocol, meta_data, txn, add, remove, .. }: Action) {
-        protocol.into_iter().for_each(|protocol| self.protocol = protocol);
-        meta_data.into_iter().for_each(|metadata| self.metadata = metadata);
-        self.transactions.extend(txn.map(|txn| (txn.app_id.clone(), txn)));
-        if let Some(remove) = remove {
-            let id = FileId::new(&remove.path, &remove.deletion_vector);
-            self.files.remove(&id);
-            self.tombstones.insert(id, remove);
-        }
-        if let Some(add) = add {
-            self.tombstones.remove(&add.id());
-            self.files.insert(add.id(), add);
-        }
-    }
 }
 
 impl Log {
@@ -112,6 +78,17 @@ impl Log {
     pub async fn last_checkpoint(&self) -> Result<Option<u64>> {
         let hint = self.storage.get(&self.path(LAST_CHECKPOINT)).await?;
         Ok(hint.and_then(|json| serde_json::from_slice::<Value>(&json).ok()?["version"].as_u64()))
+    }
+
+    pub async fn write_checkpoint(&self, snapshot: &Snapshot, options: &Options) -> Result<()> {
+        let (file, size) = checkpoint::encode(snapshot, options)?;
+        let path = self.path(&format!("{:020}.checkpoint.parquet", snapshot.version));
+        let is_ours = Upload::put_if_absent(&self.storage, path, file.into()).await?;
+        if is_ours && self.last_checkpoint().await? < Some(snapshot.version) {
+            let hint = json!({"version": snapshot.version, "size": size}).to_string();
+            Upload::put(&self.storage, self.path(LAST_CHECKPOINT), hint.into()).await?;
+        }
+        Ok(())
     }
 
     /// None if there is no table.

@@ -6,6 +6,7 @@ mod features;
 mod log;
 mod scan;
 mod schema;
+mod snapshot;
 mod write;
 
 pub use self::{

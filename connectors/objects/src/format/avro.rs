@@ -10,7 +10,7 @@ use arrow_avro::{
     writer::{AvroWriter, WriterBuilder, format::AvroOcfFormat},
 };
 use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
-use datakit_connector::{Error, convert, limits, plain, table, text, types};
+use datakit_connector::{Error, convert, limits, plain, table, types};
 use serde_json::Value;
 
 use super::{Encoder, Options, Sink, Spool, Wanted, described, options::Compression};
@@ -103,7 +103,7 @@ impl Encoder for Writer {
         let columns = rows.schema_ref().fields().iter().zip(rows.columns()).zip(self.schema.fields());
         let columns = columns.map(|((field, values), stored)| {
             let converted = match stored.data_type() {
-                DataType::Utf8 => text::of_column(field, values),
+                DataType::Utf8 => plain::text_of_column(field, values),
                 type_ => convert::cast(values, type_),
             };
             converted.map_err(|error| Error::in_column(error, rows, field.name()))

@@ -1,4 +1,4 @@
-//! JSON. It is written one object a line, and read as that, as an array of objects, or as objects in any layout.
+//! JSON. It is written one object per line, and read as that, as an array of objects, or as objects in any layout.
 
 use std::{
     borrow::Cow,
@@ -10,11 +10,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::{DataType, Field};
-use datakit_connector::{
-    limits,
-    text::{self as canonical, Decimal},
-    types,
-};
+use datakit_connector::{limits, plain, text::Decimal, types};
 use serde::{
     Deserialize, Deserializer,
     de::{MapAccess, Visitor},
@@ -234,7 +230,7 @@ impl Encoder for Writer {
     fn write(&mut self, rows: &RecordBatch) -> Result<()> {
         let (mut lines, columns) = (String::new(), Vec::from_iter(0..rows.num_columns()));
         for row in 0..rows.num_rows() {
-            canonical::write_json_object(rows, &columns, row, &mut lines)?;
+            plain::write_json_object(rows, &columns, row, &mut lines)?;
             lines.push('\n');
         }
         Ok(self.0.write(&lines)?)

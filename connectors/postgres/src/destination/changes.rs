@@ -1,13 +1,10 @@
 //! Change records at a table: which are still to be applied, and from those in the stage, the last word on each key.
 
-use std::collections::BTreeSet;
-
 use anyhow::{Context, Result, bail};
-use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{
     Round,
-    changes::{self, Applied, Changes, OPERATION, UNCHANGED},
+    changes::{self, Applied, OPERATION, UNCHANGED},
     state::{cursor_schema, record},
 };
 use xxhash_rust::xxh3::xxh3_64;
@@ -16,21 +13,13 @@ use super::{
     apply,
     load::{Load, ORDER},
     merge::Merge,
+    staged::Staged,
 };
 use crate::{
     connection::Connection,
     sql::{self, identifier, literal},
     state,
 };
-
-#[derive(Default)]
-pub struct Staged {
-    applied: Applied,
-    /// Not only a copy, so a key may come twice.
-    has_log: bool,
-    /// The columns that some record lacks, as the records name them.
-    unchanged: BTreeSet<String>,
-}
 
 /// A state table beside the tables: for each, its oid and its position.
 fn positions(round: &Round) -> SchemaRef {
@@ -49,17 +38,6 @@ impl Staged {
         let position =
             saved.get(&load.target.name).and_then(|text| text.strip_prefix(&format!("{oid} "))?.parse().ok());
         Ok(Staged { applied: Applied::at(position), ..Staged::default() })
-    }
-
-    /// The records to stage, and whether all that the table and the stage hold is to go first.
-    pub fn admit(&mut self, rows: &RecordBatch) -> Result<(RecordBatch, bool)> {
-        let all = Changes::new(rows.clone())?;
-        let (changes, truncates) = self.applied.admit(&all)?;
-        self.has_log |= !all.is_copy();
-        for row in 0..changes.batch.num_rows() {
-            self.unchanged.extend(changes.unchanged(row)?);
-        }
-        Ok((changes.batch, truncates))
     }
 
     pub async fn save_position(&self, connection: &Connection, round: &Round, load: &Load) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use datakit_connector::{Condition, Deletion, Target, text, types};
+use datakit_connector::{Condition, Deletion, Target, plain, types};
 
 use super::{Transaction, apply};
 use crate::{
@@ -49,7 +49,7 @@ pub async fn delete(transaction: &mut Transaction, target: &Target, deletion: &D
 
 fn test(Condition { column, value, .. }: &Condition) -> Result<String> {
     let (column, field) = (identifier(column), value.schema_ref().field(0));
-    Ok(match text::of_cell(field, value.column(0), 0)? {
+    Ok(match plain::text_of_cell(field, value.column(0), 0)? {
         None => format!("{column} IS NULL"),
         Some(text) if types::name(field) == "binary" => format!("{column} = decode({}, 'base64')", literal(&text)),
         Some(text) => format!("{column} = {}", literal(&text)),

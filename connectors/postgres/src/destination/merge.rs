@@ -11,7 +11,7 @@ use datakit_connector::{
 
 use super::{cast::Cast, existing::Existing, load::Load, ownership};
 use crate::{
-    sql::{self, identifier, literal},
+    sql::{self, identifier, literal, row},
     types::{TIMESTAMP, TIMESTAMPTZ, VARCHAR},
 };
 
@@ -285,8 +285,4 @@ impl Merge<'_> {
             format!("updated_{n} AS ({} RETURNING 1)", self.insert_values(values, &from)),
         ]
     }
-}
-
-pub fn row<'a>(alias: &str, names: impl IntoIterator<Item = &'a String>) -> String {
-    format!("ROW({})", sql::list(names.into_iter().map(|name| format!("{alias}.{}", identifier(name)))))
 }

@@ -14,7 +14,9 @@ mod existing;
 mod load;
 mod merge;
 mod migrate;
+mod open;
 mod ownership;
+mod staged;
 
 use std::{collections::BTreeMap, sync::Arc};
 

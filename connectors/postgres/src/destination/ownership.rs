@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use datakit_connector::Round;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{load::Load, merge};
+use super::load::Load;
 use crate::{
     connection::Connection,
     sql::{self, literal},
@@ -30,7 +30,7 @@ pub async fn create_from_copied(connection: &Connection, round: &Round, load: &L
         "INSERT INTO {} SELECT {}::text, {}, '{}' FROM ONLY {} t
          WHERE t.xmin = (SELECT (txid_current() % 4294967296)::text::xid)",
         table(load),
-        merge::row("t", key),
+        sql::row("t", key),
         literal(&round.source_name),
         round.sync_time,
         load.name

@@ -14,12 +14,14 @@ use tokio::sync::mpsc::Sender;
 use super::{
     Sent,
     pgoutput::{self, Event, RelationColumn},
+    position::{POSITION_KEY, Position},
     records::{self, Place, Positions, Records},
-    start::{self, POSITION_KEY, Position},
-    tables::Followed,
-    wire::{Incoming, MALFORMED, Streamed},
+    tables::{Followed, describe},
 };
-use crate::connection::{Connection, Server};
+use crate::{
+    connection::{Connection, Server},
+    replication_connection::{Incoming, MALFORMED, Streamed},
+};
 
 /// While only other tables change, the position is still saved, so that the server can remove its log.
 const IDLE_INTERVAL: Duration = Duration::from_secs(10);
@@ -259,7 +261,7 @@ impl Follower {
     /// Fails if a table needs a new copy. Says whether tables have been made or dropped.
     async fn inspect(&mut self) -> Result<bool> {
         let Watchdog { server, connection, publication, names } = &self.watchdog;
-        let now = start::describe(server, connection, publication).await?;
+        let now = describe(server, connection, publication).await?;
         for Followed { request, signature, .. } in self.tables.iter().map(|table| &table.followed) {
             let is_same = now.follow(request).is_ok_and(|table| table.signature == *signature);
             ensure!(is_same, Error::Outdated(format!("{} has changed", request.name)));

@@ -5,11 +5,11 @@
 
 mod follower;
 mod pgoutput;
+mod position;
 mod records;
 mod slot;
 mod start;
 mod tables;
-mod wire;
 
 use std::{
     sync::{
@@ -29,12 +29,15 @@ use tokio::{
     time::timeout,
 };
 
-pub use self::{
-    slot::{drop_all, position, slot_prefix},
-    wire::ReplicationConnection,
+pub use self::slot::{drop_all, position, slot_prefix};
+use self::{
+    start::Start,
+    tables::{Tables, describe},
 };
-use self::{start::Start, tables::Tables, wire::Outgoing};
-use crate::connection::Server;
+use crate::{
+    connection::Server,
+    replication_connection::{Outgoing, ReplicationConnection},
+};
 
 /// The server answers each with how far it has sent, by which a quiet log is known to have been read.
 const STATUS_INTERVAL: Duration = Duration::from_millis(100);
@@ -83,7 +86,7 @@ impl Source for ReplicationSource {
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let connection = self.server.connect().await?;
         slot::check_server(&connection).await?;
-        let tables = start::describe(&self.server, &connection, "").await?;
+        let tables = describe(&self.server, &connection, "").await?;
         connection.close().await;
         Tables::schemas(&tables)
     }

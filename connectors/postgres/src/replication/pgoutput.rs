@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use bytes::Buf;
 
-use super::wire::MALFORMED;
+use crate::replication_connection::MALFORMED;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cell<'a> {

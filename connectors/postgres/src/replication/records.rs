@@ -12,10 +12,8 @@ use arrow_array::{
 use arrow_schema::{DataType, Field, SchemaRef};
 use datakit_connector::{Error, RowError, changes::Operation, limits, table, text, types::POSTGRES_TYPE};
 
-use super::{
-    pgoutput::{Cell, Tuple},
-    wire::MALFORMED,
-};
+use super::pgoutput::{Cell, Tuple};
+use crate::replication_connection::MALFORMED;
 
 /// The columns that change records have after the table's own.
 const ADDED: usize = 4;

@@ -4,46 +4,25 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use datakit_connector::{Error, ReadRequest, TableRequest, state::SavedCursors};
-use serde::{Deserialize, Serialize};
 
 use super::{
     follower::{Copy, Follower, Watchdog},
+    position::{FORMAT, POSITION_KEY, Position},
     slot::{self, Slot},
-    tables::{Followed, Tables},
-    wire::{MALFORMED, ReplicationConnection},
+    tables::{Followed, Tables, describe},
 };
 use crate::{
     connection::{Connection, Server},
+    replication_connection::{MALFORMED, ReplicationConnection},
     source::{self, Snapshot},
     sql,
 };
-
-pub const POSITION_KEY: &str = "replication";
-const FORMAT: u32 = 1;
-
-/// The cursor. It is stored.
-#[derive(Serialize, Deserialize)]
-pub struct Position {
-    format: u32,
-    /// The server's identifier and timeline, and the slot. A position means nothing in any other log.
-    log: String,
-    /// Every transaction that committed before this has been sent.
-    pub lsn: u64,
-    /// The signature that each table had when it was copied.
-    tables: BTreeMap<String, String>,
-}
 
 pub struct Start<'a> {
     pub server: &'a Arc<Server>,
     pub owner: &'a str,
     pub readers: usize,
     pub request: ReadRequest,
-}
-
-pub async fn describe(server: &Server, connection: &Connection, publication: &str) -> Result<Tables> {
-    connection.run(&server.begin(connection, "ISOLATION LEVEL REPEATABLE READ, READ ONLY")).await?;
-    let tables = Tables::read(connection, publication).await?;
-    connection.run("COMMIT").await.map(|()| tables)
 }
 
 impl Start<'_> {

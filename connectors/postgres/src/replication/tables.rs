@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::pgoutput::RelationColumn;
 use crate::{
     catalog::{self, Table},
-    connection::Connection,
+    connection::{Connection, Server},
     source::{self, Database},
     sql::{self, literal},
 };
@@ -187,4 +187,10 @@ impl Tables {
         let name = source::table_name(table);
         Schema::new_with_metadata(Vec::from_iter(fields), [(table::NAME, &*name), (table::BUILT_IN, "true")])
     }
+}
+
+pub async fn describe(server: &Server, connection: &Connection, publication: &str) -> Result<Tables> {
+    connection.run(&server.begin(connection, "ISOLATION LEVEL REPEATABLE READ, READ ONLY")).await?;
+    let tables = Tables::read(connection, publication).await?;
+    connection.run("COMMIT").await.map(|()| tables)
 }

@@ -14,7 +14,7 @@ use datakit_connector::{
 };
 
 use super::{Shared, layout::Layout};
-use crate::delta::{log::Snapshot, scan::DataFile};
+use crate::delta::{scan::DataFile, snapshot::Snapshot};
 
 /// The id of the `txn` action that says how far a writer has applied the log. It is stored.
 pub fn position_id(source_name: &str) -> String {

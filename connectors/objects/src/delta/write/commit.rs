@@ -21,8 +21,8 @@ use crate::{
     delta::{
         action::{Action, Add, Content, Metadata, Transaction},
         features,
-        log::Snapshot,
         schema::{self, Column},
+        snapshot::Snapshot,
     },
     storage,
 };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::DataType;
-use datakit_connector::{fingerprint, table, text};
+use datakit_connector::{fingerprint, plain, table};
 use jiff::Timestamp;
 use serde_json::json;
 
@@ -132,7 +132,7 @@ impl DataFiles {
         let value = |name: &String| {
             let index = rows.schema_ref().index_of(name)?;
             let field = rows.schema_ref().field(index);
-            let value = text::of_cell(field, rows.column(index), 0)?;
+            let value = plain::text_of_cell(field, rows.column(index), 0)?;
             ensure!(
                 value.as_deref() != Some(""),
                 "the partition column {name:?} has empty text, which Delta would read as null; partition by another"

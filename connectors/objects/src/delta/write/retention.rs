@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use super::{Shared, commit::WRITER};
 use crate::{
-    delta::{action::Add, checkpoint, log::Listing},
+    delta::{action::Add, log::Listing},
     destination::{retention::is_older, unhidden},
     storage::REQUESTS_AT_ONCE,
 };
@@ -69,7 +69,7 @@ async fn trim_log(shared: &Shared, listing: &Listing, oldest_kept: u64) -> Resul
         first = listing.checkpoints.keys().next().map_or(first, |checkpoint| first.max(*checkpoint));
     }
     if !listing.checkpoints.contains_key(&first) {
-        checkpoint::write(log, &log.at(listing, first).await?, &shared.options).await?;
+        log.write_checkpoint(&log.at(listing, first).await?, &shared.options).await?;
     }
     let mut old = Vec::from_iter(listing.files.iter().filter(|(version, _)| *version < first));
     old.sort();

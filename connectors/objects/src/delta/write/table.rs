@@ -22,7 +22,7 @@ use crate::{
     delta::{
         action::{Add, Tag},
         checkpoint, features,
-        log::Snapshot,
+        snapshot::Snapshot,
     },
     destination::{self, retention::Schedule},
 };
@@ -297,7 +297,9 @@ impl Table {
         if commit.is_change() && self.snapshot.as_ref().is_some_and(checkpoint::is_due) {
             self.refresh().await?;
             let latest = self.snapshot.take().context("its log is gone")?;
-            checkpoint::write(&self.shared.log, &latest, &self.shared.options)
+            self.shared
+                .log
+                .write_checkpoint(&latest, &self.shared.options)
                 .await
                 .context("no checkpoint was written")?;
         }

@@ -108,7 +108,7 @@ impl Parquet<'_> {
         }
     }
 
-    /// INT96 is read in microseconds, but for the columns at `with_nanoseconds`.
+    /// INT96 is read in microseconds, except for the columns at `with_nanoseconds`.
     fn with_units(&self, with_nanoseconds: &[usize]) -> Result<ArrowReaderMetadata> {
         let descriptor = self.metadata.parquet_schema();
         if legacy::with_int96(descriptor).is_empty() {

@@ -1,38 +1,18 @@
-//! Arrow has many layouts for one kind of value. The built-in connectors deal in a few, which this module calls plain:
-//!
-//! `Boolean`, `Int16`, `Int32`, `Int64`, `UInt64`, `Float32`, `Float64`, `Decimal128`, `Utf8`, `Binary`, a uuid as
-//! `FixedSizeBinary(16)`, `Date32`, `Time64` and `Timestamp` in microseconds or nanoseconds, and a `List`, `Struct` or
-//! `Map` of these. JSON, intervals and the rest are canonical text, marked as [`types::named_field`] marks it.
+//! One column, from any layout to a plain one.
 
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use arrow_array::{
-    Array, ArrayRef, ListArray, MapArray, RecordBatch, RecordBatchOptions, StringArray, StructArray, cast::AsArray,
-    new_null_array, types::*,
+    Array, ArrayRef, ListArray, MapArray, StringArray, StructArray, cast::AsArray, new_null_array, types::*,
 };
 use arrow_schema::{
     DataType::{self, *},
-    Field, IntervalUnit, Schema, SchemaRef,
+    Field, IntervalUnit,
     TimeUnit::{Microsecond, Nanosecond},
 };
 
-use crate::{Error, RowError, convert::cast, text, types};
-
-pub fn schema(schema: &Schema) -> SchemaRef {
-    let fields: Vec<_> = schema.fields().iter().map(|it| field(it)).collect();
-    Arc::new(Schema::new_with_metadata(fields, schema.metadata.clone()))
-}
-
-/// `plain` is what [`schema`] makes of the batch's.
-pub fn batch(batch: &RecordBatch, plain: &SchemaRef) -> Result<RecordBatch> {
-    let columns = batch.schema_ref().fields().iter().zip(batch.columns()).zip(plain.fields());
-    let columns = columns.map(|((from, values), to)| {
-        convert(from, values, to).map_err(|error| Error::in_column(error, batch, from.name()))
-    });
-    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-    Ok(RecordBatch::try_new_with_options(plain.clone(), columns.collect::<Result<_>>()?, &options)?)
-}
+use crate::{RowError, cast::cast, text, types};
 
 pub fn column(from: &Field, values: &ArrayRef) -> Result<(Field, ArrayRef)> {
     let to = field(from);
@@ -85,7 +65,7 @@ pub fn field(from: &Field) -> Field {
     from.clone().with_data_type(type_)
 }
 
-fn convert(from: &Field, values: &ArrayRef, to: &Field) -> Result<ArrayRef> {
+pub fn convert(from: &Field, values: &ArrayRef, to: &Field) -> Result<ArrayRef> {
     let by_way_of = |type_: DataType| convert(&from.clone().with_data_type(type_.clone()), &cast(values, &type_)?, to);
     // The row of an item says nothing of the row of its list.
     let inner = |from: &Field, values: &ArrayRef, to: &Field| match convert(from, values, to) {
@@ -169,30 +149,4 @@ fn intervals(values: &ArrayRef) -> Result<ArrayRef> {
         let (months, days, nanoseconds) = parts(row);
         Ok(values.is_valid(row).then(|| text::interval(months, days, nanoseconds)))
     }))
-}
-
-#[cfg(test)]
-mod tests {
-    use arrow_array::*;
-
-    use super::*;
-
-    #[test]
-    fn every_layout_keeps_its_value() {
-        let large = LargeListArray::from_iter_primitive::<UInt8Type, _, _>([Some([Some(255), None])]);
-        let interval = IntervalMonthDayNanoArray::from(vec![IntervalMonthDayNano::new(14, -3, 1_500_000_000)]);
-        let cases: [(ArrayRef, &str); 7] = [
-            (Arc::new(UInt32Array::from(vec![u32::MAX])), "4294967295"),
-            (Arc::new(DictionaryArray::<Int8Type>::from_iter(["a"])), "a"),
-            (Arc::new(TimestampSecondArray::from(vec![1]).with_timezone("Asia/Tokyo")), "1970-01-01T00:00:01Z"),
-            (Arc::new(large), "[255,null]"),
-            (Arc::new(interval), "14 mons -3 days +00:00:01.500"),
-            (Arc::new(DurationSecondArray::from(vec![-90_000])), "-25:00:00"),
-            (Arc::new(Decimal128Array::from(vec![12]).with_data_type(Decimal128(5, -2))), "1200"),
-        ];
-        for (values, expected) in cases {
-            let field = Field::new("c", values.data_type().clone(), true);
-            assert_eq!(text::of_cell(&field, &values, 0).unwrap().unwrap(), expected);
-        }
-    }
 }

@@ -21,7 +21,7 @@ use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
 
 use crate::{
-    connection::Socket,
+    socket::Socket,
     tls::{self, Tls},
     types::EPOCH_DAYS,
 };

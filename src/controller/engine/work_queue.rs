@@ -1,4 +1,4 @@
-//! The work queue: two lanes and timers. An object is in it at most once, and never while its request is in flight.
+//! The work queue: two priorities and timers. An object is in it at most once, and never while its request is in flight.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -7,31 +7,31 @@ use jiff::Timestamp;
 use crate::resolve::Id;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lane {
+pub enum Priority {
     /// Bookkeeping.
-    Later,
+    Low,
     /// May start a run.
     Urgent,
 }
 
 #[derive(Default)]
-pub struct Agenda {
+pub struct WorkQueue {
     /// May hold entries that `waiting` no longer agrees with; those are passed over.
-    lanes: [VecDeque<Id>; 2],
-    waiting: BTreeMap<Id, Lane>,
-    /// Objects with a request in flight, and the lane that each has been woken into meanwhile.
-    busy: BTreeMap<Id, Option<Lane>>,
+    queues: [VecDeque<Id>; 2],
+    waiting: BTreeMap<Id, Priority>,
+    /// Objects with a request in flight, and the priority that each has been woken with meanwhile.
+    busy: BTreeMap<Id, Option<Priority>>,
     timers: BTreeSet<(Timestamp, Id)>,
     timer_of: BTreeMap<Id, Timestamp>,
 }
 
-impl Agenda {
-    pub fn wake(&mut self, id: &Id, lane: Lane) {
+impl WorkQueue {
+    pub fn wake(&mut self, id: &Id, priority: Priority) {
         if let Some(woken) = self.busy.get_mut(id) {
-            *woken = Some(lane).max(*woken);
-        } else if self.waiting.get(id).is_none_or(|queued| *queued < lane) {
-            self.waiting.insert(id.clone(), lane);
-            self.lanes[lane as usize].push_back(id.clone());
+            *woken = Some(priority).max(*woken);
+        } else if self.waiting.get(id).is_none_or(|queued| *queued < priority) {
+            self.waiting.insert(id.clone(), priority);
+            self.queues[priority as usize].push_back(id.clone());
         }
     }
 
@@ -46,19 +46,19 @@ impl Agenda {
         }
     }
 
-    pub fn pop(&mut self, now: Timestamp) -> Option<(Id, Lane)> {
+    pub fn pop(&mut self, now: Timestamp) -> Option<(Id, Priority)> {
         while let Some((_, id)) = self.timers.first().filter(|(time, _)| *time <= now).cloned() {
             self.wake_at(&id, None);
-            self.wake(&id, Lane::Urgent);
+            self.wake(&id, Priority::Urgent);
         }
-        for lane in [Lane::Urgent, Lane::Later] {
-            while let Some(id) = self.lanes[lane as usize].pop_front() {
-                if self.waiting.get(&id) == Some(&lane) {
+        for priority in [Priority::Urgent, Priority::Low] {
+            while let Some(id) = self.queues[priority as usize].pop_front() {
+                if self.waiting.get(&id) == Some(&priority) {
                     self.waiting.remove(&id);
-                    return Some((id, lane));
+                    return Some((id, priority));
                 }
             }
-            self.lanes[lane as usize].shrink_to(64);
+            self.queues[priority as usize].shrink_to(64);
         }
         None
     }
@@ -69,8 +69,8 @@ impl Agenda {
     }
 
     pub fn finish(&mut self, id: &Id) {
-        if let Some(lane) = self.busy.remove(id).flatten() {
-            self.wake(id, lane);
+        if let Some(priority) = self.busy.remove(id).flatten() {
+            self.wake(id, priority);
         }
     }
 
@@ -79,7 +79,7 @@ impl Agenda {
     }
 
     pub fn urgent_backlog(&self) -> usize {
-        self.lanes[Lane::Urgent as usize].len()
+        self.queues[Priority::Urgent as usize].len()
     }
 
     pub fn depth(&self) -> usize {

@@ -23,7 +23,7 @@ const BATCH: usize = 64;
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 const CHORE_PAUSE: SignedDuration = SignedDuration::from_secs(15);
 
-pub struct Term<'a> {
+pub struct LeaderLoop<'a> {
     pub client: &'a Client,
     pub options: &'a Options,
     pub identity: &'a str,
@@ -44,14 +44,14 @@ struct Outbox<'a> {
     lineage: Tracker,
 }
 
-impl<'a> Term<'a> {
+impl<'a> LeaderLoop<'a> {
     /// Returns once `stop` has come and the requests in flight have been answered.
     pub async fn run(&self, settings: Settings, stop: impl Future<Output = ()>) {
         let sources = watch::sources(&self.options.namespaces());
-        let (streams, pulses): (Vec<_>, Vec<_>) =
+        let (streams, watches): (Vec<_>, Vec<_>) =
             sources.iter().map(|source| watch::watch(self.client, source, self.options.watch_timeout)).unzip();
         let mut observations = select_all(streams);
-        self.shared.pulses.replace(pulses);
+        self.shared.watches.replace(watches);
         self.shared.engine.replace(Some(Engine::new(settings, sources)));
         let mut outbox = Outbox {
             in_flight: FuturesUnordered::new(),

@@ -1,12 +1,15 @@
-//! What `metadata.managedFields` tells: who set which label or annotation, and when.
+//! Metadata as the API server sends it, and what its `managedFields` tell: who set which label or annotation, and when.
 
 use std::collections::BTreeMap;
 
+use compact_str::CompactString;
 use jiff::Timestamp;
 use serde::{Deserialize, de::IgnoredAny};
 
-use super::{Name, RawMeta};
-use crate::api::names::{self, annotation, label};
+use crate::api::{
+    Labels,
+    names::{self, annotation, label},
+};
 
 /// The field manager of statuses. An entry under the operator's plain name was left by a PUT of the status, which before
 /// Kubernetes 1.36 takes every label and annotation away from its owner.
@@ -25,10 +28,10 @@ const IMPERATIVE: [&str; 5] = [
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Manager {
-    manager: Name,
-    operation: Name,
+    manager: CompactString,
+    operation: CompactString,
     pub(super) time: Option<Timestamp>,
-    pub(super) subresource: Option<Name>,
+    pub(super) subresource: Option<CompactString>,
     #[serde(rename = "fieldsV1")]
     fields: Fields,
 }
@@ -46,9 +49,9 @@ struct Fields {
 #[serde(default)]
 struct MetadataFields {
     #[serde(rename = "f:labels")]
-    labels: BTreeMap<Name, IgnoredAny>,
+    labels: BTreeMap<CompactString, IgnoredAny>,
     #[serde(rename = "f:annotations")]
-    annotations: BTreeMap<Name, IgnoredAny>,
+    annotations: BTreeMap<CompactString, IgnoredAny>,
 }
 
 impl Manager {
@@ -71,7 +74,7 @@ impl Manager {
     }
 }
 
-fn has_field(fields: &BTreeMap<Name, IgnoredAny>, key: &str) -> bool {
+fn has_field(fields: &BTreeMap<CompactString, IgnoredAny>, key: &str) -> bool {
     fields.keys().any(|field| field.strip_prefix("f:") == Some(key))
 }
 
@@ -86,6 +89,21 @@ pub struct Restored {
     pub backfill_request: bool,
     /// The annotation `data-version`.
     pub data_version: bool,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct RawMeta {
+    pub name: String,
+    pub namespace: String,
+    pub uid: String,
+    pub resource_version: String,
+    pub generation: i64,
+    pub creation_timestamp: Option<Timestamp>,
+    pub deletion_timestamp: Option<Timestamp>,
+    pub labels: Labels,
+    pub annotations: Labels,
+    pub managed_fields: Vec<Manager>,
 }
 
 impl RawMeta {

@@ -1,0 +1,187 @@
+//! Opens a table for rows of one schema: straight into it, or into a stage.
+
+use anyhow::{Context, Result, bail, ensure};
+use arrow_schema::SchemaRef;
+use datakit_connector::{
+    Delivery, Round, WriteMode,
+    changes::{self, OPERATION, UNCHANGED},
+    limits, plain,
+    table::{self, SOURCE_NAME, SYNC_TIME},
+};
+
+use super::{
+    attempts,
+    existing::Existing,
+    load::{Incoming, Layout, Load, ORDER, State},
+    migrate, ownership,
+    staged::Staged,
+};
+use crate::{
+    connection::Connection,
+    sql::{self, identifier},
+    state,
+};
+
+const MAX_LAYOUTS: usize = 64;
+
+impl Load {
+    pub async fn open(&mut self, connection: &Connection, round: &Round, schema: &SchemaRef) -> Result<()> {
+        limits::check_schema(schema)?;
+        let plain = plain::schema(schema);
+        let applies_changes = self.target.delivery == Delivery::Changes;
+        let is_of_change = |column: &Incoming| applies_changes && changes::is_own_column(&column.name);
+        let all: Vec<_> = plain.fields().iter().map(|field| Incoming::new(field, applies_changes)).collect();
+        for (index, column) in all.iter().enumerate() {
+            if let Some(twin) = all[..index].iter().position(|other| other.name == column.name) {
+                let [first, second] = [twin, index].map(|index| schema.field(index).name());
+                bail!(
+                    "the columns {first:?} and {second:?} are one to PostgreSQL, which keeps 63 bytes of a name; rename one"
+                );
+            }
+        }
+        let columns: Vec<_> =
+            all.iter().filter(|column| !column.is_stamp() && !is_of_change(column)).cloned().collect();
+        ensure!(!columns.is_empty(), "it has no columns");
+        match self.state {
+            State::Unopened => self.start(connection, round, columns).await?,
+            _ => self.widen_stage(connection, columns).await?,
+        }
+        if schema.metadata.contains_key(table::REPEATS) {
+            self.repeats = Some(schema.clone());
+        }
+        let (into, has_stamps, freeze) = match self.state {
+            State::Direct { is_new, has_stamps } => (&self.name, has_stamps, if is_new { ", FREEZE" } else { "" }),
+            _ => (&self.stage, false, ""),
+        };
+        let is_sent = |column: &Incoming| match is_of_change(column) {
+            true => [OPERATION, UNCHANGED].contains(&column.name.as_str()),
+            false => has_stamps || !column.is_stamp(),
+        };
+        let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| is_sent(column)).collect();
+        let names = sql::list(sent.iter().map(|(_, column)| identifier(&column.name)));
+        let statement = format!("COPY {into} ({names}) FROM STDIN (FORMAT binary{freeze})");
+        let columns = sent.into_iter().map(|(index, column)| (index, column.wire.clone())).collect();
+        self.layouts.truncate(MAX_LAYOUTS);
+        self.layouts.insert(0, Layout { schema: schema.clone(), plain, columns, statement });
+        self.is_pending = true;
+        Ok(())
+    }
+
+    async fn start(&mut self, connection: &Connection, round: &Round, columns: Vec<Incoming>) -> Result<()> {
+        self.columns = columns;
+        // An incremental read needs no such record: its cursor says what has been written.
+        if self.target.mode == WriteMode::Append
+            && self.target.delivery != Delivery::Incremental
+            && round.may_be_repeated
+        {
+            self.is_discarded = !attempts::is_first_to_append(connection, round, self).await?;
+        }
+        if let Some(direct) = self.start_direct(connection, round).await? {
+            self.state = direct;
+            return Ok(());
+        }
+        let mut columns: Vec<_> =
+            self.columns.iter().map(|it| format!("{} {}", identifier(&it.name), it.wire)).collect();
+        if self.target.delivery >= Delivery::Repeating {
+            columns.push(format!("{ORDER} bigint GENERATED ALWAYS AS IDENTITY (CACHE 1000)"));
+        }
+        if self.target.delivery == Delivery::Changes {
+            ensure!(
+                !self.key().is_empty(),
+                "changes are applied by key; declare the source's key in the output's schema"
+            );
+            columns.push(format!("{OPERATION} text, {UNCHANGED} text"));
+            self.changes = Some(Staged::start(connection, round, self).await?);
+        }
+        let create = format!("CREATE TEMPORARY TABLE {} ({}) ON COMMIT DROP", self.stage, sql::list(columns));
+        self.state = State::Staging;
+        connection.run(&create).await.context("cannot make a temporary table for its rows")
+    }
+
+    async fn start_direct(&mut self, connection: &Connection, round: &Round) -> Result<Option<State>> {
+        if self.is_discarded
+            || self.target.delivery != Delivery::Whole
+            || self.restamps
+            || self.columns.iter().any(|it| it.wire != it.wanted)
+        {
+            return Ok(None);
+        }
+        connection.run(&sql::lock_against_other_runs(&self.name)).await?;
+        let Some(existing) = Existing::find(connection, &self.name).await? else {
+            migrate::create(connection, self).await?;
+            return Ok(Some(State::Direct { is_new: true, has_stamps: true }));
+        };
+        let takes_as_it_is = |incoming: &Incoming| {
+            existing.table.column(&incoming.name).is_some_and(|column| {
+                column.type_ == incoming.wanted
+                    && column.declared == incoming.wanted.to_string()
+                    && !column.is_generated
+                    && (incoming.is_required || !column.is_required)
+            })
+        };
+        let has = |stamp, type_: &str| existing.table.column(stamp).is_some_and(|it| it.type_.name.starts_with(type_));
+        let has_stamps = has(SYNC_TIME, "timestamp") && has(SOURCE_NAME, "text");
+        let (lacks_stamps, replaces) =
+            (!existing.has(SYNC_TIME) && !existing.has(SOURCE_NAME), self.target.mode == WriteMode::Replace);
+        let key_to_record = match lacks_stamps && replaces {
+            true => self.recordable_key(connection, &existing).await?,
+            false => None,
+        };
+        let needs_no_stamps = lacks_stamps && (!replaces || key_to_record.is_some());
+        let is_direct = self.columns.iter().all(takes_as_it_is)
+            && (has_stamps || needs_no_stamps)
+            && !(existing.links.has_foreign_keys || existing.table.hides_rows)
+            && existing.links.sequences.is_empty()
+            && migrate::changes(self, &existing, round).is_some_and(|changes| changes.is_empty())
+            && (self.target.mode == WriteMode::Append
+                || !connection.is_true(&format!("EXISTS (TABLE {})", self.name)).await?);
+        self.key_to_record = key_to_record.filter(|_| is_direct);
+        Ok(is_direct.then_some(State::Direct { is_new: false, has_stamps }))
+    }
+
+    /// The key, if a first record of whose rows are whose can be read off the table. A trigger could rewrite them.
+    async fn recordable_key(&self, connection: &Connection, existing: &Existing) -> Result<Option<Vec<String>>> {
+        let is_plain = existing.table.kind == 'r' && !existing.links.has_triggers;
+        if !is_plain || !existing.table.may_select || state::exists(connection, &ownership::table(self)).await? {
+            return Ok(None);
+        }
+        Ok(migrate::unique_key(self, existing).filter(|key| migrate::is_same_set(key, &self.key())))
+    }
+
+    /// For a second schema: the stage takes the columns of both.
+    async fn widen_stage(&mut self, connection: &Connection, columns: Vec<Incoming>) -> Result<()> {
+        for known in &mut self.columns {
+            let again = columns.iter().find(|column| column.name == known.name);
+            known.is_required &= again.is_some_and(|column| column.is_required);
+            if let Some(again) = again.filter(|again| again.wire != known.wire || again.wanted != known.wanted) {
+                let (name, first, second) = (&known.name, &known.wanted, &again.wanted);
+                let is_sent_alike = (again.wire.oid(), again.wire.is_array) == (known.wire.oid(), known.wire.is_array);
+                ensure!(
+                    self.state == State::Staging && is_sent_alike && (first.fits_in(second) || second.fits_in(first)),
+                    "column {name:?} came as both {first} and {second}; declare its type in the output's schema"
+                );
+                if first.fits_in(second) {
+                    (known.wanted, known.wire) = (again.wanted.clone(), again.wire.clone());
+                    connection
+                        .run(&format!(
+                            "ALTER TABLE {} ALTER {} TYPE {}",
+                            self.stage,
+                            identifier(&known.name),
+                            known.wire
+                        ))
+                        .await?;
+                }
+            }
+        }
+        for column in columns {
+            if self.column(&column.name).is_none() {
+                ensure!(self.state == State::Staging, "the column {:?} appeared during the run", column.name);
+                connection
+                    .run(&format!("ALTER TABLE {} ADD {} {}", self.stage, identifier(&column.name), column.wire))
+                    .await?;
+                self.columns.push(Incoming { is_required: false, is_key: false, ..column });
+            }
+        }
+        Ok(())
+    }
+}

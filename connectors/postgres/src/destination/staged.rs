@@ -1,0 +1,29 @@
+//! Which change records are still to be applied to a table.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use arrow_array::RecordBatch;
+use datakit_connector::changes::{Applied, Changes};
+
+#[derive(Default)]
+pub struct Staged {
+    pub applied: Applied,
+    /// Not only a copy, so a key may come twice.
+    pub has_log: bool,
+    /// The columns that some record lacks, as the records name them.
+    pub unchanged: BTreeSet<String>,
+}
+
+impl Staged {
+    /// The records to stage, and whether all that the table and the stage hold is to go first.
+    pub fn admit(&mut self, rows: &RecordBatch) -> Result<(RecordBatch, bool)> {
+        let all = Changes::new(rows.clone())?;
+        let (changes, truncates) = self.applied.admit(&all)?;
+        self.has_log |= !all.is_copy();
+        for row in 0..changes.batch.num_rows() {
+            self.unchanged.extend(changes.unchanged(row)?);
+        }
+        Ok((changes.batch, truncates))
+    }
+}
