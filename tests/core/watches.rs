@@ -96,6 +96,7 @@ fn a_watcher_that_crashes_or_is_refused_says_so_and_comes_back() {
     let mut cluster = Cluster::with([watched("a")]);
     let (pod, _) = start(&mut cluster);
     cluster.api.exit(&pod, Reason::OutOfMemory, None, cluster.now);
+    cluster.settle();
     cluster.wait(20);
     assert_eq!(
         (condition(&cluster).as_str(), watchers(&cluster).len()),

@@ -23,7 +23,9 @@ const RETRY_PAUSE: SignedDuration = SignedDuration::from_secs(30);
 /// DataSets that are applied together should get one watcher, not one each.
 const SETTLING: SignedDuration = SignedDuration::from_secs(2);
 
+/// What a Store is reconciled with.
 pub struct StoreContext<'a> {
+    /// The operator's settings.
     pub settings: &'a Settings,
     /// The watcher's Jobs and pods.
     pub children: &'a Children,
@@ -31,6 +33,7 @@ pub struct StoreContext<'a> {
     pub is_replicated: bool,
     /// Why the API server refused the watcher's Job, until it is time to ask again.
     pub refusal: Option<&'a str>,
+    /// In whole seconds.
     pub now: Timestamp,
 }
 
@@ -62,7 +65,6 @@ pub fn watched_store(context: &StoreContext, resolver: &Resolver, key: &Key, sto
     match (&wanted, live) {
         (_, Some(job)) => follow(context, job, &datasets, &mut status),
         (Some(Err(why)), _) => status.problem = Some(why.clone()),
-        _ if status.retry_at.is_some() => {}
         _ => {
             status.problem =
                 context.refusal.map(|why| format!("the API server refused its Job: {why}")).or(status.problem)
