@@ -35,6 +35,15 @@ def test_a_later_run_touches_only_the_rows_that_differ(users, source, target):
     assert rows(target, "users") == []
 
 
+def test_copied_rows_are_stamped_and_a_row_inserted_by_hand_is_not(users, target):
+    users.succeeds()
+    target.query("INSERT INTO users (id, login) VALUES (9, 'z')")
+    stamped = "SELECT count(*), count(_cq_sync_time), count(_cq_source_name) FROM users"
+    assert target.query(stamped) == [(4, 3, 3)]
+    users.succeeds()
+    assert target.query(stamped) == [(4, 3, 3)]
+
+
 def test_a_stale_row_goes_even_if_the_counts_happen_to_agree(sync, users, source, target):
     users.succeeds()
     source.query("CREATE TABLE other AS SELECT 9 AS id, 'z' AS login")

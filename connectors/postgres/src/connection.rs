@@ -192,6 +192,7 @@ impl Server {
 
 /// Dropping it cuts the connection, and so rolls back whatever it was doing.
 pub struct Connection {
+    /// The driver's own.
     pub client: Client,
     /// The server's major version.
     pub version: u32,
@@ -199,6 +200,7 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Runs statements whose results are not needed.
     pub async fn run(&self, statements: &str) -> Result<()> {
         self.client.batch_execute(statements).await.map_err(explain)
     }
@@ -213,6 +215,7 @@ impl Connection {
         })
     }
 
+    /// Has the server evaluate an SQL condition.
     pub async fn is_true(&self, condition: &str) -> Result<bool> {
         Ok(self.value(&format!("SELECT {condition}")).await?.as_deref() == Some("t"))
     }

@@ -4,6 +4,7 @@ mod catalog;
 mod check;
 mod connection;
 mod conninfo;
+mod copy_format;
 mod destination;
 mod numeric;
 mod replication;
@@ -39,6 +40,7 @@ pub fn column_type(declared: &str) -> String {
     field.map_or_else(|| "text".into(), |field| types::SqlType::for_field(&field).to_string())
 }
 
+/// One database.
 pub struct Postgres {
     server: Arc<Server>,
     schema: Option<String>,
@@ -80,10 +82,12 @@ impl Postgres {
         replication::drop_all(&self.server, owner).await
     }
 
+    /// Writes its tables.
     pub fn destination(&self) -> Box<dyn Destination> {
         Box::new(destination::PostgresDestination::new(self.server.clone(), self.schema.clone()))
     }
 
+    /// Keeps cursors in tables there.
     pub fn state_store(&self) -> Arc<dyn StateStore> {
         Arc::new(state::PostgresState { server: self.server.clone(), schema: self.schema.clone() })
     }

@@ -106,7 +106,10 @@ pub fn from_text(text: &str, out: &mut Vec<u8>) -> Option<()> {
 }
 
 /// The server strips zeros from both ends.
+/// With no zeros at the end, as the server sends it, so that a stored row can be known by its bytes.
 fn put(out: &mut Vec<u8>, weight: i16, sign: u16, scale: u16, digits: &[u16]) {
+    let digits = &digits[..digits.iter().rposition(|digit| *digit != 0).map_or(0, |last| last + 1)];
+    let weight = if digits.is_empty() { 0 } else { weight };
     for word in [digits.len() as u16, weight as u16, sign, scale].iter().chain(digits) {
         out.extend_from_slice(&word.to_be_bytes());
     }

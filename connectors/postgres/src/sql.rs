@@ -11,6 +11,7 @@ pub fn stored_name(name: &str) -> &str {
     &name[..name.floor_char_boundary(MAX_NAME_BYTES)]
 }
 
+/// Quoted, and cut to the length that the server keeps.
 pub fn identifier(name: &str) -> String {
     postgres_protocol::escape::escape_identifier(stored_name(name))
 }

@@ -22,6 +22,9 @@ const ROWS_WORTH_STATISTICS: usize = 1000;
 
 pub async fn apply(connection: &Connection, round: &Round, mut loads: Vec<&mut Load>) -> Result<()> {
     let mut merges = Vec::new();
+    for load in &mut loads {
+        load.end_comparison(connection).await.with_context(|| about(load))?;
+    }
     for load in &loads {
         merges.extend(make_ready(connection, round, load).await.with_context(|| about(load))?);
     }
@@ -61,6 +64,7 @@ fn about(load: &Load) -> String {
 async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Load) -> Result<Option<Merge<'a>>> {
     if let State::Direct { is_new, .. } = load.state {
         if is_new {
+            migrate::drop_stamp_defaults(connection, load).await?;
             migrate::add_key(connection, load).await?;
         }
         if let Some(key) = load.key_to_record.as_ref().filter(|_| load.is_pending) {
@@ -112,6 +116,9 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
         }
         _ => enforced.clone().unwrap_or(load.key()),
     };
+    if load.missing_key.as_ref().is_some_and(|compared| is_new || !migrate::is_same_set(compared, &key)) {
+        bail!("it was replaced, or its key was changed, during the run; run again");
+    }
     if let Some(schema) = load.repeats.as_ref().filter(|_| key.is_empty()) {
         table::refuse_repeats(schema)?;
     }

@@ -7,8 +7,10 @@ use bytes::Bytes;
 use futures::SinkExt;
 use tokio_postgres::CopyInSink;
 
-use super::encode;
-use crate::connection::{Connection, explain};
+use crate::{
+    connection::{Connection, explain},
+    copy_format::{HEADER, TRAILER},
+};
 
 #[derive(Default)]
 pub struct Copier(Option<OpenCopy>);
@@ -22,6 +24,9 @@ struct OpenCopy {
 impl Copier {
     /// Goes on with the copy that is under way if it has the same statement.
     pub async fn send(&mut self, connection: &Connection, statement: &str, table: &str, rows: Vec<u8>) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
         if self.0.as_ref().is_some_and(|open| open.statement != statement) {
             self.finish().await?;
         }
@@ -29,7 +34,7 @@ impl Copier {
             Some(open) => open,
             None => {
                 let mut sink = Box::pin(connection.client.copy_in(statement).await.map_err(explain)?);
-                sink.feed(Bytes::from_static(encode::HEADER)).await.map_err(explain)?;
+                sink.feed(Bytes::from_static(HEADER)).await.map_err(explain)?;
                 self.0.insert(OpenCopy { statement: statement.into(), table: table.into(), sink })
             }
         };
@@ -40,7 +45,7 @@ impl Copier {
     pub async fn finish(&mut self) -> Result<()> {
         let Some(OpenCopy { table, mut sink, .. }) = self.0.take() else { return Ok(()) };
         let finished = async {
-            sink.feed(Bytes::from_static(encode::TRAILER)).await?;
+            sink.feed(Bytes::from_static(TRAILER)).await?;
             sink.as_mut().finish().await
         };
         finished.await.map(drop).map_err(explain).with_context(|| format!("table {table:?}"))

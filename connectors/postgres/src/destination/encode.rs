@@ -11,9 +11,6 @@ use crate::{
     types::{EPOCH_DAYS, SqlType},
 };
 
-pub const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
-pub const TRAILER: &[u8] = &[0xff, 0xff];
-
 const EPOCH: i128 = EPOCH_DAYS as i128 * special::DAY_MICROSECONDS as i128;
 /// Counted from 2000.
 const DATES: std::ops::Range<i64> = -2_451_545..2_145_031_949;

@@ -70,6 +70,12 @@ impl Existing {
         self.has(SOURCE_NAME) && self.has(SYNC_TIME) && table::is_internal(&self.table.columns[0].name)
     }
 
+    /// Whether it has both `_cq_` columns, in types that take them as they are sent.
+    pub fn has_usual_stamps(&self) -> bool {
+        let has = |stamp, type_: &str| self.table.column(stamp).is_some_and(|it| it.type_.name.starts_with(type_));
+        has(SYNC_TIME, "timestamp") && has(SOURCE_NAME, "text")
+    }
+
     pub fn has(&self, column: &str) -> bool {
         self.table.column(column).is_some()
     }

@@ -4,12 +4,12 @@ use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::{Field, SchemaRef};
 use datakit_connector::{
-    Delivery, Round, Target, plain,
+    Delivery, Round, Target, WriteMode, plain,
     table::{self, SOURCE_NAME, SYNC_TIME},
 };
 use jiff::Timestamp;
 
-use super::{encode, staged::Staged};
+use super::{encode, staged::Staged, stored_rows::StoredRows};
 use crate::{connection::Connection, sql, types::SqlType};
 
 /// Numbers the staged rows, where a later one with the same key is to win.
@@ -38,6 +38,10 @@ pub struct Load {
     pub key_to_record: Option<Vec<String>>,
     /// Set if the rows are changes to apply.
     pub changes: Option<Staged>,
+    /// Set while the rows that the table has already are kept out of the stage. The key is the one that finds them.
+    pub stored: Option<(StoredRows, Vec<String>)>,
+    /// Set once rows have been kept out: the key of [`Load::missing`], outside which no row is stale.
+    pub missing_key: Option<Vec<String>>,
     pub layouts: Vec<Layout>,
 }
 
@@ -48,7 +52,7 @@ pub enum State {
     /// Straight into the table. One that was made for it gets its key afterwards, which is faster.
     Direct {
         is_new: bool,
-        has_stamps: bool,
+        sends_stamps: bool,
     },
 }
 
@@ -69,6 +73,8 @@ pub struct Layout {
     pub schema: SchemaRef,
     pub plain: SchemaRef,
     pub columns: Vec<(usize, SqlType)>,
+    /// Of those columns, quoted.
+    pub names: String,
     pub statement: String,
 }
 
@@ -107,6 +113,8 @@ impl Load {
             repeats: None,
             key_to_record: None,
             changes: None,
+            stored: None,
+            missing_key: None,
             layouts: Vec::new(),
         }
     }
@@ -128,13 +136,43 @@ impl Load {
         self.columns.iter().find(|column| column.name == name)
     }
 
-    /// The statement that takes the rows, and the rows.
-    pub fn encode(&mut self, rows: &RecordBatch) -> Result<(&str, Vec<u8>)> {
+    /// The statement that takes the rows, those that are to be sent, and the size of all.
+    pub fn encode(&mut self, rows: &RecordBatch) -> Result<(&str, Vec<u8>, usize)> {
         let layout =
             self.layouts.iter().find(|layout| layout.schema == *rows.schema_ref()).context("the table is not open")?;
+        let all = encode::rows(&plain::batch(rows, &layout.plain)?, &layout.columns)?;
+        let size = all.len();
+        let (bytes, count) = match &mut self.stored {
+            Some((stored, _)) if stored.columns == layout.names && !self.restamps => stored.differing(&all)?,
+            _ => (all, rows.num_rows()),
+        };
         self.is_pending = true;
-        self.staged_rows += rows.num_rows();
-        Ok((&layout.statement, encode::rows(&plain::batch(rows, &layout.plain)?, &layout.columns)?))
+        self.staged_rows += count;
+        Ok((&layout.statement, bytes, size))
+    }
+
+    /// Whether the stage gets every row.
+    pub fn stages_all(&self) -> bool {
+        self.state == State::Staging && self.stored.is_none() && self.missing_key.is_none()
+    }
+
+    /// The temporary table of the keys of stored rows that did not arrive as they are.
+    pub fn missing(&self) -> String {
+        format!("{}_missing", self.stage)
+    }
+
+    /// Frees the hashes of the stored rows. No `COPY` may be under way.
+    pub async fn end_comparison(&mut self, connection: &Connection) -> Result<()> {
+        let Some((stored, key)) = self.stored.take() else { return Ok(()) };
+        let (missing, names) = (self.missing(), sql::list(key.iter().map(|name| sql::identifier(name))));
+        self.missing_key = Some(key);
+        if self.target.mode != WriteMode::Replace {
+            return Ok(());
+        }
+        let columns = format!("SELECT {names} FROM {} WITH NO DATA", self.name);
+        connection.run(&format!("CREATE TEMPORARY TABLE {missing} ON COMMIT DROP AS {columns}")).await?;
+        stored.send_missing_keys(connection, &missing).await?;
+        connection.run(&format!("SET LOCAL default_statistics_target = 10; ANALYZE {missing}")).await
     }
 
     /// Only the rows that are staged from now on will be left of this Transform's.

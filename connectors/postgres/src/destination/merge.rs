@@ -168,10 +168,15 @@ impl Merge<'_> {
         if self.load.restamps && self.is_stamped() {
             tests.push(format!("t.{SYNC_TIME} < '{before}'::timestamptz"));
         }
+        if let Some(key) = &self.load.missing_key {
+            let key = sql::list(key.iter().map(|name| format!("t.{}", identifier(name))));
+            tests.push(format!("({key}) IN (TABLE {})", self.load.missing()));
+        }
         if self.load.staged_rows > 0 && !self.key.is_empty() {
             tests.push(format!("NOT EXISTS (SELECT FROM {} s WHERE {})", self.incoming(), self.matches()));
             // If as many of our rows were matched as there are, none is stale, and counting is much the cheaper.
-            if self.is_stamped() && self.is_key_enforced && self.load.target.delivery < Delivery::Repeating {
+            let has_each_row_once = self.load.stages_all() && self.load.target.delivery < Delivery::Repeating;
+            if self.is_stamped() && self.is_key_enforced && has_each_row_once {
                 tests.push(format!(
                     "(SELECT count(*) FROM {} WHERE {SOURCE_NAME} = {})
                      <> {} - (SELECT count(*) FROM changed_{n} WHERE _dk_was_ours IS NOT TRUE)",

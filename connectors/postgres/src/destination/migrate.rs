@@ -43,6 +43,19 @@ pub async fn create(connection: &Connection, load: &Load) -> Result<()> {
     connection.run(&format!("CREATE TABLE {} ({columns})", load.name)).await.context("cannot create it")
 }
 
+/// For a table that was just made. The server fills in a default faster than it reads the same value in each row.
+pub async fn set_stamps_by_default(connection: &Connection, load: &Load, round: &Round) -> Result<()> {
+    let (time, writer) = (round.sync_time, literal(&round.source_name));
+    let defaults = format!("ALTER {SYNC_TIME} SET DEFAULT '{time}', ALTER {SOURCE_NAME} SET DEFAULT {writer}");
+    connection.run(&format!("ALTER TABLE {} {defaults}", load.name)).await
+}
+
+/// Or a row that the user inserts would pass for this Transform's.
+pub async fn drop_stamp_defaults(connection: &Connection, load: &Load) -> Result<()> {
+    let defaults = sql::list(STAMPS.iter().map(|(name, _)| format!("ALTER {name} DROP DEFAULT")));
+    connection.run(&format!("ALTER TABLE {} {defaults}", load.name)).await
+}
+
 pub async fn add_key(connection: &Connection, load: &Load) -> Result<()> {
     let key = sql::list(load.key().iter().map(|name| identifier(name)));
     if key.is_empty() {

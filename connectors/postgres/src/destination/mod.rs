@@ -1,7 +1,8 @@
 //! Writes every table of a round in one transaction.
 //!
 //! Rows go straight into a table that is new or empty. For any other they wait in a temporary table, and at the end
-//! only those that differ are written, so no lock that blocks a reader is taken while they arrive.
+//! only those that differ are written, so no lock that blocks a reader is taken while they arrive. Where it can, a
+//! load leaves out the rows that the table has already.
 
 mod apply;
 mod attempts;
@@ -17,6 +18,7 @@ mod migrate;
 mod open;
 mod ownership;
 mod staged;
+mod stored_rows;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -92,10 +94,13 @@ impl Transaction {
 
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<String> {
         let key = self.start(target)?;
-        if let Some(load) = self.loads.get_mut(&key).filter(|load| !load.knows(schema)) {
-            self.copier.finish().await?;
-            load.open(&self.connection, &self.round, schema).await.with_context(|| target.to_string())?;
+        if self.loads[&key].knows(schema) {
+            return Ok(key);
         }
+        let held: usize = self.loads.values().filter_map(|load| Some(load.stored.as_ref()?.0.share())).sum();
+        let (load, room) = (self.loads.get_mut(&key).context("the table is not open")?, stored_rows::MAX_ROWS - held);
+        self.copier.finish().await?;
+        load.open(&self.connection, &self.round, schema, room).await.with_context(|| target.to_string())?;
         Ok(key)
     }
 }
@@ -126,9 +131,17 @@ impl Destination for PostgresDestination {
             load.truncate(&transaction.connection, &transaction.round).await?;
         }
         let rows = admitted.as_ref().map_or(rows, |(rows, _)| rows);
-        let (statement, bytes) = load.encode(rows).with_context(|| target.to_string())?;
-        let size = bytes.len();
+        let (statement, bytes, size) = load.encode(rows).with_context(|| target.to_string())?;
         transaction.copier.send(&transaction.connection, statement, &target.name, bytes).await.map(|()| size)
+    }
+
+    async fn close(&mut self, target: &Target) -> Result<()> {
+        let Some(Transaction { connection, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
+        let Some(load) = loads.values_mut().find(|it| it.stored.is_some() && it.target == *target) else {
+            return Ok(());
+        };
+        copier.finish().await?;
+        load.end_comparison(connection).await.with_context(|| target.to_string())
     }
 
     async fn discard(&mut self, target: &Target) -> Result<()> {

@@ -15,6 +15,7 @@ use super::{
     load::{Incoming, Layout, Load, ORDER, State},
     migrate, ownership,
     staged::Staged,
+    stored_rows::StoredRows,
 };
 use crate::{
     connection::Connection,
@@ -25,7 +26,14 @@ use crate::{
 const MAX_LAYOUTS: usize = 64;
 
 impl Load {
-    pub async fn open(&mut self, connection: &Connection, round: &Round, schema: &SchemaRef) -> Result<()> {
+    /// `room` is how many of the table's rows may be held as [`StoredRows`].
+    pub async fn open(
+        &mut self,
+        connection: &Connection,
+        round: &Round,
+        schema: &SchemaRef,
+        room: usize,
+    ) -> Result<()> {
         limits::check_schema(schema)?;
         let plain = plain::schema(schema);
         let applies_changes = self.target.delivery == Delivery::Changes;
@@ -43,31 +51,37 @@ impl Load {
             all.iter().filter(|column| !column.is_stamp() && !is_of_change(column)).cloned().collect();
         ensure!(!columns.is_empty(), "it has no columns");
         match self.state {
-            State::Unopened => self.start(connection, round, columns).await?,
+            State::Unopened => self.start(connection, round, columns, room).await?,
             _ => self.widen_stage(connection, columns).await?,
         }
         if schema.metadata.contains_key(table::REPEATS) {
             self.repeats = Some(schema.clone());
         }
-        let (into, has_stamps, freeze) = match self.state {
-            State::Direct { is_new, has_stamps } => (&self.name, has_stamps, if is_new { ", FREEZE" } else { "" }),
+        let (into, sends_stamps, freeze) = match self.state {
+            State::Direct { is_new, sends_stamps } => (&self.name, sends_stamps, if is_new { ", FREEZE" } else { "" }),
             _ => (&self.stage, false, ""),
         };
         let is_sent = |column: &Incoming| match is_of_change(column) {
             true => [OPERATION, UNCHANGED].contains(&column.name.as_str()),
-            false => has_stamps || !column.is_stamp(),
+            false => sends_stamps || !column.is_stamp(),
         };
         let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| is_sent(column)).collect();
         let names = sql::list(sent.iter().map(|(_, column)| identifier(&column.name)));
         let statement = format!("COPY {into} ({names}) FROM STDIN (FORMAT binary{freeze})");
         let columns = sent.into_iter().map(|(index, column)| (index, column.wire.clone())).collect();
         self.layouts.truncate(MAX_LAYOUTS);
-        self.layouts.insert(0, Layout { schema: schema.clone(), plain, columns, statement });
+        self.layouts.insert(0, Layout { schema: schema.clone(), plain, columns, names, statement });
         self.is_pending = true;
         Ok(())
     }
 
-    async fn start(&mut self, connection: &Connection, round: &Round, columns: Vec<Incoming>) -> Result<()> {
+    async fn start(
+        &mut self,
+        connection: &Connection,
+        round: &Round,
+        columns: Vec<Incoming>,
+        room: usize,
+    ) -> Result<()> {
         self.columns = columns;
         // An incremental read needs no such record: its cursor says what has been written.
         if self.target.mode == WriteMode::Append
@@ -76,9 +90,20 @@ impl Load {
         {
             self.is_discarded = !attempts::is_first_to_append(connection, round, self).await?;
         }
-        if let Some(direct) = self.start_direct(connection, round).await? {
-            self.state = direct;
-            return Ok(());
+        if self.is_plain_copy() {
+            connection.run(&sql::lock_against_other_runs(&self.name)).await?;
+            let Some(existing) = Existing::find(connection, &self.name).await? else {
+                self.state = State::Direct { is_new: true, sends_stamps: false };
+                migrate::create(connection, self).await?;
+                return migrate::set_stamps_by_default(connection, self, round).await;
+            };
+            if self.fits(&existing, round) {
+                if let Some(direct) = self.start_direct(connection, &existing).await? {
+                    self.state = direct;
+                    return Ok(());
+                }
+                self.start_comparison(connection, round, &existing, room).await?;
+            }
         }
         let mut columns: Vec<_> =
             self.columns.iter().map(|it| format!("{} {}", identifier(&it.name), it.wire)).collect();
@@ -98,19 +123,16 @@ impl Load {
         connection.run(&create).await.context("cannot make a temporary table for its rows")
     }
 
-    async fn start_direct(&mut self, connection: &Connection, round: &Round) -> Result<Option<State>> {
-        if self.is_discarded
-            || self.target.delivery != Delivery::Whole
-            || self.restamps
-            || self.columns.iter().any(|it| it.wire != it.wanted)
-        {
-            return Ok(None);
-        }
-        connection.run(&sql::lock_against_other_runs(&self.name)).await?;
-        let Some(existing) = Existing::find(connection, &self.name).await? else {
-            migrate::create(connection, self).await?;
-            return Ok(Some(State::Direct { is_new: true, has_stamps: true }));
-        };
+    /// Whether all rows come once, in one commit, and in their columns' own types.
+    fn is_plain_copy(&self) -> bool {
+        !self.is_discarded
+            && self.target.delivery == Delivery::Whole
+            && !self.restamps
+            && self.columns.iter().all(|it| it.wire == it.wanted)
+    }
+
+    /// Whether the table takes the rows with no cast and no change to itself.
+    fn fits(&self, existing: &Existing, round: &Round) -> bool {
         let takes_as_it_is = |incoming: &Incoming| {
             existing.table.column(&incoming.name).is_some_and(|column| {
                 column.type_ == incoming.wanted
@@ -119,24 +141,48 @@ impl Load {
                     && (incoming.is_required || !column.is_required)
             })
         };
-        let has = |stamp, type_: &str| existing.table.column(stamp).is_some_and(|it| it.type_.name.starts_with(type_));
-        let has_stamps = has(SYNC_TIME, "timestamp") && has(SOURCE_NAME, "text");
+        self.columns.iter().all(takes_as_it_is)
+            && !existing.table.hides_rows
+            && migrate::changes(self, existing, round).is_some_and(|changes| changes.is_empty())
+    }
+
+    async fn start_direct(&mut self, connection: &Connection, existing: &Existing) -> Result<Option<State>> {
         let (lacks_stamps, replaces) =
             (!existing.has(SYNC_TIME) && !existing.has(SOURCE_NAME), self.target.mode == WriteMode::Replace);
         let key_to_record = match lacks_stamps && replaces {
-            true => self.recordable_key(connection, &existing).await?,
+            true => self.recordable_key(connection, existing).await?,
             false => None,
         };
-        let needs_no_stamps = lacks_stamps && (!replaces || key_to_record.is_some());
-        let is_direct = self.columns.iter().all(takes_as_it_is)
-            && (has_stamps || needs_no_stamps)
-            && !(existing.links.has_foreign_keys || existing.table.hides_rows)
+        let (has_stamps, needs_no_stamps) =
+            (existing.has_usual_stamps(), lacks_stamps && (!replaces || key_to_record.is_some()));
+        let is_direct = (has_stamps || needs_no_stamps)
+            && !existing.links.has_foreign_keys
             && existing.links.sequences.is_empty()
-            && migrate::changes(self, &existing, round).is_some_and(|changes| changes.is_empty())
             && (self.target.mode == WriteMode::Append
                 || !connection.is_true(&format!("EXISTS (TABLE {})", self.name)).await?);
         self.key_to_record = key_to_record.filter(|_| is_direct);
-        Ok(is_direct.then_some(State::Direct { is_new: false, has_stamps }))
+        Ok(is_direct.then_some(State::Direct { is_new: false, sends_stamps: has_stamps }))
+    }
+
+    async fn start_comparison(
+        &mut self,
+        connection: &Connection,
+        round: &Round,
+        existing: &Existing,
+        room: usize,
+    ) -> Result<()> {
+        let is_possible =
+            self.target.mode != WriteMode::Append && existing.has_usual_stamps() && existing.table.may_select;
+        // By another key two rows may collide, which only a stage of all of them shows.
+        let key = self.key();
+        if !is_possible || !migrate::unique_key(self, existing).is_some_and(|it| migrate::is_same_set(&it, &key)) {
+            return Ok(());
+        }
+        let names = Vec::from_iter(self.columns.iter().map(|it| it.name.as_str()));
+        let places = Vec::from_iter((0..names.len()).filter(|index| self.columns[*index].is_key));
+        let stored = StoredRows::read(connection, round, (&self.name, &names, &places), room).await?;
+        self.stored = stored.map(|stored| (stored, key));
+        Ok(())
     }
 
     /// The key, if a first record of whose rows are whose can be read off the table. A trigger could rewrite them.
@@ -150,6 +196,7 @@ impl Load {
 
     /// For a second schema: the stage takes the columns of both.
     async fn widen_stage(&mut self, connection: &Connection, columns: Vec<Incoming>) -> Result<()> {
+        let stages_all = self.stages_all();
         for known in &mut self.columns {
             let again = columns.iter().find(|column| column.name == known.name);
             known.is_required &= again.is_some_and(|column| column.is_required);
@@ -157,7 +204,7 @@ impl Load {
                 let (name, first, second) = (&known.name, &known.wanted, &again.wanted);
                 let is_sent_alike = (again.wire.oid(), again.wire.is_array) == (known.wire.oid(), known.wire.is_array);
                 ensure!(
-                    self.state == State::Staging && is_sent_alike && (first.fits_in(second) || second.fits_in(first)),
+                    stages_all && is_sent_alike && (first.fits_in(second) || second.fits_in(first)),
                     "column {name:?} came as both {first} and {second}; declare its type in the output's schema"
                 );
                 if first.fits_in(second) {
@@ -175,7 +222,7 @@ impl Load {
         }
         for column in columns {
             if self.column(&column.name).is_none() {
-                ensure!(self.state == State::Staging, "the column {:?} appeared during the run", column.name);
+                ensure!(stages_all, "the column {:?} appeared during the run", column.name);
                 connection
                     .run(&format!("ALTER TABLE {} ADD {} {}", self.stage, identifier(&column.name), column.wire))
                     .await?;

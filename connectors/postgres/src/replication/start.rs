@@ -35,8 +35,8 @@ impl Start<'_> {
         let cursors = SavedCursors::load(self.request.cursors.as_ref().context("replication needs cursors")?).await?;
         let saved = cursors.get(POSITION_KEY).map(serde_json::from_str::<Position>).transpose();
         let saved = saved.ok().filter(|saved| saved.as_ref().is_none_or(|it| it.format == FORMAT));
-        let saved =
-            saved.context("the saved position is damaged, or from a later release; kubectl dk reset drops it")?;
+        let saved = saved
+            .context("the saved position is damaged, or from a later release; to drop it, run: kubectl dk reset")?;
 
         let (unpublished, _) = self.follow(&connection, &name).await?;
         let leaves = unpublished.iter().flat_map(|table| &table.leaves).map(|(oid, (name, _))| (*oid, name.as_str()));

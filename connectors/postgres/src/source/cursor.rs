@@ -88,7 +88,8 @@ impl CursorRead<'_> {
         let (key, is_time) = (format!("cursor/{}", self.name), self.check()?);
         let saved = cursors.get(&key).map(serde_json::from_str::<Position>).transpose();
         let saved = saved.ok().filter(|saved| saved.as_ref().is_none_or(|it| it.format == FORMAT));
-        let saved = saved.context("its cursor is damaged, or from a later release; kubectl dk reset drops it")?;
+        let saved =
+            saved.context("its cursor is damaged, or from a later release; to drop it, run: kubectl dk reset")?;
         let Activity { system, xmin, xmax, .. } = self.activity;
         let of = format!("{system} {} {}", self.table.oid, self.cursor.name);
         let is_first = saved.is_none();

@@ -9,12 +9,10 @@ use arrow_schema::{DataType, SchemaRef};
 use datakit_connector::{Error, RowError, limits, special};
 
 use crate::{
+    copy_format::{HEADER, MALFORMED, cell, take},
     numeric,
     types::{EPOCH_DAYS, SqlType},
 };
-
-const SIGNATURE: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
-const MALFORMED: &str = "the server sent a row that cannot be read";
 
 pub struct Decoder {
     schema: SchemaRef,
@@ -37,7 +35,7 @@ impl Decoder {
     pub fn push(&mut self, mut message: &[u8]) -> Result<()> {
         self.bytes += message.len();
         if !mem::replace(&mut self.has_started, true) {
-            message = message.strip_prefix(SIGNATURE).context(MALFORMED)?;
+            message = message.strip_prefix(HEADER).context(MALFORMED)?;
         }
         while !message.is_empty() {
             let count = i16::from_be_bytes(take(&mut message).context(MALFORMED)?);
@@ -109,22 +107,6 @@ impl Decoder {
         self.rows += 1;
         let batch = self.finish()?.context(MALFORMED)?;
         Err(Error::in_column(error, &batch, self.column_name(index)))
-    }
-}
-
-#[inline]
-fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
-    let (first, rest) = bytes.split_first_chunk()?;
-    *bytes = rest;
-    Some(*first)
-}
-
-/// The outer `None` is a malformed row, and the inner one null.
-#[inline]
-fn cell<'a>(bytes: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
-    match i32::from_be_bytes(take(bytes)?) {
-        -1 => Some(None),
-        length => bytes.split_off(..length as usize).map(Some),
     }
 }
 

@@ -1,0 +1,30 @@
+//! The framing of a binary `COPY`.
+
+pub const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
+pub const TRAILER: &[u8] = &[0xff, 0xff];
+pub const MALFORMED: &str = "the server sent a row that cannot be read";
+
+#[inline]
+pub fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+    let (first, rest) = bytes.split_first_chunk()?;
+    *bytes = rest;
+    Some(*first)
+}
+
+/// The outer `None` is a malformed row, and the inner one null.
+#[inline]
+pub fn cell<'a>(bytes: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
+    match i32::from_be_bytes(take(bytes)?) {
+        -1 => Some(None),
+        length => bytes.split_off(..length as usize).map(Some),
+    }
+}
+
+/// Takes the first row, with its count of cells.
+pub fn row<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let whole = *bytes;
+    for _ in 0..u16::from_be_bytes(take(bytes)?) {
+        cell(bytes)?;
+    }
+    Some(&whole[..whole.len() - bytes.len()])
+}

@@ -1,0 +1,98 @@
+"""Rows that a large table has already are not sent to it again, and none is lost for that."""
+
+import random
+
+import pytest
+
+from tests.support.faults import tapped
+from tests.support.project import at, rows
+
+ROWS = 20_000
+VALUES = """'k' || n % 7, md5(n::text), n, CASE WHEN n % 5 > 0 THEN n * 10000 / 8.0 END,
+    timestamptz '2026-01-01' + n * interval '1 s', jsonb_build_object('n', n)"""
+
+
+@pytest.fixture
+def fill(source):
+    def with_key(key="id, kind"):
+        source.query(
+            f"""CREATE TABLE t (kind text, note text, id int, total numeric(14, 2), at timestamptz,
+                  doc jsonb, PRIMARY KEY ({key}));
+                INSERT INTO t SELECT {VALUES} FROM generate_series(0, {ROWS - 1}) n"""
+        )
+
+    return with_key
+
+
+def versions(database):
+    return dict(database.query("SELECT id, xmin::text FROM t"))
+
+
+def test_only_the_rows_that_differ_are_sent(fill, sync, source, target):
+    fill()
+    sizes = []
+    with tapped(target, lambda data, is_request: is_request and sizes.append(len(data))) as proxy:
+        copy = sync(at(source, "t"), at(proxy, "t"))
+        copy.succeeds()
+        first = sum(sizes)
+        source.query("UPDATE t SET note = 'new' WHERE id % 100 = 0; DELETE FROM t WHERE id = 7")
+        assert copy.succeeds()["rows"] == ROWS - 1
+    assert rows(target, "t") == rows(source, "t")
+    assert sum(sizes) - first < first / 20
+
+
+@pytest.mark.parametrize("key", ["id", "id, kind"])
+def test_seeded_changes_on_both_sides_end_as_the_source(fill, sync, source, target, key):
+    fill(key)
+    copy, chance = sync(at(source, "t"), at(target, "t")), random.Random(key)
+    copy.succeeds()
+    edits = [
+        "UPDATE t SET note = note || 'x' WHERE {some}",
+        "UPDATE t SET total = NULL WHERE {some}",
+        "UPDATE t SET id = id + {shift} WHERE {some}",
+        "DELETE FROM t WHERE {some}",
+    ]
+    for turn in range(8):
+        for side, database in enumerate((source, target)):
+            for edit in chance.sample(edits, chance.randrange(3)):
+                some = f"id % 97 = {chance.randrange(97)} AND id < {ROWS}"
+                database.query(edit.format(some=some, shift=ROWS * (1 + 2 * turn + side)))
+        same = {int(row[2]) for row in set(rows(source, "t")) & set(rows(target, "t"))}
+        before = versions(target)
+        copy.succeeds()
+        assert rows(target, "t") == rows(source, "t")
+        assert {id_ for id_, now in versions(target).items() if before.get(id_) == now} == same
+    source.query("TRUNCATE t")
+    copy.succeeds()
+    assert rows(target, "t") == []
+
+
+def test_the_rows_of_others_stay_unless_their_key_arrives(fill, sync, source, target):
+    fill()
+    copy = sync(at(source, "t"), at(target, "t"))
+    copy.succeeds()
+    target.query("UPDATE t SET _cq_source_name = 'other' WHERE id IN (1, 2)")
+    source.query("DELETE FROM t WHERE id IN (2, 3)")
+    copy.succeeds()
+    found = target.query("SELECT id, _cq_source_name = 'other' FROM t WHERE id < 5 ORDER BY id")
+    assert found == [(0, False), (1, False), (2, True), (4, False)]
+
+
+def test_overwrite_deletes_nothing(fill, sync, source, target):
+    fill()
+    copy = sync(at(source, "t"), at(target, "t"), writeMode="overwrite")
+    copy.succeeds()
+    source.query("UPDATE t SET note = 'new' WHERE id = 1")
+    expected = rows(source, "t")
+    source.query("DELETE FROM t WHERE id = 2")
+    copy.succeeds()
+    assert rows(target, "t") == expected
+
+
+def test_a_new_column_reaches_rows_that_are_otherwise_the_same(fill, sync, source, target):
+    fill()
+    copy = sync(at(source, "t"), at(target, "t"))
+    copy.succeeds()
+    source.query("ALTER TABLE t ADD extra int DEFAULT 1")
+    copy.succeeds()
+    assert rows(target, "t") == rows(source, "t")
