@@ -42,6 +42,7 @@ spec:
               capabilities:
                 description: Whether data can be read (source), written (destination), or both.
                 items:
+                  description: Which end of a sync something is.
                   enum:
                   - source
                   - destination
@@ -50,6 +51,7 @@ spec:
                 type: array
               connectionSchema:
                 additionalProperties:
+                  description: One setting that the Stores of a Connector have.
                   properties:
                     default:
                       description: The value used when a Store gives none.
@@ -111,6 +113,7 @@ spec:
               tools:
                 description: Actions for `kubectl dk tool`.
                 items:
+                  description: Something that `kubectl dk tool` can do with a Store.
                   properties:
                     command:
                       description: A Go template for the shell command of an exec tool.
@@ -122,14 +125,14 @@ spec:
                       description: A summary, for people.
                       type: string
                     format:
-                      description: Where a config tool's output goes. Defaults to text.
+                      description: Where a config tool's output goes.
                       enum:
                       - text
                       - file
                       - env
                       type: string
                     mode:
-                      description: Whether the file is appended to or overwritten.
+                      description: How a config tool writes its file.
                       enum:
                       - append
                       - overwrite
@@ -189,17 +192,19 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: What is known of a Connector.
             properties:
               conditions:
                 description: Ready, and Reconciling or Stalled when it is not.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.

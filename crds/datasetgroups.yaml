@@ -72,17 +72,19 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: What is known of a DataSetGroup.
             properties:
               conditions:
                 description: Ready, and Reconciling or Stalled when it is not.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.

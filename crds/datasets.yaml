@@ -75,16 +75,14 @@ spec:
                     minimum: 0.0
                     type: integer
                   onFailure:
-                    description: >-
-                      Whether a check that is not met fails the run (the default), or is only
-                      reported.
+                    description: What a check that is not met does.
                     enum:
                     - fail
                     - warn
                     type: string
                 type: object
               classification:
-                description: How sensitive the data is.
+                description: How sensitive data is, from least to most.
                 enum:
                 - public
                 - internal
@@ -128,6 +126,7 @@ spec:
                         type: array
                       profiles:
                         additionalProperties:
+                          description: One set of sample rows.
                           properties:
                             file:
                               description: A CSV or JSON file, relative to the package's root.
@@ -181,6 +180,7 @@ spec:
               schema:
                 description: The columns. A cloudquery output that declares them gets these and no others.
                 items:
+                  description: One column of a DataSet, and its checks.
                   properties:
                     from:
                       description: Where it comes from, as `<dataset>.<field>`.
@@ -223,7 +223,7 @@ spec:
                   type: object
                 type: array
               schemaRef:
-                description: A schema kept elsewhere. It is recorded, not resolved.
+                description: A schema kept elsewhere. Stored, with no effect.
                 type: string
               store:
                 description: The Store that the data lives in.
@@ -273,6 +273,7 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: What is known of a DataSet and its data.
             properties:
               checks:
                 description: How the checks last went.
@@ -343,13 +344,14 @@ spec:
                   Ready, Fresh, ChecksPassed, Watched and Compliant; Reconciling or Stalled when
                   not Ready.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.

@@ -82,6 +82,7 @@ spec:
                 description: Whether data can be read (source), written (destination),
                   or both.
                 items:
+                  description: Which end of a sync something is.
                   enum:
                   - source
                   - destination
@@ -90,6 +91,7 @@ spec:
                 type: array
               connectionSchema:
                 additionalProperties:
+                  description: One setting that the Stores of a Connector have.
                   properties:
                     default:
                       description: The value used when a Store gives none.
@@ -153,6 +155,7 @@ spec:
               tools:
                 description: Actions for `kubectl dk tool`.
                 items:
+                  description: Something that `kubectl dk tool` can do with a Store.
                   properties:
                     command:
                       description: A Go template for the shell command of an exec
@@ -165,15 +168,14 @@ spec:
                       description: A summary, for people.
                       type: string
                     format:
-                      description: Where a config tool's output goes. Defaults to
-                        text.
+                      description: Where a config tool's output goes.
                       enum:
                       - text
                       - file
                       - env
                       type: string
                     mode:
-                      description: Whether the file is appended to or overwritten.
+                      description: How a config tool writes its file.
                       enum:
                       - append
                       - overwrite
@@ -232,17 +234,19 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: What is known of a Connector.
             properties:
               conditions:
                 description: Ready, and Reconciling or Stalled when it is not.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.
@@ -365,17 +369,19 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: What is known of a DataSetGroup.
             properties:
               conditions:
                 description: Ready, and Reconciling or Stalled when it is not.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.
@@ -498,15 +504,14 @@ spec:
                     minimum: 0
                     type: integer
                   onFailure:
-                    description: Whether a check that is not met fails the run (the
-                      default), or is only reported.
+                    description: What a check that is not met does.
                     enum:
                     - fail
                     - warn
                     type: string
                 type: object
               classification:
-                description: How sensitive the data is.
+                description: How sensitive data is, from least to most.
                 enum:
                 - public
                 - internal
@@ -552,6 +557,7 @@ spec:
                         type: array
                       profiles:
                         additionalProperties:
+                          description: One set of sample rows.
                           properties:
                             file:
                               description: A CSV or JSON file, relative to the package's
@@ -608,6 +614,7 @@ spec:
                 description: The columns. A cloudquery output that declares them gets
                   these and no others.
                 items:
+                  description: One column of a DataSet, and its checks.
                   properties:
                     from:
                       description: Where it comes from, as `<dataset>.<field>`.
@@ -653,7 +660,7 @@ spec:
                   type: object
                 type: array
               schemaRef:
-                description: A schema kept elsewhere. It is recorded, not resolved.
+                description: A schema kept elsewhere. Stored, with no effect.
                 type: string
               store:
                 description: The Store that the data lives in.
@@ -706,6 +713,7 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: What is known of a DataSet and its data.
             properties:
               checks:
                 description: How the checks last went.
@@ -779,13 +787,14 @@ spec:
                 description: Ready, Fresh, ChecksPassed, Watched and Compliant; Reconciling
                   or Stalled when not Ready.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.
@@ -2272,17 +2281,19 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: What is known of a Store.
             properties:
               conditions:
                 description: Ready, and Reconciling or Stalled when it is not.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.
@@ -2324,6 +2335,7 @@ spec:
                 properties:
                   datasets:
                     additionalProperties:
+                      description: What a watcher last found of one DataSet.
                       properties:
                         error:
                           description: Why the last look failed.
@@ -2430,8 +2442,7 @@ spec:
                       stale rows are kept.
                     type: boolean
                   columns:
-                    description: Whether an output with a schema gets only the declared
-                      columns (the default), or all of them.
+                    description: Which columns an output with a schema gets.
                     enum:
                     - declared
                     - all
@@ -2459,15 +2470,13 @@ spec:
                       run fetches only new rows.
                     type: boolean
                   migrateMode:
-                    description: Whether a destination may drop a table to change
-                      it (forced) or not (safe, the default).
+                    description: What a destination may do to make a table fit.
                     enum:
                     - safe
                     - forced
                     type: string
                   replication:
-                    description: With logical, the tables of a PostgreSQL Store are
-                      copied once, and then followed in its write-ahead log.
+                    description: How a database's changes are followed.
                     enum:
                     - logical
                     type: string
@@ -2514,9 +2523,7 @@ spec:
                       after a failed write.
                     type: boolean
                   writeMode:
-                    description: How rows are written. Defaults to overwrite-delete-stale
-                      for tables and for the files of a built-in connector, and otherwise
-                      to append.
+                    description: What a sync does with the rows that are there already.
                     enum:
                     - overwrite-delete-stale
                     - overwrite
@@ -2529,9 +2536,7 @@ spec:
                   type: string
                 type: array
               concurrencyPolicy:
-                description: 'What a run that is due does while another is under way:
-                  waits (Forbid, the default), starts beside it (Allow) or stops it
-                  (Replace).'
+                description: What a run that is due does while another is under way.
                 enum:
                 - Forbid
                 - Allow
@@ -2544,6 +2549,7 @@ spec:
                 description: Environment variables. One named like a Store's `${VAR}`
                   is used in place of the Store's Secret.
                 items:
+                  description: One environment variable.
                   properties:
                     name:
                       description: The variable's name.
@@ -2639,6 +2645,7 @@ spec:
               inputs:
                 description: The DataSets that it reads.
                 items:
+                  description: One input or output, or several.
                   properties:
                     cell:
                       description: Takes the Store from this cell's namespace, `dk-<cell>`
@@ -2698,8 +2705,7 @@ spec:
                     type: string
                 type: object
               mode:
-                description: Whether it runs as Jobs (batch, the default) or as a
-                  Deployment (streaming).
+                description: Whether a Transform's work ends.
                 enum:
                 - batch
                 - streaming
@@ -2707,6 +2713,7 @@ spec:
               outputs:
                 description: The DataSets that it writes.
                 items:
+                  description: One input or output, or several.
                   properties:
                     cell:
                       description: Takes the Store from this cell's namespace, `dk-<cell>`
@@ -4078,8 +4085,7 @@ spec:
                     pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                     type: string
                   strategy:
-                    description: Whether the wait doubles after each failure (exponential,
-                      the default) or stays at `minInterval` (fixed).
+                    description: How the wait between attempts grows.
                     enum:
                     - exponential
                     - fixed
@@ -4125,8 +4131,7 @@ spec:
                         pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                         type: string
                       when:
-                        description: Run when any input has changed (the default),
-                          or only once all have.
+                        description: Which inputs must have changed.
                         enum:
                         - any
                         - all
@@ -4135,6 +4140,7 @@ spec:
                   policies:
                     description: The policies to combine, for the policy composite.
                     items:
+                      description: What starts a run.
                       enum:
                       - schedule
                       - on-change
@@ -4209,6 +4215,7 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: A Transform's runs, and why it waits.
             properties:
               active:
                 description: Runs under way.
@@ -4224,14 +4231,14 @@ spec:
                       format: int64
                       type: integer
                     cause:
-                      description: What started the run. It also consumes whatever
-                        else was due.
+                      description: What started the run. It also covers whatever else
+                        was due.
                       enum:
                       - schedule
                       - on-change
                       - manual
-                      - backfill
                       - spec
+                      - backfill
                       type: string
                     evictions:
                       description: How often the run has started again after an eviction,
@@ -4256,16 +4263,34 @@ spec:
                       description: Counts the Transform's Jobs, from 1.
                       format: int64
                       type: integer
+                    outputs:
+                      description: The rows of each output, if it has from 2 to 20.
+                        `rows` is their sum.
+                      items:
+                        description: What a run wrote to one of its outputs.
+                        properties:
+                          dataset:
+                            description: The output's name.
+                            type: string
+                          rows:
+                            description: The rows written to it.
+                            format: int64
+                            type: integer
+                        required:
+                        - dataset
+                        - rows
+                        type: object
+                      type: array
                     phase:
                       description: How far it has come, or how it ended.
                       enum:
+                      - Starting
                       - Running
+                      - Stopping
+                      - Retrying
                       - Succeeded
                       - Failed
                       - Cancelled
-                      - Starting
-                      - Stopping
-                      - Retrying
                       type: string
                     reason:
                       description: Why it ended, in one word.
@@ -4318,15 +4343,15 @@ spec:
                     description: The last slot that was started.
                     type: string
                   message:
-                    description: Why the request was refused.
+                    description: Why the request was refused, or a warning.
                     type: string
                   phase:
                     description: How far it has come.
                     enum:
                     - Running
                     - Completed
-                    - Refused
                     - Stopped
+                    - Refused
                     type: string
                   request:
                     description: The value of the annotation.
@@ -4428,17 +4453,22 @@ spec:
                 description: How the checks of each output last went. DataSets show
                   it.
                 type: object
+              compressedRuns:
+                description: Older attempts than those of `history`, compressed. `kubectl
+                  dk runs` shows them.
+                type: string
               conditions:
                 description: Ready means valid and resolved, however the last run
                   went. Also Compliant, and Available for a stream.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.
@@ -4498,6 +4528,8 @@ spec:
                 type: object
               entrypoints:
                 additionalProperties:
+                  description: What is known of a plugin image that exited when it
+                    was given `serve`.
                   enum:
                   - Trying
                   - Serves
@@ -4520,14 +4552,14 @@ spec:
                       format: int64
                       type: integer
                     cause:
-                      description: What started the run. It also consumes whatever
-                        else was due.
+                      description: What started the run. It also covers whatever else
+                        was due.
                       enum:
                       - schedule
                       - on-change
                       - manual
-                      - backfill
                       - spec
+                      - backfill
                       type: string
                     evictions:
                       description: How often the run has started again after an eviction,
@@ -4552,16 +4584,34 @@ spec:
                       description: Counts the Transform's Jobs, from 1.
                       format: int64
                       type: integer
+                    outputs:
+                      description: The rows of each output, if it has from 2 to 20.
+                        `rows` is their sum.
+                      items:
+                        description: What a run wrote to one of its outputs.
+                        properties:
+                          dataset:
+                            description: The output's name.
+                            type: string
+                          rows:
+                            description: The rows written to it.
+                            format: int64
+                            type: integer
+                        required:
+                        - dataset
+                        - rows
+                        type: object
+                      type: array
                     phase:
                       description: How far it has come, or how it ended.
                       enum:
+                      - Starting
                       - Running
+                      - Stopping
+                      - Retrying
                       - Succeeded
                       - Failed
                       - Cancelled
-                      - Starting
-                      - Stopping
-                      - Retrying
                       type: string
                     reason:
                       description: Why it ended, in one word.
@@ -4614,14 +4664,14 @@ spec:
                     format: int64
                     type: integer
                   cause:
-                    description: What started the run. It also consumes whatever else
+                    description: What started the run. It also covers whatever else
                       was due.
                     enum:
                     - schedule
                     - on-change
                     - manual
-                    - backfill
                     - spec
+                    - backfill
                     type: string
                   evictions:
                     description: How often the run has started again after an eviction,
@@ -4646,16 +4696,34 @@ spec:
                     description: Counts the Transform's Jobs, from 1.
                     format: int64
                     type: integer
+                  outputs:
+                    description: The rows of each output, if it has from 2 to 20.
+                      `rows` is their sum.
+                    items:
+                      description: What a run wrote to one of its outputs.
+                      properties:
+                        dataset:
+                          description: The output's name.
+                          type: string
+                        rows:
+                          description: The rows written to it.
+                          format: int64
+                          type: integer
+                      required:
+                      - dataset
+                      - rows
+                      type: object
+                    type: array
                   phase:
                     description: How far it has come, or how it ended.
                     enum:
+                    - Starting
                     - Running
+                    - Stopping
+                    - Retrying
                     - Succeeded
                     - Failed
                     - Cancelled
-                    - Starting
-                    - Stopping
-                    - Retrying
                     type: string
                   reason:
                     description: Why it ended, in one word.
@@ -4700,6 +4768,7 @@ spec:
                 type: integer
               produced:
                 additionalProperties:
+                  description: What a Transform last wrote to one DataSet.
                   properties:
                     changedAt:
                       description: When.

@@ -5,6 +5,7 @@
 
 pub mod api;
 pub mod cli;
+mod client;
 pub mod controller;
 mod http;
 mod kubernetes;
@@ -13,4 +14,5 @@ pub mod manifest;
 pub mod resolve;
 pub mod runner;
 pub mod trigger;
+mod ui;
 pub mod workload;

@@ -20,10 +20,14 @@ pub const POSTGRES_DRIVER_KEYS: [&str; 9] = [
     "target_session_attrs",
 ];
 
+/// A connector that needs no image.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum BuiltIn {
+    /// The types `postgres` and `postgresql`.
     Postgres,
+    /// A bucket or a directory.
     Files(Kind),
+    /// The type `kafka`.
     Kafka,
 }
 

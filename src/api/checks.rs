@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::{is_default, schema};
 
+/// The checks of a DataSet that are about no one column.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Checks {
@@ -24,10 +25,13 @@ pub struct Checks {
     pub on_failure: Option<OnFailure>,
 }
 
+/// What a check that is not met does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum OnFailure {
+    /// The run fails, and writes nothing.
     Fail,
+    /// The rows land, and the failure is reported.
     Warn,
 }
 
@@ -53,20 +57,29 @@ impl fmt::Display for Literal {
     }
 }
 
+/// A kind of check.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum Check {
+    /// No value is null.
     #[default]
     Required,
+    /// No value comes twice.
     Unique,
+    /// Each value is one of a list.
     Values,
+    /// No value is below a bound.
     Min,
+    /// No value is above a bound.
     Max,
+    /// The run has enough rows.
     MinRows,
+    /// The run has not too many fewer rows than the last success.
     MaxShrink,
 }
 
 impl Check {
+    /// The field that sets it.
     pub fn name(self) -> &'static str {
         ["required", "unique", "values", "min", "max", "minRows", "maxShrink"][self as usize]
     }
@@ -95,6 +108,7 @@ pub struct CheckFailure {
 }
 
 impl CheckFailure {
+    /// How many of the rows that broke it are named.
     pub const MAX_KEYS: usize = 3;
 }
 

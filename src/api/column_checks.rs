@@ -61,6 +61,7 @@ impl Column {
         comparable.ok_or_else(wrong)
     }
 
+    /// Those that are set on it.
     pub fn checks(&self) -> impl Iterator<Item = Check> + use<> {
         let set = [
             (Check::Required, self.required),

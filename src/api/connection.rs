@@ -20,10 +20,12 @@ pub const S3_CREDENTIALS: [(&str, [&str; 2]); 3] = [
     ("AWS_SESSION_TOKEN", ["sessionToken", "session_token"]),
 ];
 
+/// Escapes a value for any part of a URL.
 pub fn percent_encode(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
+/// Undoes [`percent_encode`]. Bytes that are not UTF-8 are replaced.
 pub fn percent_decode(text: &str) -> String {
     percent_decode_str(text).decode_utf8_lossy().into()
 }
@@ -57,6 +59,7 @@ pub fn table_words(path: &str) -> String {
 }
 
 impl StoreAccess {
+    /// Whether its Connector's type is PostgreSQL.
     pub fn is_postgres(&self) -> bool {
         matches!(self.type_.as_str(), "postgres" | "postgresql")
     }
@@ -138,6 +141,7 @@ fn flatten(key: String, value: &Value, into: &mut BTreeMap<String, String>) {
     }
 }
 
+/// Whether it starts with a scheme and `://`.
 pub fn is_url(text: &str) -> bool {
     let is_scheme = |text: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || "+-.:".contains(c));
     text.split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme))

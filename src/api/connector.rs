@@ -47,35 +47,43 @@ pub struct ConnectorSpec {
 }
 
 impl ConnectorSpec {
+    /// The name that Stores refer to it by.
     pub fn provider(&self) -> &str {
         self.provider.as_deref().filter(|provider| !provider.is_empty()).unwrap_or(&self.type_)
     }
 
+    /// The plugin image for `role`, if it has one.
     pub fn image(&self, role: Role) -> Option<&str> {
         let plugin = self.plugin.as_ref()?;
         let image = if role == Role::Source { &plugin.source } else { &plugin.destination };
         image.as_deref().filter(|image| !image.is_empty())
     }
 
+    /// That image's own arguments, if it has any.
     pub fn args(&self, role: Role) -> Option<&[String]> {
         let plugin = self.plugin.as_ref()?;
         if role == Role::Source { plugin.source_args.as_deref() } else { plugin.destination_args.as_deref() }
     }
 }
 
+/// Which end of a sync something is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
+    /// It is read.
     Source,
+    /// It is written.
     Destination,
 }
 
 impl Role {
+    /// As a manifest spells it.
     pub fn name(self) -> &'static str {
         if self == Role::Source { "source" } else { "destination" }
     }
 }
 
+/// The CloudQuery plugins of a Connector.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PluginImages {
@@ -94,6 +102,7 @@ pub struct PluginImages {
     pub destination_args: Option<Vec<String>>,
 }
 
+/// Something that `kubectl dk tool` can do with a Store.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -136,29 +145,40 @@ pub struct Tool {
     pub default: bool,
 }
 
+/// What a tool does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum ToolType {
+    /// It runs a command.
     #[default]
     Exec,
+    /// It fills in a template.
     Config,
 }
 
+/// Where a config tool's output goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum ToolFormat {
+    /// It is printed.
     Text,
+    /// It is written to `path`.
     File,
+    /// It is printed with its values quoted for a shell.
     Env,
 }
 
+/// How a config tool writes its file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum ToolFileMode {
+    /// After what is there.
     Append,
+    /// In the place of what is there.
     Overwrite,
 }
 
+/// One setting that the Stores of a Connector have.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ConnectionField {

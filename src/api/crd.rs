@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::{Connector, DataSet, DataSetGroup, Kind, Store, Transform, limits, schema};
 
+/// The kind's CustomResourceDefinition.
 pub fn definition(kind: Kind) -> Value {
     let (generated, short_name) = match kind {
         Kind::Connector => (Connector::crd(), "dkc"),

@@ -70,21 +70,28 @@ pub struct DataSetSpec {
     pub owner: Option<String>,
 }
 
+/// How sensitive data is, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Classification {
+    /// Anyone may see it.
     Public,
+    /// For the organisation only.
     Internal,
+    /// For those who need it. It needs a retention.
     Confidential,
+    /// The most sensitive. It needs a retention.
     Restricted,
 }
 
 impl Classification {
+    /// As a manifest spells it.
     pub fn name(self) -> &'static str {
         ["public", "internal", "confidential", "restricted"][self as usize]
     }
 }
 
+/// One column of a DataSet, and its checks.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Column {
@@ -132,6 +139,7 @@ impl Column {
     }
 }
 
+/// How an incremental sync finds new rows.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cursor {
@@ -144,6 +152,7 @@ pub struct Cursor {
     pub lookback: Option<String>,
 }
 
+/// How long data is kept.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Retention {
@@ -155,6 +164,7 @@ pub struct Retention {
     pub enforce: bool,
 }
 
+/// Settings for local development.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Dev {
@@ -163,9 +173,11 @@ pub struct Dev {
     pub seed: Option<Seed>,
 }
 
+/// Sample rows.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Seed {
+    /// Those of the default profile.
     #[serde(flatten)]
     pub rows: SeedRows,
     /// Other sets of rows, by name.
@@ -173,6 +185,7 @@ pub struct Seed {
     pub profiles: BTreeMap<String, SeedRows>,
 }
 
+/// One set of sample rows.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SeedRows {

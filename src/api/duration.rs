@@ -7,6 +7,7 @@ const UNITS: [(&str, f64); 8] =
 /// Keeps every sum of a time and a duration in range.
 const MAX_SECONDS: f64 = 100.0 * 365.0 * 86400.0;
 
+/// Reads the likes of `90s` and `1h30m`. The error says what to write.
 pub fn parse(text: &str) -> Result<SignedDuration, String> {
     let invalid = || format!("{text:?} is not a duration; write it like 90s, 30m or 1h30m");
     if text == "0" {
@@ -35,6 +36,7 @@ pub fn optional(text: Option<&String>) -> Option<SignedDuration> {
     parse(text?).ok()
 }
 
+/// As a manifest would have it.
 pub fn format(duration: SignedDuration) -> String {
     let total = duration.as_secs().max(0);
     let parts = [(total / 3600, 'h'), (total / 60 % 60, 'm'), (total % 60, 's')];

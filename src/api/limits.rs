@@ -1,5 +1,6 @@
 //! Stated limits. Each is well above real use and keeps an object or a pod spec within what Kubernetes stores.
 
+/// The name of a DataSet, a DataSetGroup or a Transform.
 pub const NAME_LENGTH: usize = 63;
 /// Entries in a Transform's `inputs`, and in its `outputs`.
 pub const REFERENCES: usize = 500;
@@ -15,13 +16,23 @@ pub const PLAN_BYTES: usize = 200 * 1024;
 pub const VARIABLE_BYTES: usize = 120 * 1024;
 /// Runs at once under `concurrencyPolicy: Allow`.
 pub const ACTIVE_RUNS: usize = 50;
+/// The highest `historyLimit`.
 pub const HISTORY: u32 = 50;
+/// Attempts in `status.compressedRuns`.
+pub const COMPRESSED_RUNS: usize = 100;
+/// The length of `status.compressedRuns`. For 10,000 Transforms it comes to 10 MiB of the operator's memory.
+pub const COMPRESSED_RUN_BYTES: usize = 1024;
+/// With more outputs than this, a run records only the sum of their rows.
+pub const COUNTED_OUTPUTS: usize = 20;
+/// The highest `retry.maxAttempts`.
 pub const ATTEMPTS: u32 = 100;
 /// How often one run starts again after an eviction, before those count as attempts.
 pub const EVICTIONS: u32 = 5;
+/// The highest `replicas`, and `shards`.
 pub const REPLICAS: u32 = 100;
 /// Entries in a column's `values`.
 pub const VALUES: usize = 1000;
+/// Slots in one backfill.
 pub const BACKFILL_SLOTS: usize = 10_000;
 /// A request or a data-version. A longer one is recorded as its start and a hash.
 pub const TOKEN_BYTES: usize = 256;

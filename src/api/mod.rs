@@ -43,14 +43,21 @@ pub use workload_defaults::*;
 
 /// Free-form JSON whose types are kept.
 pub type JsonMap = serde_json::Map<String, serde_json::Value>;
+/// Labels or annotations.
 pub type Labels = std::collections::BTreeMap<String, String>;
 
+/// One of the five kinds of object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Kind {
+    /// One version of a storage technology.
     Connector,
+    /// One database, bucket or cluster.
     Store,
+    /// A table, prefix or topic.
     DataSet,
+    /// DataSets that are written together.
     DataSetGroup,
+    /// Work that reads and writes DataSets.
     Transform,
 }
 
@@ -58,6 +65,7 @@ impl Kind {
     /// Each kind comes after those it refers to.
     pub const ALL: [Kind; 5] = [Kind::Connector, Kind::Store, Kind::DataSet, Kind::DataSetGroup, Kind::Transform];
 
+    /// As in a manifest's `kind`.
     pub fn name(self) -> &'static str {
         match self {
             Kind::Connector => "Connector",
@@ -68,6 +76,7 @@ impl Kind {
         }
     }
 
+    /// As in the API server's paths.
     pub fn plural(self) -> &'static str {
         match self {
             Kind::Connector => "connectors",
@@ -78,14 +87,17 @@ impl Kind {
         }
     }
 
+    /// The reverse of [`name`](Self::name).
     pub fn from_name(name: &str) -> Option<Kind> {
         Kind::ALL.into_iter().find(|kind| kind.name() == name)
     }
 
+    /// All are, except for Connectors.
     pub fn is_namespaced(self) -> bool {
         self != Kind::Connector
     }
 
+    /// For a client of dynamic objects.
     pub fn api_resource(self) -> kube::api::ApiResource {
         let kind = kube::api::GroupVersionKind::gvk(names::GROUP, names::VERSION, self.name());
         kube::api::ApiResource::from_gvk_with_plural(&kind, self.plural())

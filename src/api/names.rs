@@ -1,12 +1,17 @@
 //! Names that are public API: the group, annotations, labels and environment variables.
 
+/// The API group of the five kinds.
 pub const GROUP: &str = "datakit.infoblox.dev";
+/// Their one version.
 pub const VERSION: &str = "v1alpha1";
+/// A manifest's `apiVersion`.
 pub const API_VERSION: &str = "datakit.infoblox.dev/v1alpha1";
+/// The operator's name, in labels and as a field manager.
 pub const OPERATOR: &str = "datakit-operator";
 /// On each pod of a run, until the operator lets it be scheduled.
 pub const SCHEDULING_GATE: &str = "datakit.infoblox.dev/one-pod";
 
+/// The keys of annotations.
 pub mod annotation {
     /// Stands in for `metadata.version`, which Kubernetes refuses.
     pub const VERSION: &str = "datakit.infoblox.dev/version";
@@ -22,16 +27,21 @@ pub mod annotation {
     pub const CANCEL_REQUESTED: &str = "datakit.infoblox.dev/cancel-requested";
     /// On a Transform: `FROM/TO[/TOKEN]`, the past slots to run.
     pub const BACKFILL_REQUESTED: &str = "datakit.infoblox.dev/backfill-requested";
+    /// On a DataSet, for `lint`: who updates it, where that is no Transform in the same files.
+    pub const UPDATED_BY: &str = "datakit.infoblox.dev/updated-by";
     /// On a Job: why it was started.
     pub const STAMP: &str = "datakit.infoblox.dev/stamp";
     /// On a pod: the runner's instructions.
     pub const RUN_SPEC: &str = "datakit.infoblox.dev/run-spec";
     /// On a Deployment: `HASH/GENERATION` of the operator's last write.
     pub const APPLIED: &str = "datakit.infoblox.dev/applied";
+    /// Where a client-side `kubectl apply` keeps the manifest.
     pub const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 }
 
+/// The keys of labels.
 pub mod label {
+    /// On all that the operator makes: its name.
     pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
     /// On Jobs, Deployments and their pods: the Transform's name. A watcher's has a dot in it, and is no Transform's.
     pub const TRANSFORM: &str = "datakit.infoblox.dev/transform";
@@ -43,6 +53,7 @@ pub mod label {
     pub const NO_BACKUP: &str = "velero.io/exclude-from-backup";
 }
 
+/// The names of containers in a workload's pod.
 pub mod container {
     /// The user's image, or the runner driving plugins. A run ends when this container does.
     pub const MAIN: &str = "main";
@@ -54,14 +65,19 @@ pub mod container {
     pub const INSTALL_PROBE: &str = "install-probe";
 }
 
+/// The names of variables in a workload's pod.
 pub mod env {
+    /// The same for all attempts of a run.
     pub const RUN_ID: &str = "DK_RUN_ID";
+    /// The slot that the run is for, or else its start.
     pub const SCHEDULED_TIME: &str = "DK_SCHEDULED_TIME";
     /// The `_cq_sync_time` that all shards of one attempt share.
     pub const SYNC_TIME: &str = "DK_SYNC_TIME";
     /// For `maxShrink`: the rows that the last success wrote, as a JSON object by DataSet.
     pub const LAST_ROWS: &str = "DK_LAST_ROWS";
+    /// The inputs, as a JSON array.
     pub const INPUTS: &str = "DK_INPUTS";
+    /// The outputs, as a JSON array.
     pub const OUTPUTS: &str = "DK_OUTPUTS";
     /// This pod's shard, from 0.
     pub const SHARD_INDEX: &str = "DK_SHARD_INDEX";
@@ -72,10 +88,12 @@ pub mod env {
     /// Where the CA bundle was to come from, for the message if it is missing.
     pub const CA_BUNDLE_SOURCE: &str = "DK_CA_BUNDLE_SOURCE";
 
+    /// The variable that holds a Store's connection string.
     pub fn store_dsn(store: &str) -> String {
         format!("DK_STORE_DSN_{}", suffix(store))
     }
 
+    /// The variable that holds a Store's `connector`.
     pub fn store_type(store: &str) -> String {
         format!("DK_STORE_TYPE_{}", suffix(store))
     }

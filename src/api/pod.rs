@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Labels, is_default, schema};
 
+/// What a Transform may set of its pods.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PodOptions {
@@ -67,6 +68,7 @@ pub struct CaBundle {
     pub key: Option<String>,
 }
 
+/// Each amount is both the request and the limit.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Resources {
@@ -81,6 +83,7 @@ pub struct Resources {
     pub ephemeral_storage: Option<Quantity>,
 }
 
+/// One environment variable.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -98,6 +101,7 @@ pub struct EnvVar {
     pub value_from: Option<EnvSource>,
 }
 
+/// Where a variable's value comes from. Set one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [schema::rule(
@@ -117,6 +121,7 @@ pub struct EnvSource {
     pub config_map_key_ref: Option<KeyRef>,
 }
 
+/// One key of a Secret or a ConfigMap.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct KeyRef {

@@ -1,5 +1,6 @@
 //! Kubernetes quantities, such as `500m` and `2Gi`.
 
+/// The number that a quantity such as `500m` or `2Gi` stands for.
 pub fn parse(text: &str) -> Option<f64> {
     let scaled = |base: f64, suffixes: &[&str]| {
         let (power, number) =

@@ -17,12 +17,14 @@ pub fn room(containers: usize) -> usize {
     MAX_BYTES.min(MAX_POD_BYTES / containers.max(1))
 }
 
+/// How one pod's work went.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RunReport {
     /// Rows written, over all outputs.
     #[serde(default, skip_serializing_if = "is_default")]
     pub rows: u64,
+    /// Their size in memory.
     #[serde(default, skip_serializing_if = "is_default")]
     pub bytes: u64,
     /// Over all outputs. It stands in for theirs when `outputs` did not fit.
@@ -45,6 +47,7 @@ pub struct RunReport {
     pub watch: Option<Box<WatchReport>>,
 }
 
+/// The checks that a run did not meet.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ChecksReport {
@@ -101,6 +104,7 @@ impl OutputReport {
 }
 
 impl RunReport {
+    /// None if the message is no report.
     pub fn decode(message: &str) -> Option<RunReport> {
         serde_json::from_str(message).ok()
     }

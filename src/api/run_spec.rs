@@ -6,9 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Checks, Column, Cursor, JsonMap, Role, Runtime, SyncOptions, WatchSpec, is_default};
 
+/// The version of this format. The runner refuses any other.
 pub const FORMAT: u32 = 1;
 /// Where a pod finds its [`RunSpec`].
 pub const SPEC_DIRECTORY: &str = "/dk/spec";
+/// Its name in that directory.
 pub const SPEC_FILE: &str = "run.json";
 /// A memory volume that the init container fills for the user's image.
 pub const SHARED_DIRECTORY: &str = "/dk/shared";
@@ -24,17 +26,24 @@ pub const SCRATCH_DIRECTORY: &str = "/dk/scratch";
 /// Where every container finds the CA bundle, if there is one.
 pub const CA_BUNDLE: &str = "/dk/ca/ca-bundle.crt";
 
+/// All that the runner needs to know of one Transform.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RunSpec {
+    /// Always [`FORMAT`].
     pub format: u32,
     /// `<namespace>/<transform>`.
     pub transform: String,
+    /// What does the work.
     pub runtime: Runtime,
+    /// It runs until it is stopped.
     #[serde(default, skip_serializing_if = "is_default")]
     pub streaming: bool,
+    /// Each Store that is used, once.
     pub stores: Vec<StoreAccess>,
+    /// What is read.
     pub inputs: Vec<DataSetBinding>,
+    /// What is written.
     pub outputs: Vec<DataSetBinding>,
     /// Set for the cloudquery runtime.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -80,6 +89,7 @@ pub struct StoreAccess {
     pub type_: String,
     /// With the Connector's defaults filled in. Strings still hold `${VAR}`.
     pub connection: JsonMap,
+    /// The Store's `secrets`, which still hold `${VAR}`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub secrets: BTreeMap<String, String>,
     /// For each `${VAR}`, the variable of the runner's environment that holds its value.
@@ -93,18 +103,24 @@ pub struct StoreAccess {
     pub is_local: bool,
 }
 
+/// Where one input or output is, and what is declared of it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DataSetBinding {
+    /// Its name.
     pub dataset: String,
     /// An index into [`RunSpec::stores`].
     pub store: usize,
+    /// Its table, or a glob.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub table: Option<String>,
+    /// Its prefix in a Store of files.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub prefix: Option<String>,
+    /// Its topic.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub topic: Option<String>,
+    /// The format of its files or messages.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<String>,
     /// The contract of a cloudquery output, or the columns of an input that a built-in connector reads from files
@@ -129,6 +145,7 @@ pub struct DataSetBinding {
     /// For a cloudquery output, as the two that follow are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Checks>,
+    /// The columns that its Delta table is partitioned by.
     #[serde(default, skip_serializing_if = "is_default")]
     pub partition_by: Vec<String>,
     /// Set only if it is enforced.
@@ -136,6 +153,7 @@ pub struct DataSetBinding {
     pub retention_days: Option<u32>,
 }
 
+/// What only a sync needs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct SyncSpec {
@@ -147,15 +165,18 @@ pub struct SyncSpec {
     pub state: Option<PluginEndpoint>,
     /// How many pods share the work. This pod's index is in `DK_SHARD_INDEX`.
     pub shards: u32,
+    /// The Transform's `cloudquery`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub options: SyncOptions,
 }
 
+/// Where a plugin listens.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct PluginEndpoint {
     /// The sidecar's name, for messages.
     pub container: String,
+    /// Whether it reads or writes.
     pub role: Role,
     /// An index into [`RunSpec::stores`].
     pub store: usize,

@@ -8,20 +8,32 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use super::ScheduleSpec;
 
+const FIELDS: [(&str, &str); 5] = [
+    ("minute", "0-59"),
+    ("hour", "0-23"),
+    ("day of the month", "1-31"),
+    ("month", "1-12 or JAN-DEC"),
+    ("day of the week", "0-7 or SUN-SAT"),
+];
+
+/// A cron expression in its time zone.
 #[derive(Clone, Debug)]
 pub struct Schedule {
     cron: Cron,
     zone: TimeZone,
 }
 
+/// Why a schedule is not valid.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ScheduleError {
     /// `cron` or `timezone`.
     pub field: &'static str,
+    /// What is wrong, and the fix.
     pub message: String,
 }
 
 impl Schedule {
+    /// With no time zone, it is in UTC.
     pub fn parse(cron: &str, timezone: Option<&str>) -> Result<Schedule, ScheduleError> {
         let bad_cron = |why: String| ScheduleError { field: "cron", message: format!("{cron:?} {why}") };
         let fields = cron.split_whitespace().count();
@@ -36,7 +48,9 @@ impl Schedule {
             .sloppy_ranges(true)
             .fixed_time_rule(FixedTimeRule::NoWildcard)
             .build();
-        let parsed = parser.parse(cron).map_err(|error| bad_cron(format!("is not a cron expression: {error}")))?;
+        let parsed = parser
+            .parse(cron)
+            .map_err(|_| bad_cron(format!("is not a cron expression: {}", mistake(&parser, cron))))?;
         let schedule = Schedule { cron: parsed, zone: zone(timezone)? };
         match schedule.names_a_real_day() {
             true => Ok(schedule),
@@ -44,6 +58,7 @@ impl Schedule {
         }
     }
 
+    /// Parses a Transform's `trigger.schedule`.
     pub fn from_spec(spec: &ScheduleSpec) -> Result<Schedule, ScheduleError> {
         Schedule::parse(&spec.cron, spec.timezone.as_deref())
     }
@@ -68,6 +83,20 @@ impl Schedule {
     fn names_a_real_day(&self) -> bool {
         self.after(Timestamp::UNIX_EPOCH).is_some()
     }
+}
+
+/// The parser does not say which field is wrong, so each is tried by itself.
+fn mistake(parser: &CronParser, cron: &str) -> String {
+    if cron.trim_start().starts_with('@') {
+        return "use @hourly, @daily, @weekly, @monthly or @yearly, or write five fields".into();
+    }
+    let wrong = cron.split_whitespace().zip(FIELDS).enumerate().filter_map(|(index, (text, (name, range)))| {
+        let mut alone = ["*"; 5];
+        alone[index] = text;
+        let fix = format!("use {range}, or *, a list, a rising range or a step of those");
+        parser.parse(&alone.join(" ")).is_err().then(|| format!("the {name} is {text:?}; {fix}"))
+    });
+    Some(Vec::from_iter(wrong).join("; ")).filter(|it| !it.is_empty()).unwrap_or("its fields do not go together".into())
 }
 
 /// Drops the fraction of a second, as times in a status do.
@@ -142,8 +171,12 @@ mod tests {
         for (cron, zone, field, cause) in [
             ("0 0 30 2 *", "UTC", "cron", "never fires"),
             ("0 0 0 * * *", "UTC", "cron", "has 6 fields"),
-            ("61 * * * *", "UTC", "cron", "not a cron expression"),
-            ("@often", "UTC", "cron", "not a cron expression"),
+            ("61 * * * *", "UTC", "cron", r#"not a cron expression: the minute is "61"; use 0-59"#),
+            ("0 25 * * *", "UTC", "cron", r#"the hour is "25"; use 0-23"#),
+            ("0 0 0 * *", "UTC", "cron", r#"the day of the month is "0"; use 1-31"#),
+            ("0 0 1 1,13 *", "UTC", "cron", r#"the month is "1,13"; use 1-12"#),
+            ("*/0 0 * * FUN", "UTC", "cron", r#"step of those; the day of the week is "FUN"; use 0-7"#),
+            ("@often", "UTC", "cron", "use @hourly"),
             ("0 0 * * *", "Mars/Olympus", "timezone", "not a time zone"),
         ] {
             let error = Schedule::parse(cron, Some(zone)).unwrap_err();

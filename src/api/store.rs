@@ -46,6 +46,7 @@ pub struct StoreSpec {
     pub owner: Option<String>,
 }
 
+/// Another object, by name.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct NameRef {

@@ -3,6 +3,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{JsonMap, connection, is_default, limits, schema};
 
+/// The settings of a sync.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SyncOptions {
@@ -69,11 +70,15 @@ pub struct SyncOptions {
     pub destination_spec: JsonMap,
 }
 
+/// What a sync does with the rows that are there already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum WriteMode {
+    /// Rows are upserted, and its own that it did not write again are deleted.
     OverwriteDeleteStale,
+    /// Rows are upserted, and none is deleted.
     Overwrite,
+    /// Rows are added.
     Append,
 }
 
@@ -91,22 +96,30 @@ impl WriteMode {
     }
 }
 
+/// How a database's changes are followed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Replication {
+    /// By PostgreSQL's logical decoding.
     Logical,
 }
 
+/// What a destination may do to make a table fit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum MigrateMode {
+    /// Only what loses no data.
     Safe,
+    /// Drop the table, if need be.
     Forced,
 }
 
+/// Which columns an output with a schema gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Columns {
+    /// Those of its schema.
     Declared,
+    /// All that the source has.
     All,
 }

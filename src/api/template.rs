@@ -6,8 +6,10 @@ use serde_json::Value;
 
 use super::JsonMap;
 
+/// One part of a string that may hold `${VAR}`.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Piece {
+    /// Literal text.
     Text(String),
     /// The value of a variable, as it is.
     Variable(String),
@@ -66,6 +68,7 @@ pub fn strings<'a>(connection: &'a JsonMap, secrets: &'a BTreeMap<String, String
     found
 }
 
+/// The name of each `${VAR}` in a Store.
 pub fn variables(connection: &JsonMap, secrets: &BTreeMap<String, String>) -> BTreeSet<String> {
     let pieces = strings(connection, secrets).into_iter().flat_map(|(_, text)| pieces(text));
     pieces.filter_map(|piece| if let Piece::Variable(name) = piece { Some(name) } else { None }).collect()

@@ -98,16 +98,17 @@ pub struct TransformSpec {
 }
 
 impl TransformSpec {
+    /// Whether it runs as Deployments, and not as Jobs.
     pub fn is_streaming(&self) -> bool {
         self.mode == Some(Mode::Streaming)
     }
 
-    /// A stream has no runs, so no trigger applies to it.
     /// Whether it is a sync that follows PostgreSQL's log.
     pub fn replicates(&self) -> bool {
         self.runtime == Runtime::Cloudquery && self.cloudquery.as_ref().is_some_and(|it| it.replication.is_some())
     }
 
+    /// A stream has no runs, so no trigger applies to it.
     pub fn has_policy(&self, policy: Policy) -> bool {
         !self.is_streaming() && self.trigger.as_ref().is_some_and(|trigger| trigger.has(policy))
     }
@@ -127,29 +128,39 @@ impl TransformSpec {
     }
 }
 
+/// What does a Transform's work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Runtime {
+    /// A sync, between built-in connectors or CloudQuery plugins.
     #[default]
     Cloudquery,
+    /// Your own image, of a Go program.
     GenericGo,
+    /// Your own image, of a Python program.
     GenericPython,
+    /// Your own image, of a dbt project. It gets a profile.
     Dbt,
 }
 
 impl Runtime {
+    /// As a manifest spells it.
     pub fn name(self) -> &'static str {
         ["cloudquery", "generic-go", "generic-python", "dbt"][self as usize]
     }
 }
 
+/// Whether a Transform's work ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
+    /// Each run is a Job.
     Batch,
+    /// It runs all the time, as a Deployment.
     Streaming,
 }
 
+/// One input or output, or several.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [schema::rule(
@@ -183,6 +194,7 @@ pub struct DataSetRef {
     pub source: Option<String>,
 }
 
+/// A Transform's settings for OpenLineage.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Lineage {

@@ -3,6 +3,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{is_default, limits, schema};
 
+/// When a batch Transform runs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -35,21 +36,28 @@ pub struct Trigger {
 }
 
 impl Trigger {
+    /// Whether this is its policy, or one that it combines.
     pub fn has(&self, policy: Policy) -> bool {
         self.policy == policy || (self.policy == Policy::Composite && self.policies.contains(&policy))
     }
 }
 
+/// What starts a run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Policy {
+    /// The times of a cron expression.
     Schedule,
+    /// A change of an input.
     OnChange,
+    /// Only a request.
     #[default]
     Manual,
+    /// Each of `policies`.
     Composite,
 }
 
+/// The times to run at.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ScheduleSpec {
@@ -69,6 +77,7 @@ pub struct ScheduleSpec {
     pub suspend: bool,
 }
 
+/// The options of the policy on-change.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct OnChange {
@@ -81,21 +90,29 @@ pub struct OnChange {
     pub min_interval: Option<String>,
 }
 
+/// Which inputs must have changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum When {
+    /// At least one.
     Any,
+    /// Every one.
     All,
 }
 
+/// What a run that is due does while another is under way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum ConcurrencyPolicy {
+    /// It waits.
     #[default]
     Forbid,
+    /// It starts beside the other.
     Allow,
+    /// It stops the other.
     Replace,
 }
 
+/// How a failed run is tried again.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Retry {
@@ -116,9 +133,12 @@ pub struct Retry {
     pub max_interval: Option<String>,
 }
 
+/// How the wait between attempts grows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum RetryStrategy {
+    /// It doubles.
     Exponential,
+    /// It stays the same.
     Fixed,
 }

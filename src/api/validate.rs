@@ -11,12 +11,14 @@ use super::{
     schedule::Schedule, template, version,
 };
 
+/// One mistake in an object.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Problem {
     /// Such as `spec.inputs[0].version`.
     pub field: String,
     /// The manifest format's error code, where it has one.
     pub code: Option<&'static str>,
+    /// What is wrong, and the fix.
     pub message: String,
 }
 
@@ -27,6 +29,7 @@ impl std::fmt::Display for Problem {
     }
 }
 
+/// The mistakes found so far.
 #[derive(Default)]
 pub struct Problems(pub Vec<Problem>);
 
@@ -69,10 +72,12 @@ impl Problems {
     }
 }
 
+/// A spec that can be checked by itself.
 pub trait Validate {
     /// Whether the name must be a DNS label that starts with a letter.
     const STRICT_NAME: bool;
 
+    /// Adds the mistakes in the spec.
     fn check(&self, problems: &mut Problems);
 
     /// Everything wrong with an object that has this spec, name and `metadata.version`.
@@ -87,6 +92,7 @@ pub trait Validate {
     }
 }
 
+/// Adds what is wrong with a name. A `strict` one is a DNS label that starts with a letter.
 pub fn check_name(name: &str, strict: bool, problems: &mut Problems) {
     let most = if strict { limits::NAME_LENGTH } else { 253 };
     let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();

@@ -2,6 +2,7 @@
 
 pub use nodejs_semver::Version;
 
+/// Reads three numbers, with or without a `v` before them. The error says what to write.
 pub fn parse(text: &str) -> Result<Version, String> {
     let bare = text.trim().trim_start_matches('v');
     let core = bare.split(['-', '+']).next().unwrap_or_default();
@@ -12,10 +13,12 @@ pub fn parse(text: &str) -> Result<Version, String> {
         .ok_or_else(|| format!("{text:?} is not a semantic version; write three numbers, like 1.2.0"))
 }
 
+/// An npm-style range of versions.
 #[derive(Clone, Debug)]
 pub struct Range(nodejs_semver::Range);
 
 impl Range {
+    /// Commas between its parts are allowed. The error says what to write.
     pub fn parse(text: &str) -> Result<Range, String> {
         let spaced = text.replace(',', " ").replace("||", " || ");
         // npm passes over words that it cannot read, which would turn a typing mistake into a wider range.
@@ -27,6 +30,7 @@ impl Range {
         })
     }
 
+    /// Whether the version is in the range.
     pub fn admits(&self, version: Option<&Version>) -> bool {
         version.is_some_and(|version| self.0.satisfies(version))
     }

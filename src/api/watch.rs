@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{PodOptions, digest, duration, is_default, schema};
 
+/// How a DataSet is looked at for changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Watch {
@@ -29,17 +30,21 @@ pub struct Watch {
 }
 
 impl Watch {
+    /// Where `interval` is not set.
     pub const DEFAULT_INTERVAL: Duration = Duration::from_secs(60);
 
+    /// The time between two looks.
     pub fn interval(&self) -> Duration {
         duration::optional(self.interval.as_ref()).map_or(Watch::DEFAULT_INTERVAL, |it| it.unsigned_abs())
     }
 
+    /// Zero where it is not set.
     pub fn quiet_period(&self) -> Duration {
         duration::optional(self.quiet_period.as_ref()).unwrap_or_default().unsigned_abs()
     }
 }
 
+/// Settings for the pod of a Store's watcher.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WatcherOptions {
@@ -62,11 +67,14 @@ pub struct WatchSpec {
     pub slots: Option<WatchedSlots>,
 }
 
+/// One DataSet that a watcher looks at.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WatchedData {
+    /// How it is looked at.
     #[serde(flatten)]
     pub watch: Watch,
+    /// What the last look found.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
     /// The [`error_digest`] of the last look, if that failed.
@@ -74,11 +82,13 @@ pub struct WatchedData {
     pub error: Option<String>,
 }
 
+/// The replication slots, as they were last reported.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WatchedSlots {
     /// In bytes, by slot.
     pub lags: BTreeMap<String, u64>,
+    /// The [`error_digest`] of the last look, if that failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
 }
@@ -96,6 +106,7 @@ pub struct WatchReport {
     /// Set if the slots could be read and there is news of them. A slot with no lag is gone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slots: Option<BTreeMap<String, Option<u64>>>,
+    /// Why the slots could not be read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slot_error: Option<String>,
 }

@@ -1,3 +1,5 @@
+//! The operator.
+
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};

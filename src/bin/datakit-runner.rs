@@ -1,3 +1,5 @@
+//! What runs in the pods of Transforms and watchers.
+
 use std::process::ExitCode;
 
 use clap::Parser;

@@ -12,11 +12,11 @@ use serde::Serialize;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    cluster::{self, Cluster, FIELD_MANAGER, Target, explain},
     offline,
     output::{Format, count, printable},
     prune::Packages,
-    pull, values,
+    pull,
+    target::Target,
     watch::Watch,
 };
 use crate::{
@@ -24,6 +24,10 @@ use crate::{
         Kind,
         names::{self, annotation},
         status::{READY, STALLED, Truth},
+    },
+    client::{
+        cluster::{self, Cluster, FIELD_MANAGER, explain},
+        values,
     },
     manifest::{Bundle, Manifest},
     resolve::Id,

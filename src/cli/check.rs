@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use super::{
-    cluster::Target,
     local::{self, Files},
     output::{Format, printable},
     source_pod::SourcePod,
+    target::Target,
 };
 use crate::{
     api::{Role, StoreSpec, run_spec::DataSetBinding},

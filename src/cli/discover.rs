@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use wildmatch::WildMatch;
 
 use super::{
-    cluster::Target,
     local::{self, Files},
     output::{self, Format},
     source_pod::SourcePod,
+    target::Target,
 };
 use crate::{
     api::{Role, StoreSpec, built_in::BuiltIn, digest, limits, names, run_spec::DataSetBinding},

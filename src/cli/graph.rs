@@ -10,13 +10,13 @@ use clap::{Args, ValueEnum};
 use serde::Serialize;
 
 use super::{
-    chain::{Chain, Link},
-    cluster::Target,
     offline,
     output::{Format, printable},
+    target::Target,
 };
 use crate::{
-    api::{Kind, TransformSpec},
+    api::Kind,
+    client::chain::arrows,
     resolve::{Catalog, Id, Settings},
 };
 
@@ -81,19 +81,6 @@ struct Edge {
 struct Drawing {
     nodes: Vec<Node>,
     edges: BTreeSet<Edge>,
-}
-
-/// Each read and each write, in the direction that data flows. A reference that selects nothing names no object.
-pub fn arrows(catalog: &Catalog, settings: &Settings) -> BTreeSet<(Id, Id)> {
-    let mut arrows = BTreeSet::new();
-    for (key, transform) in catalog.all::<TransformSpec>() {
-        let Ok(spec) = &transform.spec else { continue };
-        let (id, chain) = (Id::new(Kind::Transform, key), Chain::of(catalog, settings, key, spec));
-        let dataset = |link: &Link| Id::new(Kind::DataSet, &key.sibling(&link.dataset));
-        arrows.extend(chain.inputs.iter().map(|link| (dataset(link), id.clone())));
-        arrows.extend(chain.outputs.iter().map(|link| (id.clone(), dataset(link))));
-    }
-    arrows
 }
 
 impl Drawing {

@@ -7,10 +7,10 @@ use clap::Args;
 use serde_json::json;
 
 use super::{
-    cluster::Target,
     diagnostics,
     offline::{self, Overrides},
     output::{Format, count},
+    target::Target,
 };
 use crate::{
     manifest::{lint, policy::Policy},

@@ -10,9 +10,7 @@ macro_rules! say {
 mod apply;
 mod backfill;
 mod cancel;
-mod chain;
 mod check;
-mod cluster;
 mod completion;
 mod diagnostics;
 mod discover;
@@ -32,6 +30,7 @@ mod pull;
 mod render;
 mod reset;
 mod run;
+mod runs;
 mod schedule;
 mod schema;
 mod seed;
@@ -39,9 +38,10 @@ mod signal;
 mod source_pod;
 mod status;
 mod suspend;
+mod target;
 mod tool;
+mod tree;
 mod ui;
-mod values;
 mod variables;
 mod watch;
 
@@ -54,7 +54,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime::Builder;
 
-use self::cluster::Target;
+use self::target::Target;
 
 /// Check, apply and operate DataKit pipelines.
 #[derive(Parser)]
@@ -84,7 +84,9 @@ enum Command {
     Apply(apply::Arguments),
     /// Show Transforms, their runs, and why they wait.
     Status(status::Arguments),
-    /// Serve a live, read-only page of the pipelines on loopback.
+    /// List past runs, with their trigger, duration, rows and error.
+    Runs(runs::Arguments),
+    /// Serve a live page of the pipelines on loopback.
     Ui(ui::Arguments),
     /// Ask for a run of a Transform, or with --from, run it here with no cluster.
     Run(run::Arguments),
@@ -118,6 +120,7 @@ enum Command {
     Completion(completion::Arguments),
 }
 
+/// Runs the command that the process was given.
 pub fn main() -> ExitCode {
     crate::kubernetes::proxy::tidy_no_proxy();
     let outcome =
@@ -167,6 +170,7 @@ impl Command {
             Command::Schedule(arguments) => arguments.run(),
             Command::Apply(arguments) => arguments.run(target).await,
             Command::Status(arguments) => arguments.run(target).await,
+            Command::Runs(arguments) => arguments.run(target).await,
             Command::Ui(arguments) => arguments.run(target).await,
             Command::Logs(arguments) => arguments.run(target).await,
             Command::Cancel(arguments) => arguments.run(target).await,

@@ -8,8 +8,11 @@ use std::{
 use anstyle::AnsiColor;
 use anyhow::Result;
 use clap::ValueEnum;
+use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
+
+use crate::client::requests::Reply;
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
 pub enum Format {
@@ -83,4 +86,21 @@ pub fn print_objects(format: Format, objects: &[Value]) -> Result<()> {
         Format::Yaml | Format::Text => documents(objects)?,
     };
     Ok(io::Write::write_all(&mut io::stdout(), text.as_bytes())?)
+}
+
+pub fn print_reply(Reply { done, notes }: Reply) -> Result<()> {
+    say!("{done}");
+    notes.iter().for_each(|note| eprintln!("{note}"));
+    Ok(())
+}
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+pub fn ago(time: Timestamp) -> String {
+    let seconds = Timestamp::now().duration_since(time).as_secs().max(0);
+    let (size, unit) =
+        [(86400, 'd'), (3600, 'h'), (60, 'm')].into_iter().find(|(size, _)| seconds >= 2 * size).unwrap_or((1, 's'));
+    format!("{}{unit} ago", seconds / size)
 }

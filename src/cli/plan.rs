@@ -10,10 +10,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
-    chain::Chain,
-    cluster::Target,
     offline::{self, Overrides},
     output::{self, Format, paint, printable},
+    target::Target,
+    tree::tree,
 };
 use crate::{
     api::{
@@ -21,6 +21,7 @@ use crate::{
         schedule::whole_second,
         status::{JobRecord, Run, STAMP_FORMAT},
     },
+    client::chain::Chain,
     manifest::Bundle,
     resolve::{Plan, Settings},
     trigger,
@@ -125,5 +126,5 @@ fn describe(planned: &Planned) -> Result<String> {
         Some(problem) => format!("{}\n", paint(AnsiColor::Red, &printable(problem))),
         None => output::documents(workloads)?,
     };
-    Ok(format!("Transform {namespace}/{name} ({})\n{}\n{outcome}", runtime.name(), chain.tree()))
+    Ok(format!("Transform {namespace}/{name} ({})\n{}\n{outcome}", runtime.name(), tree(chain)))
 }

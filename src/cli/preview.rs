@@ -4,10 +4,10 @@ use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 
 use super::{
-    cluster::Target,
     local::{self, Files},
     output::{self, Format},
     source_pod::SourcePod,
+    target::Target,
 };
 use crate::{
     api::{Column, DataSetSpec, Role, run_spec::DataSetBinding},

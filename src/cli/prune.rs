@@ -8,9 +8,9 @@ use std::{
 use anyhow::Result;
 use kube::{ResourceExt, api::ListParams};
 
-use super::cluster::{self, Cluster, explain};
 use crate::{
     api::{DataSetGroupSpec, DataSetSpec, Kind, TransformSpec, digest, names::annotation},
+    client::cluster::{self, Cluster, explain},
     manifest::Bundle,
     resolve::{Catalog, Id, Key, Resolver, Settings},
 };

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     api::{DataSetSpec, Kind, TransformSpec, limits::brief_list, names::annotation},
     manifest::{self, Bundle, Manifest, Source, text},
-    resolve::{Id, Key, Topic},
+    resolve::{Id, IndexKey, Key},
 };
 
 const UNPACKED_BYTES: u64 = 256 << 20;
@@ -30,8 +30,8 @@ impl Options {
     pub fn pull_into(&self, bundle: &mut Bundle) -> Result<BTreeSet<Id>> {
         let mut pulled = BTreeSet::new();
         for (transform, reference) in wanted(bundle) {
-            let topic = Topic::source(&transform.namespace, &reference);
-            if bundle.catalog.find::<DataSetSpec>(topic).next().is_some() {
+            let index_key = IndexKey::source(&transform.namespace, &reference);
+            if bundle.catalog.find::<DataSetSpec>(index_key).next().is_some() {
                 continue;
             }
             let mut dataset =

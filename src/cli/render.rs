@@ -6,10 +6,10 @@ use anyhow::Result;
 use clap::Args;
 
 use super::{
-    cluster::Target,
     krm, offline,
     output::{self, Format},
     pull,
+    target::Target,
 };
 use crate::manifest::Bundle;
 

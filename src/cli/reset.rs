@@ -5,10 +5,10 @@ use clap::Args;
 use serde::Deserialize;
 
 use super::{
-    cluster::Target,
     local::{self, Files},
     output::printable,
     source_pod::SourcePod,
+    target::Target,
 };
 use crate::{
     api::{Runtime, TransformSpec},
@@ -65,7 +65,8 @@ impl Arguments {
         let (status, namespace) = (&transform.status, &cluster.namespace);
         ensure!(
             transform.spec.as_ref().is_ok_and(|spec| spec.suspend),
-            "a run could save its cursors again meanwhile; first: kubectl dk suspend {name} -n {namespace}"
+            "a run could save its cursors again meanwhile; first run: {}",
+            cluster.command(&format!("suspend {name}"))
         );
         ensure!(
             status.observed_generation == transform.meta.generation

@@ -6,20 +6,25 @@ use anyhow::{Result, bail, ensure};
 use clap::Args;
 
 use super::{
-    cluster::{self, Cluster, Target},
     local::{self, Files},
     offline::Overrides,
     output::{Format, printable},
-    values,
+    target::Target,
     watch::{self, Progress, Watch},
 };
 use crate::{
     api::{
         Kind, TransformSpec, duration,
         names::annotation,
-        status::{Phase, Reason, Run, STALLED, TransformStatus, Truth},
+        status::{Phase, Reason, Run, TransformStatus},
     },
-    resolve::{Object, Settings},
+    client::{
+        cluster::{self, Cluster},
+        logs,
+        requests::Requests,
+        values,
+    },
+    resolve::Settings,
 };
 
 #[derive(Args)]
@@ -65,38 +70,23 @@ impl Arguments {
 
     async fn request(&self, target: &Target, name: &str) -> Result<()> {
         let cluster = target.connect().await?;
-        check_runnable(name, &cluster.get(name).await?)?;
-        let token = values::token();
-        cluster.annotate(Kind::Transform, name, annotation::RUN_REQUESTED, Some(&token)).await?;
+        let token = Requests::to(&cluster, name).await?.run().await?;
         if !self.wait {
             let request = serde_json::json!({"name": name, "request": token});
             return self.output.print(&request, |_| Ok(format!("requested a run of {name}")));
         }
         let run = watch::within(self.timeout, "the request stands", follow(&cluster, name, token)).await?;
-        self.output.print(&run, |run| Ok(printable(&describe(run))))?;
-        ensure!(run.phase == Phase::Succeeded, "the run did not succeed; see kubectl dk logs {name} --run {}", run.job);
-        Ok(())
+        self.output.print(&run, |run| Ok(printable(&cluster.complete_commands(&describe(run)))))?;
+        if run.phase == Phase::Succeeded {
+            return Ok(());
+        }
+        let query = logs::Query { name, run: Some(&run.job), ..logs::Query::default() };
+        let next = match query.find(&cluster).await.and_then(logs::Found::so_far) {
+            Ok(_) => format!("logs {name} --run {}", run.job),
+            Err(_) => format!("status {name}"),
+        };
+        bail!("the run did not succeed; see {}", cluster.command(&next))
     }
-}
-
-/// Refuses a request that would only start a run at some later, surprising time.
-pub fn check_runnable(name: &str, transform: &Object<TransformSpec>) -> Result<()> {
-    let spec = transform.spec().map_err(|fault| anyhow::anyhow!("{name} is invalid: {}", fault.message))?;
-    ensure!(!spec.is_streaming(), "{name} is a stream, which has no runs");
-    ensure!(!spec.suspend, "{name} is suspended; kubectl dk resume {name}");
-    let stalled = transform.status.conditions.get(STALLED);
-    match stalled.filter(|it| it.status == Truth::True && it.observed_generation == transform.meta.generation) {
-        Some(stalled) => bail!("{name} is not Ready: {}", stalled.message),
-        None => Ok(()),
-    }
-}
-
-/// Every attempt on record, newest first. One that is to be retried comes as it is in `active`.
-pub fn attempts(status: &TransformStatus) -> Vec<&Run> {
-    let mut all: Vec<_> = status.active.iter().chain(status.last_run.as_deref()).chain(&status.history).collect();
-    all.sort_by_key(|run| -run.number);
-    all.dedup_by_key(|run| run.number);
-    all
 }
 
 async fn follow(cluster: &Cluster, name: &str, token: String) -> Result<Run> {
@@ -107,7 +97,7 @@ async fn follow(cluster: &Cluster, name: &str, token: String) -> Result<Run> {
         let status = &transform.status;
         match request.find(status, transform.meta.annotation(annotation::RUN_REQUESTED))? {
             Some(run) if !status.active.contains(run) => return Ok(run.clone()),
-            Some(run) => progress.show(describe(run)),
+            Some(run) => progress.show(cluster.complete_commands(&describe(run))),
             // What it said before it saw the request is of no interest.
             None => match status.waiting.as_ref().filter(|why| !why.starts_with("waiting for a request")) {
                 Some(why) => progress.show(format!("requested; {why}")),
@@ -126,7 +116,7 @@ struct Request {
 impl Request {
     /// The latest attempt of the run that answers the request, once there is one.
     fn find<'a>(&mut self, status: &'a TransformStatus, annotated: Option<&str>) -> Result<Option<&'a Run>> {
-        let attempts = attempts(status);
+        let attempts = status.attempts();
         if self.id.is_none() {
             self.tokens.extend(annotated.filter(|new| !self.tokens.iter().any(|known| known == new)).map(String::from));
             let is_ours = |request: &Option<String>| request.as_ref().is_some_and(|it| self.tokens.contains(it));
@@ -143,15 +133,11 @@ impl Request {
     }
 }
 
-pub fn took(run: &Run) -> Option<String> {
-    Some(duration::format(run.finished_at?.duration_since(run.started_at)))
-}
-
 fn describe(run: &Run) -> String {
     let mut line = format!("run {}: {:?}", run.id, run.phase);
     line.extend((run.attempt > 1).then(|| format!(", attempt {}", run.attempt)));
-    line.extend(took(run).map(|time| format!(" after {time}")));
-    line.extend(run.rows.map(|rows| format!(", {rows} rows")));
+    line.extend(run.duration().map(|time| format!(" after {}", duration::format(time))));
+    line.extend(run.describe_rows().map(|rows| format!(", {rows}")));
     line.extend(run.reason.iter().filter(|_| !run.has_reason(Reason::Completed)).map(|reason| format!(" ({reason})")));
     line.extend(run.message.iter().map(|message| format!(": {message}")));
     line

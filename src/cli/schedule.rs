@@ -4,8 +4,7 @@ use anyhow::{Result, anyhow};
 use clap::Args;
 use jiff::{Timestamp, civil::Time};
 
-use super::values;
-use crate::api::schedule::Schedule;
+use crate::{api::schedule::Schedule, client::values};
 
 #[derive(Args)]
 pub struct Arguments {

@@ -3,8 +3,11 @@
 use anyhow::Result;
 use clap::{Args, builder::NonEmptyStringValueParser};
 
-use super::{cluster::Target, values};
-use crate::api::{DataSetSpec, Kind, names::annotation};
+use super::target::Target;
+use crate::{
+    api::{DataSetSpec, Kind, names::annotation},
+    client::values,
+};
 
 #[derive(Args)]
 pub struct Arguments {

@@ -13,11 +13,9 @@ use serde::de::DeserializeOwned;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
-    cluster::{Cluster, explain},
     local,
     offline::Overrides,
     output::printable,
-    values,
     watch::{self, Progress},
 };
 use crate::{
@@ -27,6 +25,10 @@ use crate::{
         run_report::RunReport,
         run_spec::DataSetBinding,
         status::Entrypoint,
+    },
+    client::{
+        cluster::{Cluster, explain},
+        values,
     },
     resolve::{Key, Meta, Plan, Settings},
     trigger::with_secret_advice,
@@ -139,7 +141,7 @@ impl SourcePod {
         // With the operator's labels, it would pass for the pod of a Transform.
         let labels = metadata.labels.get_or_insert_default();
         labels.retain(|key, _| ![label::TRANSFORM, label::WORKLOAD].contains(&key.as_str()));
-        labels.insert(label::MANAGED_BY.into(), super::cluster::FIELD_MANAGER.into());
+        labels.insert(label::MANAGED_BY.into(), crate::client::cluster::FIELD_MANAGER.into());
         let mut run_spec = workload::run_spec(blueprint.plan);
         input.into_iter().for_each(|input| run_spec.inputs = vec![input.clone()]);
         let run_spec = serde_json::to_string(&run_spec).unwrap_or_default();

@@ -3,21 +3,20 @@
 use anstyle::AnsiColor;
 use anyhow::Result;
 use clap::Args;
-use jiff::Timestamp;
 use serde_json::json;
 
 use super::{
-    backfill,
-    chain::Chain,
-    cluster::{Cluster, Target},
-    output::{Format, header, paint, printable, table},
-    run,
+    output::{Format, ago, header, or_dash, paint, printable, table},
+    runs,
+    target::Target,
+    tree::tree,
 };
 use crate::{
     api::{
         Kind, TransformSpec,
-        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, READY, Run, Truth, WATCHED},
+        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, READY, Truth, WATCHED},
     },
+    client::{chain::Chain, cluster::Cluster},
     resolve::{Catalog, Key, Object, Settings},
 };
 
@@ -53,7 +52,9 @@ impl Arguments {
             "namespace": key.namespace, "name": name, "status": transform.status,
             "inputs": chain.inputs, "outputs": chain.outputs,
         });
-        self.output.print(&data, |_| Ok(format!("Transform {key}\n{}\n{}", chain.tree(), details(&transform))))
+        self.output.print(&data, |_| {
+            Ok(format!("Transform {key}\n{}\n{}", tree(&chain), cluster.complete_commands(&details(&transform))))
+        })
     }
 
     async fn all(&self, cluster: &Cluster) -> Result<()> {
@@ -70,13 +71,13 @@ impl Arguments {
         self.output.print(&entries.collect::<Vec<_>>(), |_| {
             let mut text = self.transforms(&catalog);
             let others = shown().filter(|(id, _)| id.kind != Kind::Transform);
-            let troubles: String = others
-                .flat_map(|(id, object)| troubles(object.conditions()).map(move |trouble| format!("{id}: {trouble}\n")))
+            let problems: String = others
+                .flat_map(|(id, object)| problems(object.conditions()).map(move |problem| format!("{id}: {problem}\n")))
                 .collect();
             text.extend(
-                (!troubles.is_empty()).then(|| format!("\n{}", paint(AnsiColor::Yellow, &printable(&troubles)))),
+                (!problems.is_empty()).then(|| format!("\n{}", paint(AnsiColor::Yellow, &printable(&problems)))),
             );
-            Ok(text)
+            Ok(cluster.complete_commands(&text))
         })
     }
 
@@ -106,7 +107,7 @@ impl Arguments {
     }
 }
 
-fn troubles(conditions: &Conditions) -> impl Iterator<Item = String> {
+fn problems(conditions: &Conditions) -> impl Iterator<Item = String> {
     let failing = [READY, FRESH, CHECKS_PASSED, WATCHED, COMPLIANT, AVAILABLE]
         .into_iter()
         .filter_map(|type_| conditions.get(type_));
@@ -116,13 +117,13 @@ fn troubles(conditions: &Conditions) -> impl Iterator<Item = String> {
 fn details(Object { meta, status, .. }: &Object<TransformSpec>) -> String {
     let is_ready = status.conditions.is(READY, Truth::True);
     let mut text = if is_ready { paint(AnsiColor::Green, "Ready\n") } else { String::new() };
-    text.extend(troubles(&status.conditions).map(|trouble| paint(AnsiColor::Red, &printable(&format!("{trouble}\n")))));
+    text.extend(problems(&status.conditions).map(|problem| paint(AnsiColor::Red, &printable(&format!("{problem}\n")))));
     let facts = [
         ("Note", (status.observed_generation != meta.generation).then(|| UNSEEN.into())),
         ("Waiting", status.waiting.clone().filter(|_| is_ready)),
         ("Next run", status.next_run.map(|time| time.to_string())),
         ("Replication", status.replication.as_ref().map(ToString::to_string)),
-        ("Backfill", status.backfill.as_deref().map(backfill::describe)),
+        ("Backfill", status.backfill.as_deref().map(ToString::to_string)),
         (
             "Workers",
             status
@@ -133,30 +134,6 @@ fn details(Object { meta, status, .. }: &Object<TransformSpec>) -> String {
     ];
     text.extend(facts.iter().filter_map(|(name, fact)| Some(printable(&format!("{name}: {}\n", fact.as_ref()?)))));
     let mut rows = vec![header(&["RUN", "CAUSE", "ATTEMPT", "PHASE", "STARTED", "TOOK", "ROWS", "MESSAGE"])];
-    rows.extend(run::attempts(status).into_iter().map(row));
+    rows.extend(status.attempts().into_iter().map(|run| runs::row(run, ago(run.started_at), None)));
     if rows.len() > 1 { format!("{text}\n{}", table(&rows)) } else { text }
-}
-
-fn row(run: &Run) -> Vec<String> {
-    vec![
-        run.job.clone(),
-        run.cause.name().into(),
-        run.attempt.to_string(),
-        format!("{:?}", run.phase),
-        ago(run.started_at),
-        or_dash(run::took(run)),
-        or_dash(run.rows),
-        run.message.clone().unwrap_or_default(),
-    ]
-}
-
-fn or_dash(value: Option<impl ToString>) -> String {
-    value.map_or("-".into(), |value| value.to_string())
-}
-
-fn ago(time: Timestamp) -> String {
-    let seconds = Timestamp::now().duration_since(time).as_secs().max(0);
-    let (size, unit) =
-        [(86400, 'd'), (3600, 'h'), (60, 'm')].into_iter().find(|(size, _)| seconds >= 2 * size).unwrap_or((1, 's'));
-    format!("{}{unit} ago", seconds / size)
 }

@@ -7,13 +7,13 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
 use serde_json::Value;
 
-use super::cluster::{Cluster, explain};
 use crate::{
     api::{
         connection::{fill, in_place},
         run_spec::StoreAccess,
         template::Piece,
     },
+    client::cluster::{Cluster, explain},
     resolve::{ResolvedStore, StoreUse},
     workload::store_access,
 };

@@ -9,7 +9,7 @@ use kube::{
     api::{DynamicObject, ListParams, WatchEvent, WatchParams},
 };
 
-use super::cluster::explain;
+use crate::client::cluster::explain;
 
 /// How many times in a row the API server may be out of reach, a second apart.
 const PATIENCE: u32 = 60;

@@ -31,11 +31,16 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
+/// What has become of the events.
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
+    /// Those that the endpoint took.
     pub sent: u64,
+    /// How often one was posted again.
     pub retried: u64,
+    /// Those that were given up on.
     pub dropped: u64,
+    /// Those that wait now.
     pub queued: usize,
 }
 
@@ -51,6 +56,7 @@ struct Queued {
     body: Bytes,
 }
 
+/// A queue of events, which are posted in order.
 #[derive(Clone, Default)]
 pub struct Sender {
     has_endpoint: bool,
@@ -68,6 +74,7 @@ impl Sender {
         Ok(sender)
     }
 
+    /// For the metrics.
     pub fn counts(&self) -> Counts {
         let queue = self.queue.borrow();
         Counts { queued: queue.events.len(), ..queue.counts }

@@ -44,6 +44,7 @@ impl Open {
     }
 }
 
+/// Follows runs and streams, and makes their events.
 #[derive(Default)]
 pub struct Tracker {
     open: BTreeMap<Instance, Open>,
@@ -62,6 +63,7 @@ impl Tracker {
         }
     }
 
+    /// Sends the event, if any, that a notice about this Transform calls for.
     pub fn note(
         &mut self,
         catalog: &Catalog,
@@ -93,6 +95,7 @@ impl Tracker {
         open.emit(sender, Some(end));
     }
 
+    /// When the next RUNNING event is due.
     pub fn next_beat(&self) -> Option<Timestamp> {
         self.beats.first().map(|(time, _)| *time)
     }

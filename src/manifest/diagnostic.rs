@@ -8,14 +8,18 @@ use std::{
 use super::yaml::Position;
 use crate::resolve::Id;
 
+/// The text of one file.
 #[derive(Debug)]
 pub struct Source {
+    /// As it was named; `-` for standard input.
     pub path: PathBuf,
+    /// Decoded.
     pub text: String,
     line_starts: OnceLock<Vec<usize>>,
 }
 
 impl Source {
+    /// The path is only for messages.
     pub fn new(path: impl Into<PathBuf>, text: String) -> Source {
         Source { path: path.into(), text, line_starts: OnceLock::new() }
     }
@@ -27,8 +31,10 @@ impl Source {
     }
 }
 
+/// How grave a problem is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
+    /// The manifest cannot be used.
     Error,
     /// A warning that `--strict` makes an error.
     Strict,
@@ -36,16 +42,22 @@ pub enum Severity {
     Warning,
 }
 
+/// One problem in a file.
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
+    /// How grave it is.
     pub severity: Severity,
     /// The manifest format's error code, where it has one.
     pub code: Option<&'static str>,
+    /// The file.
     pub source: Arc<Source>,
     /// Line 0 stands for the whole file.
     pub at: Position,
+    /// The object that it is in, if any.
     pub object: Option<Id>,
+    /// Such as `spec.inputs[0]`, or empty.
     pub field: String,
+    /// What is wrong, and the fix.
     pub message: String,
     /// The line may hold a credential.
     pub is_sensitive: bool,
@@ -67,10 +79,12 @@ impl Diagnostic {
         }
     }
 
+    /// With this error code.
     pub fn coded(self, code: Option<&'static str>) -> Diagnostic {
         Diagnostic { code, ..self }
     }
 
+    /// The start of its line, unless that may hold a credential.
     pub fn snippet(&self) -> Option<&str> {
         const LONGEST: usize = 160;
         let line = self.source.line(self.at.line).filter(|_| !self.is_sensitive)?;

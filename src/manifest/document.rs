@@ -25,17 +25,23 @@ use crate::{
 /// The fault of an object whose problems are reported in its own file, and need not be repeated by its users.
 pub(super) const REPORTED: &str = "it has errors of its own";
 
+/// One object from a file.
 #[derive(Clone, Debug)]
 pub struct Manifest {
+    /// Which object it is.
     pub id: Id,
     /// As the cluster takes it.
     pub value: Value,
+    /// Its file.
     pub source: Arc<Source>,
+    /// As it was written, with the place of each field.
     pub node: Node,
+    /// It has no error by itself.
     pub is_valid: bool,
 }
 
 impl Manifest {
+    /// A problem at `field`, or at the nearest thing around it that was written.
     pub fn report(&self, severity: Severity, field: &str, message: String) -> Diagnostic {
         Diagnostic {
             severity,
@@ -96,7 +102,7 @@ impl Reading {
 
     fn check(&mut self, source: &Arc<Source>, node: &Node, kind: Kind, namespace: &str) {
         let compiled = schema::compiled(kind);
-        let (mut value, mut problems) = shape::conform(node, &compiled.schema);
+        let (mut value, mut problems) = shape::conform(kind, node, &compiled.schema);
         let out_of_bounds: Vec<_> = (compiled.validator.iter())
             .filter(|validator| !validator.is_valid(&value))
             .flat_map(|validator| validator.iter_errors(&value))

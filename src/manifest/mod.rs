@@ -4,6 +4,8 @@ mod diagnostic;
 mod document;
 mod files;
 pub mod lint;
+mod misplaced;
+mod no_effect;
 pub mod policy;
 mod references;
 pub mod schema;
@@ -30,7 +32,9 @@ use crate::resolve::{Catalog, Id};
 pub struct Bundle {
     /// Each comes after the kinds that it refers to.
     pub manifests: BTreeMap<Id, Manifest>,
+    /// The same objects, for the resolver.
     pub catalog: Catalog,
+    /// The problems that each shows by itself.
     pub diagnostics: Vec<Diagnostic>,
 }
 
@@ -49,6 +53,7 @@ impl Bundle {
         self.add(document::read(&Arc::new(source), namespace));
     }
 
+    /// Whether any of those is more than a warning.
     pub fn has_errors(&self) -> bool {
         self.diagnostics.iter().any(|diagnostic| diagnostic.severity == Severity::Error)
     }

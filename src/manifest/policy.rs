@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::{Diagnostic, MAX_BYTES, Manifest, Severity, schema, suggestion, text, yaml};
 use crate::api::{Kind, limits::brief_list};
 
+/// The rules of `lint --policy`. The default has none.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Policy {
@@ -26,6 +27,7 @@ struct Rule {
 }
 
 impl Policy {
+    /// The error names the file.
     pub fn load(path: &Path) -> Result<Policy> {
         let read = || -> Result<Policy> {
             let text =

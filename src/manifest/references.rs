@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, settings, suggestion};
+use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, no_effect, settings, suggestion};
 use crate::{
     api::{
-        ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Role, Runtime, StoreSpec, TransformSpec,
+        ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Role, StoreSpec, TransformSpec,
         WriteMode,
         status::{Fault, Reason},
     },
     resolve::{
-        AnyObject, Graph, Id, Key, Object, Plan, Resolver, Settings, Spec,
+        AnyObject, Id, Key, Plan, Resolver, Settings, Spec,
         governance::{Finding, Rule},
         watch::check_watch,
     },
@@ -21,22 +21,35 @@ use crate::{
 const COMPARISONS: usize = 100_000;
 
 pub fn check(bundle: &Bundle, settings: &Settings) -> Vec<Diagnostic> {
-    let mut checker =
-        Checker { bundle, settings, graph: Graph::default(), comparisons: COMPARISONS, found: Vec::new() };
+    let (plans, written) = (workload::plan_all(&bundle.catalog, settings), written(bundle, settings));
+    let mut checker = Checker { bundle, settings, written, comparisons: COMPARISONS, found: Vec::new() };
     for manifest in bundle.manifests.values() {
-        match bundle.catalog.any(&manifest.id).filter(|_| manifest.is_valid) {
-            Some(AnyObject::Store(_)) => checker.store(manifest),
-            Some(AnyObject::DataSet(dataset)) => dataset.spec.iter().for_each(|spec| checker.dataset(manifest, spec)),
-            Some(AnyObject::DataSetGroup(group)) => group.spec.iter().for_each(|spec| checker.group(manifest, spec)),
-            Some(AnyObject::Transform(transform)) => checker.transform(manifest, transform),
-            Some(AnyObject::Connector(_)) | None => {}
+        let Some(object) = bundle.catalog.any(&manifest.id).filter(|_| manifest.is_valid) else { continue };
+        checker.found.extend(no_effect::of_object(manifest, object));
+        match object {
+            AnyObject::Store(_) => checker.store(manifest),
+            AnyObject::DataSet(dataset) => dataset.spec.iter().for_each(|spec| checker.dataset(manifest, spec)),
+            AnyObject::DataSetGroup(group) => group.spec.iter().for_each(|spec| checker.group(manifest, spec)),
+            AnyObject::Transform(transform) => match &plans[&manifest.id.key] {
+                Ok(plan) => checker.planned(manifest, plan),
+                Err(fault) => transform.spec.iter().for_each(|spec| checker.unplanned(manifest, spec, fault.clone())),
+            },
+            AnyObject::Connector(_) => {}
         }
     }
-    let transforms = bundle.catalog.all::<TransformSpec>().map(|(key, _)| key.clone());
-    for (key, fault) in checker.graph.cycles(transforms) {
-        checker.fault(&bundle.manifests[&Id::new(Kind::Transform, &key)], "spec.trigger", fault, "");
-    }
     checker.found
+}
+
+/// The outputs of every Transform, whether or not the rest of it resolves.
+fn written(bundle: &Bundle, settings: &Settings) -> BTreeSet<Key> {
+    let mut written = BTreeSet::new();
+    for (key, transform) in bundle.catalog.all::<TransformSpec>() {
+        let resolver = Resolver::new(&bundle.catalog, settings);
+        let outputs = transform.spec.iter().flat_map(|spec| &spec.outputs);
+        let found = outputs.flat_map(|output| resolver.select(key, "output", output, |_| false).unwrap_or_default());
+        written.extend(found.map(|(dataset, _)| Key::clone(&dataset)));
+    }
+    written
 }
 
 /// Each of two runs that overlap takes the other's rows for stale.
@@ -54,34 +67,10 @@ fn overlap(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
         .then(|| manifest.report(Severity::Strict, "spec.concurrencyPolicy", message.into()))
 }
 
-fn unused_cursor(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
-    let input = plan.routed_inputs().find(|input| input.spec.cursor.is_some() && !plan.keeps_cursors())?;
-    let message =
-        format!("input {:?} has a cursor, and is read whole each time; set incremental: true", input.key.name);
-    Some(manifest.report(Severity::Warning, "spec.cloudquery", message))
-}
-
-/// Only a sync passes rows through the runner.
-fn without_effect(bundle: &Bundle, plan: &Plan) -> Vec<Diagnostic> {
-    let outputs = plan.outputs.iter().filter(|_| plan.spec.runtime != Runtime::Cloudquery);
-    let found = outputs.filter_map(|output| {
-        let enforces = output.spec.retention.as_ref().is_some_and(|retention| retention.enforce);
-        let (field, what) = match output.spec.all_checks().next() {
-            Some((_, Some(_))) => ("spec.schema", "checks are"),
-            Some(_) => ("spec.checks", "checks are"),
-            None => enforces.then_some(("spec.retention.enforce", "retention is"))?,
-        };
-        let message =
-            format!("{what} applied only by a sync, and not to what the Transform {:?} writes", plan.key.name);
-        Some(bundle.manifests.get(&Id::new(Kind::DataSet, &output.key))?.report(Severity::Warning, field, message))
-    });
-    found.collect()
-}
-
 struct Checker<'a> {
     bundle: &'a Bundle,
     settings: &'a Settings,
-    graph: Graph,
+    written: BTreeSet<Key>,
     comparisons: usize,
     found: Vec<Diagnostic>,
 }
@@ -152,21 +141,18 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn transform(&mut self, manifest: &Manifest, transform: &'a Object<TransformSpec>) {
-        let (key, Ok(spec)) = (&manifest.id.key, &transform.spec) else { return };
-        let fault = match self.resolver().plan(key, transform) {
-            Ok(plan) => {
-                self.graph.set(key, Some(plan.wiring()));
-                self.found.extend(plan.findings.iter().filter_map(|finding| governance(self.bundle, key, finding)));
-                self.found.extend(overlap(manifest, &plan));
-                self.found.extend(without_effect(self.bundle, &plan));
-                self.found.extend(unused_cursor(manifest, &plan));
-                self.found.extend(settings::of_sync(self.bundle, &plan));
-                let Err(fault) = workload::check_size(&plan) else { return };
-                fault
-            }
-            Err(fault) => fault,
-        };
+    fn planned(&mut self, manifest: &Manifest, plan: &Plan) {
+        self.found.extend(plan.findings.iter().filter_map(|finding| governance(self.bundle, &plan.key, finding)));
+        self.found.extend(overlap(manifest, plan));
+        self.found.extend(no_effect::of_plan(self.bundle, manifest, plan, &self.written));
+        self.found.extend(settings::of_sync(self.bundle, plan));
+    }
+
+    fn unplanned(&mut self, manifest: &Manifest, spec: &TransformSpec, fault: Fault) {
+        if fault.reason == Reason::Cycle {
+            return self.fault(manifest, "spec.trigger", fault, "");
+        }
+        let key = &manifest.id.key;
         // A plan stops at its first fault, so each reference is tried by itself.
         let (mut place, mut all_found, mut has_cells) = ("spec".to_string(), true, false);
         for (side, references) in [("input", &spec.inputs), ("output", &spec.outputs)] {

@@ -8,10 +8,10 @@ use datakit_connector::text::Decimal;
 use serde_json::Value;
 
 use super::{
-    suggestion,
+    misplaced, suggestion,
     yaml::{Content, Node},
 };
-use crate::api::{JsonMap, limits::brief_list, validate::Problem};
+use crate::api::{JsonMap, Kind, limits::brief_list, validate::Problem};
 
 /// What `kubectl get -o yaml` adds.
 const SERVER_METADATA: [&str; 8] = [
@@ -25,13 +25,13 @@ const SERVER_METADATA: [&str; 8] = [
     "selfLink",
 ];
 
-pub fn conform(node: &Node, schema: &Value) -> (Value, Vec<Problem>) {
-    let mut reader = Reader::default();
+pub fn conform(kind: Kind, node: &Node, schema: &Value) -> (Value, Vec<Problem>) {
+    let mut reader = Reader { kind, path: String::new(), problems: Vec::new() };
     (reader.value(node, schema), reader.problems)
 }
 
-#[derive(Default)]
 struct Reader {
+    kind: Kind,
     path: String,
     problems: Vec<Problem>,
 }
@@ -108,7 +108,8 @@ impl Reader {
                 }
                 (None, None) if self.passes_over(key) => continue,
                 (None, None) => {
-                    let message = unknown(key, known.into_iter().flat_map(JsonMap::keys).map(String::as_str));
+                    let known = known.into_iter().flat_map(JsonMap::keys).map(String::as_str);
+                    let message = misplaced::unknown(self.kind, &self.path, key, known);
                     self.within(format_args!(".{key}"), |it| it.report(message));
                     continue;
                 }
@@ -135,13 +136,6 @@ impl Reader {
 
 fn strings(list: &Value) -> impl Iterator<Item = &str> {
     list.as_array().into_iter().flatten().filter_map(Value::as_str)
-}
-
-fn unknown<'a>(key: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
-    match suggestion(key, known.clone()) {
-        hint if hint.is_empty() => format!("unknown field; those here are {}", brief_list(known)),
-        hint => format!("unknown field{hint}"),
-    }
 }
 
 /// As kubectl reads one: a file mode like `0440` is octal.

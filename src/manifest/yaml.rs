@@ -20,7 +20,9 @@ const MAX_SCALAR: usize = 2 << 20;
 /// Both count from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
+    /// From 1.
     pub line: u32,
+    /// From 1.
     pub column: u32,
 }
 
@@ -30,36 +32,47 @@ impl From<&Marker> for Position {
     }
 }
 
+/// One value of a document, and its place.
 #[derive(Clone, Debug)]
 pub struct Node {
     /// For the value of a field, where its key is.
     pub at: Position,
+    /// The value.
     pub content: Content,
 }
 
+/// What a node holds.
 #[derive(Clone, Debug)]
 pub enum Content {
+    /// Nothing.
     Null,
     /// Unquoted, and so perhaps a number or a boolean.
     Plain(CompactString),
+    /// Text, whatever it looks like.
     Quoted(CompactString),
+    /// A sequence.
     List(Arc<[Node]>),
+    /// A mapping, in the order of the file.
     Map(Arc<[(CompactString, Node)]>),
 }
 
 impl Node {
+    /// A scalar's text.
     pub fn text(&self) -> Option<&str> {
         if let Content::Plain(text) | Content::Quoted(text) = &self.content { Some(text) } else { None }
     }
 
+    /// A list's items, or none.
     pub fn items(&self) -> &[Node] {
         if let Content::List(items) = &self.content { items } else { &[] }
     }
 
+    /// A mapping's keys and values, or none.
     pub fn fields(&self) -> &[(CompactString, Node)] {
         if let Content::Map(fields) = &self.content { fields } else { &[] }
     }
 
+    /// The value of one key.
     pub fn get(&self, key: &str) -> Option<&Node> {
         self.fields().iter().find(|(name, _)| name == key).map(|(_, value)| value)
     }
@@ -115,9 +128,12 @@ fn number(text: &str) -> Option<Value> {
     (!number.is_f64() || text.contains(['.', 'e', 'E'])).then(|| number.into())
 }
 
+/// Why a file is not YAML.
 #[derive(Debug)]
 pub struct SyntaxError {
+    /// Where.
     pub at: Position,
+    /// What is wrong.
     pub message: String,
 }
 

@@ -20,18 +20,22 @@ impl IndexKey {
         IndexKey(hasher.finish())
     }
 
+    /// One object, by its name.
     pub fn object(kind: Kind, key: &Key) -> IndexKey {
         IndexKey::of((kind.name(), key))
     }
 
+    /// The Connectors of this provider.
     pub fn provider(provider: &str) -> IndexKey {
         IndexKey::of(("provider", provider))
     }
 
+    /// The DataSets that have this label.
     pub fn label(namespace: &str, key: &str, value: &str) -> IndexKey {
         IndexKey::of(("label", namespace, key, value))
     }
 
+    /// The DataSets that were pulled from this OCI reference.
     pub fn source(namespace: &str, reference: &str) -> IndexKey {
         IndexKey::of(("source", namespace, reference))
     }
@@ -108,6 +112,7 @@ impl IndexKey {
     }
 }
 
+/// Objects by their ids, and by their index keys.
 #[derive(Default)]
 pub struct Catalog {
     objects: BTreeMap<Id, AnyObject>,
@@ -124,6 +129,7 @@ impl Catalog {
         replaced
     }
 
+    /// Gives the object, if it was there.
     pub fn remove(&mut self, id: &Id) -> Option<AnyObject> {
         let object = self.objects.remove(id)?;
         for index_key in IndexKey::announced_by(&id.key, &object) {
@@ -132,6 +138,7 @@ impl Catalog {
         Some(object)
     }
 
+    /// Takes a status that the API server has accepted as `resource_version`.
     pub fn set_status(&mut self, id: &Id, status: AnyStatus, resource_version: u64) {
         if let Some(mut object) = self.remove(id) {
             object.set_status(status, resource_version);
@@ -139,10 +146,12 @@ impl Catalog {
         }
     }
 
+    /// An object of any kind.
     pub fn any(&self, id: &Id) -> Option<&AnyObject> {
         self.objects.get(id)
     }
 
+    /// An object of the kind that has this spec.
     pub fn get<S: Spec>(&self, key: &Key) -> Option<&Object<S>> {
         S::downcast(self.objects.get(&Id::new(S::KIND, key))?)
     }
@@ -152,12 +161,13 @@ impl Catalog {
         self.objects.iter()
     }
 
+    /// All of that kind, by namespace and name.
     pub fn all<S: Spec>(&self) -> impl Iterator<Item = (&Key, &Object<S>)> {
         let from = self.objects.range(Id::new(S::KIND, &Key::default())..);
         from.map_while(|(id, object)| Some((&id.key, S::downcast(object)?)))
     }
 
-    /// The objects announced under `topic`, in the order of their names.
+    /// The objects that the index has under this key, in the order of their names.
     pub fn find<S: Spec>(&self, index_key: IndexKey) -> impl Iterator<Item = (&Key, &Object<S>)> + use<'_, S> {
         let entries = self.index.range((index_key, Key::default())..).take_while(move |(found, _)| *found == index_key);
         entries.filter_map(|(_, key)| Some((key, self.get(key)?)))

@@ -4,6 +4,7 @@ pub use super::finding::{Finding, Rule};
 use super::{DataUse, Key, Plan, Resolver};
 use crate::api::{Classification, DataSetSpec};
 
+/// The first ten, as the message of a condition.
 pub fn summary(findings: &[Finding]) -> String {
     let line = |finding: &Finding| {
         let code = if finding.rule == Rule::PiiUnclassified { " (E025)" } else { "" };
@@ -13,6 +14,7 @@ pub fn summary(findings: &[Finding]) -> String {
 }
 
 impl Resolver<'_> {
+    /// Those that a DataSet has whoever writes it.
     pub fn dataset_findings(&self, key: &Key, spec: &DataSetSpec) -> Vec<Finding> {
         let mut findings = Vec::from_iter(unclassified_pii(key, spec));
         for (index, column) in spec.schema.iter().enumerate() {

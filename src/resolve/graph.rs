@@ -10,11 +10,15 @@ use crate::api::status::{Fault, Reason};
 /// The DataSets, all in its own namespace, that a Transform reads and writes.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Wiring {
+    /// What it reads.
     pub inputs: Box<[Name]>,
+    /// What it writes.
     pub outputs: Box<[Name]>,
+    /// A change of an input starts it.
     pub on_change: bool,
 }
 
+/// What each Transform reads and writes.
 #[derive(Default)]
 pub struct Graph {
     transforms: BTreeMap<Key, Wiring>,
@@ -38,10 +42,12 @@ impl Graph {
         true
     }
 
+    /// None for a Transform that does not resolve.
     pub fn wiring(&self, key: &Key) -> Option<&Wiring> {
         self.transforms.get(key)
     }
 
+    /// The Transforms that write this DataSet.
     pub fn writers(&self, dataset: Key) -> impl Iterator<Item = Key> + '_ {
         let from = self.writers.range((dataset.clone(), Name::default())..);
         from.take_while(move |(written, _)| *written == dataset).map(|(written, writer)| written.sibling(writer))

@@ -91,18 +91,29 @@ pub struct Restored {
     pub data_version: bool,
 }
 
+/// The part of an object's metadata that is read.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct RawMeta {
+    /// The object's name.
     pub name: String,
+    /// Empty for a Connector, and in a file that names none.
     pub namespace: String,
+    /// Empty in a file.
     pub uid: String,
+    /// Empty in a file.
     pub resource_version: String,
+    /// Counts the changes of the spec.
     pub generation: i64,
+    /// When it was made.
     pub creation_timestamp: Option<Timestamp>,
+    /// Set once it is being deleted.
     pub deletion_timestamp: Option<Timestamp>,
+    /// All of its labels.
     pub labels: Labels,
+    /// All of its annotations.
     pub annotations: Labels,
+    /// Who has set which fields.
     pub managed_fields: Vec<Manager>,
 }
 

@@ -29,10 +29,13 @@ use crate::api::WorkloadDefaults;
 /// The operator's settings that shape a plan or a pod.
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// `cell: x` is the namespace of this prefix and `x`.
     pub cell_prefix: String,
     /// The value of `${REGISTRY}` in an image.
     pub registry: Option<String>,
+    /// A Transform that has a governance finding is not Ready.
     pub enforce_governance: bool,
+    /// The image that holds the runner.
     pub runner_image: String,
     /// Whether the cluster has `env[].valueFrom.fileKeyRef`.
     pub file_key_ref: bool,
@@ -64,10 +67,12 @@ pub struct Resolver<'a> {
 }
 
 impl<'a> Resolver<'a> {
+    /// One that has looked for nothing yet.
     pub fn new(catalog: &'a Catalog, settings: &'a Settings) -> Resolver<'a> {
         Resolver { catalog, settings, reads: RefCell::default() }
     }
 
+    /// All that it looked for, each once.
     pub fn into_reads(self) -> Vec<IndexKey> {
         let mut reads = self.reads.into_inner();
         reads.sort_unstable();

@@ -14,16 +14,20 @@ use crate::api::{
     version::{self, Version},
 };
 
+/// A name, which needs no allocation while it is short.
 pub type Name = CompactString;
 
+/// Which object of a kind.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
     /// Empty for a Connector.
     pub namespace: Name,
+    /// The object's name.
     pub name: Name,
 }
 
 impl Key {
+    /// The namespace is empty for a Connector.
     pub fn new(namespace: &str, name: &str) -> Key {
         Key { namespace: namespace.into(), name: name.into() }
     }
@@ -40,13 +44,17 @@ impl std::fmt::Display for Key {
     }
 }
 
+/// Which object.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Id {
+    /// Its kind.
     pub kind: Kind,
+    /// Its namespace and name.
     pub key: Key,
 }
 
 impl Id {
+    /// The object of this kind that has this key.
     pub fn new(kind: Kind, key: &Key) -> Id {
         Id { kind, key: key.clone() }
     }
@@ -58,15 +66,22 @@ impl std::fmt::Display for Id {
     }
 }
 
+/// What is kept of an object's metadata.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Meta {
+    /// Tells it from an earlier object of the same name.
     pub uid: String,
+    /// The API server's version of it, as a number.
     pub resource_version: u64,
+    /// Counts the changes of the spec.
     pub generation: i64,
+    /// When it was made.
     pub created: Timestamp,
     /// When anything but the status was last written, if the API server says.
     pub edited: Option<Timestamp>,
+    /// It is being deleted.
     pub deleting: bool,
+    /// All of its labels.
     pub labels: Box<[(Name, Name)]>,
     /// Ours only.
     pub annotations: Box<[(Name, Name)]>,
@@ -79,6 +94,7 @@ pub struct Meta {
 }
 
 impl Meta {
+    /// The value of one label.
     pub fn label(&self, key: &str) -> Option<&str> {
         lookup(&self.labels, key)
     }
@@ -88,6 +104,7 @@ impl Meta {
         lookup(&self.annotations, key).filter(|value| !value.is_empty())
     }
 
+    /// Its `metadata.version`, from the annotation, if that is valid.
     pub fn version(&self) -> Option<Version> {
         version::parse(self.annotation(annotation::VERSION)?).ok()
     }
@@ -104,6 +121,7 @@ impl Meta {
         format!("{}-{}", name.trim_end_matches(['-', '.']), self.short_uid())
     }
 
+    /// A counter of this object, at `count`.
     pub fn mark(&self, count: i64) -> ObjectCounter {
         ObjectCounter { uid: self.short_uid(), count }
     }
@@ -113,15 +131,19 @@ fn lookup<'a>(pairs: &'a [(Name, Name)], key: &str) -> Option<&'a str> {
     pairs.iter().find(|(name, _)| name == key).map(|(_, value)| value.as_str())
 }
 
+/// An object of one kind.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Object<S: Spec> {
+    /// Its metadata.
     pub meta: Meta,
     /// A spec that does not decode or validate is a fault of this object alone.
     pub spec: Result<S, Fault>,
+    /// Its status, which is empty until the operator has seen it.
     pub status: S::Status,
 }
 
 impl<S: Spec> Object<S> {
+    /// The spec, with an error that can be passed on.
     pub fn spec(&self) -> Result<&S, Fault> {
         self.spec.as_ref().map_err(Fault::clone)
     }
@@ -152,35 +174,45 @@ fn decode_field<T: DeserializeOwned>(field: &str, value: &Value) -> Result<T, St
     })
 }
 
+/// The spec of one of the five kinds.
 pub trait Spec: Validate + DeserializeOwned + 'static {
+    /// That kind.
     const KIND: Kind;
+    /// Its status.
     type Status: Clone + std::fmt::Debug + Default + PartialEq + DeserializeOwned;
 
+    /// The object, if it is of that kind.
     fn downcast(object: &AnyObject) -> Option<&Object<Self>>;
 }
 
 macro_rules! kinds {
     ($($kind:ident: $spec:ty, $status:ty;)*) => {
+        /// An object of any of the five kinds.
         #[derive(Clone, Debug, PartialEq)]
-        pub enum AnyObject { $($kind(Box<Object<$spec>>)),* }
+        pub enum AnyObject { $(#[doc = concat!("A ", stringify!($kind), ".")] $kind(Box<Object<$spec>>)),* }
 
+        /// The status of any of the five kinds.
         #[derive(Clone, Debug, PartialEq, Serialize)]
         #[serde(untagged)]
-        pub enum AnyStatus { $($kind(Box<$status>)),* }
+        pub enum AnyStatus { $(#[doc = concat!("That of a ", stringify!($kind), ".")] $kind(Box<$status>)),* }
 
         impl AnyObject {
+            /// Its metadata.
             pub fn meta(&self) -> &Meta {
                 match self { $(AnyObject::$kind(object) => &object.meta),* }
             }
 
+            /// Why its spec is not valid, if it is not.
             pub fn fault(&self) -> Option<&Fault> {
                 match self { $(AnyObject::$kind(object) => object.spec.as_ref().err()),* }
             }
 
+            /// A copy of its status.
             pub fn status(&self) -> AnyStatus {
                 match self { $(AnyObject::$kind(object) => AnyStatus::$kind(Box::new(object.status.clone()))),* }
             }
 
+            /// The conditions in its status.
             pub fn conditions(&self) -> &Conditions {
                 match self { $(AnyObject::$kind(object) => &object.status.conditions),* }
             }
@@ -203,6 +235,7 @@ macro_rules! kinds {
         }
 
         impl AnyStatus {
+            /// Its conditions.
             pub fn conditions(&self) -> &Conditions {
                 match self { $(AnyStatus::$kind(status) => &status.conditions),* }
             }
@@ -231,12 +264,16 @@ kinds! {
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct RawObject {
+    /// What is read of its metadata.
     pub metadata: RawMeta,
+    /// Its spec, not yet checked.
     pub spec: Value,
+    /// Its status, or null.
     pub status: Value,
 }
 
 impl RawObject {
+    /// Never fails: what is wrong becomes the object's fault.
     pub fn decode(&self, kind: Kind) -> (Id, AnyObject) {
         let raw = &self.metadata;
         let pair = |(key, value): (&String, &String)| (Name::from(key), Name::from(value));

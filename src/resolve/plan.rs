@@ -5,24 +5,35 @@ use datakit_connector_objects::Format;
 use super::{Key, Meta, Object, ResolvedStore, Wiring, finding::Finding};
 use crate::api::{DataSetSpec, Policy, Role, Runtime, TransformSpec, built_in::BuiltIn, limits};
 
+/// A Transform, with the DataSets, Stores and Connectors that it resolves to.
 #[derive(Clone, Debug)]
 pub struct Plan<'a> {
+    /// The Transform's namespace and name.
     pub key: Key,
+    /// Its metadata.
     pub meta: &'a Meta,
+    /// Its spec.
     pub spec: &'a TransformSpec,
     /// With `${VERSION}` and `${REGISTRY}` filled in. The cloudquery runtime has none.
     pub image: Option<String>,
+    /// Each Store that it uses, once.
     pub stores: Vec<StoreUse<'a>>,
+    /// What it reads, with tags and groups expanded.
     pub inputs: Vec<DataUse<'a>>,
+    /// What it writes, likewise.
     pub outputs: Vec<DataUse<'a>>,
     /// The sidecars of the cloudquery runtime. A built-in connector has none.
     pub plugins: Vec<Plugin<'a>>,
+    /// The governance rules that it breaks.
     pub findings: Vec<Finding>,
 }
 
+/// One Store of a plan.
 #[derive(Clone, Debug)]
 pub struct StoreUse<'a> {
+    /// The Store, and its Connector.
     pub store: ResolvedStore<'a>,
+    /// The cell that it was taken from.
     pub cell: Option<&'a str>,
     /// What the pod calls it: the Store's name, or `<cell>-<store>` if two Stores in use share that.
     pub alias: String,
@@ -39,10 +50,14 @@ impl StoreUse<'_> {
     }
 }
 
+/// One input or output of a plan.
 #[derive(Clone, Debug)]
 pub struct DataUse<'a> {
+    /// The DataSet's namespace and name.
     pub key: Key,
+    /// The DataSet.
     pub object: &'a Object<DataSetSpec>,
+    /// Its spec, which is valid.
     pub spec: &'a DataSetSpec,
     /// An index into [`Plan::stores`].
     pub store: usize,
@@ -54,19 +69,23 @@ pub struct DataUse<'a> {
     pub share: Share,
 }
 
+/// One plugin container of a plan.
 #[derive(Clone, Debug)]
 pub struct Plugin<'a> {
     /// An index into [`Plan::stores`].
     pub store: usize,
+    /// Whether it reads or writes.
     pub role: Role,
     /// It keeps cursors, not rows.
     pub holds_state: bool,
+    /// With `${REGISTRY}` filled in.
     pub image: String,
     /// The Connector's own arguments.
     pub args: Option<&'a [String]>,
 }
 
 impl Plan<'_> {
+    /// Its edges in the graph of Transforms.
     pub fn wiring(&self) -> Wiring {
         let names = |side: &[DataUse]| side.iter().map(|data| data.key.name.clone()).collect();
         Wiring {
@@ -124,8 +143,10 @@ impl Plan<'_> {
     }
 }
 
+/// How much of its prefix a DataSet is.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Share {
+    /// All that is under it.
     All,
     /// Names or globs.
     Folders(Vec<String>),

@@ -9,12 +9,18 @@ use crate::api::{
     version::{self, Range, Version},
 };
 
+/// A Store, and the Connector that was chosen for it.
 #[derive(Clone, Debug)]
 pub struct ResolvedStore<'a> {
+    /// The Store's namespace and name.
     pub key: Key,
+    /// Its spec.
     pub spec: &'a StoreSpec,
+    /// The name of the Connector.
     pub connector_name: &'a str,
+    /// The Connector's spec.
     pub connector: &'a ConnectorSpec,
+    /// The Connector's status.
     pub connector_status: &'a ConnectorStatus,
     /// Other Connectors of the same version, which came later or lost by name.
     pub tied_with: Vec<&'a str>,
@@ -32,6 +38,7 @@ impl ResolvedStore<'_> {
         connection
     }
 
+    /// The message of a true Ready condition.
     pub fn remark(&self) -> String {
         let uses = format!("uses connector {:?}", self.connector_name);
         match self.tied_with.as_slice() {

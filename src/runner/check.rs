@@ -11,11 +11,14 @@ use super::{
 };
 use crate::api::{Role, run_spec::DataSetBinding};
 
+/// Whether a Store may be used in one role.
 #[derive(Serialize, Deserialize)]
 pub struct Permission {
+    /// That role.
     pub role: Role,
     /// None if it cannot be tried.
     pub allowed: Option<bool>,
+    /// What was found, or what to change.
     pub message: String,
 }
 

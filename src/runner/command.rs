@@ -123,6 +123,7 @@ enum Command {
 }
 
 impl Arguments {
+    /// Does what the command line says.
     pub fn run(self) -> ExitCode {
         match &self.command {
             Command::Launch { shared, command } => return launch::run(shared, command),

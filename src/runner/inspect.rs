@@ -20,13 +20,18 @@ const LONGEST_CELL: usize = 4096;
 /// A table, in the terms of a DataSet.
 #[derive(Serialize, Deserialize)]
 pub struct DiscoveredTable {
+    /// Its name, as a DataSet would give it.
     pub table: String,
+    /// As a DataSet would declare them.
     pub columns: Vec<Column>,
 }
 
+/// The first rows of a table.
 #[derive(Serialize, Deserialize)]
 pub struct TablePreview {
+    /// Its name.
     pub table: String,
+    /// The names of its columns.
     pub columns: Vec<String>,
     /// Each value as its canonical text.
     pub rows: Vec<Vec<Option<String>>>,

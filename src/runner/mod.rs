@@ -41,21 +41,29 @@ use crate::api::{
     run_spec::{RunSpec, StoreAccess},
 };
 
+/// The start of a command that errors point to.
+pub(crate) const RESET: &str = "kubectl dk reset";
+
 /// Runs a [`RunSpec`]. It needs a Tokio runtime, with several threads if built-in connectors are to use several cores.
 ///
 /// No error, note or event that comes out of it has a credential in it.
 pub struct Engine<'a> {
+    /// What to do.
     pub spec: &'a RunSpec,
     /// In the place of the process's variables.
     pub environment: Environment,
+    /// Gets each event.
     pub log: Log<'a>,
+    /// Asks it to end early.
     pub stop: &'a Stop,
     /// How long a plugin may take to accept a connection.
     pub connect_timeout: Duration,
 }
 
+/// Where an engine's events go.
 pub type Log<'a> = &'a dyn Fn(Event);
 
+/// Something that an engine tells as it works.
 pub enum Event<'a> {
     /// What the run is doing.
     Step(&'a str),
@@ -68,8 +76,11 @@ pub enum Event<'a> {
 /// What a round has written so far.
 #[derive(Clone, Copy)]
 pub struct Progress {
+    /// Over all outputs.
     pub rows: u64,
+    /// Their size in memory.
     pub bytes: u64,
+    /// Since the round began.
     pub elapsed: Duration,
 }
 
@@ -167,7 +178,9 @@ impl Engine<'_> {
         };
         let engine = Engine { log: &log, environment: self.environment.clone(), ..*self };
         work(&engine).await.map_err(|error| {
-            let message = clean(&format!("{error:#}"));
+            // A connector does not know which Transform it works for.
+            let (namespace, name) = self.spec.transform.split_once('/').unwrap_or_default();
+            let message = clean(&format!("{error:#}")).replace(RESET, &format!("{RESET} {name} -n {namespace}"));
             let Ok(ChecksFailed { mut report, .. }) = error.downcast() else { return anyhow!(message) };
             scrub_keys(&mut report, &scrubber);
             ChecksFailed { report, message }.into()

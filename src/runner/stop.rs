@@ -11,8 +11,10 @@ use tokio::{
 pub struct Stop(watch::Receiver<bool>);
 
 impl Stop {
+    /// The error of work that a stop cut short.
     pub const TOO_EARLY: &str = "stopped by a signal before the work was done";
 
+    /// One that SIGTERM or SIGINT requests.
     pub fn on_signal() -> Result<Stop> {
         let listen = |kind| signal(kind).context("cannot listen for signals");
         let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
@@ -33,6 +35,7 @@ impl Stop {
         Stop(watch::channel(false).1)
     }
 
+    /// Whether it has been.
     pub fn is_requested(&self) -> bool {
         *self.0.borrow()
     }

@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::Facts;
 use crate::api::{
-    TransformSpec, limits,
+    Runtime, TransformSpec, limits,
     names::annotation,
     schedule::Schedule,
     status::{BackfillPhase, BackfillStatus, JobRecord, Phase, Run, TransformStatus},
@@ -14,11 +14,14 @@ const FAILED_SLOTS_KEPT: usize = 20;
 
 /// The value of the annotation: `FROM/TO`, both included, and optionally `/TOKEN` to ask for the same range again.
 pub struct Request {
+    /// The start of the range.
     pub from: Timestamp,
+    /// Its end.
     pub to: Timestamp,
 }
 
 impl Request {
+    /// The error says what to write.
     pub fn parse(text: &str) -> Result<Request, String> {
         let mut times = text.splitn(3, '/').map(|part| part.trim().parse().ok());
         match (times.next().flatten(), times.next().flatten()) {
@@ -30,20 +33,32 @@ impl Request {
 
     /// How many slots the Transform's schedule has in the range, up to `now`.
     pub fn count(&self, spec: &TransformSpec, now: Timestamp) -> Result<usize, String> {
+        self.slots(spec, now).map(|slots| slots.len())
+    }
+
+    /// Those slots, in order.
+    pub fn slots(&self, spec: &TransformSpec, now: Timestamp) -> Result<Vec<Timestamp>, String> {
         let schedule = schedule(spec).ok_or("a backfill needs a batch Transform with spec.trigger.schedule")?;
         let slots = schedule.slots_after(self.just_before()).take_while(|slot| *slot <= self.to.min(now));
-        match slots.take(limits::BACKFILL_SLOTS + 1).count() {
+        let slots = Vec::from_iter(slots.take(limits::BACKFILL_SLOTS + 1));
+        match slots.len() {
             0 => Err("the schedule has no past slot in this range".into()),
             count if count > limits::BACKFILL_SLOTS => {
                 Err(format!("the range has over {} slots; split it", limits::BACKFILL_SLOTS))
             }
-            count => Ok(count),
+            _ => Ok(slots),
         }
     }
 
     fn just_before(&self) -> Timestamp {
         self.from.saturating_sub(SignedDuration::from_nanos(1)).unwrap_or(self.from)
     }
+}
+
+/// Why a backfill of this Transform may not do what was meant.
+pub fn warning(spec: &TransformSpec) -> Option<&'static str> {
+    (spec.runtime == Runtime::Cloudquery)
+        .then_some("a sync does not read the slot, so each run copies the data as it is now")
 }
 
 fn schedule(spec: &TransformSpec) -> Option<Schedule> {
@@ -76,7 +91,12 @@ pub(super) fn track(facts: &Facts, spec: &TransformSpec, status: &mut TransformS
 fn begin(text: &str, spec: &TransformSpec, now: Timestamp) -> BackfillStatus {
     let status = BackfillStatus { request: text.into(), ..BackfillStatus::default() };
     match Request::parse(text).and_then(|request| Ok((request.count(spec, now)?, request.to.min(now)))) {
-        Ok((total, until)) => BackfillStatus { total: total as u32, until: Some(until), ..status },
+        Ok((total, until)) => BackfillStatus {
+            total: total as u32,
+            until: Some(until),
+            message: warning(spec).map(String::from),
+            ..status
+        },
         Err(why) => BackfillStatus {
             phase: BackfillPhase::Refused,
             message: Some(format!("{}: {why}", annotation::BACKFILL_REQUESTED)),

@@ -15,10 +15,14 @@ use crate::{
     resolve::Meta,
 };
 
+/// What a Transform owns in the cluster.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Children {
+    /// With those of any earlier Transform of its name.
     pub jobs: Vec<JobFacts>,
+    /// The pods of its Jobs and Deployments.
     pub pods: Vec<PodFacts>,
+    /// Those of a stream.
     pub deployments: Vec<DeploymentFacts>,
     /// These were just read from the API server, so what is not here does not exist.
     pub fresh: bool,
@@ -30,6 +34,7 @@ impl Children {
         self.jobs.iter().filter(|job| job.owner == owner.uid)
     }
 
+    /// The pods of one Job or Deployment.
     pub fn pods_of<'a>(&'a self, workload: &'a str) -> impl Iterator<Item = &'a PodFacts> {
         self.pods.iter().filter(move |pod| pod.workload == workload)
     }
@@ -43,13 +48,18 @@ impl Children {
     }
 }
 
+/// What is read of a Job.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct JobFacts {
+    /// Its name.
     pub name: String,
     /// The uid of its Transform.
     pub owner: String,
+    /// The API server's version of it, as a number.
     pub resource_version: u64,
+    /// Why it was started. It is dropped once the status has the Job's end.
     pub stamp: Option<Box<JobRecord>>,
+    /// How it stands.
     pub state: JobState,
     /// A deleted Job stays here until its end is in the status.
     pub deleted: bool,
@@ -59,21 +69,28 @@ pub struct JobFacts {
     pub is_restored: bool,
 }
 
+/// What the Job controller says of a Job.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum JobState {
+    /// It has not ended.
     #[default]
     Active,
+    /// It succeeded, at this time.
     Complete(Option<Timestamp>),
+    /// It failed.
     Failed {
+        /// It ran out of `activeDeadlineSeconds`.
         timed_out: bool,
     },
 }
 
 impl JobFacts {
+    /// The number that its name ends with.
     pub fn number(&self) -> i64 {
         self.name.rsplit('-').next().and_then(|number| number.parse().ok()).unwrap_or(i64::MAX)
     }
 
+    /// Whether the status needs nothing more of it.
     pub fn is_recorded_as_ended(&self, status: &TransformStatus) -> bool {
         self.number() <= status.job_count
             && !status.active.iter().any(|run| run.job == self.name && run.phase != Phase::Retrying)
@@ -112,14 +129,20 @@ impl From<&Job> for JobFacts {
     }
 }
 
+/// What is read of a Deployment.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct DeploymentFacts {
+    /// Its name.
     pub name: String,
+    /// The uid of its Transform.
     pub owner: String,
+    /// The API server's version of it, as a number.
     pub resource_version: u64,
+    /// Counts the changes of its spec.
     pub generation: i64,
     /// `HASH/GENERATION` of the operator's last write.
     pub applied: Option<String>,
+    /// It is being deleted.
     pub deleting: bool,
     /// Pods of the present template that are ready.
     pub ready: i32,

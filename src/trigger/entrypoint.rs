@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use super::{PodFacts, PodState};
 use crate::{api::status::Entrypoint, resolve::Plan};
 
+/// Notes what the starting pods show of whether their plugin images take the argument `serve`.
 pub fn learn<'a>(known: &mut BTreeMap<String, Entrypoint>, plan: &Plan, pods: impl Iterator<Item = &'a PodFacts>) {
     let is_ours_to_find =
         |image: &String| plan.plugins.iter().any(|plugin| plugin.image == *image && plugin.args.is_none());

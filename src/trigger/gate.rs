@@ -10,7 +10,6 @@ use super::{
 use crate::{
     api::{
         ConcurrencyPolicy, Kind, Runtime, When, limits,
-        names::annotation,
         status::{Cause, JobRecord, Phase, Reason, Run, STAMP_FORMAT, TransformStatus},
     },
     resolve::{DataUse, Id, Plan},
@@ -293,7 +292,8 @@ impl Gate<'_, '_> {
             causes.push("a change to its spec".into());
         }
         if causes.is_empty() {
-            causes.push(format!("a request (kubectl dk run, or the annotation {})", annotation::RUN_REQUESTED));
+            let key = self.facts.key;
+            causes.push(format!("a request: kubectl dk run {} -n {}", key.name, key.namespace));
         }
         Some(format!("waiting for {}", causes.join(", or for ")))
     }

@@ -3,24 +3,19 @@
 use jiff::SignedDuration;
 
 use super::{
-    Decision, Exit, Facts, backfill, checks, entrypoint,
+    Decision, Exit, Facts, backfill, checks, entrypoint, history,
     outcome::{AttemptState, assess},
     revision,
 };
 use crate::api::{
-    Retry, RetryStrategy, TransformSpec, duration, limits,
+    Retry, RetryStrategy, duration, limits,
     names::annotation,
     status::{Phase, Reason, Run},
 };
 
-const DEFAULT_HISTORY: u32 = 5;
 const DEFAULT_START_TIMEOUT: SignedDuration = SignedDuration::from_mins(10);
 /// How soon to look again when the API server shows a pod that the cache does not have.
 const RECHECK: SignedDuration = SignedDuration::from_secs(5);
-
-pub fn history_limit(spec: &TransformSpec) -> usize {
-    spec.history_limit.unwrap_or(DEFAULT_HISTORY) as usize
-}
 
 /// Records Jobs that were made since the status was last written. Their stamps say what they consumed.
 pub fn adopt(facts: &Facts, decision: &mut Decision) {
@@ -79,9 +74,7 @@ pub fn follow(facts: &Facts, decision: &mut Decision) {
     for time in facts.children.pods.iter().filter(|pod| pod.is_live(facts.now)).filter_map(|pod| pod.given_up_at()) {
         decision.wake_by(time);
     }
-    if let Ok(spec) = &facts.transform.spec {
-        decision.status.history.truncate(history_limit(spec));
-    }
+    history::trim(facts, &mut decision.status);
 }
 
 /// Stops the runs that `which` picks. One that is between attempts just ends.
@@ -118,7 +111,12 @@ fn begin_stopping(run: &mut Run, reason: Reason, message: String) {
 fn watch_start(facts: &Facts, decision: &mut Decision, run: &mut Run, is_outdated: bool) {
     let wanted = facts.transform.spec.as_ref().ok().and_then(|spec| duration::optional(spec.start_timeout.as_ref()));
     let timeout = wanted.unwrap_or(DEFAULT_START_TIMEOUT);
-    let problem = || run.message.clone().unwrap_or_else(|| format!("see kubectl describe pod -l job-name={}", run.job));
+    // Events outlast the pod, which is about to be deleted.
+    let problem = || {
+        let name = facts.children.pods_of(&run.job).next().map_or(&run.job, |pod| &pod.name);
+        let events = format!("kubectl get events --field-selector involvedObject.name={name}");
+        run.message.clone().unwrap_or_else(|| format!("see {events} -n {}", facts.key.namespace))
+    };
     let is_late = facts.now >= run.started_at + timeout;
     let is_held_by_us = || {
         let mut pods = facts.children.pods_of(&run.job).peekable();
@@ -161,6 +159,8 @@ fn end(facts: &Facts, decision: &mut Decision, mut run: Run, exit: Exit) {
         .filter(|_| succeeded)
         .map(|report| (as_stored(report.rows), as_stored(report.bytes)))
         .unzip();
+    let outputs = exit.report.as_ref().filter(|_| succeeded).map(|report| history::output_rows(facts, &run, report));
+    run.outputs = outputs.unwrap_or_default();
 
     let policy = facts.transform.spec.as_ref().ok().and_then(|spec| spec.retry.as_deref());
     let failed_a_check = exit.reason == Reason::CheckFailed;
@@ -191,7 +191,6 @@ fn end(facts: &Facts, decision: &mut Decision, mut run: Run, exit: Exit) {
         None => backfill::note_end(status, &run),
     }
     status.history.insert(0, run.clone());
-    status.history.truncate(limits::HISTORY as usize);
     status.last_run = Some(Box::new(run.clone()));
     decision.ended.push(run);
 }

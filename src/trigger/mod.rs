@@ -9,6 +9,7 @@ mod children;
 mod due;
 pub mod entrypoint;
 mod gate;
+mod history;
 mod ledger;
 mod metadata;
 pub mod notice;
@@ -42,18 +43,27 @@ use crate::{
 /// The other objects that a Transform's runs depend on.
 #[derive(Clone, Copy)]
 pub struct World<'a> {
+    /// Every object.
     pub catalog: &'a Catalog,
+    /// Which Transforms feed which.
     pub graph: &'a Graph,
+    /// The runs that use, or wait for, each Store.
     pub queue: &'a StoreQueue,
     /// Whether a Transform is Ready and the API server takes its Jobs.
     pub can_run: &'a dyn Fn(&Key) -> bool,
 }
 
+/// All that the decision for one Transform rests on.
 pub struct Facts<'a> {
+    /// Its namespace and name.
     pub key: &'a Key,
+    /// The Transform, with its stored status.
     pub transform: &'a Object<TransformSpec>,
+    /// What it resolves to, or why it is not Ready.
     pub plan: Result<&'a Plan<'a>, &'a Fault>,
+    /// Its Jobs, pods and Deployments.
     pub children: &'a Children,
+    /// The other objects.
     pub world: World<'a>,
     /// A hash of the pod that a run would get now.
     pub pod_digest: &'a dyn Fn(&BTreeMap<String, Entrypoint>) -> String,
@@ -63,8 +73,10 @@ pub struct Facts<'a> {
     pub now: Timestamp,
 }
 
+/// What a Transform is to do next.
 #[derive(Debug, Default)]
 pub struct Decision {
+    /// Its status as it should be.
     pub status: TransformStatus,
     /// The Job to make.
     pub start: Option<JobRecord>,
@@ -81,6 +93,7 @@ pub struct Decision {
 }
 
 impl Decision {
+    /// Brings `wake_at` forward to `time`.
     pub fn wake_by(&mut self, time: Timestamp) {
         self.wake_at = Some(self.wake_at.map_or(time, |earlier| earlier.min(time)));
     }
@@ -92,6 +105,7 @@ impl Decision {
     }
 }
 
+/// Brings the record of runs up to date, and then starts a run or says why not.
 pub fn decide(facts: &Facts) -> Decision {
     let mut decision = Decision { status: facts.transform.status.clone(), ..Decision::default() };
     restore::consume_the_past(facts, &mut decision.status);
@@ -120,7 +134,7 @@ pub fn job_to_delete<'a>(facts: &Facts<'a>) -> Option<&'a JobFacts> {
         return Some(stopping);
     }
     let spec = facts.transform.spec.as_ref().ok()?;
-    let kept = if spec.is_streaming() && facts.plan.is_ok() { 0 } else { ledger::history_limit(spec) };
+    let kept = if spec.is_streaming() && facts.plan.is_ok() { 0 } else { history::limit(spec) };
     let finished: Vec<_> = jobs().filter(|job| job.is_recorded_as_ended(status)).collect();
     finished.iter().min_by_key(|job| job.number()).copied().filter(|_| finished.len() > kept)
 }

@@ -6,15 +6,22 @@ use crate::api::status::{
     BackfillPhase, BackfillStatus, Condition, Conditions, RECONCILING, Run, STALLED, TransformStatus, Truth,
 };
 
+/// Something that has just become true.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Notice {
     /// A condition turned False, gave another reason for it, or recovered.
     Condition(Condition),
+    /// An attempt has its Job.
     Started(Run),
+    /// Its pod cannot start.
     Stuck(Run),
+    /// It has ended.
     Ended(Run),
+    /// This slot missed its `startingDeadline`.
     SlotSkipped(Timestamp),
+    /// A backfill began, or changed its phase.
     Backfill(BackfillStatus),
+    /// A stream began at this time.
     StreamStarted(Timestamp),
     /// The stream that began at this time was suspended or removed.
     StreamStopped(Timestamp),
@@ -22,6 +29,7 @@ pub enum Notice {
     Unreadable(String),
 }
 
+/// Those that a change of conditions gives.
 pub fn of_conditions(before: &Conditions, after: &Conditions) -> Vec<Notice> {
     let is_news = |condition: &&Condition| {
         let earlier = before.get(&condition.type_).filter(|earlier| earlier.status == Truth::False);
@@ -34,6 +42,7 @@ pub fn of_conditions(before: &Conditions, after: &Conditions) -> Vec<Notice> {
     after.0.iter().filter(is_news).cloned().map(Notice::Condition).collect()
 }
 
+/// Those of a Transform's status, apart from its conditions and the starts and ends of runs.
 pub fn of_transform(before: &TransformStatus, after: &TransformStatus) -> Vec<Notice> {
     let mut notices = Vec::new();
     let is_stuck = |run: &&Run| run.phase == crate::api::status::Phase::Starting && run.message.is_some();

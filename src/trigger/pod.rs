@@ -8,7 +8,7 @@ use super::metadata::{annotated, is_restored, labelled, resource_version, timest
 use crate::api::{
     names::{SCHEDULING_GATE, container, label},
     run_report::{ChecksReport, RunReport},
-    status::Reason,
+    status::{LOG_HINT, Reason},
 };
 
 /// A pod on a lost node never reports its end. This long after its grace period, it is given up on.
@@ -16,13 +16,18 @@ const GIVE_UP_AFTER: SignedDuration = SignedDuration::from_mins(5);
 /// How far a node's clock may be behind the API server's.
 const CLOCK_SKEW: SignedDuration = SignedDuration::from_secs(2);
 
+/// What is read of a pod.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PodFacts {
+    /// Its name.
     pub name: String,
     /// The name of its Job or Deployment.
     pub workload: String,
+    /// The API server's version of it, as a number.
     pub resource_version: u64,
+    /// Its index in a Job of several pods.
     pub shard: u32,
+    /// How its main container stands.
     pub state: PodState,
     /// What keeps it from starting, or from staying up.
     pub problem: Option<String>,
@@ -30,6 +35,7 @@ pub struct PodFacts {
     pub deleted_by: Option<Timestamp>,
     /// A pod that has ended and been removed stays here until its end is in the status.
     pub gone: bool,
+    /// Of its containers.
     pub restarts: i32,
     /// Plugin images that exited before they listened, and whether each had been given `serve`.
     pub crashed_plugins: Vec<(String, bool)>,
@@ -50,22 +56,30 @@ pub struct PodFacts {
 /// The state of the main container.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum PodState {
+    /// It has not started.
     #[default]
     Pending,
+    /// It is running.
     Running,
+    /// It has ended, or never will start.
     Ended(Box<Exit>),
 }
 
+/// How a pod's work ended.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Exit {
     /// `Completed` for a success. `Evicted` if the pod was told to stop first, since a program may exit 0 on SIGTERM.
     pub reason: Reason,
+    /// The error, or the notes of a success.
     pub message: Option<String>,
+    /// What the runner reported.
     pub report: Option<RunReport>,
+    /// When, if the kubelet says.
     pub at: Option<Timestamp>,
 }
 
 impl PodFacts {
+    /// Its end, once it has one.
     pub fn exit(&self) -> Option<&Exit> {
         if let PodState::Ended(exit) = &self.state { Some(exit) } else { None }
     }
@@ -76,6 +90,7 @@ impl PodFacts {
         self.exit().is_none() && !will_never_start && self.given_up_at().is_none_or(|time| now < time)
     }
 
+    /// When a pod that is being deleted, and has not said that it ended, counts as gone.
     pub fn given_up_at(&self) -> Option<Timestamp> {
         self.deleted_by.map(|time| time + GIVE_UP_AFTER)
     }
@@ -269,9 +284,10 @@ impl View<'_> {
             .as_deref()
             .filter(|message| end.reason.as_deref() == Some("StartError") && !message.contains("environment"));
         let pod = self.pod.metadata.name.as_deref().unwrap_or_default();
+        let flag = self.pod.metadata.namespace.as_ref().map(|namespace| format!(" -n {namespace}")).unwrap_or_default();
         match start_error {
             Some(message) => format!("container {name:?} did not start: {message}"),
-            None => format!("container {name:?} exited with code {}; see kubectl logs {pod} -c {name}", end.exit_code),
+            None => format!("container {name:?} exited with code {}{LOG_HINT}{pod} -c {name}{flag}", end.exit_code),
         }
     }
 

@@ -14,6 +14,7 @@ use crate::resolve::Key;
 pub struct Claims {
     /// A Store for each run under way that uses it.
     pub held: Vec<String>,
+    /// Since when it has waited, and for which Stores.
     pub queued: Option<(Timestamp, Vec<String>)>,
 }
 
@@ -23,6 +24,7 @@ struct Line {
     waiters: BTreeSet<(Timestamp, Key)>,
 }
 
+/// The runs that use, and wait for, each Store.
 #[derive(Default)]
 pub struct StoreQueue {
     claims: BTreeMap<Key, Claims>,

@@ -35,13 +35,17 @@ use crate::{
     resolve::{Catalog, Graph, Key, Plan, Resolver, Settings},
 };
 
+/// How long an attempt may take where `timeout` is not set.
 pub const DEFAULT_TIMEOUT_SECONDS: i64 = 30 * 60;
 
 /// All that decides a Transform's pods, apart from the run.
 #[derive(Clone, Copy)]
 pub struct Blueprint<'a> {
+    /// What the Transform resolves to.
     pub plan: &'a Plan<'a>,
+    /// The operator's settings.
     pub settings: &'a Settings,
+    /// What is known of how its plugin images start.
     pub entrypoints: &'a BTreeMap<String, Entrypoint>,
 }
 
@@ -76,6 +80,7 @@ pub fn check_size(plan: &Plan) -> Result<(), Fault> {
 }
 
 impl Blueprint<'_> {
+    /// The Job of one attempt.
     pub fn job(&self, stamp: &JobRecord) -> Job {
         let (run, shards) = (&stamp.run, stamp.shards as i32);
         let mut metadata = self.metadata(&run.job);

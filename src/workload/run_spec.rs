@@ -12,6 +12,7 @@ use crate::{
 
 const DEFAULT_PORT: i64 = 7777;
 
+/// The instructions for the runner.
 pub fn run_spec(plan: &Plan) -> RunSpec {
     RunSpec {
         format: run_spec::FORMAT,

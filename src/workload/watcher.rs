@@ -15,11 +15,17 @@ use crate::{
     resolve::{Key, Meta, Plan, ResolvedStore, Settings, StoreUse, watcher_key},
 };
 
+/// All that decides the Job of a Store's watcher.
 pub struct Watcher<'a> {
+    /// The Store.
     pub store: &'a ResolvedStore<'a>,
+    /// Its metadata.
     pub meta: &'a Meta,
+    /// The operator's settings.
     pub settings: &'a Settings,
+    /// Those to watch.
     pub datasets: &'a [(&'a Key, &'a DataSetSpec)],
+    /// It also reports the lag of replication slots.
     pub looks_at_slots: bool,
 }
 

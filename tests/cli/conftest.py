@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.cli import BUSYBOX, catalog, write
+from tests.support.cli import write
+from tests.support.workloads import BUSYBOX, catalog
 
 
 @pytest.fixture

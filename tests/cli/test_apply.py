@@ -6,9 +6,10 @@ import pytest
 import yaml
 
 from testbed.paths import ROOT
-from tests.support.cli import FORMAT_EXAMPLES, catalog, dk, refusal, rendered, transform, write
+from tests.support.cli import FORMAT_EXAMPLES, dk, refusal, rendered, write
 from tests.support.objects import datakit
 from tests.support.registry import Registry, archive
+from tests.support.workloads import catalog, job
 
 SOURCE = "datakit.infoblox.dev/source"
 
@@ -47,8 +48,8 @@ def test_kubectl_reads_rendered_text_as_the_same_text(namespace, tmp_path):
 
 
 def test_a_second_apply_changes_nothing(namespace, tmp_path):
-    job = transform(resources={"cpu": 0.5, "memory": "1Gi"})
-    job["metadata"]["version"] = "1.0.0"
+    manifest = job(resources={"cpu": 0.5, "memory": "1Gi"})
+    manifest["metadata"]["version"] = "1.0.0"
     file = write(tmp_path / "dk.yaml", job, *catalog(namespace.name))
 
     def apply(*flags):
@@ -64,7 +65,7 @@ def test_a_second_apply_changes_nothing(namespace, tmp_path):
     before = stored()
     assert apply() == ["unchanged"] * 5
     assert stored() == before
-    write(file, transform(timeout="1h"))
+    write(file, job(timeout="1h"))
     said = namespace.kubectl("dk", "apply", file).stdout
     assert said == "transform.datakit.infoblox.dev/job configured\n"
     assert "resources" not in namespace.get("transforms", "job")["spec"]
@@ -72,7 +73,7 @@ def test_a_second_apply_changes_nothing(namespace, tmp_path):
 
 
 def test_an_invalid_package_applies_nothing(namespace, tmp_path):
-    write(tmp_path / "dk.yaml", *catalog(namespace.name), transform(timout="1h"))
+    write(tmp_path / "dk.yaml", *catalog(namespace.name), job(timout="1h"))
     done = namespace.kubectl("dk", "apply", tmp_path, check=False)
     assert done.returncode == 1
     assert 'spec.timout: unknown field; did you mean "timeout"?' in done.stderr
@@ -82,7 +83,7 @@ def test_an_invalid_package_applies_nothing(namespace, tmp_path):
 
 
 def test_wait_says_what_is_not_ready(namespace, tmp_path):
-    file = write(tmp_path / "dk.yaml", transform())
+    file = write(tmp_path / "dk.yaml", job())
     namespace.kubectl("dk", "apply", file)
     namespace.wait_condition("transforms", "job", status="False")
     done = namespace.kubectl("dk", "apply", file, "--wait", "--timeout=3s", check=False)
@@ -91,8 +92,8 @@ def test_wait_says_what_is_not_ready(namespace, tmp_path):
 
 
 def test_a_field_of_another_tool_is_taken_only_by_force(namespace, tmp_path):
-    namespace.apply(transform(timeout="1h"))
-    file = write(tmp_path / "dk.yaml", transform(timeout="2h"))
+    namespace.apply(job(timeout="1h"))
+    file = write(tmp_path / "dk.yaml", job(timeout="2h"))
     assert "--force-conflicts" in namespace.kubectl("dk", "apply", file, check=False).stderr
     namespace.kubectl("dk", "apply", file, "--force-conflicts")
     assert namespace.get("transforms", "job")["spec"]["timeout"] == "2h"
@@ -101,8 +102,8 @@ def test_a_field_of_another_tool_is_taken_only_by_force(namespace, tmp_path):
 def test_a_dataset_is_pulled_for_its_reference(namespace, registry, tmp_path):
     files = {f"dataset/{name}.yaml": shared(name) for name in ("orders", "users")}
     reference, _ = registry.push("team/users", "1.2.0", archive(files))
-    job = transform(inputs=[{"dataset": reference, "version": "^1.0.0"}])
-    file = write(tmp_path / "dk.yaml", *catalog(namespace.name), job)
+    manifest = job(inputs=[{"dataset": reference, "version": "^1.0.0"}])
+    file = write(tmp_path / "dk.yaml", *catalog(namespace.name), manifest)
     namespace.apply(datakit("DataSet", "users", store="db", table="mine"))
     assert "was not pulled" in namespace.kubectl("dk", "apply", file, check=False).stderr
     namespace.delete("datasets", "users")
@@ -113,7 +114,7 @@ def test_a_dataset_is_pulled_for_its_reference(namespace, registry, tmp_path):
 
 def test_render_pulls_by_digest_and_explains_failures(registry, tmp_path, monkeypatch):
     def using(reference):
-        return write(tmp_path / "dk.yaml", transform(inputs=[{"dataset": reference}])), "--pull"
+        return write(tmp_path / "dk.yaml", job(inputs=[{"dataset": reference}])), "--pull"
 
     by_tag, by_digest = registry.push("team/bare", "1", shared("events").encode())
     annotations = {SOURCE: by_digest, "datakit.infoblox.dev/version": "1.2.0"}
@@ -139,8 +140,8 @@ def test_manifests_may_come_from_standard_input(namespace):
 def test_prune_deletes_what_left_the_package_and_nothing_else(namespace, tmp_path):
     ours, theirs = tmp_path / "ours/package", tmp_path / "theirs/package"
     spare = [datakit("DataSet", name, store="db", table=name) for name in ("unused", "lent")]
-    write(ours / "dk.yaml", transform("old"), *spare, *catalog(namespace.name))
-    write(theirs / "dk.yaml", transform("other", inputs=[{"dataset": "lent"}]))
+    write(ours / "dk.yaml", job("old"), *spare, *catalog(namespace.name))
+    write(theirs / "dk.yaml", job("other", inputs=[{"dataset": "lent"}]))
     for package in (ours, theirs):
         namespace.kubectl("dk", "apply", package)
 
@@ -151,11 +152,11 @@ def test_prune_deletes_what_left_the_package_and_nothing_else(namespace, tmp_pat
         done = namespace.kubectl("dk", "apply", path, "--prune", "-ojson", *flags)
         return [it["name"] for it in json.loads(done.stdout) if it["result"] == "pruned"]
 
-    write(ours / "dk.yaml", transform("new"), *catalog(namespace.name))
+    write(ours / "dk.yaml", job("new"), *catalog(namespace.name))
     assert pruned("--dry-run") == ["old", "unused"] and "old" in names("transforms")
     assert pruned() == ["old", "unused"]
     assert (names("transforms"), names("datasets")) == (["new", "other"], ["clean", "lent", "raw"])
-    assert pruned(path=write(ours / "more.yaml", transform("more"))) == []
+    assert pruned(path=write(ours / "more.yaml", job("more"))) == []
     done = namespace.kubectl(
         "dk", "apply", "-", "--prune", stdin=dk("render", ours).stdout, check=False
     )

@@ -10,9 +10,10 @@ from testbed import examples
 from testbed.paths import program
 from testbed.system import environment, wait_until
 from tests.support import workloads
-from tests.support.cli import BUSYBOX, dk
+from tests.support.cli import dk
 from tests.support.objects import datakit
 from tests.support.transform import Transform
+from tests.support.workloads import BUSYBOX
 
 SOURCE = "example.test/cq-source-postgres:0.1.0"
 

@@ -6,7 +6,8 @@ import resource
 import pytest
 import yaml
 
-from tests.support.cli import catalog, dk, problems, refusal, rendered, transform, write
+from tests.support.cli import dk, problems, refusal, rendered, write
+from tests.support.workloads import catalog, job
 
 HEAD = "apiVersion: datakit.infoblox.dev/v1alpha1\n"
 STORE = (
@@ -97,7 +98,7 @@ def test_unquoted_text_keeps_its_digits(tmp_path):
 def test_other_files_are_passed_over(tmp_path):
     write(tmp_path / "deep/down/all.yml", *catalog(), {"apiVersion": "v1", "kind": "Secret"})
     write(tmp_path / "vpn.yaml", {"apiVersion": "example.com/v1", "kind": "Connector"})
-    write(tmp_path / ".git/old.yaml", transform("Broken"))
+    write(tmp_path / ".git/old.yaml", job("Broken"))
     (tmp_path / "chart.yaml").write_bytes(b"{{- if .Values.caf\xe9 }}\n: [")
     (tmp_path / "deep/loop").symlink_to(tmp_path)
     assert dk("lint", tmp_path).stdout == "4 manifests: 0 errors, 0 warnings\n"
@@ -134,6 +135,6 @@ def test_a_runaway_file_is_refused_at_once(tmp_path, text, size, cause):
 
 
 def test_thousands_of_problems_are_all_reported(tmp_path):
-    jobs = [transform(f"job-{n}", inputs=[{"dataset": f"gone-{n}"}]) for n in range(2000)]
+    jobs = [job(f"job-{n}", inputs=[{"dataset": f"gone-{n}"}]) for n in range(2000)]
     (tmp_path / "all.json").write_text(json.dumps([*catalog(), *jobs], indent=1))
     assert len(problems(tmp_path)) == 2000

@@ -12,8 +12,9 @@ import yaml
 from testbed.paths import ROOT, tool
 from testbed.system import run
 from tests.support import sketches
-from tests.support.cli import FORMAT_EXAMPLES, catalog, on_path, transform
+from tests.support.cli import FORMAT_EXAMPLES, on_path
 from tests.support.objects import datakit
+from tests.support.workloads import catalog, job
 
 INTEGRATIONS = ROOT / "integrations"
 
@@ -44,11 +45,11 @@ def test_kstatus_and_argo_cd_read_real_statuses(namespace):
     namespace.apply(
         *catalog(namespace.name),
         datakit("DataSetGroup", "both", store="db", datasets=["raw", "clean"]),
-        transform("fine"),
-        transform("paused", suspend=True),
-        transform("early", inputs=[{"dataset": "later"}]),
-        transform("wrong", trigger={"policy": "schedule", "schedule": {"cron": "61 * * * *"}}),
-        transform("down", "exit 1", mode="streaming", serviceAccountName="absent"),
+        job("fine"),
+        job("paused", suspend=True),
+        job("early", inputs=[{"dataset": "later"}]),
+        job("wrong", trigger={"policy": "schedule", "schedule": {"cron": "61 * * * *"}}),
+        job("down", "exit 1", mode="streaming", serviceAccountName="absent"),
     )
     healthy, progressing = ("Current", "Healthy"), ("InProgress", "Progressing")
     for plural, name, ready, expected in [
@@ -67,7 +68,7 @@ def test_kstatus_and_argo_cd_read_real_statuses(namespace):
         assert verdicts(namespace.get(plural, name)) == expected, name
 
     # A dry run gives the object as it is before the operator has seen the write.
-    for unseen in (transform("new"), transform("fine", timeout="1h")):
+    for unseen in (job("new"), job("fine", timeout="1h")):
         command = ["apply", "--server-side", "--dry-run=server", "-ojson", "-f-"]
         answer = namespace.kubectl(*command, stdin=json.dumps(unseen)).stdout
         assert verdicts(json.loads(answer)) == progressing
@@ -171,7 +172,7 @@ def test_editor_schemas_admit_the_examples_and_mark_mistakes():
     for file in FORMAT_EXAMPLES.rglob("*.yaml"):
         check(yaml.safe_load(file.read_text()))
     with pytest.raises(jsonschema.ValidationError, match="timout"):
-        check(transform(timout="1h"))
+        check(job(timout="1h"))
 
 
 def test_the_renovate_preset_finds_plugin_images():

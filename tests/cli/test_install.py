@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import polars
 import pytest
 
 from testbed.paths import ROOT, TARGET
@@ -35,13 +36,18 @@ def clone(directory: Path) -> str:
 
 
 @pytest.mark.parametrize("flag", ["--path", "--git"])
-def test_installed_programs_work_elsewhere(flag, target, tmp_path):
+def test_installed_programs_work_elsewhere(flag, target, tmp_path, database):
     source = [flag, ROOT if flag == "--path" else clone(tmp_path / "clone.git")]
     options = ["--debug", "--locked", "--target-dir", target, "--root", tmp_path]
     run(["cargo", "install", *source, *options], cwd=ROOT, timeout=1800)
     programs = tmp_path / "bin"
     run([programs / "kubectl-dk", "init", "first"], cwd=tmp_path)
     assert "kind: Job" in run([programs / "kubectl-dk", "plan", "first"], cwd=tmp_path).stdout
+    database.query("CREATE TABLE numbers AS SELECT generate_series(1, 3) n")
+    ends, env = ["--source", database.dsn, "--destination", "lake"], {"DATABASE_URL": database.dsn}
+    for command in (["init", "copy", *ends], ["run", "--from", "copy"]):
+        run([programs / "kubectl-dk", *command], cwd=tmp_path, env=env)
+    assert sorted(polars.read_parquet(tmp_path / "lake/numbers/*.parquet")["n"]) == [1, 2, 3]
     crds = run([programs / "datakit-operator", "crds"], cwd=tmp_path).stdout
     assert crds.count("kind: CustomResourceDefinition") == 5
     assert "discover" in run([programs / "datakit-runner", "--help"], cwd=tmp_path).stdout

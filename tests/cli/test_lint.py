@@ -8,8 +8,9 @@ import pytest
 
 from testbed.paths import ROOT, program
 from testbed.system import environment
-from tests.support.cli import FORMAT_EXAMPLES, catalog, dk, problems, refusal, transform, write
+from tests.support.cli import FORMAT_EXAMPLES, dk, problems, refusal, write
 from tests.support.objects import datakit
+from tests.support.workloads import catalog, job
 
 PII = [{"name": "email", "type": "string", "pii": True}]
 MISTAKES = """\
@@ -57,16 +58,16 @@ def test_every_problem_comes_at_once_with_its_line(tmp_path):
 @pytest.mark.parametrize(
     ("code", "manifest"),
     [
-        ("E001", transform() | {"metadata": {}}),
-        ("E002", transform(runtime=None)),
-        ("E004", transform("Job")),
-        ("E005", transform("j" * 64)),
+        ("E001", job() | {"metadata": {}}),
+        ("E002", job(runtime=None)),
+        ("E004", job("Job")),
+        ("E005", job("j" * 64)),
         ("E011", dataset(schemaRef="schemas/people.json")),
         ("E025", dataset(schema=PII)),
-        ("E060", transform(runtime="cloudquery")),
+        ("E060", job(runtime="cloudquery")),
         ("E061", datakit("Connector", "other", type="other", capabilities=["sink"])),
-        ("E062", transform(cloudquery={"grpcPort": 80})),
-        ("E063", transform(cloudquery={"concurrency": 0})),
+        ("E062", job(cloudquery={"grpcPort": 80})),
+        ("E063", job(cloudquery={"concurrency": 0})),
     ],
 )
 def test_each_code_of_the_format(tmp_path, code, manifest):
@@ -96,8 +97,8 @@ def test_strict_promotes_all_warnings_but_missing_references(tmp_path):
 
 
 def test_each_missing_reference_is_a_warning_with_a_guess(tmp_path):
-    job = transform(inputs=[{"dataset": "rwa"}], outputs=[{"dataset": "claen"}])
-    found = problems(write(tmp_path / "dk.yaml", *catalog(), job))
+    manifest = job(inputs=[{"dataset": "rwa"}], outputs=[{"dataset": "claen"}])
+    found = problems(write(tmp_path / "dk.yaml", *catalog(), manifest))
     assert [(one["severity"], one["message"].split("; ")[-1]) for one in found] == [
         ("warning", 'did you mean "raw"?'),
         ("warning", 'did you mean "clean"?'),
@@ -107,15 +108,15 @@ def test_each_missing_reference_is_a_warning_with_a_guess(tmp_path):
 def test_an_invalid_object_is_not_blamed_on_its_users(tmp_path):
     objects = catalog()
     objects[1]["spec"]["connectorVersion"] = "latest"
-    found = problems(write(tmp_path / "dk.yaml", *objects, transform()))
+    found = problems(write(tmp_path / "dk.yaml", *objects, job()))
     assert [one["field"] for one in found] == ["spec.connectorVersion"]
 
 
 def test_a_cycle_is_named(tmp_path):
     on_change = {"policy": "on-change"}
-    back = transform("b", inputs=[{"dataset": "clean"}], outputs=[{"dataset": "raw"}])
+    back = job("b", inputs=[{"dataset": "clean"}], outputs=[{"dataset": "raw"}])
     back["spec"]["trigger"] = on_change
-    file = write(tmp_path / "dk.yaml", *catalog(), transform("a", trigger=on_change), back)
+    file = write(tmp_path / "dk.yaml", *catalog(), job("a", trigger=on_change), back)
     assert "on-change cycle: a -> b -> a" in refusal("lint", file)
 
 
@@ -128,9 +129,9 @@ def test_copies_of_an_object_must_agree(tmp_path):
 
 
 def test_a_policy_requires_labels_and_limits_values(tmp_path):
-    job = transform()
-    job["metadata"]["labels"] = {"example.com/tier": "golf"}
-    package = write(tmp_path / "dk.yaml", *catalog(), job)
+    manifest = job()
+    manifest["metadata"]["labels"] = {"example.com/tier": "golf"}
+    package = write(tmp_path / "dk.yaml", *catalog(), manifest)
     allowed = {"metadata.labels.example.com/tier": ["gold"], "spec.inputs.dataset": ["clean"]}
     rule = {"kinds": ["Transform"], "requiredLabels": ["team"], "allowedValues": allowed}
     policy = write(tmp_path / "policy.yaml", {"rules": [rule]})
@@ -212,5 +213,5 @@ def test_checks_on_what_no_sync_writes_get_a_warning(tmp_path):
     objects = catalog()
     for dataset_ in (it for it in objects if it["kind"] == "DataSet"):
         dataset_["spec"]["checks"] = {"minRows": 1}
-    write(tmp_path / "dk.yaml", *objects, transform())
+    write(tmp_path / "dk.yaml", *objects, job())
     assert [it["field"] for it in problems(tmp_path)] == ["spec.checks"]

@@ -10,10 +10,11 @@ import pytest
 import yaml
 
 from testbed.s3 import CREDENTIALS
-from tests.support.cli import catalog, dk, problems, refusal, transform, write
+from tests.support.cli import dk, problems, refusal, write
 from tests.support.faults import Gate, tapped
 from tests.support.objects import datakit
 from tests.support.project import at, files, put, rows
+from tests.support.workloads import catalog, job
 
 USERS = """CREATE TABLE users (id int PRIMARY KEY, email text, price numeric);
     INSERT INTO users SELECT n, 'u' || n || '@example.test', 1.50 FROM generate_series(1, 30) n"""
@@ -111,7 +112,7 @@ def chain(tmp_path):
     ):
         ends = {"inputs": [{"dataset": source}], "outputs": [{"dataset": to}]}
         objects.append(datakit("Transform", name, runtime="cloudquery", **ends, **spec))
-    objects.append(transform("own", inputs=[{"dataset": "c"}], outputs=[{"dataset": "e"}]))
+    objects.append(job("own", inputs=[{"dataset": "c"}], outputs=[{"dataset": "e"}]))
     path = write(tmp_path / "dk.yaml", *objects)
 
     def run(*words):
@@ -138,7 +139,7 @@ def test_a_program_gets_the_variables_of_its_pod(tmp_path):
     objects[1]["spec"]["secrets"] = {"username": "u", "password": "${PW}"}
     env = [{"name": "A", "value": "$(DK_STORE_TYPE_DB) $$(A) $5"}]
     env += [{"name": "TOKEN", "valueFrom": {"secretKeyRef": {"name": "s", "key": "k"}}}]
-    path = write(tmp_path / "dk.yaml", *objects, transform(runtime="dbt", env=env))
+    path = write(tmp_path / "dk.yaml", *objects, job(runtime="dbt", env=env))
     script = """import json, os, pathlib
 profile = pathlib.Path(os.environ["DBT_PROFILES_DIR"], "profiles.yml").read_text()
 print(json.dumps({**os.environ, "profile": profile}))

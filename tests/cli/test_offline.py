@@ -7,7 +7,8 @@ import yaml
 
 from testbed.paths import ROOT, program
 from testbed.system import run
-from tests.support.cli import catalog, dk, problems, refusal, rendered, transform, write
+from tests.support.cli import dk, problems, refusal, rendered, write
+from tests.support.workloads import catalog, job
 
 PACKAGE = ROOT / "examples/pg-to-s3"
 
@@ -44,7 +45,7 @@ def test_plan_shows_the_chain_and_the_job():
 
 
 def test_plan_gives_a_stream_a_deployment(tmp_path):
-    stream = transform(mode="streaming", replicas=3, image="${REGISTRY}/job:1")
+    stream = job(mode="streaming", replicas=3, image="${REGISTRY}/job:1")
     write(tmp_path / "dk.yaml", *catalog(), stream)
     (plan,) = json.loads(dk("plan", tmp_path, "-ojson", "--registry", "r.example.com").stdout)
     (deployment,) = plan["workloads"]
@@ -53,13 +54,13 @@ def test_plan_gives_a_stream_a_deployment(tmp_path):
 
 
 def test_plan_names_the_broken_link(tmp_path):
-    write(tmp_path / "dk.yaml", *catalog()[1:], transform())
+    write(tmp_path / "dk.yaml", *catalog()[1:], job())
     assert 'input "raw" -> store "db": no connector has the provider' in refusal("plan", tmp_path)
 
 
 def test_graph_in_each_notation(tmp_path):
-    awkward = transform("after", inputs=[{"dataset": "clean"}], outputs=[{"dataset": 'a"]<b>\\'}])
-    write(tmp_path / "dk.yaml", *catalog(), transform(), awkward)
+    awkward = job("after", inputs=[{"dataset": "clean"}], outputs=[{"dataset": 'a"]<b>\\'}])
+    write(tmp_path / "dk.yaml", *catalog(), job(), awkward)
     assert dk("graph", tmp_path).stdout.splitlines() == [
         "raw -> [job] -> clean",
         'clean -> [after] -> a"]<b>\\ (missing)',

@@ -4,11 +4,11 @@ import json
 
 import yaml
 
-from tests.support.cli import transform
+from tests.support.workloads import job
 
 
 def test_run_logs_and_status(namespace, deploy):
-    deploy(transform(script="echo one; echo $DK_RUN_ID"))
+    deploy(job(script="echo one; echo $DK_RUN_ID"))
     assert "job has not run" in namespace.kubectl("dk", "logs", "job", check=False).stderr
     first = json.loads(namespace.kubectl("dk", "run", "job", "--wait", "-ojson").stdout)
     assert (first["phase"], first["cause"]) == ("Succeeded", "manual")
@@ -33,7 +33,7 @@ def test_run_logs_and_status(namespace, deploy):
 
 
 def test_a_failure_is_followed_through_its_retries(namespace, deploy):
-    deploy(transform(script="echo oops; exit 3", retry={"maxAttempts": 2, "minInterval": "1s"}))
+    deploy(job(script="echo oops; exit 3", retry={"maxAttempts": 2, "minInterval": "1s"}))
     done = namespace.kubectl("dk", "run", "job", "--wait", check=False)
     assert done.returncode == 1
     assert "Retrying" in done.stderr
@@ -42,7 +42,7 @@ def test_a_failure_is_followed_through_its_retries(namespace, deploy):
 
 
 def test_status_says_why_nothing_runs(namespace, deploy):
-    deploy(transform())
+    deploy(job())
     namespace.delete("stores", "db")
     namespace.wait_condition("transforms", "job", status="False")
     namespace.wait_condition("datasets", "raw", status="False")
@@ -56,7 +56,7 @@ def test_status_says_why_nothing_runs(namespace, deploy):
 
 
 def test_cancel_stops_the_run(namespace, deploy):
-    deploy(transform(script="sleep 600"))
+    deploy(job(script="sleep 600"))
     assert namespace.kubectl("dk", "cancel", "job").stdout == "job has no run under way\n"
     namespace.kubectl("dk", "run", "job")
     namespace.wait_for("transforms", "job", lambda status: status.get("active"))
@@ -65,7 +65,7 @@ def test_cancel_stops_the_run(namespace, deploy):
 
 
 def test_signal_starts_a_run_that_suspend_holds(namespace, deploy):
-    deploy(transform(trigger={"policy": "on-change"}))
+    deploy(job(trigger={"policy": "on-change"}))
     namespace.kubectl("dk", "suspend", "job")
     namespace.wait_for("transforms", "job", lambda status: "suspended" in status["waiting"])
     assert "kubectl dk resume job" in namespace.kubectl("dk", "run", "job", check=False).stderr
@@ -82,7 +82,7 @@ def test_signal_starts_a_run_that_suspend_holds(namespace, deploy):
 
 def test_backfill_runs_each_slot_and_can_be_stopped(namespace, deploy):
     schedule = {"cron": "0 12 * * *", "timezone": "Asia/Tokyo", "suspend": True}
-    deploy(transform(trigger={"policy": "schedule", "schedule": schedule}))
+    deploy(job(trigger={"policy": "schedule", "schedule": schedule}))
     command = ["dk", "backfill", "job", "--from", "2025-01-01", "--to"]
     assert "would run 31 slots" in namespace.kubectl(*command, "2025-01-31", "--dry-run").stdout
     assert "ends before it starts" in namespace.kubectl(*command, "2024-01-01", check=False).stderr
@@ -98,7 +98,7 @@ def test_backfill_runs_each_slot_and_can_be_stopped(namespace, deploy):
 
 
 def test_the_logs_of_a_stream_name_their_pods(namespace, deploy):
-    deploy(transform(script="echo up; sleep 600", mode="streaming", replicas=2))
+    deploy(job(script="echo up; sleep 600", mode="streaming", replicas=2))
     namespace.wait_condition("transforms", "job", "Available")
     pods = sorted(pod["metadata"]["name"] for pod in namespace.items("pods"))
     lines = namespace.kubectl("dk", "logs", "job").stdout.splitlines()

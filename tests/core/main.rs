@@ -9,6 +9,7 @@ mod disruptions;
 mod fake;
 mod formats;
 mod governance;
+mod history;
 mod manifests;
 mod on_change;
 mod pods;

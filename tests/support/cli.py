@@ -1,19 +1,19 @@
-"""Running `kubectl dk` as a user does, and small pipelines to run it on."""
+"""Running `kubectl dk` as a user does."""
 
 import json
 import os
 import subprocess
+from http.client import HTTPConnection
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import yaml
 
 from testbed.kube import Object
 from testbed.paths import BIN_DIR, ROOT, program, tool
 from testbed.system import run
-from tests.support.objects import datakit
 
 FORMAT_EXAMPLES = ROOT / "tests/cli/format"
-BUSYBOX = "example.test/busybox:1"
 
 
 def dk(*args, env=None, **options) -> subprocess.CompletedProcess[str]:
@@ -49,24 +49,9 @@ def write(path: Path, *objects: Object) -> Path:
     return path
 
 
-def catalog(provider: str = "plain") -> list[Object]:
-    """What `transform` refers to. A cluster test names a provider of its own."""
-    return [
-        datakit("Connector", provider, type=provider, capabilities=["source", "destination"]),
-        datakit("Store", "db", connector=provider, connection={"host": "db.example.test"}),
-        datakit("DataSet", "raw", store="db", table="raw"),
-        datakit("DataSet", "clean", store="db", table="clean"),
-    ]
-
-
-def transform(name: str = "job", script: str = "true", **spec) -> Object:
-    usual = {
-        "runtime": "generic-go",
-        "image": BUSYBOX,
-        "command": ["sh", "-c", script],
-        "inputs": [{"dataset": "raw"}],
-        "outputs": [{"dataset": "clean"}],
-        "trigger": {"policy": "manual"},
-        "pod": {"terminationGracePeriodSeconds": 1},
-    }
-    return datakit("Transform", name, **usual | spec)
+def fetch(address, path="/", method="GET", **headers):
+    """The status and the body of one request to `kubectl dk ui`."""
+    connection = HTTPConnection(urlsplit(address).netloc)
+    connection.request(method, path, headers=headers)
+    response = connection.getresponse()
+    return response.status, response.read().decode()

@@ -8,7 +8,7 @@ from http.client import HTTPConnection
 from testbed.controlplane import ControlPlane
 from testbed.kube import Object
 
-OPERATIONS_A_TRANSACTION = 128
+OPERATIONS_PER_TRANSACTION = 128
 
 
 def put(plane: ControlPlane, namespace: str, objects: list[Object]) -> None:
@@ -27,8 +27,8 @@ def put(plane: ControlPlane, namespace: str, objects: list[Object]) -> None:
     argv = plane.state.process(plane.process_name("etcd")).argv
     url = next(word for word in argv if word.startswith("--listen-client-urls="))
     connection = HTTPConnection(url.partition("//")[2], timeout=60)
-    for start in range(0, len(objects), OPERATIONS_A_TRANSACTION):
-        batch = map(operation, objects[start : start + OPERATIONS_A_TRANSACTION])
+    for start in range(0, len(objects), OPERATIONS_PER_TRANSACTION):
+        batch = map(operation, objects[start : start + OPERATIONS_PER_TRANSACTION])
         connection.request("POST", "/v3/kv/txn", json.dumps({"success": list(batch)}))
         answer = json.load(connection.getresponse())
         assert answer.get("succeeded"), answer

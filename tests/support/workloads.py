@@ -91,6 +91,21 @@ def shell(text: str) -> Object:
     return {"runtime": "generic-go", "image": BUSYBOX, "command": ["sh", "-c", text]}
 
 
+def catalog(provider: str = "plain") -> list[Object]:
+    """What `job` refers to, in a Store that is never dialled. A cluster test names a provider."""
+    return [
+        connector(provider, provider),
+        datakit("Store", "db", connector=provider, connection={"host": "db.example.test"}),
+        table("raw", "db", "raw"),
+        table("clean", "db", "clean"),
+    ]
+
+
+def job(name: str = "job", script: str = "true", **spec) -> Object:
+    """A shell script that reads `raw` and writes `clean`."""
+    return transform(name, ["raw"], ["clean"], **shell(script) | spec)
+
+
 def script(name: str, text: str, /, **spec) -> list[Object]:
     """A shell script that reads `in` and writes `out`, in a Store that is never dialled."""
     return [

@@ -3,27 +3,20 @@
 import random
 import re
 import shutil
-from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 from playwright.sync_api import expect
 
 from testbed.paths import ROOT
-from tests.support.cli import catalog, refusal, transform, write
+from tests.support.cli import fetch, refusal, write
 from tests.support.objects import datakit
+from tests.support.workloads import catalog, job
 
 EXAMPLES = ROOT / "examples"
 
 
 def node(page, name, kind="Transform"):
     return page.locator(f'.node[data-id^="{kind}/"][data-id$="/{name}"]')
-
-
-def fetch(address, path="/", method="GET", **headers):
-    connection = HTTPConnection(urlsplit(address).netloc)
-    connection.request(method, path, headers=headers)
-    response = connection.getresponse()
-    return response.status, response.read().decode()
 
 
 def test_only_reads_from_loopback_are_answered(ui):
@@ -40,9 +33,7 @@ def test_only_reads_from_loopback_are_answered(ui):
 
 def test_a_stores_connection_is_never_served(ui, tmp_path):
     store = datakit("Store", "db", connector="plain", connection={"password": "marker"})
-    write(
-        tmp_path / "dk.yaml", transform(), store, *(it for it in catalog() if it["kind"] != "Store")
-    )
+    write(tmp_path / "dk.yaml", job(), store, *(it for it in catalog() if it["kind"] != "Store"))
     address = ui("--from", tmp_path)
     ids = ["Store/default/db", "Transform/default/job", "DataSet/default/raw"]
     for path in ["/api/overview", *(f"/api/detail?id={one}" for one in ids)]:
@@ -99,8 +90,8 @@ def test_columns_show_where_personal_data_goes_unmarked(ui, page, tmp_path):
 
 
 def test_what_is_broken_is_listed_with_its_cause(ui, page, tmp_path):
-    loop = transform("loop", inputs=[{"dataset": "clean"}], trigger={"policy": "on-change"})
-    write(tmp_path / "dk.yaml", *catalog(), loop, transform(inputs=[{"dataset": "absent"}]))
+    loop = job("loop", inputs=[{"dataset": "clean"}], trigger={"policy": "on-change"})
+    write(tmp_path / "dk.yaml", *catalog(), loop, job(inputs=[{"dataset": "absent"}]))
     page.goto(ui("--from", tmp_path))
     expect(node(page, "absent", "DataSet")).to_have_attribute("data-state", "missing")
     expect(page.locator("#sidebar")).to_contain_text("Needs attention (2)")
@@ -109,9 +100,7 @@ def test_what_is_broken_is_listed_with_its_cause(ui, page, tmp_path):
 
 def test_a_plan_too_large_for_a_pod_is_not_shown_as_ready(ui, tmp_path):
     store = datakit("Store", "db", connector="plain", connection={"host": "x" * 250_000})
-    write(
-        tmp_path / "dk.yaml", transform(), store, *(it for it in catalog() if it["kind"] != "Store")
-    )
+    write(tmp_path / "dk.yaml", job(), store, *(it for it in catalog() if it["kind"] != "Store"))
     assert "the limit is 200 KiB" in fetch(ui("--from", tmp_path), "/api/overview")[1]
 
 
@@ -119,7 +108,7 @@ def test_a_tangle_of_a_thousand_nodes_can_be_searched_and_filtered(ui, page, tmp
     choose, objects = random.Random(1).randrange, catalog()
     for number in range(1, 501):
         inputs = [{"dataset": f"d{earlier}"} for earlier in {choose(number), choose(number)}]
-        step = transform(f"t{number}", inputs=inputs, outputs=[{"dataset": f"d{number}"}])
+        step = job(f"t{number}", inputs=inputs, outputs=[{"dataset": f"d{number}"}])
         step["metadata"]["labels"] = {"team": f"team-{number % 50}"}
         objects.append(step)
     objects += [datakit("DataSet", f"d{number}", store="db", table="t") for number in range(501)]

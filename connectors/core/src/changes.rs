@@ -14,6 +14,7 @@ use arrow_schema::{DataType, Field, Schema};
 
 use crate::table;
 
+/// The column that holds a record's [`Operation`], by its name.
 pub const OPERATION: &str = "_dk_operation";
 /// Where the record's transaction committed in the source's log.
 pub const LSN: &str = "_dk_lsn";
@@ -24,19 +25,26 @@ pub const SEQUENCE: &str = "_dk_sequence";
 pub const UNCHANGED: &str = "_dk_unchanged";
 const COLUMNS: [&str; 4] = [OPERATION, LSN, SEQUENCE, UNCHANGED];
 
+/// What a record does to its table.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Operation {
+    /// It adds a row.
     Insert,
+    /// It changes the row of its key.
     Update,
+    /// It removes the row of its key.
     Delete,
+    /// It removes every row.
     Truncate,
 }
 
 impl Operation {
+    /// As a record spells it.
     pub fn name(self) -> &'static str {
         ["insert", "update", "delete", "truncate"][self as usize]
     }
 
+    /// Whether its record holds more of a row than the key.
     pub fn has_row(self) -> bool {
         matches!(self, Operation::Insert | Operation::Update)
     }
@@ -58,10 +66,12 @@ pub fn schema(table: &Schema, is_copy: bool) -> Schema {
     schema
 }
 
+/// Whether batches of this schema are change records.
 pub fn are_changes(schema: &Schema) -> bool {
     schema.metadata.contains_key(table::CHANGES)
 }
 
+/// Whether it is one of the columns that a record adds to its row.
 pub fn is_own_column(name: &str) -> bool {
     COLUMNS.contains(&name)
 }
@@ -69,12 +79,13 @@ pub fn is_own_column(name: &str) -> bool {
 /// The error of a destination that finds no earlier value for an unchanged one.
 pub fn lacks_row(column: &str) -> anyhow::Error {
     anyhow::anyhow!(
-        "a change leaves column {column:?} as it was, in a row that the table has lost; kubectl dk reset copies again"
+        "a change leaves column {column:?} as it was, in a row that the table has lost; to copy again, run: kubectl dk reset"
     )
 }
 
 /// A batch of change records.
 pub struct Changes {
+    /// The records.
     pub batch: RecordBatch,
     operations: StringArray,
     positions: Int64Array,
@@ -82,6 +93,7 @@ pub struct Changes {
 }
 
 impl Changes {
+    /// Fails if the batch lacks the columns of a record.
     pub fn new(batch: RecordBatch) -> Result<Changes> {
         let column = |name| batch.column_by_name(name).with_context(|| format!("change records lack {name}"));
         let text = |name| column(name)?.as_string_opt().cloned().with_context(|| format!("{name} must be a string"));
@@ -90,10 +102,12 @@ impl Changes {
         Ok(Changes { operations: text(OPERATION)?, unchanged: text(UNCHANGED)?, positions, batch })
     }
 
+    /// Whether they are a copy of the table, and not from the log.
     pub fn is_copy(&self) -> bool {
         self.batch.schema_ref().metadata.get(table::CHANGES).is_some_and(|kind| kind == "copy")
     }
 
+    /// What one record does.
     pub fn operation(&self, row: usize) -> Operation {
         match self.operations.value(row) {
             "insert" => Operation::Insert,
@@ -103,6 +117,7 @@ impl Changes {
         }
     }
 
+    /// The columns whose values that record lacks.
     pub fn unchanged(&self, row: usize) -> Result<Vec<String>> {
         if self.unchanged.is_null(row) {
             return Ok(Vec::new());
@@ -143,6 +158,7 @@ impl Applied {
         Applied { held: committed, latest: None }
     }
 
+    /// The position that the table is at once the admitted records are committed.
     pub fn position(&self) -> Option<i64> {
         self.latest.max(self.held)
     }
@@ -159,7 +175,7 @@ impl Applied {
             }
             Some(held) => positions.partition_point(|position| *position <= held),
             None => bail!(
-                "it is not the table that got the first copy, so rows would be missing; kubectl dk reset copies again"
+                "it is not the table that got the first copy, so rows would be missing; to copy again, run: kubectl dk reset"
             ),
         };
         let truncate = (start..positions.len()).rfind(|row| changes.operation(*row) == Operation::Truncate);

@@ -10,9 +10,12 @@ use arrow_schema::{
 pub use crate::cast::cast;
 use crate::{RowError, plain, text, types};
 
+/// How a column gets from one type to another.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Conversion {
+    /// It stays as it is.
     Keep,
+    /// By [`cast`].
     Cast(DataType),
     /// To canonical text.
     Text,
@@ -23,6 +26,7 @@ pub enum Conversion {
 }
 
 impl Conversion {
+    /// What `field` becomes.
     pub fn field(&self, field: &Field) -> Field {
         let to = match self {
             Conversion::Keep => return field.clone(),

@@ -17,6 +17,7 @@ use crate::{Deletion, Notes, Shard};
 /// show as soon as they are written, and stay.
 #[async_trait]
 pub trait Destination: Send {
+    /// Whether nothing shows before the commit.
     fn is_transactional(&self) -> bool;
 
     /// Whether each shard's rows are stored apart, so that a shard may delete its stale rows without the others.
@@ -24,6 +25,7 @@ pub trait Destination: Send {
         false
     }
 
+    /// Starts a round.
     async fn begin(&mut self, round: &Round) -> Result<()>;
 
     /// Makes the table exist and fit `schema`, even if no rows follow.
@@ -42,6 +44,7 @@ pub trait Destination: Send {
         Ok(())
     }
 
+    /// Removes the rows that the source says are gone.
     async fn delete(&mut self, target: &Target, deletion: &Deletion) -> Result<()>;
 
     /// The table was sent whole: the rows that this source name wrote before `before`, and not again, are to go.
@@ -62,12 +65,14 @@ pub trait Destination: Send {
         Ok(())
     }
 
+    /// Makes all that was sent so far durable and visible.
     async fn commit(&mut self) -> Result<()>;
 
     /// Undoes what is not committed, as far as it can, and releases connections. It ends every round.
     async fn abort(&mut self);
 }
 
+/// One batch run, or one pass of a stream over its sources.
 #[derive(Clone)]
 pub struct Round {
     /// Who writes: the value of `_cq_source_name`.
@@ -78,11 +83,13 @@ pub struct Round {
     pub id: String,
     /// There may be several attempts, and an earlier one may have committed just before it died.
     pub may_be_repeated: bool,
+    /// Set if several pods share the work.
     pub shard: Option<Shard>,
     /// There will be commits while rows still arrive, as the source of a stream may never end.
     pub flushes: bool,
     /// A table may be dropped in order to change it.
     pub may_drop_tables: bool,
+    /// For what the user should know.
     pub notes: Notes,
 }
 
@@ -98,8 +105,11 @@ impl Round {
 pub struct Target {
     /// A database's schema, where the destination was not told it in its settings.
     pub namespace: Option<String>,
+    /// The table's name.
     pub name: String,
+    /// What becomes of the rows that it has.
     pub mode: WriteMode,
+    /// What may be assumed of the new ones.
     pub delivery: Delivery,
 }
 
@@ -110,11 +120,14 @@ impl std::fmt::Display for Target {
     }
 }
 
+/// What becomes of the rows that a table has already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum WriteMode {
     /// Upsert by key, and then delete stale rows.
     Replace,
+    /// Those with the key of a new row are replaced.
     Upsert,
+    /// They all stay.
     Append,
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+/// An error of a kind that the engine knows.
 #[derive(Debug)]
 pub enum Error {
     /// The same work may well succeed if it is done again.
@@ -11,31 +12,44 @@ pub enum Error {
     /// The source does not list its tables, though it may find them as it reads.
     Unlisted(String),
     /// A value cannot arrive unchanged.
-    Value { column: String, key: Option<String>, problem: String },
+    Value {
+        /// The column's name.
+        column: String,
+        /// The row's key, if it has one.
+        key: Option<String>,
+        /// What is wrong, and the fix.
+        problem: String,
+    },
 }
 
 /// What is wrong with one cell, from code that sees only its column.
 #[derive(Debug, PartialEq)]
 pub struct RowError {
+    /// Its index in the column.
     pub row: usize,
+    /// What is wrong, and the fix.
     pub problem: String,
 }
 
 impl RowError {
+    /// For the cell at `row`.
     pub fn new(row: usize, problem: impl Into<String>) -> RowError {
         RowError { row, problem: problem.into() }
     }
 }
 
 impl Error {
+    /// Whether any of its causes is [`Error::Transient`].
     pub fn is_transient(error: &anyhow::Error) -> bool {
         error.chain().any(|cause| matches!(cause.downcast_ref(), Some(Error::Transient(_))))
     }
 
+    /// Whether it is [`Error::Outdated`].
     pub fn is_outdated(error: &anyhow::Error) -> bool {
         matches!(error.downcast_ref(), Some(Error::Outdated(_)))
     }
 
+    /// Whether it is [`Error::Unlisted`].
     pub fn is_unlisted(error: &anyhow::Error) -> bool {
         matches!(error.downcast_ref(), Some(Error::Unlisted(_)))
     }

@@ -15,6 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::table;
 
+/// The fingerprint of a batch. Those of several add up, wrapping.
 pub fn of_rows(batch: &RecordBatch) -> Result<u64> {
     of_columns(batch, table::name(batch.schema_ref())?, |name| !table::is_internal(name))
 }

@@ -11,10 +11,14 @@ use crate::{
     types::{POSTGRES_TYPE, canonical, declared_decimal, name},
 };
 
+/// Whether a column can be of a declared type.
 #[derive(Debug, PartialEq)]
 pub enum Fit {
+    /// It can, by this conversion.
     Lossless(Conversion),
+    /// Some values would change.
     Lossy,
+    /// The declared type is not one of ours.
     UnknownName,
 }
 

@@ -12,17 +12,21 @@ pub const NESTING: usize = 64;
 
 /// A source sends a batch once it has this many bytes or rows.
 pub const BATCH_BYTES: usize = 512 << 10;
+/// See [`BATCH_BYTES`].
 pub const BATCH_ROWS: usize = 8192;
 
+/// The message for something over [`VALUE_BYTES`].
 pub fn too_large(what: &str) -> String {
     format!("{what} is over the limit of {} MiB", VALUE_BYTES >> 20)
 }
 
+/// Fails over [`COLUMNS`].
 pub fn check_columns(count: usize) -> Result<()> {
     ensure!(count <= COLUMNS, "there are over {COLUMNS} columns, which is the limit");
     Ok(())
 }
 
+/// Fails over [`COLUMNS`] or [`NESTING`].
 pub fn check_schema(schema: &Schema) -> Result<()> {
     check_columns(schema.fields().len())?;
     for field in schema.fields() {

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 pub struct Notes(Arc<Mutex<Vec<String>>>);
 
 impl Notes {
+    /// The same note is kept once.
     pub fn add(&self, note: String) {
         let mut notes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if !notes.contains(&note) {
@@ -14,6 +15,7 @@ impl Notes {
         }
     }
 
+    /// Empties the list.
     pub fn take(&self) -> Vec<String> {
         std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }

@@ -8,6 +8,7 @@ use crate::spill::cannot_spill;
 
 const BUFFER_BYTES: usize = 1 << 20;
 
+/// Records of bytes in a temporary file.
 #[derive(Default)]
 pub struct RecordFile {
     file: Option<File>,
@@ -30,10 +31,12 @@ impl RecordFile {
         Ok(place)
     }
 
+    /// Whether nothing has been appended.
     pub fn is_empty(&self) -> bool {
         self.end() == 0
     }
 
+    /// The record that was appended at `place`.
     pub fn read(&self, place: u64) -> Result<Vec<u8>> {
         let length = u32::from_le_bytes(self.bytes(place, 4)?[..].try_into()?);
         self.bytes(place + 4, length as usize)

@@ -29,14 +29,17 @@ impl Settings {
         })
     }
 
+    /// The text of a key that must be set.
     pub fn required(&self, key: &str) -> Result<String> {
         self.text(&[key]).ok_or_else(|| anyhow!("spec.connection.{key} is missing; add it to the Store"))
     }
 
+    /// The first of `keys` that is set, as true or false.
     pub fn flag(&self, keys: &[&str]) -> Result<Option<bool>> {
         self.parsed(keys, "true or false")
     }
 
+    /// The first of `keys` that is set, as a whole number.
     pub fn count(&self, keys: &[&str]) -> Result<Option<usize>> {
         self.parsed(keys, "a whole number")
     }

@@ -49,8 +49,10 @@ pub trait Source: Send {
     }
 }
 
+/// What is wanted of one table.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct TableRequest {
+    /// As the source lists it.
     pub name: String,
     /// The columns whose values are needed, if not all. The others may be sent with the type `Null`.
     pub columns: Option<BTreeSet<String>>,
@@ -62,16 +64,21 @@ pub struct TableRequest {
     pub destinations: BTreeSet<String>,
 }
 
+/// The column by which new rows are found.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CursorColumn {
+    /// Its name.
     pub name: String,
     /// How far behind the saved value a new row may be.
     pub lookback: Duration,
 }
 
+/// What one read is to send.
 #[derive(Clone, Default)]
 pub struct ReadRequest {
+    /// Each table once.
     pub tables: Vec<TableRequest>,
+    /// Set if several pods share the work.
     pub shard: Option<Shard>,
     /// With it, an incremental table sends only what is new.
     pub cursors: Option<CursorTable>,
@@ -87,10 +94,12 @@ pub struct ReadRequest {
     pub checkpoint_interval: Option<Duration>,
 }
 
+/// One of several pods that share a run.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shard {
     /// From 1.
     pub number: u32,
+    /// How many there are.
     pub total: u32,
 }
 
@@ -101,11 +110,13 @@ impl Shard {
     }
 }
 
+/// A read under way.
 #[async_trait]
 pub trait Reading: Send {
     /// `None` only once the source has said that it sent everything. Dropping the future loses nothing.
     async fn next(&mut self) -> Result<Option<Message>>;
 
+    /// Its cursors, if it has any.
     fn cursors(&self) -> Option<Arc<dyn Cursors>> {
         None
     }
@@ -125,6 +136,7 @@ pub trait Cursors: Send + Sync {
     fn take_settled(&self) -> Vec<RecordBatch>;
 }
 
+/// One thing that a read sends.
 pub enum Message {
     /// A table is about to be read, and has this schema now.
     Table(SchemaRef),
@@ -134,9 +146,13 @@ pub enum Message {
     End(String),
     /// A record of cursors that cover exactly the rows so far, which are one state of the source.
     Checkpoint(RecordBatch),
+    /// Rows that the source says are gone.
     Delete(Deletion),
+    /// A table could not be read to its end.
     Failed {
+        /// Its name.
         table: String,
+        /// Why.
         error: String,
     },
     /// Something that was passed over, or that the user should know.
@@ -146,22 +162,27 @@ pub enum Message {
 /// The source's own delete of the rows that meet every group of conditions.
 #[derive(Clone, Debug)]
 pub struct Deletion {
+    /// The table's name.
     pub table: String,
+    /// With none, every row goes.
     pub groups: Vec<ConditionGroup>,
     /// The children whose rows go too, each after its parent.
     pub relations: Vec<Relation>,
 }
 
+/// Conditions that are joined by AND, or by OR.
 #[derive(Clone, Debug)]
 pub struct ConditionGroup {
     /// One condition is enough. Otherwise all must hold.
     pub is_any: bool,
+    /// Each on one column.
     pub conditions: Vec<Condition>,
 }
 
 /// A column equals a value.
 #[derive(Clone, Debug)]
 pub struct Condition {
+    /// The column's name.
     pub column: String,
     /// The value is its first cell.
     pub value: RecordBatch,
@@ -169,8 +190,11 @@ pub struct Condition {
     pub encoded: Option<Vec<u8>>,
 }
 
+/// A child table, whose rows go with their parent's.
 #[derive(Clone, Debug)]
 pub struct Relation {
+    /// Its name.
     pub table: String,
+    /// Its parent's name.
     pub parent: String,
 }

@@ -14,8 +14,11 @@ use crate::{Error, RowError};
 
 /// Negated, each is `-infinity`.
 pub const DATE_INFINITY: i32 = i32::MAX;
+/// `infinity`, in microseconds. Its negative is `-infinity`.
 pub const TIMESTAMP_INFINITY: i64 = i64::MAX;
+/// `NaN`, as an unscaled decimal.
 pub const DECIMAL_NAN: i128 = i128::MAX;
+/// One day, which as a time is `24:00:00`.
 pub const DAY_MICROSECONDS: i64 = 86_400_000_000;
 
 /// PostgreSQL counts from 2000, so its last timestamps are thirty years past what 64 bits hold from 1970. They wrap
@@ -30,6 +33,7 @@ pub fn pack_timestamp(microseconds: i128) -> Option<i64> {
     }
 }
 
+/// The microseconds since 1970 that a packed timestamp stands for.
 pub fn unpack_timestamp(packed: i64) -> i128 {
     match WRAPPED.contains(&packed) {
         true => i128::from(packed - WRAPPED.start) + i128::from(TIMESTAMP_INFINITY),
@@ -37,6 +41,7 @@ pub fn unpack_timestamp(packed: i64) -> i128 {
     }
 }
 
+/// The timestamp at which a date begins, if there is one.
 pub fn midnight(date: i32) -> Option<i64> {
     match date.unsigned_abs() == DATE_INFINITY as u32 {
         true => Some(i64::from(date.signum()) * TIMESTAMP_INFINITY),
@@ -44,6 +49,7 @@ pub fn midnight(date: i32) -> Option<i64> {
     }
 }
 
+/// The first row of a decimal column that is `NaN`.
 pub fn first_nan(column: &ArrayRef) -> Option<usize> {
     position::<Decimal128Type>(column, |value| value == DECIMAL_NAN)
 }

@@ -37,6 +37,7 @@ impl Default for Sorter {
 }
 
 impl Sorter {
+    /// Adds one record.
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         self.index.push((prefix(key), self.records.len()));
         write_record(&mut self.records, key, value)?;
@@ -46,6 +47,7 @@ impl Sorter {
         Ok(())
     }
 
+    /// Ends the input.
     pub fn finish(mut self) -> Result<Sorted> {
         let mut last = Vec::with_capacity(self.records.len());
         self.write_sorted(&mut last)?;
@@ -144,6 +146,7 @@ impl Read for Section {
 
 type Run = Box<dyn BufRead + Send + Sync>;
 
+/// A sorter's records, in the order of their keys.
 pub struct Sorted {
     heads: BinaryHeap<Box<Head>>,
     /// The first head's record has been handed out.

@@ -9,11 +9,13 @@ use async_trait::async_trait;
 
 use crate::{Error, table};
 
+/// The keys and values of one such table.
 pub type Entries = BTreeMap<String, String>;
 
 /// In a record's metadata: the entries that it expects to replace, as JSON.
 const REPLACES: &str = "datakit:replaces";
 
+/// Where such tables are kept.
 #[async_trait]
 pub trait StateStore: Send + Sync {
     /// Called before a table is first read or saved. A store that makes tables as it saves has nothing to do.
@@ -21,6 +23,7 @@ pub trait StateStore: Send + Sync {
         Ok(())
     }
 
+    /// Every record of the table that the schema names.
     async fn read(&self, schema: &SchemaRef) -> Result<Vec<RecordBatch>>;
 
     /// Upserts the records into the tables that their schemas name. They are durable when it returns.
@@ -83,16 +86,19 @@ pub struct SavedCursors {
 }
 
 impl SavedCursors {
+    /// Reads them from their store.
     pub async fn load(table: &CursorTable) -> Result<SavedCursors> {
         let schema = cursor_schema(&table.name);
         table.store.create(&schema).await?;
         Ok(SavedCursors { entries: entries(&table.store.read(&schema).await?)?, schema })
     }
 
+    /// One cursor, if it has been saved and not reset.
     pub fn get(&self, key: &str) -> Option<&str> {
         self.entries.get(key).map(String::as_str).filter(|value| !value.is_empty())
     }
 
+    /// Whether it was saved once, and then emptied.
     pub fn was_reset(&self, key: &str) -> bool {
         self.entries.get(key).is_some_and(String::is_empty)
     }
@@ -133,8 +139,11 @@ pub fn check_unmoved(expected: &Entries, present: &Entries) -> Result<()> {
     Ok(())
 }
 
+/// Where a read's cursors are.
 #[derive(Clone)]
 pub struct CursorTable {
+    /// The table's name.
     pub name: String,
+    /// What holds it.
     pub store: Arc<dyn StateStore>,
 }

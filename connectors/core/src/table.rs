@@ -4,12 +4,19 @@ use anyhow::{Context, Result, bail};
 use arrow_array::{RecordBatch, cast::AsArray};
 use arrow_schema::{DataType, Field, Schema};
 
+/// On a schema: the table's name.
 pub const NAME: &str = "cq:table_name";
+/// On a schema: what the table is, for people.
 pub const DESCRIPTION: &str = "cq:table_description";
+/// On a schema: the name of its parent table.
 pub const PARENT: &str = "cq:table_depends_on";
+/// On a schema: with a cursor, only its new rows are sent.
 pub const INCREMENTAL: &str = "cq:extension:incremental";
+/// On a schema: the name of its primary key's constraint.
 pub const CONSTRAINT_NAME: &str = "cq:extension:constraint_name";
+/// On a field: it is part of the primary key.
 pub const PRIMARY_KEY: &str = "cq:extension:primary_key";
+/// On a field: no value comes twice.
 pub const UNIQUE: &str = "cq:extension:unique";
 
 /// On a table of a built-in source, whose columns are [plain](crate::plain) and may hold [special](crate::special) values.
@@ -37,24 +44,30 @@ pub const ROW_NAME: &str = "datakit:row_name";
 
 /// The columns that say when a row was written, and by whom.
 pub const SYNC_TIME: &str = "_cq_sync_time";
+/// The column that says which Transform wrote a row.
 pub const SOURCE_NAME: &str = "_cq_source_name";
 
+/// The value of [`NAME`], which must be there.
 pub fn name(schema: &Schema) -> Result<&str> {
     schema.metadata.get(NAME).map(String::as_str).context("a table has no name")
 }
 
+/// The value of [`PARENT`].
 pub fn parent(schema: &Schema) -> Option<&str> {
     schema.metadata.get(PARENT).map(String::as_str).filter(|name| !name.is_empty())
 }
 
+/// Whether it is marked [`INCREMENTAL`].
 pub fn is_incremental(schema: &Schema) -> bool {
     schema.metadata.get(INCREMENTAL).is_some_and(|value| value == "true")
 }
 
+/// Whether it is marked [`PRIMARY_KEY`].
 pub fn is_key(field: &Field) -> bool {
     field.metadata().get(PRIMARY_KEY).is_some_and(|value| value == "true")
 }
 
+/// Whether messages name a row by this column.
 pub fn identifies_row(field: &Field) -> bool {
     is_key(field) || field.metadata().contains_key(ROW_NAME)
 }

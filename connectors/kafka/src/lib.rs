@@ -17,6 +17,7 @@ use self::client::{Cluster, blocking};
 /// For globs of topics: the names and types of the members that become columns.
 pub type Declared = Vec<(String, Vec<(String, String)>)>;
 
+/// One cluster of brokers.
 pub struct Kafka {
     cluster: Arc<Cluster>,
     skips_invalid: bool,
@@ -34,15 +35,18 @@ impl Kafka {
         Ok(Kafka { cluster: Arc::new(Cluster::new(settings, environment)?), skips_invalid, skips_lost })
     }
 
+    /// Reads its topics.
     pub fn source(&self, declared: Declared) -> Box<dyn Source> {
         let Kafka { ref cluster, skips_invalid, skips_lost } = *self;
         Box::new(source::KafkaSource { cluster: cluster.clone(), declared, skips_invalid, skips_lost })
     }
 
+    /// Writes to them.
     pub fn destination(&self) -> Box<dyn Destination> {
         Box::new(destination::KafkaDestination::new(self.cluster.clone()))
     }
 
+    /// Keeps cursors in it.
     pub fn state_store(&self) -> Arc<dyn StateStore> {
         Arc::new(state::KafkaState(self.cluster.clone()))
     }

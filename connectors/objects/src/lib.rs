@@ -28,11 +28,16 @@ pub use self::{
 const COMMON_KEYS: [&str; 8] =
     ["path", "format", "format_spec", "compression", "delimiter", "encoding", "skip_rows", "no_rotate"];
 
+/// Where files are kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
+    /// S3, or a server that speaks it.
     S3,
+    /// Google Cloud Storage.
     Gcs,
+    /// Azure Blob Storage.
     Azure,
+    /// A directory.
     File,
 }
 
@@ -69,6 +74,7 @@ pub struct TableOptions {
     pub retention_days: Option<u32>,
 }
 
+/// One bucket or directory.
 pub struct Objects {
     storage: Arc<Storage>,
     options: Options,
@@ -105,6 +111,7 @@ impl Objects {
         source::token(&self.storage, selection, marker).await
     }
 
+    /// Keeps cursors in files there.
     pub fn state_store(&self) -> Arc<dyn StateStore> {
         Arc::new(state::ObjectState(self.storage.clone()))
     }

@@ -13,15 +13,21 @@ use crate::{
     storage::{File, Storage},
 };
 
+/// A whole CSV or JSON file, as text.
 #[derive(Debug, Default, PartialEq)]
 pub struct TextRows {
+    /// The names of its columns.
     pub columns: Vec<String>,
+    /// In the order of the file.
     pub rows: Vec<TextRow>,
 }
 
+/// One row of such a file.
 #[derive(Debug, PartialEq)]
 pub struct TextRow {
+    /// Where it starts.
     pub line: u64,
+    /// One for each column; None is null.
     pub values: Vec<Option<String>>,
 }
 

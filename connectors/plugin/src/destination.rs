@@ -31,6 +31,7 @@ const MAX_ENCODERS: usize = 1024;
 const OVERWRITES: &str =
     "no_rotate gives it one file, which would keep only the last part of its rows; remove no_rotate";
 
+/// How a destination plugin is written to.
 #[derive(Clone, Copy, Default)]
 pub struct WriteOptions {
     /// Whether tables are read back. By default, those with stale rows are, where the plugin is known to need it.

@@ -16,10 +16,12 @@ const HIDE_FAILED_WRITES: [&str; 12] = [
     "sqlite",
 ];
 
+/// Whether the plugin of this name reports success after a write has failed.
 pub fn hides_failed_writes(name: &str) -> bool {
     HIDE_FAILED_WRITES.contains(&name)
 }
 
+/// Whether the plugin of this name cannot delete stale rows.
 pub fn lacks_stale_delete(name: &str) -> bool {
     matches!(name, "bigquery" | "firehose")
 }

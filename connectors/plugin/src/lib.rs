@@ -31,6 +31,7 @@ use tokio::sync::Mutex;
 pub use self::{deletion::encode_deletion, destination::WriteOptions, process::name_unrotated_file};
 use self::{destination::PluginDestination, process::Process, source::PluginSource, state::PluginState};
 
+/// Where a plugin listens, and what it is told of the run.
 #[derive(Clone, Default)]
 pub struct Endpoint {
     /// The plugin's name in messages.
@@ -41,7 +42,9 @@ pub struct Endpoint {
     pub role: &'static str,
     /// The run's id, from which the plugin's invocation id is made.
     pub run: String,
+    /// Set if several pods share the work.
     pub shard: Option<Shard>,
+    /// The `type` of its Connector.
     pub connector_type: String,
     /// Where a file with the container's name has it restarted, if anywhere.
     pub restart_directory: Option<PathBuf>,
@@ -64,6 +67,7 @@ impl Endpoint {
 pub struct Plugin(Arc<Mutex<Process>>);
 
 impl Plugin {
+    /// Waits up to `timeout` for it to listen.
     pub async fn connect(endpoint: Endpoint, timeout: Duration) -> Result<Plugin> {
         Ok(Plugin(Arc::new(Process::connect(endpoint, timeout).await?.into())))
     }
@@ -81,6 +85,7 @@ impl Plugin {
         Ok(())
     }
 
+    /// Reads from it, with this spec.
     pub fn source(&self, spec: Value) -> Box<dyn Source> {
         Box::new(PluginSource::new(self.0.clone(), spec))
     }
@@ -91,6 +96,7 @@ impl Plugin {
         Ok(Box::new(PluginDestination::new(self.0.clone(), spec, options).await))
     }
 
+    /// Keeps cursors in it, with this spec.
     pub async fn state_store(&self, spec: Value) -> Result<Arc<dyn StateStore>> {
         self.0.lock().await.check(&spec)?;
         Ok(Arc::new(PluginState { process: self.0.clone(), spec }))

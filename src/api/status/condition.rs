@@ -7,10 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::api::{is_default, limits};
 
+/// The object is valid, and its references resolve.
 pub const READY: &str = "Ready";
+/// It is not Ready, and waits for another object.
 pub const RECONCILING: &str = "Reconciling";
+/// It is not Ready, and needs an edit.
 pub const STALLED: &str = "Stalled";
+/// On a DataSet that has `freshness`.
 pub const FRESH: &str = "Fresh";
+/// No governance rule is broken.
 pub const COMPLIANT: &str = "Compliant";
 /// On a DataSet that has checks.
 pub const CHECKS_PASSED: &str = "ChecksPassed";
@@ -23,11 +28,13 @@ macro_rules! reasons {
     ($($name:ident),* $(,)?) => {
         /// Why a condition has its value, or why a run ended as it did.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Reason { $($name),* }
+        pub enum Reason { $(#[doc = concat!("`", stringify!($name), "`, as the table of reasons in the manual explains it.")] $name),* }
 
         impl Reason {
+            /// Every reason.
             pub const ALL: &[Reason] = &[$(Reason::$name),*];
 
+            /// As a status spells it.
             pub fn name(self) -> &'static str {
                 match self { $(Reason::$name => stringify!($name)),* }
             }
@@ -54,11 +61,14 @@ impl Reason {
 /// Why an object is not Ready.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Fault {
+    /// In one word.
     pub reason: Reason,
+    /// The cause, and the fix.
     pub message: String,
 }
 
 impl Fault {
+    /// A fault that is in the object itself.
     pub fn new(reason: Reason, message: impl Into<String>) -> Fault {
         Fault { reason, message: message.into() }
     }
@@ -74,14 +84,19 @@ impl Fault {
     }
 }
 
+/// The status of a condition.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Truth {
+    /// It holds.
     True,
+    /// It does not hold.
     False,
+    /// It is not known yet.
     #[default]
     Unknown,
 }
 
+/// One fact about an object, in the usual form of Kubernetes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
@@ -105,15 +120,18 @@ pub struct Condition {
     pub observed_generation: i64,
 }
 
+/// An object's conditions, one of each type.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Conditions(pub Vec<Condition>);
 
 impl Conditions {
+    /// The one of this type.
     pub fn get(&self, type_: &str) -> Option<&Condition> {
         self.0.iter().find(|condition| condition.type_ == type_)
     }
 
+    /// Whether the one of this type is there, with this status.
     pub fn is(&self, type_: &str, status: Truth) -> bool {
         self.get(type_).is_some_and(|condition| condition.status == status)
     }
@@ -133,6 +151,7 @@ pub struct Revision<'a> {
 }
 
 impl Revision<'_> {
+    /// Adds a condition. Each type is set once.
     pub fn set(&mut self, type_: &str, status: Truth, reason: Reason, message: &str) {
         let unchanged = self.before.get(type_).filter(|before| before.status == status);
         self.after.0.push(Condition {
@@ -156,6 +175,7 @@ impl Revision<'_> {
         }
     }
 
+    /// Gives those that were set.
     pub fn finish(self) -> Conditions {
         self.after
     }

@@ -1,5 +1,6 @@
 //! What the operator reports and remembers. All of it is a stored format.
 
+mod compressed_runs;
 mod condition;
 mod run;
 mod transform;
@@ -11,6 +12,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use compressed_runs::CompressedRuns;
 pub use condition::*;
 pub use run::*;
 pub use transform::*;
@@ -18,6 +20,7 @@ pub use watch::*;
 
 use super::{CheckFailure, is_default};
 
+/// What is known of a Connector.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ConnectorStatus {
@@ -35,6 +38,7 @@ pub struct ConnectorStatus {
     pub serving_entrypoints: Vec<String>,
 }
 
+/// What is known of a Store.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StoreStatus {
@@ -55,6 +59,7 @@ pub struct StoreStatus {
     pub watcher: Option<Box<WatcherStatus>>,
 }
 
+/// What is known of a DataSet and its data.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DataSetStatus {
@@ -116,6 +121,7 @@ pub struct CheckResult {
     pub incomplete: bool,
 }
 
+/// What is known of a DataSetGroup.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DataSetGroupStatus {

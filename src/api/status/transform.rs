@@ -4,9 +4,10 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{CheckResult, Conditions, Consumed, ReplicationStatus, Run};
-use crate::api::is_default;
+use super::{CheckResult, CompressedRuns, Conditions, Consumed, ReplicationStatus, Run};
+use crate::api::{is_default, limits::brief_list};
 
+/// A Transform's runs, and why it waits.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TransformStatus {
@@ -35,6 +36,9 @@ pub struct TransformStatus {
     /// Attempts that have ended, newest first.
     #[serde(default, skip_serializing_if = "is_default")]
     pub history: Vec<Run>,
+    /// Older attempts than those of `history`, compressed. `kubectl dk runs` shows them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub compressed_runs: CompressedRuns,
     /// The progress of the requested backfill.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub backfill: Option<Box<BackfillStatus>>,
@@ -75,6 +79,17 @@ pub struct TransformStatus {
     pub entrypoints: BTreeMap<String, Entrypoint>,
 }
 
+impl TransformStatus {
+    /// The attempts that are under way or in `history`, newest first. One that is to be retried is as in `active`.
+    pub fn attempts(&self) -> Vec<&Run> {
+        let mut all: Vec<_> = self.active.iter().chain(self.last_run.as_deref()).chain(&self.history).collect();
+        all.sort_by_key(|run| -run.number);
+        all.dedup_by_key(|run| run.number);
+        all
+    }
+}
+
+/// What a Transform last wrote to one DataSet.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Produced {
@@ -98,6 +113,7 @@ pub struct Produced {
     pub fingerprint: Option<String>,
 }
 
+/// The schedule that slots are taken from.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ScheduleStatus {
@@ -112,6 +128,7 @@ pub struct ScheduleStatus {
     pub skipped: Option<Timestamp>,
 }
 
+/// The progress of a backfill.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct BackfillStatus {
@@ -119,7 +136,7 @@ pub struct BackfillStatus {
     pub request: String,
     /// How far it has come.
     pub phase: BackfillPhase,
-    /// Why the request was refused.
+    /// Why the request was refused, or a warning.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The end of the range, or the time of the request if that is earlier.
@@ -145,16 +162,32 @@ pub struct BackfillStatus {
     pub run: Option<String>,
 }
 
+impl std::fmt::Display for BackfillStatus {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let BackfillStatus { phase, succeeded, total, failed, .. } = self;
+        write!(out, "{phase:?}: {succeeded} of {total} succeeded")?;
+        if *failed > 0 {
+            write!(out, ", {failed} failed ({})", brief_list(&self.failed_slots))?;
+        }
+        self.message.iter().try_for_each(|message| write!(out, "; {message}"))
+    }
+}
+
+/// How far a backfill has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum BackfillPhase {
+    /// Some slots are still to run.
     #[default]
     Running,
+    /// Every slot has run, with or without success.
     Completed,
     /// The annotation was removed.
     Stopped,
+    /// The request is not valid, and `message` says why.
     Refused,
 }
 
+/// The workers of a stream.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StreamStatus {
@@ -170,6 +203,7 @@ pub struct StreamStatus {
     pub started_at: Option<Timestamp>,
 }
 
+/// What is known of a plugin image that exited when it was given `serve`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Entrypoint {
     /// It is being tried without `serve`.

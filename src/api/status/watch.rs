@@ -31,6 +31,7 @@ pub struct WatcherStatus {
     pub slot_error: Option<String>,
 }
 
+/// What a watcher last found of one DataSet.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct LastLook {
@@ -42,6 +43,7 @@ pub struct LastLook {
     pub error: Option<String>,
 }
 
+/// How far a replication is behind its source.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ReplicationStatus {

@@ -6,16 +6,15 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::location::{Location, Variables};
-use crate::{
-    api::names,
-    cli::{output, tool},
-};
+use crate::{api::names, cli::output, client::shell::word};
 
 pub struct Copy<'a> {
     pub name: &'a str,
     /// The name, short enough for a suffix.
     pub stem: &'a str,
     pub namespace: Option<&'a str>,
+    /// For the commands that go to a cluster.
+    pub flags: String,
     pub source: &'a str,
     pub destination: &'a str,
     pub table: Option<&'a str>,
@@ -55,7 +54,7 @@ impl Copy<'_> {
         let format = (!is_database).then(|| self.format.unwrap_or("parquet"));
         let output = json!({"table": is_database.then_some("*"), "prefix": destination.prefix, "format": format});
 
-        let flag = self.namespace.map(|namespace| format!(" -n {}", quote(namespace))).unwrap_or_default();
+        let flag = self.flags.clone();
         let (mut files, mut secrets, mut providers) = (BTreeMap::new(), Vec::new(), BTreeMap::new());
         let [input_name, output_name] = ["input", "output"].map(|side| format!("{}-{side}", self.stem));
         for (location, side, dataset, mut spec) in
@@ -104,15 +103,6 @@ impl Copy<'_> {
     }
 }
 
-/// For a shell, and only where it is needed.
-fn quote(word: &str) -> String {
-    if word.chars().all(|it| it.is_ascii_alphanumeric() || "_-./".contains(it)) {
-        word.into()
-    } else {
-        tool::quote(word)
-    }
-}
-
 /// Where a Store of files is, as a path that can be compared with another's.
 fn folder(location: &Location) -> Option<std::path::PathBuf> {
     let parts =
@@ -122,7 +112,7 @@ fn folder(location: &Location) -> Option<std::path::PathBuf> {
 
 impl Package {
     pub fn next_steps(&self, directory: &Path) -> String {
-        let directory = quote(&directory.to_string_lossy());
+        let directory = word(&directory.to_string_lossy());
         let mut lines = Vec::new();
         if !self.to_export.is_empty() {
             lines.push(format!("No credential was written to a file. Export {} first.", self.to_export.join(" and ")));

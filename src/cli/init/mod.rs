@@ -9,12 +9,13 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::PossibleValuesParser};
 
 use self::copy::Copy;
-use super::cluster::Target;
+use super::target::Target;
 use crate::{
     api::{
         Runtime, limits,
         validate::{Problems, check_name},
     },
+    client::shell::word,
     runner,
 };
 
@@ -65,14 +66,25 @@ impl Arguments {
         let (files, next) = match self.source.as_ref().zip(self.destination.as_ref()) {
             Some((source, destination)) => {
                 let (table, format) = (self.table.as_deref(), self.format.as_deref());
-                let copy =
-                    Copy { name, stem, namespace: target.namespace.as_deref(), source, destination, table, format };
+                let copy = Copy {
+                    name,
+                    stem,
+                    namespace: target.namespace.as_deref(),
+                    flags: target.flags(),
+                    source,
+                    destination,
+                    table,
+                    format,
+                };
                 let package = copy.package(&runner::process_environment())?;
                 let next = package.next_steps(&directory);
                 (package.files, next)
             }
             None => {
-                let next = format!("Point the Store at your database, then: kubectl dk plan {}", directory.display());
+                let next = format!(
+                    "Point the Store at your database, then: kubectl dk plan {}",
+                    word(&directory.to_string_lossy())
+                );
                 (self.example(stem, target), next)
             }
         };
@@ -105,5 +117,5 @@ impl Arguments {
 
 /// Connectors are cluster-wide, and another team may give its package the same name.
 fn provider(stem: &str, type_: &str) -> String {
-    format!("{}-{type_}-{}", stem[..stem.len().min(40)].trim_end_matches('-'), super::values::random_suffix())
+    format!("{}-{type_}-{}", stem[..stem.len().min(40)].trim_end_matches('-'), crate::client::values::random_suffix())
 }

@@ -11,12 +11,13 @@ use anyhow::{Result, anyhow, bail, ensure};
 use clap::Args;
 
 pub use self::{program::run_program, syncs::run_syncs};
-use super::{cluster::Target, offline, output::printable};
+use super::{offline, output::printable, target::Target};
 use crate::{
     api::{
         Role, TransformSpec, names,
         run_spec::{DataSetBinding, RunSpec},
     },
+    client::shell::word,
     manifest::suggestion,
     resolve::{Catalog, Key, Meta, Plan, Resolver, Settings, Spec, StoreUse},
     runner::{self, Engine, Environment, Event, Log, Stop},
@@ -52,6 +53,13 @@ impl Files {
     pub fn load(&self, target: &Target) -> Result<Option<Catalog>> {
         let load = || Ok(offline::load(&self.from, target.offline_namespace())?.catalog);
         (!self.from.is_empty()).then(load).transpose()
+    }
+
+    /// As they were given, for a command that is printed.
+    fn flags(&self) -> String {
+        let from = self.from.iter().map(|path| format!(" --from {}", word(&path.to_string_lossy())));
+        let plugins = self.plugin.iter().map(|(store, at)| format!(" --plugin {}", word(&format!("{store}={at}"))));
+        from.chain(plugins).collect()
     }
 
     /// For looking at `input` in one Store.
@@ -113,7 +121,7 @@ impl LocalRun {
                 variables.insert(held_in.clone(), value);
             }
         }
-        variables.insert(names::env::RUN_ID.into(), format!("{}-{}", plan.key.name, super::values::token()));
+        variables.insert(names::env::RUN_ID.into(), format!("{}-{}", plan.key.name, crate::client::values::token()));
         variables.retain(|name, _| {
             ![names::env::SYNC_TIME, names::env::SHARD_INDEX, names::env::LAST_ROWS].contains(&name.as_str())
         });

@@ -23,7 +23,7 @@ use crate::{
         schedule::whole_second,
         status::{JobRecord, Run},
     },
-    cli::values,
+    client::values,
     resolve::{Catalog, Key, Plan, Settings},
     workload::{self, Blueprint},
 };

@@ -10,7 +10,7 @@ use crate::{
     api::{CheckFailure, Runtime, TransformSpec, names, run_report::RunReport, status::Fault},
     cli::output::{Format, count, printable},
     resolve::{Catalog, Key, Plan, Settings},
-    runner::{ChecksFailed, Log, Stop},
+    runner::{ChecksFailed, Log, RESET, Stop},
     workload,
 };
 
@@ -35,6 +35,9 @@ struct Outcome {
     /// Those that were not met, by DataSet.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     checks: BTreeMap<String, Vec<CheckFailure>>,
+    /// A stream reports its rows as it goes, and not at its end.
+    #[serde(skip)]
+    is_stream: bool,
 }
 
 #[derive(Serialize)]
@@ -136,6 +139,7 @@ impl Outcome {
         let (display, started) = (Display::new(&plan.key.name, plan.spec.is_streaming()), Instant::now());
         let report = sync(files, plan, &|event| display.show(event), stop).await;
         display.clear();
+        self.is_stream = plan.spec.is_streaming();
         self.seconds = started.elapsed().as_millis() as f64 / 1000.0;
         match report {
             Ok(RunReport { rows, outputs, notes, checks, .. }) => {
@@ -147,7 +151,7 @@ impl Outcome {
                     .collect();
             }
             Err(error) => {
-                self.fail(format!("{error:#}"));
+                self.fail(format!("{error:#}").replace(RESET, &format!("{RESET}{}", files.flags())));
                 self.checks = error.downcast::<ChecksFailed>().map(|it| it.report.failures).unwrap_or_default();
             }
         }
@@ -158,6 +162,8 @@ impl Outcome {
         match (self.phase, &self.error) {
             (_, Some(error)) => eprintln!("error: {name}: {}", printable(error)),
             (Phase::Skipped, _) => say!("{name}: not run"),
+            _ if self.is_stream => say!("{name}: stopped after {seconds:.1}s"),
+            _ if self.outputs.len() > 1 => say!("{name}: wrote {} outputs in {seconds:.1}s", self.outputs.len()),
             _ => say!("{name}: copied {} in {seconds:.1}s", count(self.rows as usize, "row")),
         }
         for Output { dataset, rows } in self.outputs.iter().filter(|_| self.outputs.len() > 1) {

@@ -13,7 +13,7 @@ use clap::Args;
 use datakit_connector_postgres::{Connection, Postgres};
 
 use self::{rows::Rows, table::Table};
-use super::{cluster::Target, offline, output::count, variables::OpenStore};
+use super::{offline, output::count, target::Target, variables::OpenStore};
 use crate::{
     api::{DataSetSpec, Seed, StoreSpec, connection::keywords_as_url, limits::brief_list, template},
     manifest::{Bundle, Manifest, suggestion},

@@ -19,15 +19,15 @@ use clap::Args;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
-pub(super) use self::shell::quote;
 use super::{
-    cluster::Target,
     local, offline,
     output::{header, table},
+    target::Target,
     variables::OpenStore,
 };
 use crate::{
     api::{StoreSpec, Tool, ToolFileMode, ToolFormat, ToolType, limits::brief_list},
+    client::shell::quote,
     manifest::suggestion,
     resolve::{Key, Resolver, Settings},
 };
@@ -104,7 +104,7 @@ impl Arguments {
                 code => return Ok(code.into()),
             },
             (ToolType::Exec, _) | (_, Some(ToolFormat::Env)) => {
-                say!("{}", shell::script(&parts, shell::quote)?.trim_end())
+                say!("{}", shell::script(&parts, quote)?.trim_end())
             }
             (_, Some(ToolFormat::File)) if !self.dry_run => write_file(tool, &template::text(&parts))?,
             _ => say!("{}", template::text(&parts).trim_end_matches('\n')),

@@ -52,10 +52,6 @@ pub fn script(parts: &[Part], mut word: impl FnMut(&str) -> String) -> Result<St
     Ok(script)
 }
 
-pub fn quote(value: &str) -> String {
-    format!("'{}'", value.replace('\'', r"'\''"))
-}
-
 fn plain(value: &str) -> Result<&str> {
     ensure!(
         !value.is_empty() && value.chars().all(|c| c.is_ascii_alphanumeric() || "_-./:@%+,".contains(c)),
@@ -100,6 +96,7 @@ fn context(text: &str) -> Option<Context> {
 #[cfg(test)]
 mod tests {
     use super::{Part::*, *};
+    use crate::client::shell::quote;
 
     fn around(before: &str, value: &str, after: &str) -> Result<String> {
         script(&[Written(before.into()), Filled(value.into()), Written(after.into())], quote)

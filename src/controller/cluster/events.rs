@@ -143,7 +143,7 @@ fn describe(notice: &Notice) -> (bool, String, String) {
 }
 
 fn describe_end(run: &Run) -> String {
-    let rows = run.rows.map(|rows| format!(", {rows} rows")).unwrap_or_default();
+    let rows = run.describe_rows().map(|rows| format!(", {rows}")).unwrap_or_default();
     let retry = run.retry_at.map(|time| format!(", next attempt at {time}")).unwrap_or_default();
     let message = run.message.as_ref().map(|message| format!(": {message}")).unwrap_or_default();
     format!("{} ended ({}{rows}{retry}){message}", run.job, run.reason.as_deref().unwrap_or_default())

@@ -45,6 +45,7 @@ struct Shared {
     lineage: lineage::Sender,
 }
 
+/// Runs the operator until it is told to stop.
 pub fn run(options: Options) -> anyhow::Result<()> {
     kubernetes::proxy::tidy_no_proxy();
     abort_on_panic();

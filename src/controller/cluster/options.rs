@@ -7,6 +7,7 @@ use crate::{
     resolve::Settings,
 };
 
+/// The operator's flags.
 #[derive(Args, Clone)]
 pub struct Options {
     /// The image that holds datakit-runner, normally the operator's own.
@@ -55,6 +56,7 @@ pub struct Options {
     /// DK_LINEAGE_API_KEY.
     #[arg(long, env = "DK_LINEAGE_ENDPOINT")]
     pub lineage_endpoint: Option<String>,
+    /// The form of the log.
     #[arg(long, env = "DK_LOG_FORMAT", default_value = "json")]
     pub log_format: LogFormat,
     /// One of error, warn, info and debug.
@@ -62,16 +64,23 @@ pub struct Options {
     pub log_level: tracing::Level,
 }
 
+/// A setting that can be left to the operator.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Switch {
+    /// As the cluster allows.
     Auto,
+    /// On.
     True,
+    /// Off.
     False,
 }
 
+/// The form of the operator's log.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum LogFormat {
+    /// One object per line.
     Json,
+    /// For people.
     Text,
 }
 

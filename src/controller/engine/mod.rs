@@ -42,20 +42,27 @@ const BUSY_BACKLOG: usize = 16;
 /// A request for the API server. [`Engine::respond`] must be told how it went.
 #[derive(Clone, Debug)]
 pub struct Task {
+    /// The object that it is for.
     pub id: Id,
+    /// That object's uid.
     pub uid: String,
+    /// The version of it that the request was decided from.
     pub resource_version: u64,
+    /// What to do.
     pub request: Request,
 }
 
+/// What one call of [`Engine::advance`] came to.
 pub enum Progress {
     /// Nothing to do before the next observation, response or timer.
     Idle,
     /// Some work was done that needs no request.
     Worked,
+    /// This request is to be sent.
     Send(Box<Task>),
 }
 
+/// The state of all five controllers.
 #[derive(Default)]
 pub struct Engine {
     settings: Settings,
@@ -92,30 +99,37 @@ pub struct Engine {
 }
 
 impl Engine {
+    /// It decides nothing until each of `sources` has been listed.
     pub fn new(settings: Settings, sources: impl IntoIterator<Item = Source>) -> Engine {
         Engine { settings, unlisted: sources.into_iter().collect(), ..Engine::default() }
     }
 
+    /// The cached objects.
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
     }
 
+    /// The operator's settings.
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
 
+    /// Whether every watch has had its first list.
     pub fn is_listed(&self) -> bool {
         self.unlisted.is_empty()
     }
 
+    /// When the passing of time next gives it work.
     pub fn next_timer(&self) -> Option<Timestamp> {
         self.work_queue.next_timer().filter(|_| self.is_listed())
     }
 
+    /// How many objects wait for their turn.
     pub fn queue_depth(&self) -> usize {
         self.work_queue.depth()
     }
 
+    /// How often objects of this kind have been reconciled.
     pub fn reconciles(&self, kind: Kind) -> u64 {
         self.reconciles[kind as usize]
     }

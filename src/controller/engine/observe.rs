@@ -13,30 +13,42 @@ use crate::{
     trigger::{Children, DeploymentFacts, JobFacts, JobState, PodFacts, notice::Notice},
 };
 
+/// Something that a Transform or a Store owns.
 #[derive(Clone, Debug)]
 pub enum Child {
+    /// A run's, or a watcher's.
     Job(JobFacts),
+    /// Of a Job or a Deployment.
     Pod(PodFacts),
+    /// A stream's.
     Deployment(DeploymentFacts),
 }
 
+/// An object that a watch has shown.
 #[derive(Clone, Debug)]
 pub enum Seen {
+    /// Of one of our five kinds.
     Object(Id, AnyObject),
     /// With the key of its Transform.
     Child(Key, Child),
 }
 
+/// One event of a watch.
 #[derive(Clone, Debug)]
 pub enum Observation {
     /// The watch is about to list everything. What the list leaves out no longer exists.
     Listing(Source),
+    /// Its list has ended.
     Listed(Source),
+    /// This was made or changed.
     Applied(Seen),
+    /// This is gone.
     Deleted(Seen),
     /// The Job controller could not make a pod for this Job.
     PodRefused {
+        /// The Job's namespace and name.
         job: Key,
+        /// Why.
         message: String,
     },
 }
@@ -50,6 +62,7 @@ pub(super) struct Relist {
 }
 
 impl Engine {
+    /// Takes one event into the cache.
     pub fn observe(&mut self, observation: Observation) {
         match observation {
             Observation::Listing(source) => _ = self.relists.insert(source, Relist::default()),

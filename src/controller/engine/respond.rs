@@ -15,10 +15,12 @@ const LONGEST_PAUSE: SignedDuration = SignedDuration::from_mins(2);
 /// A write to a Deployment is followed up when the watch shows it, or after this long.
 const ECHO: SignedDuration = SignedDuration::from_secs(5);
 
+/// How a request went.
 #[derive(Debug)]
 pub enum Response {
     /// With the resource version that a create or an update resulted in. Deleting what is gone counts as done.
     Done(u64),
+    /// The object, unless it is gone, and its children.
     Refreshed(Option<AnyObject>, Children),
     /// The cache was behind.
     Conflict(String),
@@ -120,6 +122,7 @@ impl Engine {
             .or_else(|| self.backoffs.get(id)?.unconfirmed.as_deref())
     }
 
+    /// Takes the outcome of a task. Each task gets exactly one.
     pub fn respond(&mut self, task: Task, response: Response, now: Timestamp) {
         let id = task.id.clone();
         let Some(flight) = self.in_flight.remove(&id) else { return };

@@ -5,17 +5,23 @@ use crate::{
     resolve::{Key, Name},
 };
 
+/// A kind of thing that is watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Resource {
+    /// One of our five kinds.
     Object(Kind),
+    /// Jobs that have the operator's label.
     Job,
+    /// Pods that have it.
     Pod,
+    /// Deployments that have it.
     Deployment,
 }
 
 /// One watch.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Source {
+    /// What it watches.
     pub resource: Resource,
     /// `None` for all.
     pub namespace: Option<Name>,

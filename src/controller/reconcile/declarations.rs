@@ -17,6 +17,7 @@ use crate::{
     trigger::{checks, revision},
 };
 
+/// Keeps a Connector's status.
 pub fn connector(catalog: &Catalog, connector: &Object<ConnectorSpec>, now: Timestamp) -> Step {
     let (before, spec) = (&connector.status, connector.spec.as_ref());
     let mut conditions = before.conditions.revise(connector.meta.generation, now);
@@ -40,6 +41,7 @@ pub fn connector(catalog: &Catalog, connector: &Object<ConnectorSpec>, now: Time
     }
 }
 
+/// Keeps a Store's status, apart from its watcher.
 pub fn store(resolver: &Resolver, key: &Key, store: &Object<StoreSpec>, now: Timestamp) -> Step {
     let (before, resolved) = (&store.status, resolver.store(key));
     let mut conditions = before.conditions.revise(store.meta.generation, now);
@@ -58,6 +60,7 @@ pub fn store(resolver: &Resolver, key: &Key, store: &Object<StoreSpec>, now: Tim
     }
 }
 
+/// Keeps a DataSetGroup's status.
 pub fn group(resolver: &Resolver, key: &Key, group: &Object<DataSetGroupSpec>, now: Timestamp) -> Step {
     let before = &group.status;
     let (members, fault) = match &group.spec {
@@ -78,6 +81,7 @@ pub fn group(resolver: &Resolver, key: &Key, group: &Object<DataSetGroupSpec>, n
     }
 }
 
+/// Keeps a DataSet's status, and advances its revision.
 pub fn dataset(
     catalog: &Catalog,
     resolver: &Resolver,
@@ -150,6 +154,7 @@ fn checks_passed(conditions: &mut Revision, spec: &DataSetSpec, result: Option<&
     conditions.set(CHECKS_PASSED, truth, reason, &message);
 }
 
+/// Sets Compliant from the findings.
 pub fn compliance(conditions: &mut Revision, findings: &[governance::Finding]) {
     match findings {
         [] => conditions.set(COMPLIANT, Truth::True, Reason::NoFindings, ""),

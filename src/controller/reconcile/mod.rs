@@ -20,21 +20,25 @@ use crate::{
     trigger::notice::{self, Notice},
 };
 
+/// One call of the API server.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Request {
     /// Conditional on the version that the decision was made from.
     WriteStatus(AnyStatus),
     /// For a Store it is the watcher's, and the stamp has only its name.
     CreateJob(Box<Job>, Box<JobRecord>),
+    /// By its name.
     DeleteJob(String),
     /// Replaces the Deployment if this carries a resource version, and creates it if not.
     PutDeployment(Box<Deployment>),
+    /// By its name.
     DeleteDeployment(String),
     /// Read the object, and a Transform's children, from the API server.
     Refresh,
 }
 
 impl Request {
+    /// For metrics and logs.
     pub fn name(&self) -> &'static str {
         match self {
             Request::WriteStatus(_) => "write_status",
@@ -47,14 +51,18 @@ impl Request {
     }
 }
 
+/// What one object needs next.
 #[derive(Debug, Default)]
 pub struct Step {
+    /// Nothing, if it is as it should be.
     pub request: Option<Request>,
     /// Whether a run waits for the request. Others give way when many runs are due.
     pub urgent: bool,
     /// To announce once the request has succeeded.
     pub notices: Vec<Notice>,
+    /// When the passing of time may change that.
     pub wake_at: Option<Timestamp>,
+    /// An object whose progress may change it.
     pub awaits: Option<Id>,
 }
 

@@ -16,17 +16,23 @@ use crate::{
     workload::Blueprint,
 };
 
+/// What a Transform is reconciled with.
 pub struct TransformContext<'a> {
+    /// The other objects.
     pub world: World<'a>,
+    /// The operator's settings.
     pub settings: &'a Settings,
+    /// Its Jobs, pods and Deployments.
     pub children: &'a Children,
     /// Why it is not Ready, cycles and limits included.
     pub fault: Option<&'a Fault>,
     /// Why the API server refused its workload, until it is time to ask again.
     pub refusal: Option<&'a str>,
+    /// In whole seconds.
     pub now: Timestamp,
 }
 
+/// The next request for a Transform: a Job, a Deployment, or its status.
 pub fn transform(context: &TransformContext, key: &Key, transform: &Object<TransformSpec>) -> Step {
     let TransformContext { world, settings, children, refusal, now, .. } = *context;
     let stored = &transform.status;

@@ -28,7 +28,9 @@ use crate::api::{
 /// The error of a run whose rows did not pass.
 #[derive(Debug)]
 pub struct ChecksFailed {
+    /// The checks that were not met.
     pub report: ChecksReport,
+    /// The same, for people.
     pub message: String,
 }
 

@@ -59,9 +59,7 @@ spec:
                     description: Let a run succeed although some tables failed. Their stale rows are kept.
                     type: boolean
                   columns:
-                    description: >-
-                      Whether an output with a schema gets only the declared columns (the default),
-                      or all of them.
+                    description: Which columns an output with a schema gets.
                     enum:
                     - declared
                     - all
@@ -89,17 +87,13 @@ spec:
                     description: Keep the cursors of incremental tables, so that a run fetches only new rows.
                     type: boolean
                   migrateMode:
-                    description: >-
-                      Whether a destination may drop a table to change it (forced) or not (safe, the
-                      default).
+                    description: What a destination may do to make a table fit.
                     enum:
                     - safe
                     - forced
                     type: string
                   replication:
-                    description: >-
-                      With logical, the tables of a PostgreSQL Store are copied once, and then
-                      followed in its write-ahead log.
+                    description: How a database's changes are followed.
                     enum:
                     - logical
                     type: string
@@ -146,9 +140,7 @@ spec:
                       known to report success after a failed write.
                     type: boolean
                   writeMode:
-                    description: >-
-                      How rows are written. Defaults to overwrite-delete-stale for tables and for the
-                      files of a built-in connector, and otherwise to append.
+                    description: What a sync does with the rows that are there already.
                     enum:
                     - overwrite-delete-stale
                     - overwrite
@@ -161,7 +153,7 @@ spec:
                   type: string
                 type: array
               concurrencyPolicy:
-                description: "What a run that is due does while another is under way: waits (Forbid, the default), starts beside it (Allow) or stops it (Replace)."
+                description: What a run that is due does while another is under way.
                 enum:
                 - Forbid
                 - Allow
@@ -175,6 +167,7 @@ spec:
                   Environment variables. One named like a Store's `${VAR}` is used in place of
                   the Store's Secret.
                 items:
+                  description: One environment variable.
                   properties:
                     name:
                       description: The variable's name.
@@ -268,6 +261,7 @@ spec:
               inputs:
                 description: The DataSets that it reads.
                 items:
+                  description: One input or output, or several.
                   properties:
                     cell:
                       description: Takes the Store from this cell's namespace, `dk-<cell>` by default.
@@ -320,7 +314,7 @@ spec:
                     type: string
                 type: object
               mode:
-                description: Whether it runs as Jobs (batch, the default) or as a Deployment (streaming).
+                description: Whether a Transform's work ends.
                 enum:
                 - batch
                 - streaming
@@ -328,6 +322,7 @@ spec:
               outputs:
                 description: The DataSets that it writes.
                 items:
+                  description: One input or output, or several.
                   properties:
                     cell:
                       description: Takes the Store from this cell's namespace, `dk-<cell>` by default.
@@ -1690,9 +1685,7 @@ spec:
                     pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                     type: string
                   strategy:
-                    description: >-
-                      Whether the wait doubles after each failure (exponential, the default) or stays
-                      at `minInterval` (fixed).
+                    description: How the wait between attempts grows.
                     enum:
                     - exponential
                     - fixed
@@ -1736,7 +1729,7 @@ spec:
                         pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                         type: string
                       when:
-                        description: Run when any input has changed (the default), or only once all have.
+                        description: Which inputs must have changed.
                         enum:
                         - any
                         - all
@@ -1745,6 +1738,7 @@ spec:
                   policies:
                     description: The policies to combine, for the policy composite.
                     items:
+                      description: What starts a run.
                       enum:
                       - schedule
                       - on-change
@@ -1818,6 +1812,7 @@ spec:
           status:
             default:
               observedGeneration: -1
+            description: A Transform's runs, and why it waits.
             properties:
               active:
                 description: Runs under way.
@@ -1833,13 +1828,13 @@ spec:
                       format: int64
                       type: integer
                     cause:
-                      description: What started the run. It also consumes whatever else was due.
+                      description: What started the run. It also covers whatever else was due.
                       enum:
                       - schedule
                       - on-change
                       - manual
-                      - backfill
                       - spec
+                      - backfill
                       type: string
                     evictions:
                       description: How often the run has started again after an eviction, which counts no attempt.
@@ -1861,16 +1856,33 @@ spec:
                       description: Counts the Transform's Jobs, from 1.
                       format: int64
                       type: integer
+                    outputs:
+                      description: The rows of each output, if it has from 2 to 20. `rows` is their sum.
+                      items:
+                        description: What a run wrote to one of its outputs.
+                        properties:
+                          dataset:
+                            description: The output's name.
+                            type: string
+                          rows:
+                            description: The rows written to it.
+                            format: int64
+                            type: integer
+                        required:
+                        - dataset
+                        - rows
+                        type: object
+                      type: array
                     phase:
                       description: How far it has come, or how it ended.
                       enum:
+                      - Starting
                       - Running
+                      - Stopping
+                      - Retrying
                       - Succeeded
                       - Failed
                       - Cancelled
-                      - Starting
-                      - Stopping
-                      - Retrying
                       type: string
                     reason:
                       description: Why it ended, in one word.
@@ -1922,15 +1934,15 @@ spec:
                     description: The last slot that was started.
                     type: string
                   message:
-                    description: Why the request was refused.
+                    description: Why the request was refused, or a warning.
                     type: string
                   phase:
                     description: How far it has come.
                     enum:
                     - Running
                     - Completed
-                    - Refused
                     - Stopped
+                    - Refused
                     type: string
                   request:
                     description: The value of the annotation.
@@ -2026,18 +2038,24 @@ spec:
                   type: object
                 description: How the checks of each output last went. DataSets show it.
                 type: object
+              compressedRuns:
+                description: >-
+                  Older attempts than those of `history`, compressed. `kubectl dk runs` shows
+                  them.
+                type: string
               conditions:
                 description: >-
                   Ready means valid and resolved, however the last run went. Also Compliant, and
                   Available for a stream.
                 items:
+                  description: One fact about an object, in the usual form of Kubernetes.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
                       type: string
                     message:
                       default: ""
-                      description: Why, and the cure.
+                      description: Why, and the fix.
                       type: string
                     observedGeneration:
                       description: The generation that it describes.
@@ -2097,6 +2115,7 @@ spec:
                 type: object
               entrypoints:
                 additionalProperties:
+                  description: What is known of a plugin image that exited when it was given `serve`.
                   enum:
                   - Trying
                   - Serves
@@ -2118,13 +2137,13 @@ spec:
                       format: int64
                       type: integer
                     cause:
-                      description: What started the run. It also consumes whatever else was due.
+                      description: What started the run. It also covers whatever else was due.
                       enum:
                       - schedule
                       - on-change
                       - manual
-                      - backfill
                       - spec
+                      - backfill
                       type: string
                     evictions:
                       description: How often the run has started again after an eviction, which counts no attempt.
@@ -2146,16 +2165,33 @@ spec:
                       description: Counts the Transform's Jobs, from 1.
                       format: int64
                       type: integer
+                    outputs:
+                      description: The rows of each output, if it has from 2 to 20. `rows` is their sum.
+                      items:
+                        description: What a run wrote to one of its outputs.
+                        properties:
+                          dataset:
+                            description: The output's name.
+                            type: string
+                          rows:
+                            description: The rows written to it.
+                            format: int64
+                            type: integer
+                        required:
+                        - dataset
+                        - rows
+                        type: object
+                      type: array
                     phase:
                       description: How far it has come, or how it ended.
                       enum:
+                      - Starting
                       - Running
+                      - Stopping
+                      - Retrying
                       - Succeeded
                       - Failed
                       - Cancelled
-                      - Starting
-                      - Stopping
-                      - Retrying
                       type: string
                     reason:
                       description: Why it ended, in one word.
@@ -2207,13 +2243,13 @@ spec:
                     format: int64
                     type: integer
                   cause:
-                    description: What started the run. It also consumes whatever else was due.
+                    description: What started the run. It also covers whatever else was due.
                     enum:
                     - schedule
                     - on-change
                     - manual
-                    - backfill
                     - spec
+                    - backfill
                     type: string
                   evictions:
                     description: How often the run has started again after an eviction, which counts no attempt.
@@ -2235,16 +2271,33 @@ spec:
                     description: Counts the Transform's Jobs, from 1.
                     format: int64
                     type: integer
+                  outputs:
+                    description: The rows of each output, if it has from 2 to 20. `rows` is their sum.
+                    items:
+                      description: What a run wrote to one of its outputs.
+                      properties:
+                        dataset:
+                          description: The output's name.
+                          type: string
+                        rows:
+                          description: The rows written to it.
+                          format: int64
+                          type: integer
+                      required:
+                      - dataset
+                      - rows
+                      type: object
+                    type: array
                   phase:
                     description: How far it has come, or how it ended.
                     enum:
+                    - Starting
                     - Running
+                    - Stopping
+                    - Retrying
                     - Succeeded
                     - Failed
                     - Cancelled
-                    - Starting
-                    - Stopping
-                    - Retrying
                     type: string
                   reason:
                     description: Why it ended, in one word.
@@ -2288,6 +2341,7 @@ spec:
                 type: integer
               produced:
                 additionalProperties:
+                  description: What a Transform last wrote to one DataSet.
                   properties:
                     changedAt:
                       description: When.

@@ -14,11 +14,13 @@ use arrow_schema::{
 
 use crate::{RowError, cast::cast, text, types};
 
+/// A column and its field, made plain.
 pub fn column(from: &Field, values: &ArrayRef) -> Result<(Field, ArrayRef)> {
     let to = field(from);
     convert(from, values, &to).map(|values| (to, values))
 }
 
+/// The plain form of a field.
 pub fn field(from: &Field) -> Field {
     let named = |type_| {
         let mut typed = types::named_field("", type_);

@@ -21,6 +21,7 @@ use crate::{
 
 const LONGEST_KEY: usize = 200;
 
+/// The plain form of a schema.
 pub fn schema(schema: &Schema) -> SchemaRef {
     let fields: Vec<_> = schema.fields().iter().map(|it| field(it)).collect();
     Arc::new(Schema::new_with_metadata(fields, schema.metadata.clone()))

@@ -36,6 +36,7 @@ pub fn write_timestamp(nanoseconds: i128, is_utc: bool, out: &mut String) {
     out.push_str(era);
 }
 
+/// An interval, as text that PostgreSQL reads.
 pub fn interval(months: i32, days: i32, nanoseconds: i128) -> String {
     let mut out = String::new();
     for (count, unit) in [(months, "mons"), (days, "days")].into_iter().filter(|(count, _)| *count != 0) {

@@ -5,8 +5,10 @@ use std::cmp::Ordering;
 /// As many digits as PostgreSQL's `numeric` has before the point.
 const MAX_EXPONENT: i32 = 131_072;
 
+/// A number as it was written, with no loss of digits.
 #[derive(Debug, PartialEq)]
 pub struct Decimal<'a> {
+    /// It has a minus sign.
     pub is_negative: bool,
     whole: &'a str,
     fraction: &'a str,

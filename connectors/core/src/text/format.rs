@@ -99,6 +99,7 @@ pub fn write_json(field: &Field, column: &dyn Array, row: usize, out: &mut Strin
     Ok(())
 }
 
+/// Appends `text` in quotes, escaped.
 pub fn write_json_string(text: &str, out: &mut String) {
     if text.bytes().any(|byte| byte < b' ' || byte == b'"' || byte == b'\\') {
         out.push_str(&serde_json::to_string(text).unwrap_or_default());

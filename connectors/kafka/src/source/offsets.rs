@@ -6,7 +6,8 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
-const RECREATED: &str = "the topic has been made anew, or has lost messages; kubectl dk reset reads it from its start";
+const RECREATED: &str =
+    "the topic has been made anew, or has lost messages; to read it from its start, run: kubectl dk reset";
 
 /// The cursor of one topic. It is stored.
 #[derive(Serialize, Deserialize)]
@@ -32,7 +33,7 @@ impl Offsets {
         let empty = Offsets { format: FORMAT, partitions: BTreeMap::new() };
         let offsets = saved.map_or(Ok(empty), serde_json::from_str).ok().filter(|it: &Offsets| it.format == FORMAT);
         let mut offsets =
-            offsets.context("its cursor is damaged, or from a later release; kubectl dk reset drops it")?;
+            offsets.context("its cursor is damaged, or from a later release; to drop it, run: kubectl dk reset")?;
         ensure!(offsets.partitions.len() <= bounds.len(), RECREATED);
         for (partition, &Range { start, end }) in (0..).zip(bounds) {
             let position = offsets.partitions.entry(partition).or_insert(Position { next: start, last: None });

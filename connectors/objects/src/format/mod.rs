@@ -72,6 +72,7 @@ impl Format {
         }
     }
 
+    /// Sends the wanted columns of one file to `sink`.
     pub fn read(self, input: Input, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
         match self {
             Format::Parquet | Format::Delta => parquet::read(input.file, wanted, sink),

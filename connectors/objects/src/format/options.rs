@@ -4,17 +4,23 @@ use anyhow::{Context, Result, bail};
 use datakit_connector::Settings;
 use encoding_rs::Encoding;
 
+/// How rows are kept in files.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
+    /// Apache Parquet.
     Parquet,
+    /// Text, with a header.
     Csv,
+    /// One object per line.
     Json,
+    /// An object container file.
     Avro,
     /// Of a table, whose files are Parquet.
     Delta,
 }
 
 impl Format {
+    /// For messages.
     pub const NAMES: &str = "parquet, csv, json, avro or delta";
 
     /// From a DataSet's `format`, or the ending of a file.

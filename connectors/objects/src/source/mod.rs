@@ -41,6 +41,7 @@ const FILES_AT_ONCE: usize = 16;
 /// What an input asks for.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selection {
+    /// The folder that its tables are under.
     pub prefix: String,
     /// Globs. If there are any, other tables are listed, but their files are not opened.
     pub tables: Vec<String>,

@@ -1,20 +1,18 @@
-//! Finding the cluster, and reading and changing our objects in it.
+//! Reading and changing our objects in a cluster.
 
-use std::{collections::BTreeSet, path::PathBuf, time::Duration};
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, anyhow};
-use clap::Args;
 use k8s_openapi::api::apps::v1::Deployment;
 use kube::{
-    Api, Client, Config,
+    Api, Client,
     api::{DynamicObject, ListParams, Patch, PatchParams},
-    config::{KubeConfigOptions, Kubeconfig},
 };
 use serde_json::{Value, json};
 
 use crate::{
     api::{Kind, TransformSpec, WorkloadDefaults, names},
-    kubernetes::{proxy, version},
+    kubernetes::version,
     manifest::suggestion,
     resolve::{AnyObject, Catalog, Id, Object, RawObject, Settings, Spec},
 };
@@ -23,54 +21,35 @@ pub const FIELD_MANAGER: &str = "kubectl-dk";
 /// For requests such as `suspend`. Flux undoes the work of any manager whose name starts with `kubectl`.
 const REQUEST_MANAGER: &str = "datakit-cli";
 
-#[derive(Args)]
-#[command(next_help_heading = "Cluster")]
-pub struct Target {
-    /// The namespace to work in, and that of manifests that name none.
-    #[arg(short, long, global = true)]
-    pub namespace: Option<String>,
-    /// The kubeconfig context to use.
-    #[arg(long, global = true)]
-    context: Option<String>,
-    /// The kubeconfig file to use.
-    #[arg(long, global = true, value_name = "FILE")]
-    kubeconfig: Option<PathBuf>,
-}
-
-impl Target {
-    /// Commands that need no cluster do not read the kubeconfig, so they give the same result everywhere.
-    pub fn offline_namespace(&self) -> &str {
-        self.namespace.as_deref().unwrap_or("default")
-    }
-
-    pub async fn connect(&self) -> Result<Cluster> {
-        let mut config =
-            self.config().await.context("cannot find a cluster; set KUBECONFIG, --kubeconfig or --context")?;
-        config.connect_timeout = Some(Duration::from_secs(10));
-        // A followed log may be silent for as long as it likes.
-        config.read_timeout = None;
-        let namespace = self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
-        Ok(Cluster { client: Client::try_from(config)?, namespace })
-    }
-
-    async fn config(&self) -> Result<Config> {
-        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
-        Ok(match (&self.kubeconfig, &self.context) {
-            (Some(path), _) => proxy::config(Kubeconfig::read_from(path)?, &options).await?,
-            (None, None) if std::env::var_os("KUBECONFIG").is_none() && Kubeconfig::read().is_err() => {
-                Config::infer().await?
-            }
-            (None, _) => proxy::config(Kubeconfig::read()?, &options).await?,
-        })
-    }
-}
-
+#[derive(Clone)]
 pub struct Cluster {
     pub client: Client,
     pub namespace: String,
+    /// How the user chose the namespace, if they did.
+    pub namespace_flag: String,
+    /// How the user chose the cluster, if they did.
+    pub cluster_flags: String,
 }
 
 impl Cluster {
+    pub fn in_namespace(&self, namespace: &str) -> Cluster {
+        Cluster { namespace: namespace.into(), namespace_flag: format!(" -n {namespace}"), ..self.clone() }
+    }
+
+    /// A command of ours that goes to the same cluster and namespace when it is pasted.
+    pub fn command(&self, words: &str) -> String {
+        format!("kubectl dk {words}{}{}", self.cluster_flags, self.namespace_flag)
+    }
+
+    /// The commands in a status end with their namespace, but cannot know how the user reaches the cluster.
+    pub fn complete_commands(&self, text: &str) -> String {
+        let complete = |line: &str| match line.rsplit_once(" -n ") {
+            Some((start, end)) if start.contains("kubectl ") => format!("{start}{} -n {end}", self.cluster_flags),
+            _ => line.into(),
+        };
+        text.split_inclusive('\n').map(complete).collect()
+    }
+
     /// `None` stands for all namespaces.
     pub fn api(&self, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
         match namespace.filter(|_| kind.is_namespaced()) {
@@ -101,7 +80,7 @@ impl Cluster {
         self.patch(kind, name, json!({"metadata": {"annotations": {key: value}}})).await
     }
 
-    async fn list(&self, kind: Kind, namespace: Option<&str>) -> Result<Vec<(Id, AnyObject)>> {
+    pub async fn list(&self, kind: Kind, namespace: Option<&str>) -> Result<Vec<(Id, AnyObject)>> {
         let (api, mut objects) = (self.api(kind, namespace), Vec::new());
         let mut parameters = ListParams::default().limit(500);
         loop {

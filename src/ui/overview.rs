@@ -5,7 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Model, Source, picture, state::Item};
+use super::{
+    model::{Model, Source},
+    picture,
+    state::Item,
+    timeline::timeline,
+};
 use crate::{
     api::Kind,
     resolve::{AnyObject, Catalog, Id, Key, Meta},
@@ -41,7 +46,7 @@ struct Branch {
     children: Vec<Branch>,
 }
 
-pub fn overview(model: &Model, filter: &Filter, shows_columns: bool) -> Value {
+pub fn overview(model: &Model, filter: &Filter, view: &str) -> Value {
     let catalog = model.catalog.borrow();
     let matches = |id: &Id| filter.matches(&catalog, id);
     let items = catalog.iter().filter(|(id, _)| matches(id)).map(|(id, _)| Item::of(&catalog, id));
@@ -49,12 +54,18 @@ pub fn overview(model: &Model, filter: &Filter, shows_columns: bool) -> Value {
     attention.sort_by_key(|item| item.state);
     let namespaces = catalog.iter().map(|(id, _)| &id.key.namespace).filter(|namespace| !namespace.is_empty());
     let notices = model.notices.borrow();
+    let picture = match view {
+        "columns" => picture::column_flow(model, matches),
+        "runs" => picture::Picture::default(),
+        _ => picture::pipelines(model, matches),
+    };
     json!({
         "version": *model.version.borrow(),
         "live": matches!(model.source, Source::Cluster(_)),
         "notices": notices.iter().map(|(subject, why)| format!("Cannot read {subject}: {why}")).collect::<Vec<_>>(),
         "namespaces": namespaces.collect::<BTreeSet<_>>(),
-        "picture": if shows_columns { picture::column_flow(model, matches) } else { picture::pipelines(model, matches) },
+        "picture": picture,
+        "timeline": (view == "runs").then(|| timeline(&catalog, matches)),
         "attention": attention,
         "tree": tree(&catalog, matches),
     })

@@ -1,34 +1,29 @@
 //! Manifests from files, with the conditions that the operator would give them.
 
-use std::path::PathBuf;
-
-use anyhow::Result;
 use jiff::Timestamp;
 
-use super::{Model, Source};
+use super::model::{Model, Source};
 use crate::{
     api::status::{Conditions, TransformStatus},
-    cli::offline,
     controller::reconcile::{self, Request},
     resolve::{AnyObject, AnyStatus, Catalog, Id, Plan, Resolver, Settings},
     workload,
 };
 
-pub fn read(paths: &[PathBuf], namespace: &str) -> Result<Catalog> {
-    let mut catalog = offline::load(paths, namespace)?.catalog;
+pub fn with_statuses(mut catalog: Catalog) -> Catalog {
     for (id, status) in statuses(&catalog) {
         catalog.set_status(&id, status, 0);
     }
-    Ok(catalog)
+    catalog
 }
 
 /// Files that have stopped being valid leave the last good ones on show.
 pub fn read_again(model: &Model) {
-    let Source::Files { paths, namespace } = &model.source else { return };
+    let Source::Files(load) = &model.source else { return };
     let mut notices = model.notices.borrow_mut();
-    match read(paths, namespace) {
+    match load() {
         Ok(catalog) => {
-            model.catalog.replace(catalog);
+            model.catalog.replace(with_statuses(catalog));
             notices.clear();
         }
         Err(error) => drop(notices.insert("the files".into(), format!("{error:#}"))),

@@ -1,15 +1,15 @@
 //! Transform -> DataSet -> Store -> Connector, as far as each reference leads.
 
-use anstyle::AnsiColor;
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
-use super::output::{paint, printable};
 use crate::{
     api::{
-        DataSetRef, DataSetSpec, Role, Runtime, TransformSpec,
-        status::{CHECKS_PASSED, Condition, Truth},
+        DataSetRef, DataSetSpec, Kind, Role, Runtime, TransformSpec,
+        status::{CHECKS_PASSED, Condition},
     },
-    resolve::{Catalog, Key, Object, Resolver, Settings},
+    resolve::{Catalog, Id, Key, Object, Resolver, Settings},
 };
 
 #[derive(Default, Serialize)]
@@ -24,16 +24,16 @@ pub struct Chain {
 pub struct Link {
     pub dataset: String,
     pub found: bool,
-    location: Option<String>,
-    revision: i64,
+    pub location: Option<String>,
+    pub revision: i64,
     #[serde(skip_serializing_if = "Option::is_none")]
-    checks: Option<Condition>,
-    store: Option<String>,
-    connector: Option<String>,
-    connector_version: Option<String>,
-    plugin: Option<String>,
+    pub checks: Option<Condition>,
+    pub store: Option<String>,
+    pub connector: Option<String>,
+    pub connector_version: Option<String>,
+    pub plugin: Option<String>,
     /// Why the chain ends early.
-    problem: Option<String>,
+    pub problem: Option<String>,
 }
 
 impl Chain {
@@ -41,39 +41,6 @@ impl Chain {
         let follower = Follower { resolver: Resolver::new(catalog, settings), settings, key, spec };
         let outputs = follower.side("output", &spec.outputs, &[]);
         Chain { inputs: follower.side("input", &spec.inputs, &outputs), outputs }
-    }
-
-    pub fn tree(&self) -> String {
-        let sides = [("input", &self.inputs), ("output", &self.outputs)];
-        let links: Vec<_> = sides.iter().flat_map(|(side, links)| links.iter().map(move |link| (side, link))).collect();
-        let mut text = String::new();
-        for (index, (side, link)) in links.iter().enumerate() {
-            let (branch, stem) = if index + 1 == links.len() { ("└─", "   ") } else { ("├─", "│  ") };
-            let location = link.location.as_ref().map(|location| format!(" ({location})")).unwrap_or_default();
-            let revision = if link.revision > 0 { format!(", revision {}", link.revision) } else { String::new() };
-            text += &printable(&format!("{branch} {side} {}{location}{revision}\n", link.dataset));
-            text.extend(link.checks.as_ref().map(|checks| {
-                let colour = if checks.status == Truth::False { AnsiColor::Red } else { AnsiColor::BrightBlack };
-                format!("{stem}├─ {}\n", paint(colour, &printable(&format!("checks: {}", checks.message))))
-            }));
-            for (depth, step) in link.steps().enumerate() {
-                text += &format!("{stem}{}└─ {step}\n", "   ".repeat(depth));
-            }
-        }
-        text
-    }
-}
-
-impl Link {
-    fn steps(&self) -> impl Iterator<Item = String> {
-        let version = self.connector_version.as_ref().map(|version| format!(" {version}")).unwrap_or_default();
-        let steps = [
-            self.store.as_ref().map(|store| format!("store {store}")),
-            self.connector.as_ref().map(|connector| format!("connector {connector}{version}")),
-            self.plugin.as_ref().map(|image| format!("plugin {image}")),
-        ];
-        let problem = self.problem.as_ref().map(|problem| paint(AnsiColor::Red, &printable(problem)));
-        steps.into_iter().flatten().map(|step| printable(&step)).chain(problem)
     }
 }
 
@@ -131,4 +98,17 @@ impl Follower<'_> {
 fn label(reference: &DataSetRef) -> String {
     let tags = || reference.tags.iter().flatten().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>();
     reference.dataset.clone().or(reference.group.clone()).unwrap_or_else(|| tags().join(","))
+}
+
+/// Each read and each write, in the direction that data flows. A reference that selects nothing names no object.
+pub fn arrows(catalog: &Catalog, settings: &Settings) -> BTreeSet<(Id, Id)> {
+    let mut arrows = BTreeSet::new();
+    for (key, transform) in catalog.all::<TransformSpec>() {
+        let Ok(spec) = &transform.spec else { continue };
+        let (id, chain) = (Id::new(Kind::Transform, key), Chain::of(catalog, settings, key, spec));
+        let dataset = |link: &Link| Id::new(Kind::DataSet, &key.sibling(&link.dataset));
+        arrows.extend(chain.inputs.iter().map(|link| (dataset(link), id.clone())));
+        arrows.extend(chain.outputs.iter().map(|link| (id.clone(), dataset(link))));
+    }
+    arrows
 }

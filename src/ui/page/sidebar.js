@@ -17,7 +17,7 @@ const list = (items, draw) =>
   );
 
 /** @type {(item: Item) => HTMLElement} */
-const trouble = (item) => itemButton(item, html("span", { class: "message" }, badge(item.state), " ", item.message));
+const problem = (item) => itemButton(item, html("span", { class: "message" }, badge(item.state), " ", item.message));
 
 /** @type {(item: Item) => HTMLElement} */
 function branch(item) {
@@ -45,9 +45,11 @@ const flatten = (branches) => branches.flatMap((it) => [it, ...flatten(it.childr
  * @param {string} text
  * @returns {Item[]}
  */
-export function search({ picture, attention, tree }, text) {
+export function search({ picture, timeline, attention, tree }, text) {
   const wanted = text.toLowerCase();
-  const all = new Map([...flatten(tree), ...attention, ...picture.nodes].map((item) => [item.id, item]));
+  const all = new Map(
+    [...flatten(tree), ...attention, ...picture.nodes, ...(timeline?.rows ?? [])].map((item) => [item.id, item]),
+  );
   /** @type {(item: Item & Partial<Box>) => boolean} */
   const matches = (item) =>
     (wanted.includes("/") ? `${item.namespace}/${item.name}` : item.name).includes(wanted) ||
@@ -59,8 +61,8 @@ export function search({ picture, attention, tree }, text) {
 export function show({ attention, tree }, found) {
   redraw(sidebar, found ?? [attention, tree], () => {
     if (found) return [section(`Found (${found.length})`, list(found, itemButton))];
-    const troubles =
-      attention.length > 0 ? list(attention, trouble) : html("p", { class: "quiet" }, "Nothing is failing or stale.");
-    return [section(`Needs attention (${attention.length})`, troubles), section("Stores", list(tree, branch))];
+    const problems =
+      attention.length > 0 ? list(attention, problem) : html("p", { class: "quiet" }, "Nothing is failing or stale.");
+    return [section(`Needs attention (${attention.length})`, problems), section("Stores", list(tree, branch))];
   });
 }

@@ -5,6 +5,7 @@ import * as canvas from "./canvas.js";
 import { STATES, byId, html, redraw, within } from "./dom.js";
 import * as panel from "./panel.js";
 import * as sidebar from "./sidebar.js";
+import * as timeline from "./timeline.js";
 
 /** Changes that come faster than this are drawn together. */
 const PAUSE = 300;
@@ -28,11 +29,11 @@ function choose(name, value) {
   history.replaceState(null, "", `#${choices}`);
 }
 
-/** @type {(id: string, row?: number | null) => void} */
-function open(id, row = null) {
+/** @type {(id: string, row?: number | null, run?: string) => void} */
+function open(id, row = null, run = undefined) {
   const before = chosen("open");
   choose("open", id);
-  panel.show(id);
+  panel.show(id, run);
   canvas.mark({ selected: id, row });
   canvas.reveal(id || before, !id);
 }
@@ -42,7 +43,9 @@ function find() {
   const text = search.value.trim();
   const found = overview && text ? sidebar.search(overview, text) : null;
   if (overview) sidebar.show(overview, found);
-  canvas.mark({ found: found && new Set(found.map((item) => item.id)) });
+  const ids = found && new Set(found.map((item) => item.id));
+  canvas.mark({ found: ids });
+  timeline.show(overview?.timeline ?? null, Number(chosen("hours")) || 0, ids);
   return found;
 }
 
@@ -136,6 +139,7 @@ const KEYS = {
   0: () => camera.fit(),
   p: () => filter("view", ""),
   c: () => filter("view", "columns"),
+  r: () => filter("view", "runs"),
   Escape: () => open(""),
 };
 
@@ -146,8 +150,9 @@ addEventListener("keydown", (event) => {
 });
 
 addEventListener("click", (event) => {
-  const { open: id, view, zoom } = within(event, "button")?.dataset ?? {};
-  if (id !== undefined) open(id);
+  const { open: id, run, view, zoom, hours } = within(event, "button")?.dataset ?? {};
+  if (id !== undefined) open(id, null, run);
+  if (hours !== undefined) filter("hours", hours);
   if (view) filter("view", view);
   if (zoom) KEYS[zoom]();
 });
@@ -172,6 +177,9 @@ canvas.onOpen(open);
 
 /** @returns {void} */
 function start() {
+  // Out of the address, so that a link which is passed on allows no actions.
+  if (chosen("token")) sessionStorage.setItem("token", chosen("token"));
+  if (chosen("token")) choose("token", "");
   setTheme(chosen("theme") ? chosen("theme") === "dark" : matchMedia("(prefers-color-scheme: dark)").matches);
   labels.value = chosen("labels");
   follow();

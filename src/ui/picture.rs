@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::{
-    Model, columns,
+    columns,
     layout::{BoxGraph, Point},
+    model::Model,
     state::Item,
 };
 use crate::{
     api::{DataSetSpec, Kind, Policy, TransformSpec},
-    cli::graph,
+    client::chain,
     resolve::{AnyObject, Catalog, Id, Key},
 };
 
@@ -20,7 +21,7 @@ const WIDTH: i32 = 196;
 const HEAD: i32 = 50;
 const ROW: i32 = 22;
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Picture {
     size: Point,
     nodes: Vec<Node>,
@@ -62,7 +63,7 @@ struct Edge {
 /// The Transforms that match, with all that they read and write, and the DataSets that match.
 pub fn pipelines(model: &Model, matches: impl Fn(&Id) -> bool) -> Picture {
     let catalog = model.catalog.borrow();
-    let all = graph::arrows(&catalog, &model.settings);
+    let all = chain::arrows(&catalog, &model.settings);
     let is_shown = |id: &Id| id.kind == Kind::Transform && matches(id);
     let arrows: Vec<_> = all.iter().filter(|(from, to)| is_shown(from) || is_shown(to)).collect();
     let objects = catalog.iter().map(|(id, _)| id).filter(|id| matches!(id.kind, Kind::DataSet | Kind::Transform));

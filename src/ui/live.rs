@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 
+use anyhow::{Result, bail};
 use futures::{
     StreamExt,
     stream::{BoxStream, SelectAll},
 };
 use kube::{api::DynamicObject, runtime::watcher};
 
-use super::{Model, Source};
+use super::model::Model;
 use crate::{
     api::Kind,
-    cli::cluster::{self, Cluster},
+    client::cluster::{self, Cluster},
     resolve::{AnyObject, Id},
 };
 
@@ -26,18 +27,55 @@ enum Change {
     Failed(String),
 }
 
-/// Returns at once if the source is no cluster, and otherwise never.
-pub async fn follow(model: &Model, namespace: Option<String>) {
-    let Source::Cluster(cluster) = &model.source else { return };
-    let mut watches: SelectAll<_> =
-        Kind::ALL.into_iter().map(|kind| watch(cluster, (kind, namespace.clone()))).collect();
-    let mut watched_cells = BTreeSet::from_iter(namespace.clone());
-    while let Some((scope, change)) = watches.next().await {
-        apply(model, &scope, change);
-        if scope.0 == Kind::Transform && namespace.is_some() {
+/// One for each kind, and one for the Stores of each cell in use.
+pub struct Watches {
+    cluster: Cluster,
+    changes: SelectAll<BoxStream<'static, (Scope, Change)>>,
+    /// The namespaces whose Stores are watched. None if all are.
+    namespaces: Option<BTreeSet<String>>,
+    /// Those that have neither listed nor failed yet.
+    unlisted: BTreeSet<Scope>,
+}
+
+impl Watches {
+    /// Fills the catalog from the first lists.
+    pub async fn start(model: &Model, cluster: Cluster, all_namespaces: bool) -> Result<Watches> {
+        let namespace = (!all_namespaces).then(|| cluster.namespace.clone());
+        let namespaces = namespace.clone().map(|namespace| BTreeSet::from([namespace]));
+        let mut watches = Watches { cluster, changes: SelectAll::new(), namespaces, unlisted: BTreeSet::new() };
+        Kind::ALL.into_iter().for_each(|kind| watches.add((kind, namespace.clone())));
+        while !watches.unlisted.is_empty()
+            && let Some((scope, change)) = watches.changes.next().await
+        {
+            // Rights in one namespace reach neither Connectors nor a cell, and the page is of use without them.
+            let is_needed = scope.0.is_namespaced() && scope.1 == namespace;
+            match change {
+                Change::Failed(why) if is_needed && watches.unlisted.contains(&scope) => bail!(why),
+                change => watches.take(model, &scope, change),
+            }
+        }
+        Ok(watches)
+    }
+
+    /// Never returns.
+    pub async fn follow(mut self, model: &Model) {
+        while let Some((scope, change)) = self.changes.next().await {
+            self.take(model, &scope, change);
+        }
+    }
+
+    fn add(&mut self, scope: Scope) {
+        self.changes.push(watch(&self.cluster, scope.clone()));
+        self.unlisted.insert(scope);
+    }
+
+    fn take(&mut self, model: &Model, scope: &Scope, change: Change) {
+        self.unlisted.remove(scope);
+        apply(model, scope, change);
+        if let Some(watched) = self.namespaces.as_mut().filter(|_| scope.0 == Kind::Transform) {
             let cells = cluster::cell_namespaces(&model.catalog.borrow(), &model.settings);
-            let new = cells.into_iter().filter(|cell| watched_cells.insert(cell.clone()));
-            watches.extend(new.map(|cell| watch(cluster, (Kind::Store, Some(cell)))));
+            let new = Vec::from_iter(cells.into_iter().filter(|cell| watched.insert(cell.clone())));
+            new.into_iter().for_each(|cell| self.add((Kind::Store, Some(cell))));
         }
     }
 }
@@ -57,6 +95,7 @@ fn watch(cluster: &Cluster, scope: Scope) -> BoxStream<'static, (Scope, Change)>
         Ok(watcher::Event::InitDone) => Some(Change::Listed(std::mem::take(&mut listed))),
         Ok(watcher::Event::Apply(object)) => decode(object).map(|(id, object)| Change::Applied(id, object)),
         Ok(watcher::Event::Delete(object)) => decode(object).map(|(id, _)| Change::Deleted(id)),
+        Err(watcher::Error::InitialListFailed(error)) => Some(Change::Failed(format!("{:#}", cluster::explain(error)))),
         Err(error) => Some(Change::Failed(format!("{error}"))),
     };
     let api = cluster.api(kind, scope.1.as_deref());

@@ -1,24 +1,25 @@
 // One object: why it waits, its chain, its runs and their logs.
 
+import * as actions from "./actions.js";
+import { charts } from "./charts.js";
 import { badge, byId, html, itemButton, redraw, section, within } from "./dom.js";
+import { local, stateOf, summary } from "./runs.js";
+import { slotGrid } from "./slots.js";
 
 const LOG_EVERY = 2000;
-/** @type {Record<string, State>} */
-const PHASES = { Succeeded: "ok", Failed: "failed", Cancelled: "suspended", Retrying: "retrying" };
+/** Older ones are reached from the charts and the timeline. */
+const LISTED_RUNS = 6;
 
 const panel = byId("panel");
-const body = html("div");
+const [head, body] = [html("div"), html("div")];
 const logText = html("pre", { id: "log", tabindex: 0 });
 const logTitle = html("h3");
 const log = html("section", {}, logTitle, logText);
-panel.append(body, log);
+panel.append(head, actions.element, body, log);
 
 /** @type {Detail | null} */
 let detail = null;
 let [wanted, chosenRun, settledLog] = ["", "", ""];
-
-/** @type {(time: string) => string} */
-const local = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
 
 /** @type {(pairs: [string, string][]) => HTMLElement} */
 const facts = (pairs) =>
@@ -52,19 +53,12 @@ function chainLink(namespace, link) {
 
 /** @type {(run: Run, isChosen: boolean) => HTMLElement} */
 function runButton(run, isChosen) {
-  const seconds = run.finishedAt ? (Date.parse(run.finishedAt) - Date.parse(run.startedAt)) / 1000 : null;
-  const notes = [
-    run.cause,
-    run.attempt > 1 && `attempt ${run.attempt}`,
-    seconds !== null && (seconds < 120 ? `${seconds} s` : `${Math.round(seconds / 60)} min`),
-    run.rows !== undefined && `${run.rows.toLocaleString()} rows`,
-  ];
   return html(
     "button",
     { class: "run", "data-run": run.job, "data-key": run.job, "aria-pressed": String(isChosen), title: run.job },
-    badge(PHASES[run.phase] ?? "running", run.phase),
+    badge(stateOf(run), run.phase),
     html("span", {}, ` ${local(run.startedAt)}`),
-    html("div", { class: "quiet" }, notes.filter(Boolean).join(" · ")),
+    html("div", { class: "quiet" }, summary(run)),
     run.message !== undefined && html("div", { class: "message" }, run.message),
   );
 }
@@ -79,6 +73,9 @@ const columnLine = (column) =>
     column.pii === true && html("span", { class: "badge personal" }, "PII"),
   );
 
+/** @type {(line: Detail["health"][number]) => HTMLElement} */
+const healthLine = ({ name, state, message }) => html("li", { class: "health" }, badge(state, name), " ", message);
+
 /** @type {(title: string, lines: HTMLElement[]) => HTMLElement | false} */
 const listing = (title, lines) => lines.length > 0 && section(title, html("ul", {}, ...lines.slice(0, 500)));
 
@@ -89,17 +86,27 @@ const shownRun = () =>
 /** @param {Detail} it */
 function draw(it) {
   const { item, chain } = it;
-  const others = it.conditions.filter((one) => one.status === "False" && !item.message.includes(one.message));
+  const said = [item, ...it.health].map((one) => one.message);
+  const others = it.conditions.filter(
+    (one) => one.status === "False" && !said.some((text) => text.includes(one.message)),
+  );
   /** @type {(links?: Link[]) => HTMLElement[]} */
   const chains = (links = []) => links.map((link) => chainLink(item.namespace, link));
-  redraw(body, [it, chosenRun], () => [
+  redraw(head, [item, others], () => [
     html("button", { class: "close", "data-open": "", "data-key": "close", "aria-label": "Close" }, "×"),
     html("div", { class: "quiet" }, item.namespace ? `${item.kind} in ${item.namespace}` : item.kind),
     html("h2", {}, item.name),
     html("p", { class: "verdict", "data-state": item.state }, badge(item.state), " ", item.message),
     ...others.map((one) => html("p", { class: "problem" }, `Not ${one.type}: ${one.message}`)),
+  ]);
+  actions.show(item.id, it.actions);
+  const listed = it.runs.filter((run, index) => index < LISTED_RUNS || run === shownRun());
+  redraw(body, [it, chosenRun], () => [
     facts(it.facts),
     html("div", { class: "labels" }, ...it.labels.map(([key, value]) => html("code", {}, `${key}=${value}`))),
+    listing("Health", it.health.map(healthLine)),
+    slotGrid(it.slots),
+    ...charts(it.runs, it.usualSeconds),
     listing("Inputs", chains(chain?.inputs)),
     listing("Outputs", chains(chain?.outputs)),
     listing("Columns", it.columns.map(columnLine)),
@@ -111,7 +118,7 @@ function draw(it) {
     ),
     listing(
       "Runs",
-      it.runs.map((run) => html("li", {}, runButton(run, run === shownRun()))),
+      listed.map((run) => html("li", {}, runButton(run, run === shownRun()))),
     ),
   ]);
 }
@@ -141,17 +148,19 @@ const ignore = () => {};
 /**
  * Shows an object as it is now, or with an empty id closes the panel.
  * @param {string} id
+ * @param {string} [run] The Job of the run to show the log of.
  * @returns {Promise<void>}
  */
-export async function show(id) {
+export async function show(id, run) {
   if (id !== wanted) [detail, chosenRun, settledLog, logText.textContent] = [null, "", "", ""];
-  wanted = id;
+  if (id !== wanted) actions.show("", []);
+  const before = shownRun()?.job;
+  [wanted, chosenRun] = [id, run ?? chosenRun];
   panel.hidden = !id;
   const response = id ? await fetch(`api/detail?${new URLSearchParams({ id })}`).catch(ignore) : null;
   /** @type {Detail | null} */
   const found = response?.ok ? await response.json() : null;
   if (id !== wanted || !found) return;
-  const before = shownRun()?.job;
   draw((detail = found));
   if (!before || before !== shownRun()?.job) await readLog().catch(ignore);
 }

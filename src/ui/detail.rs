@@ -2,10 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::{Model, columns, overview::parent, picture, state::Item};
+use super::{backfill, columns, health::health, model::Model, overview::parent, picture, state::Item};
 use crate::{
-    api::{DataSetSpec, Kind, Role, StoreSpec, TransformSpec, limits::brief_list},
-    cli::{backfill, chain::Chain, graph, run},
+    api::{DataSetSpec, Kind, Role, StoreSpec, TransformSpec, limits::brief_list, status::BackfillPhase},
+    client::{
+        chain::{self, Chain},
+        runs::History,
+    },
     resolve::{AnyObject, Catalog, Id, Object},
 };
 
@@ -20,17 +23,43 @@ pub fn detail(model: &Model, id: &Id) -> Value {
     let transform = catalog.get::<TransformSpec>(&id.key).filter(|_| id.kind == Kind::Transform);
     let chain =
         transform.and_then(|it| it.spec.as_ref().ok()).map(|it| Chain::of(&catalog, &model.settings, &id.key, it));
+    let history = transform.map(|it| History::of(&id.key, it));
+    let runs = history.as_ref().map_or(&[][..], |history| &history.runs);
+    let slots =
+        transform.and_then(|it| Some(backfill::slots(it.spec.as_ref().ok()?, it.status.backfill.as_ref()?, runs)));
+    let dataset = catalog.get::<DataSetSpec>(&id.key).filter(|_| id.kind == Kind::DataSet);
     json!({
         "item": Item::of(&catalog, id),
         "facts": facts.into_iter().filter_map(|(name, fact)| Some((name, fact?))).collect::<Vec<_>>(),
         "labels": object.map_or(&[][..], |object| &object.meta().labels),
         "conditions": object.map_or(&[][..], |object| &object.conditions().0),
         "chain": chain,
-        "runs": transform.map(|it| run::attempts(&it.status)).unwrap_or_default(),
+        "runs": runs,
+        "usualSeconds": history.as_ref().and_then(History::usual_duration).map(|usual| usual.as_secs()),
+        "slots": slots.unwrap_or_default(),
+        "actions": transform.filter(|_| model.action_token.is_some()).map(actions).unwrap_or_default(),
+        "health": dataset.map(|it| health(model, &catalog, &id.key, it)).unwrap_or_default(),
         "streams": transform.is_some_and(|it| it.status.stream.is_some()),
         "columns": if id.kind == Kind::DataSet { columns::schema(&catalog, &id.key) } else { &[] },
         "related": related.collect::<Vec<_>>(),
     })
+}
+
+/// Those that make sense now.
+fn actions(Object { spec, status, .. }: &Object<TransformSpec>) -> Vec<&'static str> {
+    let Ok(spec) = spec else { return Vec::new() };
+    let may_run = !spec.is_streaming() && !spec.suspend;
+    let is_backfilling = status.backfill.as_ref().is_some_and(|it| it.phase == BackfillPhase::Running);
+    let has_schedule = spec.trigger.as_ref().is_some_and(|trigger| trigger.schedule.is_some());
+    let all = [
+        ("run", may_run),
+        ("cancel", !status.active.is_empty()),
+        ("suspend", !spec.suspend),
+        ("resume", spec.suspend),
+        ("backfill", may_run && has_schedule && !is_backfilling),
+        ("stop-backfill", is_backfilling),
+    ];
+    all.into_iter().filter_map(|(action, applies)| applies.then_some(action)).collect()
 }
 
 fn facts(object: &AnyObject) -> Facts {
@@ -65,7 +94,8 @@ fn of_transform(Object { spec, status, .. }: &Object<TransformSpec>) -> Facts {
         ("Image", spec.and_then(|spec| spec.image.clone())),
         ("Trigger", spec.map(picture::when)),
         ("Next run", status.next_run.map(|time| time.to_string())),
-        ("Backfill", status.backfill.as_deref().map(backfill::describe)),
+        ("Backfill", status.backfill.as_deref().map(ToString::to_string)),
+        ("Lag", status.replication.as_deref().map(ToString::to_string)),
         ("Workers", workers),
     ]
 }
@@ -109,7 +139,7 @@ fn related(model: &Model, catalog: &Catalog, id: &Id) -> Vec<(&'static str, Vec<
     };
     match (id.kind, catalog.any(id)) {
         (Kind::DataSet, _) => {
-            let arrows = graph::arrows(catalog, &model.settings);
+            let arrows = chain::arrows(catalog, &model.settings);
             vec![
                 ("Written by", arrows.iter().filter(|(_, to)| to == id).map(|(from, _)| from.clone()).collect()),
                 ("Read by", arrows.iter().filter(|(from, _)| from == id).map(|(_, to)| to.clone()).collect()),

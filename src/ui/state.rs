@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::{
     api::{
         DataSetSpec, Kind, TransformSpec,
-        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, FRESH, Phase, READY, Truth},
+        status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, FRESH, Phase, READY, Truth, WATCHED},
     },
     resolve::{AnyObject, Catalog, Id, Object},
 };
@@ -70,6 +70,7 @@ fn judge(object: &AnyObject) -> (State, String) {
     let finding = || failing(COMPLIANT, State::Flagged).filter(|_| at_rest);
     failing(READY, State::Broken)
         .or_else(|| failing(CHECKS_PASSED, State::Failed))
+        .or_else(|| failing(WATCHED, State::Failed))
         .or_else(|| failing(FRESH, State::Stale))
         .or_else(finding)
         .unwrap_or(usual)

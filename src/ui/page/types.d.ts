@@ -52,6 +52,7 @@ interface Overview {
   notices: string[];
   namespaces: string[];
   picture: Picture;
+  timeline: Timeline | null;
   attention: Item[];
   tree: Branch[];
 }
@@ -75,8 +76,22 @@ interface Run {
   startedAt: string;
   finishedAt?: string;
   message?: string;
+  slot?: string;
   rows?: number;
+  outputs?: OutputRows[];
 }
+
+interface OutputRows {
+  dataset: string;
+  rows: number;
+}
+
+interface Timeline {
+  rows: (Item & { runs: Run[] })[];
+  leftOut: number;
+}
+
+type Outcome = "succeeded" | "failed" | "ended" | "running" | "waiting";
 
 interface Detail {
   item: Item;
@@ -85,6 +100,10 @@ interface Detail {
   conditions: { type: string; status: string; reason: string; message: string }[];
   chain: { inputs: Link[]; outputs: Link[] } | null;
   runs: Run[];
+  usualSeconds: number | null;
+  slots: [string, Outcome][];
+  actions: string[];
+  health: { name: string; state: State; message: string }[];
   streams: boolean;
   columns: { name: string; type: string; pii?: boolean; from?: string }[];
   related: [string, Item[]][];

@@ -10,12 +10,13 @@ use hyper::{
 use tokio::net::TcpListener;
 
 use super::{
-    Model, Source, detail, files,
+    actions, detail, files,
+    model::{Model, Source},
     overview::{self, Filter},
 };
 use crate::{
     api::Kind,
-    cli::{cluster::Cluster, logs},
+    client::{cluster::Cluster, logs},
     resolve::{Id, Key},
 };
 
@@ -26,17 +27,22 @@ const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; f
 /// How long a request for the next overview is held when nothing changes.
 const LONG_POLL: Duration = Duration::from_secs(25);
 
-const ASSETS: [(&str, &str, &str); 10] = [
+const ASSETS: [(&str, &str, &str); 15] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
     ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    ("/actions.js", SCRIPT, include_str!("page/actions.js")),
     ("/app.js", SCRIPT, include_str!("page/app.js")),
     ("/camera.js", SCRIPT, include_str!("page/camera.js")),
     ("/canvas.js", SCRIPT, include_str!("page/canvas.js")),
+    ("/charts.js", SCRIPT, include_str!("page/charts.js")),
     ("/dom.js", SCRIPT, include_str!("page/dom.js")),
     ("/panel.js", SCRIPT, include_str!("page/panel.js")),
+    ("/runs.js", SCRIPT, include_str!("page/runs.js")),
     ("/shapes.js", SCRIPT, include_str!("page/shapes.js")),
     ("/sidebar.js", SCRIPT, include_str!("page/sidebar.js")),
+    ("/slots.js", SCRIPT, include_str!("page/slots.js")),
+    ("/timeline.js", SCRIPT, include_str!("page/timeline.js")),
 ];
 
 type Answer = Result<(&'static str, String), (StatusCode, String)>;
@@ -74,8 +80,10 @@ async fn answer(model: &Model, request: &Request<Incoming>) -> Answer {
     if !is_addressed_to_loopback(request.headers()) {
         return Err((StatusCode::FORBIDDEN, "open this page as 127.0.0.1 or localhost".into()));
     }
-    if ![Method::GET, Method::HEAD].contains(request.method()) {
-        return Err((StatusCode::METHOD_NOT_ALLOWED, "this page is read-only".into()));
+    let is_action = request.uri().path() == "/api/action";
+    let methods: &[Method] = if is_action { &[Method::POST] } else { &[Method::GET, Method::HEAD] };
+    if !methods.contains(request.method()) {
+        return Err((StatusCode::METHOD_NOT_ALLOWED, format!("use {}", methods[0])));
     }
     let query: HashMap<_, _> = form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes()).collect();
     let parameter = |name: &str| query.get(name).map_or("", |value| value.as_ref());
@@ -84,7 +92,15 @@ async fn answer(model: &Model, request: &Request<Incoming>) -> Answer {
             let (mut versions, seen) = (model.version.subscribe(), parameter("after").parse().ok());
             let _ = tokio::time::timeout(LONG_POLL, versions.wait_for(|version| Some(*version) != seen)).await;
             let filter = Filter { namespace: parameter("namespace"), labels: parameter("labels") };
-            Ok((JSON, overview::overview(model, &filter, parameter("view") == "columns").to_string()))
+            Ok((JSON, overview::overview(model, &filter, parameter("view")).to_string()))
+        }
+        "/api/action" => {
+            if let Some(why) = actions::refusal(request.headers(), model.action_token.as_deref()) {
+                return Err((StatusCode::FORBIDDEN, why.into()));
+            }
+            let (id, range) = (parse_id(parameter("id"))?, (parameter("from"), parameter("to")));
+            let reply = actions::take(&cluster_of(model, &id)?, &id.key.name, parameter("action"), range).await;
+            reply.map(|lines| (JSON, lines.to_string())).map_err(|error| (StatusCode::CONFLICT, format!("{error:#}")))
         }
         "/api/detail" => Ok((JSON, detail::detail(model, &parse_id(parameter("id"))?).to_string())),
         "/api/log" => log(model, &parse_id(parameter("id"))?, parameter("run")).await,
@@ -108,13 +124,17 @@ fn parse_id(text: &str) -> Result<Id, (StatusCode, String)> {
     parsed().ok_or((StatusCode::BAD_REQUEST, "id: write Kind/namespace/name".into()))
 }
 
+/// Only names from the catalog may become part of a request to the cluster.
+fn cluster_of(model: &Model, id: &Id) -> Result<Cluster, (StatusCode, String)> {
+    match &model.source {
+        Source::Cluster(cluster) if id.kind == Kind::Transform && model.catalog.borrow().any(id).is_some() => {
+            Ok(cluster.in_namespace(&id.key.namespace))
+        }
+        _ => Err((StatusCode::NOT_FOUND, "this is no Transform in the cluster".into())),
+    }
+}
+
 async fn log(model: &Model, id: &Id, run: &str) -> Answer {
-    // Only names from the catalog may become part of a request to the cluster.
-    let is_known = id.kind == Kind::Transform && model.catalog.borrow().any(id).is_some();
-    let (Source::Cluster(cluster), true) = (&model.source, is_known) else {
-        return Err((StatusCode::NOT_FOUND, "only a Transform in the cluster has a log".into()));
-    };
-    let cluster = Cluster { client: cluster.client.clone(), namespace: id.key.namespace.to_string() };
-    let lines = logs::last_lines(&cluster, &id.key.name, Some(run).filter(|run| !run.is_empty())).await;
+    let lines = logs::last_lines(&cluster_of(model, id)?, &id.key.name, Some(run).filter(|run| !run.is_empty())).await;
     lines.map(|lines| (TEXT, lines)).map_err(|error| (StatusCode::NOT_FOUND, format!("{error:#}")))
 }

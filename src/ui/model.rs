@@ -1,0 +1,42 @@
+//! What the page shows, kept up to date from its source.
+
+use std::{cell::RefCell, collections::BTreeMap};
+
+use anyhow::Result;
+use tokio::sync::watch;
+
+use super::layout;
+use crate::{
+    client::cluster::Cluster,
+    resolve::{Catalog, Settings},
+};
+
+pub enum Source {
+    Cluster(Cluster),
+    Files(Box<dyn Fn() -> Result<Catalog>>),
+}
+
+pub struct Model {
+    pub source: Source,
+    pub settings: Settings,
+    pub catalog: RefCell<Catalog>,
+    /// Why the catalog may be out of date, by what could not be read.
+    pub notices: RefCell<BTreeMap<String, String>>,
+    /// Advances with each change of the two above.
+    pub version: watch::Sender<u64>,
+    pub layouts: RefCell<layout::Cache>,
+    /// What an action must come with. Without one, the page is read-only.
+    pub action_token: Option<String>,
+}
+
+impl Model {
+    pub fn new(source: Source, settings: Settings, catalog: Catalog) -> Model {
+        let (catalog, version) = (RefCell::new(catalog), watch::Sender::new(1));
+        let (notices, layouts, action_token) = Default::default();
+        Model { source, settings, catalog, version, notices, layouts, action_token }
+    }
+
+    pub fn changed(&self) {
+        self.version.send_modify(|version| *version += 1);
+    }
+}
