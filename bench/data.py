@@ -130,9 +130,7 @@ class Source:
         python = existing(CACHE / "peers/bin/python", "testbed/setup peers")
         return [python, ROOT / "bench/peers.py", name, json.dumps(job)]
 
-    def to_parquet(
-        self, who: str, format_: str = "parquet", **output: Any
-    ) -> Callable[[], Cost]:
+    def to_parquet(self, who: str, format_: str = "parquet", **output: Any) -> Callable[[], Cost]:
         def run() -> Cost:
             folder = seaweedfs.folder(self.state)
             argv = (

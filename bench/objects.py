@@ -2,7 +2,7 @@
 
 from testbed.kube import Object
 
-TRANSFORMS_A_STORE = 100
+TRANSFORMS_PER_STORE = 100
 
 
 def datakit(kind: str, name: str, spec: Object) -> Object:
@@ -43,8 +43,8 @@ def pipelines(numbers: range, cron: str) -> list[Object]:
     """For each number, a Transform with two DataSets of its own."""
     objects = []
     for number in numbers:
-        name, its_store = f"copy-{number}", f"db-{number // TRANSFORMS_A_STORE}"
-        if number % TRANSFORMS_A_STORE == 0:
+        name, its_store = f"copy-{number}", f"db-{number // TRANSFORMS_PER_STORE}"
+        if number % TRANSFORMS_PER_STORE == 0:
             objects.append(store(its_store))
         objects += [dataset(f"{name}-{end}", its_store) for end in ("in", "out")]
         objects.append(transform(name, f"{name}-in", f"{name}-out", scheduled(cron)))

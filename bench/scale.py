@@ -1,7 +1,9 @@
 """10,000 idle Transforms: memory, restarts, one edit, and the on-change hop among them."""
 
+import secrets
 import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -13,8 +15,9 @@ from testbed.kube import Object, resource_path
 from testbed.system import wait_until
 
 NAMESPACE, COUNT, HOPS, IDLE_SECONDS = "fleet", 10_000, 200, 30
-HOPS_A_TURN, WRITES_A_TURN = 20, 100
+HOPS_PER_TURN, WRITES_PER_TURN = 20, 100
 LINEAR, RESTARTS = 10, 11
+COMPRESSED_RUN_BYTES = 1024
 WRITES = "POST|PUT|PATCH|APPLY|DELETE"
 # All that the operator may write but its lease. The API server has writes of its own to others.
 WRITABLE = "(?:connectors|stores|datasets|datasetgroups|transforms|jobs|deployments|events)"
@@ -111,14 +114,32 @@ def hops_and_writes(
             wait_until(partial(seen.has, hop + 1), "the next Job")
             # The last hop's status and Events are out of the way by then.
             time.sleep(0.08)
-            if hop % HOPS_A_TURN == HOPS_A_TURN // 2:
-                writes += time_writes(stage, template, f"between-{hop}", WRITES_A_TURN)
+            if hop % HOPS_PER_TURN == HOPS_PER_TURN // 2:
+                writes += time_writes(stage, template, f"between-{hop}", WRITES_PER_TURN)
                 time.sleep(0.08)
             if hop < HOPS:
                 path = resource_path("jobs", NAMESPACE, list(seen.added)[hop], "status")
                 stage.kube.call("PATCH", path, {"status": complete})
     made, completed = list(seen.added.values())[1:], seen.modified.values()
     return [1000 * (after - before) for before, after in zip(completed, made, strict=True)], writes
+
+
+def with_past_runs(stage: Stage, operator: HostOperator) -> float:
+    """The memory once each `compressedRuns` is full. The operator holds it without opening it."""
+    operator.restart()
+    wait_for_rest(operator)
+
+    def fill(number: int) -> None:
+        path = resource_path("transforms", NAMESPACE, f"copy-{number}", "status")
+        text = secrets.token_hex(COMPRESSED_RUN_BYTES // 2)
+        stage.kube.call("PATCH", path, {"status": {"compressedRuns": text}})
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(fill, range(COUNT)))
+    wait_for_rest(operator)
+    memory = memory_mib(operator.process.pid)
+    operator.process.stop()
+    return memory
 
 
 def cron_controller_memory(stage: Stage, flags: list[str]) -> float:
@@ -153,7 +174,7 @@ def measure(stage: Stage, results: Results) -> None:
     time.sleep(IDLE_SECONDS)
     idle = stage.requests(WRITES, WRITABLE) - writes
     results.add(f"{name}, writes in restarts and {IDLE_SECONDS} idle seconds / 1", idle, 1, 0)
-    dependants = 3 * objects.TRANSFORMS_A_STORE
+    dependants = 3 * objects.TRANSFORMS_PER_STORE
     results.add(
         "one Store edited, objects reconciled / its dependants",
         edit_one_store(stage, operator),
@@ -170,6 +191,7 @@ def measure(stage: Stage, results: Results) -> None:
     results.add("on-change hop, median ms / one write", median, one_write, 5)
     results.add("on-change hop, median ms / one write between hops", median, one_between, 5)
     results.add("on-change hop, p99 ms / one write", p99, one_write)
+    results.add(f"{name}, MiB with past runs / 100", with_past_runs(stage, operator), 100, 1)
 
     stage.create("cron", [objects.cron_job(f"copy-{n}", template, CRON) for n in range(COUNT)])
     for settings, flags in (("tuned", TUNED), ("default", [])):
