@@ -36,7 +36,8 @@ fn collect(kind: Kind, path: &str, schema: &'static Value, places: &mut Places) 
 pub fn unknown<'a>(kind: Kind, parent: &str, key: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
     let all = PLACES.get(key).map_or(&[][..], Vec::as_slice);
     let mut own = Vec::from_iter(all.iter().filter(|(other, _)| *other == kind).map(|(_, path)| path.as_str()));
-    own.sort_by_key(|path| distance(parent, path));
+    // Few people mistake an object for an item of one of its lists.
+    own.sort_by_key(|path| distance(parent, path) + usize::from(path.contains("[]") && !parent.contains('[')));
     own.truncate(PLACES_SHOWN);
     let typo = suggestion(key, known.clone());
     if !own.is_empty() {

@@ -50,7 +50,7 @@ def test_kubectl_reads_rendered_text_as_the_same_text(namespace, tmp_path):
 def test_a_second_apply_changes_nothing(namespace, tmp_path):
     manifest = job(resources={"cpu": 0.5, "memory": "1Gi"})
     manifest["metadata"]["version"] = "1.0.0"
-    file = write(tmp_path / "dk.yaml", job, *catalog(namespace.name))
+    file = write(tmp_path / "dk.yaml", manifest, *catalog(namespace.name))
 
     def apply(*flags):
         done = namespace.kubectl("dk", "apply", file, "-ojson", *flags)

@@ -64,7 +64,7 @@ def test_every_problem_comes_at_once_with_its_line(tmp_path):
         ("E005", job("j" * 64)),
         ("E011", dataset(schemaRef="schemas/people.json")),
         ("E025", dataset(schema=PII)),
-        ("E060", job(runtime="cloudquery")),
+        ("E060", job(runtime="cloudquery", image=None, command=None)),
         ("E061", datakit("Connector", "other", type="other", capabilities=["sink"])),
         ("E062", job(cloudquery={"grpcPort": 80})),
         ("E063", job(cloudquery={"concurrency": 0})),

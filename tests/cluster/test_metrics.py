@@ -5,8 +5,10 @@ from datetime import datetime
 
 from testbed.paths import ROOT, tool
 from testbed.system import run, wait_until
+from tests.support.objects import datakit
 from tests.support.prometheus import Scrape, alerts, dashboard_queries
 from tests.support.sketches import dataset, step
+from tests.support.workloads import BUILT_IN_POSTGRES
 
 
 def scrape(replica):
@@ -71,7 +73,14 @@ def test_a_scrape_counts_what_happened_and_passes_promtool(rig):
 
 
 def test_the_alerts_the_dashboard_and_the_docs_name_the_metrics_that_exist(rig):
-    seen = scrape(cause_every_metric(rig))
+    replica = cause_every_metric(rig)
+    rig.add(BUILT_IN_POSTGRES, dataset("watched", watch={}))
+    provider = BUILT_IN_POSTGRES["spec"]["provider"]
+    rig.add(datakit("Store", "followed", connector=provider, connection={"host": "h"}))
+    rig.wait_observed()
+    rig.patch("stores", "followed", {"status": {"watcher": {"slots": {"dk_slot": 7}}}}, "status")
+    wait_until(lambda: scrape(replica).total("replication_lag_bytes") == 7, "the lag")
+    seen = scrape(replica)
     labels_of = {name: {"job", *labels} for name, labels, _ in seen.samples}
     for query in [rule["expr"] for rule in alerts()] + dashboard_queries():
         selectors = re.findall(r"(datakit_\w+)(\{.*?\})?", query)

@@ -45,7 +45,8 @@ def test_manifests_lint(tmp_path):
 
 def test_the_cli_takes_each_command():
     for words in commands("kubectl", "dk"):
-        run([program("kubectl-dk"), *words[2:], "--help"])
+        own = words[2 : words.index("--")] if "--" in words else words[2:]
+        run([program("kubectl-dk"), *own, "--help"])
 
 
 def test_kubectl_takes_each_command():

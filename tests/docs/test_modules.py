@@ -26,7 +26,7 @@ def sources(crate: Path) -> dict[Module, str]:
 
 
 def paths(text: str) -> Iterator[list[str]]:
-    for tree in re.findall(r"\buse ([^;]+);", text):
+    for tree in re.findall(r"^ *(?:pub\S* )?use ([^;]+);", text, re.M):
         enclosing, path = [[]], []
         for token in re.findall(r"\w+|[{},]", f"{tree},"):
             if token == "{":

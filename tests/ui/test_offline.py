@@ -43,7 +43,7 @@ def test_a_stores_connection_is_never_served(ui, tmp_path):
 
 def test_the_keyboard_reaches_a_chain(ui, page):
     page.goto(ui("--from", EXAMPLES))
-    expect(page.locator(".node.Transform")).to_have_count(6)
+    expect(page.locator(".node.Transform")).to_have_count(10)
     page.keyboard.press("/")
     page.keyboard.type("pg-to")
     expect(page.locator(".node:not(.dimmed)")).to_have_count(1)
