@@ -12,6 +12,7 @@ from testbed.controlplane import ControlPlane
 from testbed.paths import kubernetes_minor
 from testbed.report import describe_namespace
 from testbed.system import locked
+from tests.support import sketches
 from tests.support.namespace import Namespace
 from tests.support.project import Project
 from tests.support.rig import Rig, shared_plane
@@ -161,4 +162,12 @@ def control_plane(bed, request):
 def rig(bed):
     """A namespace in a shared control plane with no node, served by operators of the test's own."""
     with Rig.on(shared_plane(bed.state)) as rig:
+        yield rig
+
+
+@pytest.fixture
+def lone_rig(control_plane):
+    """A rig on a control plane that nothing else uses."""
+    control_plane.kube.apply(sketches.CONNECTOR)
+    with Rig.on(control_plane) as rig:
         yield rig

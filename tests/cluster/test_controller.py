@@ -17,14 +17,6 @@ from tests.support.workloads import ON_CHANGE
 QUIET_SECONDS = 60
 
 
-@pytest.fixture
-def lone_rig(control_plane):
-    """A rig on a control plane that nothing else uses."""
-    control_plane.kube.apply(sketches.CONNECTOR)
-    with Rig.on(control_plane) as rig:
-        yield rig
-
-
 def add_undecodable(rig, name):
     """As an older CRD could have admitted it."""
     etcd.put(rig.plane, rig.name, [transform(name, replicas="many")])

@@ -72,7 +72,8 @@ def test_a_scrape_counts_what_happened_and_passes_promtool(rig):
     assert used == bounded | {"ready", "fresh", "passed", "state"}
 
 
-def test_the_alerts_the_dashboard_and_the_docs_name_the_metrics_that_exist(rig):
+def test_the_alerts_the_dashboard_and_the_docs_name_the_metrics_that_exist(lone_rig):
+    rig = lone_rig
     replica = cause_every_metric(rig)
     rig.add(BUILT_IN_POSTGRES, dataset("watched", watch={}))
     provider = BUILT_IN_POSTGRES["spec"]["provider"]

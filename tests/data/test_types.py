@@ -45,9 +45,9 @@ def fill(database, seed, extra, key="PRIMARY KEY"):
 def assert_same(source, target, names):
     for name in names:
         assert types(target, name) == types(source, name)
-        for column, type_ in types(source, name).items():
-            wanted = f"id, {column}::text"
-            assert rows(target, name, wanted) == rows(source, name, wanted), type_
+        ours, theirs = (zip(*rows(it, name), strict=True) for it in (target, source))
+        for type_, found, wanted in zip(types(source, name).values(), ours, theirs, strict=True):
+            assert found == wanted, type_
 
 
 @pytest.mark.parametrize("key", ["PRIMARY KEY", ""], ids=["keyed", "keyless"])
