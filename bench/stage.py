@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from http.client import HTTPResponse
 
 from bench import objects
 from testbed.controlplane import ControlPlane
@@ -95,19 +96,31 @@ class Stage:
 
     @contextmanager
     def watching_jobs(self, namespace: str) -> Iterator[Sightings]:
-        seen, connection = Sightings(), self.kube.connect(timeout=LONG_WAIT)
+        seen, done = Sightings(), threading.Event()
         accept = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"
-        path = resource_path("jobs", namespace) + "?watch=true&resourceVersion=0"
-        connection.request("GET", path, headers={"Accept": accept})
-        lines, done = connection.getresponse(), threading.Event()
 
-        def read() -> None:
-            while not done.is_set() and (line := lines.readline()):
-                when, name = time.time(), line.partition(b'"name":"')[2].partition(b'"')[0]
-                times = seen.added if line.startswith(b'{"type":"ADDED"') else seen.modified
-                times.setdefault(name.decode(), when)
+        def watch(version: str) -> HTTPResponse:
+            connection = self.kube.connect(timeout=LONG_WAIT)
+            path = resource_path("jobs", namespace) + f"?watch=true&resourceVersion={version}"
+            connection.request("GET", path, headers={"Accept": accept})
+            response = connection.getresponse()
+            if response.status != 200:
+                raise RuntimeError(f"the watch of Jobs answered {response.status}")
+            return response
 
-        threading.Thread(target=read, daemon=True).start()
+        def read(lines: HTTPResponse) -> None:
+            last = b'{"object": {"metadata": {"resourceVersion": "0"}}}'
+            while not done.is_set():
+                if line := lines.readline():
+                    when, name = time.time(), line.partition(b'"name":"')[2].partition(b'"')[0]
+                    times = seen.added if line.startswith(b'{"type":"ADDED"') else seen.modified
+                    times.setdefault(name.decode(), when)
+                    last = line
+                elif not done.is_set():
+                    # The API server ends a watch that falls behind.
+                    lines = watch(json.loads(last)["object"]["metadata"]["resourceVersion"])
+
+        threading.Thread(target=read, args=[watch("0")], daemon=True).start()
         yield seen
         done.set()
 
