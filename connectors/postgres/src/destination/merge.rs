@@ -82,10 +82,14 @@ impl Merge<'_> {
 
     /// Of changes, those whose operation compares so with a delete.
     fn staged(&self, comparison: &str) -> String {
-        let columns = self.casts.iter().map(|cast| format!("{} AS {}", cast.expression, identifier(&cast.name)));
         let which = self.load.changes.as_ref().map(|_| format!(" WHERE {OPERATION} {comparison} 'delete'"));
-        let columns = sql::list(columns.chain(["ctid AS _dk_place".into()]));
+        let columns = sql::list(self.cast_columns().chain(["ctid AS _dk_place".into()]));
         format!("(SELECT {columns} FROM {}{})", self.load.stage, which.unwrap_or_default())
+    }
+
+    /// The stage's columns in the table's types.
+    pub fn cast_columns(&self) -> impl Iterator<Item = String> {
+        self.casts.iter().map(|cast| format!("{} AS {}", cast.expression, identifier(&cast.name)))
     }
 
     fn is_stamped(&self) -> bool {
@@ -97,7 +101,7 @@ impl Merge<'_> {
     }
 
     /// Each column that is written, and its value in terms of the row `s`.
-    fn values(&self) -> Vec<(String, String)> {
+    pub fn values(&self) -> Vec<(String, String)> {
         let stamps = [(SYNC_TIME, format!("'{}'::timestamptz", self.round.sync_time)), (SOURCE_NAME, self.writer())];
         let stamps = stamps.into_iter().filter(|(name, _)| self.existing.has(name)).map(|(name, it)| (name.into(), it));
         self.casts
@@ -111,14 +115,14 @@ impl Merge<'_> {
         row(alias, self.casts.iter().map(|cast| &cast.name))
     }
 
-    fn matches(&self) -> String {
+    pub fn matches(&self) -> String {
         let equal = self.key.iter().map(|name| format!("t.{0} = s.{0}", identifier(name)));
         let own = (!self.is_key_enforced && self.is_stamped()).then(|| format!("t.{SOURCE_NAME} = {}", self.writer()));
         sql::joined(equal.chain(own), " AND ")
     }
 
     /// By their bytes: 1.0 differs from 1.00, and types with no equality compare too.
-    fn differs(&self) -> String {
+    pub fn differs(&self) -> String {
         let (mut tests, mut by_image) = (Vec::new(), Vec::new());
         for column in self.casts.iter().filter_map(|cast| self.existing.table.column(&cast.name)) {
             let differs = format!("s.{0} IS DISTINCT FROM t.{0}", identifier(&column.name));

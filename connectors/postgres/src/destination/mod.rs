@@ -6,6 +6,7 @@
 
 mod apply;
 mod attempts;
+mod backlog;
 mod cast;
 mod changes;
 mod copy;
@@ -22,7 +23,7 @@ mod stored_rows;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
@@ -123,16 +124,18 @@ impl Destination for PostgresDestination {
     async fn write(&mut self, target: &Target, rows: &RecordBatch) -> Result<usize> {
         let transaction = self.transaction().await?;
         let key = transaction.open(target, rows.schema_ref()).await?;
-        let load = transaction.loads.get_mut(&key).context("the table is not open")?;
+        let Transaction { connection, round, copier, loads, .. } = transaction;
+        let load = loads.get_mut(&key).context("the table is not open")?;
         let admitted =
             load.changes.as_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
         if let Some((_, true)) = admitted {
-            transaction.copier.finish().await?;
-            load.truncate(&transaction.connection, &transaction.round).await?;
+            copier.finish().await?;
+            load.truncate(connection, round).await?;
         }
         let rows = admitted.as_ref().map_or(rows, |(rows, _)| rows);
         let (statement, bytes, size) = load.encode(rows).with_context(|| target.to_string())?;
-        transaction.copier.send(&transaction.connection, statement, &target.name, bytes).await.map(|()| size)
+        copier.send(connection, statement, &target.name, bytes).await?;
+        load.merge_backlog(connection, round, copier).await.with_context(|| target.to_string()).map(|()| size)
     }
 
     async fn close(&mut self, target: &Target) -> Result<()> {
@@ -147,6 +150,8 @@ impl Destination for PostgresDestination {
     async fn discard(&mut self, target: &Target) -> Result<()> {
         let transaction = self.transaction().await?;
         let key = transaction.start(target)?;
+        let has_merged = transaction.loads[&key].changes.as_ref().is_some_and(|changes| changes.has_merged);
+        ensure!(!has_merged, "{target} has failed after some of its changes were applied; run again");
         transaction.loads.entry(key).and_modify(|load| load.is_discarded = true);
         Ok(())
     }

@@ -132,7 +132,7 @@ impl Load {
     }
 
     /// Whether the table takes the rows with no cast and no change to itself.
-    fn fits(&self, existing: &Existing, round: &Round) -> bool {
+    pub fn fits(&self, existing: &Existing, round: &Round) -> bool {
         let takes_as_it_is = |incoming: &Incoming| {
             existing.table.column(&incoming.name).is_some_and(|column| {
                 column.type_ == incoming.wanted

@@ -13,6 +13,10 @@ pub struct Staged {
     pub has_log: bool,
     /// The columns that some record lacks, as the records name them.
     pub unchanged: BTreeSet<String>,
+    /// Some records are in the table already, and no longer in the stage.
+    pub has_merged: bool,
+    /// The table was found to take them only all at once.
+    pub waits_for_the_end: bool,
 }
 
 impl Staged {

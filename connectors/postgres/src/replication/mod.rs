@@ -42,7 +42,8 @@ use crate::{
 /// The server answers each with how far it has sent, by which a quiet log is known to have been read.
 const STATUS_INTERVAL: Duration = Duration::from_millis(100);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
-const QUEUED_MESSAGES: usize = 4;
+/// About what the server decodes while a destination merges a part of a backlog.
+const QUEUED_MESSAGES: usize = 16;
 
 /// A message, with its position if it is a checkpoint. None is the end.
 type Sent = Result<Option<(Message, Option<u64>)>>;
