@@ -135,6 +135,7 @@ impl<'a> Reader<'a> {
                 seen.announced.insert(table::name(&schema)?.into(), schema);
             }
             Message::End(table) => {
+                seen.mapped.retain(|_, (schema, _)| table::name(schema).is_ok_and(|name| name != table));
                 for route in seen.routes.get(&table).into_iter().flatten() {
                     writers.close(route).await?;
                 }

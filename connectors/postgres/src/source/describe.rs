@@ -2,11 +2,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    sync::{Arc, Mutex, PoisonError},
 };
 
 use anyhow::{Context, Result};
-use arrow_schema::{Field, Schema, SchemaRef};
+use arrow_schema::{Field, Metadata, Schema, SchemaRef};
 use datakit_connector::table;
 
 use crate::{
@@ -99,5 +99,16 @@ pub fn field(column: &Column) -> Field {
     if !column.may_select {
         field.metadata_mut().insert(table::FORBIDDEN, "this user lacks SELECT on it");
     }
-    field
+    let metadata = shared(field.metadata());
+    field.with_metadata(metadata)
+}
+
+/// A map takes 600 bytes, and all the columns of a database have only a few dozen different ones.
+fn shared(metadata: &Metadata) -> Metadata {
+    static KNOWN: Mutex<BTreeSet<Metadata>> = Mutex::new(BTreeSet::new());
+    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    known.get(metadata).cloned().unwrap_or_else(|| {
+        known.insert(metadata.clone());
+        metadata.clone()
+    })
 }
