@@ -57,8 +57,9 @@ def test_the_keyboard_reaches_a_chain(ui, page):
     expect(page.locator("#panel")).to_contain_text("Store in analytics")
     page.keyboard.press("Escape")
     expect(page.locator("#panel")).to_be_hidden()
-    tree = page.locator("#sidebar details", has_text="postgres").locator("details")
-    expect(tree.locator(".leaf .name").first).to_have_text("orders")
+    connector = page.locator("#sidebar details", has_text="postgres")
+    store = connector.locator("details", has_text="warehouse")
+    expect(store.locator(".leaf .name").first).to_have_text("orders")
 
 
 def test_dark_mode_follows_the_system_and_the_button(ui, page):
