@@ -18,12 +18,12 @@ use tokio_postgres::{
     tls::MakeTlsConnect,
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
-use tokio_util::either::Either;
 
 use crate::{
     conninfo::ConnectionInfo,
+    joined_rows::{BeneathJoining, JoinedRows},
     replication_connection::ReplicationConnection,
-    socket::{Socket, buffered},
+    socket::{self, Socket},
     sql::literal,
     tls::Tls,
 };
@@ -160,7 +160,7 @@ impl Server {
     ) -> Result<T> {
         if host.starts_with('/') {
             let socket = UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?;
-            return handshake(buffered(Either::Right(socket)), "localhost".into(), SslMode::Disable).await;
+            return handshake(socket::unix(socket), "localhost".into(), SslMode::Disable).await;
         }
         let mut first_failure = None;
         for mode in self.tls.attempts {
@@ -168,7 +168,7 @@ impl Server {
             socket.set_nodelay(true)?;
             let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
             SockRef::from(&socket).set_tcp_keepalive(&probes)?;
-            match handshake(buffered(Either::Left(socket)), host.into(), *mode).await {
+            match handshake(socket::tcp(socket)?, host.into(), *mode).await {
                 // Only a refusal of this kind of connection is a reason to try the other kind.
                 Err(error) if code(&error).is_none_or(|code| code.code() == "28000") => {
                     first_failure.get_or_insert(error)
@@ -181,7 +181,8 @@ impl Server {
 
     async fn handshake(&self, socket: Socket, host: &str, mode: SslMode) -> Result<Connection> {
         let mut tls = MakeRustlsConnect::new(ClientConfig::clone(&self.tls.config));
-        let tls = MakeTlsConnect::<Socket>::make_tls_connect(&mut tls, host)?;
+        let tls = BeneathJoining(MakeTlsConnect::<Socket>::make_tls_connect(&mut tls, host)?);
+        let socket = JoinedRows::new(socket, mode != SslMode::Disable);
         let (client, driver) = self.config.clone().ssl_mode(mode).connect_raw(socket, tls).await.map_err(explain)?;
         let version = driver.parameter("server_version").and_then(|it| it.split(|c: char| !c.is_ascii_digit()).next());
         let (version, mut task) = (version.and_then(|major| major.parse().ok()).unwrap_or(0), JoinSet::new());

@@ -6,6 +6,7 @@ mod connection;
 mod conninfo;
 mod copy_format;
 mod destination;
+mod joined_rows;
 mod numeric;
 mod replication;
 mod replication_connection;

@@ -29,9 +29,15 @@ pub fn to_scaled(bytes: &[u8], scale: i8) -> Option<i128> {
     // `power` is that of the last decimal digit of the next group, once scaled.
     let (mut value, mut power) = (0u128, 4 * weight + i32::from(scale));
     for digit in digits.iter().map(|digit| u16::from_be_bytes(*digit)) {
-        let cut = *POWERS.get((-power).max(0) as usize)?;
-        value =
-            value.checked_mul((10_000 / cut).into())?.checked_add((digit % cut == 0).then_some(digit / cut)?.into())?;
+        // Each arm divides by a constant, which is several times as fast.
+        let (base, kept, cut) = match power {
+            0.. => (10_000, digit, 0),
+            -1 => (1000, digit / 10, digit % 10),
+            -2 => (100, digit / 100, digit % 100),
+            -3 => (10, digit / 1000, digit % 1000),
+            _ => return None,
+        };
+        value = value.checked_mul(base)?.checked_add((cut == 0).then_some(kept)?.into())?;
         power -= 4;
     }
     if value != 0 && power > -4 {

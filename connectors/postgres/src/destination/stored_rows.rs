@@ -69,15 +69,17 @@ impl StoredRows {
         let mut messages = pin!(connection.client.copy_out(query.as_str()).await.map_err(explain)?);
         let (seed, mut keys) = (round.sync_time.as_nanosecond() as u64, RecordFile::default());
         let (mut entries, mut block, mut header) = (Vec::new(), Vec::new(), HEADER);
-        // The server sends each row as one message.
-        loop {
+        'messages: loop {
             let message = messages.next().await.context("the server's rows are cut short")?.map_err(explain)?;
-            let row = message.strip_prefix(std::mem::take(&mut header)).context(MALFORMED)?;
-            if row == TRAILER {
-                break;
+            let mut rows = message.strip_prefix(std::mem::take(&mut header)).context(MALFORMED)?;
+            while !rows.is_empty() {
+                if rows == TRAILER {
+                    break 'messages;
+                }
+                let row = copy_format::row(&mut rows).context(MALFORMED)?;
+                entries.push(hash(row, seed) << NUMBER_BITS | entries.len() as u128);
+                put_key(row, key, &mut block).context(MALFORMED)?;
             }
-            entries.push(hash(row, seed) << NUMBER_BITS | entries.len() as u128);
-            put_key(row, key, &mut block).context(MALFORMED)?;
             if block.len() >= KEY_BLOCK_BYTES {
                 keys.append(&[&std::mem::take(&mut block)])?;
             }

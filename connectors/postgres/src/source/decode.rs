@@ -31,17 +31,16 @@ impl Decoder {
         Decoder { schema, builders, rows: 0, bytes: 0, has_started: false, has_ended: false }
     }
 
-    /// The server sends each row as one message.
-    pub fn push(&mut self, mut message: &[u8]) -> Result<()> {
-        self.bytes += message.len();
+    /// Takes rows until it is full, and gives the rest. A message holds whole rows.
+    pub fn push<'a>(&mut self, mut message: &'a [u8]) -> Result<&'a [u8]> {
         if !mem::replace(&mut self.has_started, true) {
             message = message.strip_prefix(HEADER).context(MALFORMED)?;
         }
-        while !message.is_empty() {
-            let count = i16::from_be_bytes(take(&mut message).context(MALFORMED)?);
+        while !message.is_empty() && !self.is_full() {
+            let (before, count) = (message.len(), i16::from_be_bytes(take(&mut message).context(MALFORMED)?));
             if count == -1 {
                 self.has_ended = true;
-                break;
+                return Ok(&[]);
             }
             ensure!(count as usize == self.builders.len(), MALFORMED);
             if message.len() > limits::VALUE_BYTES {
@@ -53,8 +52,9 @@ impl Decoder {
                 }
             }
             self.rows += 1;
+            self.bytes += before - message.len();
         }
-        Ok(())
+        Ok(message)
     }
 
     pub fn bytes(&self) -> usize {
@@ -155,7 +155,8 @@ impl Builder {
         Builder { values, nulls: NullBufferBuilder::new(0) }
     }
 
-    #[inline]
+    /// Left to itself the compiler calls it, which costs a quarter of its time.
+    #[inline(always)]
     fn push(&mut self, cell: Option<&[u8]>) -> Option<()> {
         fn fixed<const N: usize>(cell: Option<&[u8]>) -> Option<[u8; N]> {
             cell.map_or(Some([0; N]), |bytes| bytes.try_into().ok())

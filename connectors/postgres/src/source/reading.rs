@@ -182,9 +182,13 @@ async fn copy(connection: &Connection, plan: &TablePlan, index: usize, out: &mps
         anyhow::Ok(())
     };
     while let Some(message) = messages.next().await {
-        decoder.push(&message.map_err(explain)?)?;
-        if decoder.is_full() {
-            send(&mut decoder).await?;
+        let message = message.map_err(explain)?;
+        let mut rows = &message[..];
+        while !rows.is_empty() {
+            rows = decoder.push(rows)?;
+            if decoder.is_full() {
+                send(&mut decoder).await?;
+            }
         }
     }
     decoder.check_ended()?;
