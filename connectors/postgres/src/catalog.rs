@@ -18,7 +18,7 @@ pub struct Table {
     pub may_select: bool,
     pub hides_rows: bool,
     pub parents: Vec<u32>,
-    pub columns: Vec<Column>,
+    pub columns: Box<[Column]>,
 }
 
 #[derive(Clone, Deserialize)]

@@ -41,6 +41,13 @@ struct Seen {
     has_failure: bool,
 }
 
+impl Seen {
+    fn add(&mut self, table: &str, route: Route) {
+        // There may be thousands of tables, and nearly all have one route.
+        self.routes.entry(table.into()).or_insert_with(|| Vec::with_capacity(1)).push(route);
+    }
+}
+
 impl<'a> Reader<'a> {
     /// One for each source of the pass that has these routes.
     pub fn of_pass(run: &'a Run<'a>, plan: &'a Plan, routes: &[usize]) -> Vec<Reader<'a>> {
@@ -71,7 +78,7 @@ impl<'a> Reader<'a> {
     pub async fn read(&self, mut reading: Box<dyn Reading>, writers: &SharedWriters<'_, '_>) -> Result<()> {
         let mut seen = Seen::default();
         for route in self.routes.iter().filter(|route| !route.is_template) {
-            seen.routes.entry(route.table.clone()).or_default().push(Route::clone(route));
+            seen.add(&route.table, Route::clone(route));
         }
         while let Some(next) = self.run.stop.unless_requested(reading.next()).await {
             let Some(message) = next.map_err(|error| self.blame(error))? else {
@@ -165,7 +172,7 @@ impl<'a> Reader<'a> {
             if seen.has_failure {
                 writers.stale.spare(&route);
             }
-            seen.routes.entry(table.into()).or_default().push(route);
+            seen.add(table, route);
         }
         seen.routes.get(table).into_iter().flatten().map(|route| writers.map(route, schema)).collect()
     }

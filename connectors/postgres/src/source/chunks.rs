@@ -28,7 +28,7 @@ pub struct TablePlan {
     /// A column that is not read has the type `Null`.
     pub schema: SchemaRef,
     /// How each column is sent, if it is.
-    pub wire: Vec<Option<SqlType>>,
+    pub wire: Box<[Option<SqlType>]>,
     pub queries: Vec<String>,
     pub notes: Vec<String>,
     /// To save once every query has been read.
@@ -146,7 +146,7 @@ impl Planner<'_> {
         }
         Ok(TablePlan {
             schema: Arc::new(schema),
-            wire,
+            wire: wire.into(),
             queries: parts
                 .iter()
                 .map(|from| format!("COPY (SELECT {} FROM {from}) TO STDOUT (FORMAT binary)", sql::list(&selected)))

@@ -24,15 +24,15 @@ use crate::connection::{Connection, Server};
 pub struct PostgresSource {
     server: Arc<Server>,
     readers: usize,
-    /// What `tables` found, for `begin` to lock.
-    listed: Database,
+    /// The tables as they were last seen, for `begin` to lock.
+    listed: Arc<Database>,
     idle: Option<Connection>,
     snapshot: Option<Arc<Snapshot>>,
 }
 
 impl PostgresSource {
     pub fn new(server: Arc<Server>, readers: usize) -> PostgresSource {
-        PostgresSource { server, readers, listed: Database::default(), idle: None, snapshot: None }
+        PostgresSource { server, readers, listed: Arc::default(), idle: None, snapshot: None }
     }
 
     async fn connection(&mut self) -> Result<Connection> {
@@ -61,7 +61,7 @@ impl Source for PostgresSource {
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let connection = self.connection().await?;
         connection.run(&self.server.begin(&connection, "READ ONLY")).await?;
-        self.listed = Database::read(&connection).await?;
+        self.listed = Arc::new(Database::read(&connection).await?);
         connection.run("COMMIT").await?;
         self.idle = Some(connection);
         Ok(self.listed.schemas())
@@ -70,8 +70,8 @@ impl Source for PostgresSource {
     async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
         self.snapshot = None;
         let connection = self.connection().await?;
-        self.snapshot =
-            Some(Arc::new(Snapshot::take(self.server.clone(), connection, &self.listed, tables, None).await?));
+        let snapshot = Snapshot::take(self.server.clone(), connection, &self.listed, tables, None).await?;
+        (self.listed, self.snapshot) = (snapshot.database.clone(), Some(Arc::new(snapshot)));
         Ok(())
     }
 

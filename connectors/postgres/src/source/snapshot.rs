@@ -22,7 +22,7 @@ pub struct Snapshot {
     /// It holds the snapshot and the locks, and reads too.
     pub leader: Connection,
     /// As the snapshot sees it.
-    pub database: Database,
+    pub database: Arc<Database>,
     pub server: Arc<Server>,
     id: String,
     /// Statements that lock every table.
@@ -58,7 +58,7 @@ impl Snapshot {
             if !leader.is_true(WAS_REWRITTEN).await? {
                 let id = leader.value("SELECT pg_export_snapshot()").await?.unwrap_or_default();
                 let (is_standby, database) =
-                    (leader.is_true("pg_is_in_recovery()").await?, Database::read(&leader).await?);
+                    (leader.is_true("pg_is_in_recovery()").await?, Arc::new(Database::read(&leader).await?));
                 return Ok(Snapshot { leader, database, server, id, locks, is_standby });
             }
             ensure!(exported.is_none(), Error::Outdated("a table has just been truncated or rewritten".into()));
