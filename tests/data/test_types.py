@@ -214,6 +214,25 @@ def test_ascending_columns_are_packed_and_keep_their_extremes(sync, source, lake
     assert polars.read_parquet(file).select("id", "n").rows() == expected
 
 
+def test_columns_that_start_narrow_are_packed_and_keep_their_extremes(sync, source, lake):
+    source.query(
+        """CREATE TABLE t (a int, b int8, c numeric(9,2), d numeric(18,2), e numeric(19,2));
+           INSERT INTO t SELECT v, v, v / 100.0, v / 100.0, v / 100.0
+             FROM generate_series(1, 3000) n,
+             LATERAL (SELECT CASE WHEN n % 9 > 0 THEN hashint4(n) % 1000000 END AS v) random;
+           INSERT INTO t SELECT 2147483647 * s + least(s, 0), 9223372036854775807 * s + least(s, 0),
+             9999999.99 * s, 9999999999999999.99 * s, s FROM unnest(ARRAY[1, -1, 1, 0]) s"""
+    )
+    sync(at(source, "t"), at(lake)).succeeds()
+    (file,), expected = files(lake), source.query("TABLE t")
+    group = parquet.read_metadata(file).row_group(0)
+    is_packed = ["DELTA_BINARY_PACKED" in group.column(index).encodings for index in range(2, 7)]
+    assert is_packed == [True, True, True, True, False]
+    assert duckdb.sql(f"SELECT a, b, c, d, e FROM '{file}'").fetchall() == expected
+    assert polars.read_parquet(file).select(*"abcde").rows() == expected
+    assert [tuple(row.values())[2:] for row in parquet.read_table(file).to_pylist()] == expected
+
+
 def test_a_declared_precision_makes_a_bare_numeric_a_decimal_or_fails(sync, source, lake):
     source.query("CREATE TABLE t (id int PRIMARY KEY, n numeric); INSERT INTO t VALUES (1, 19.9)")
     copy = sync(at(source, "t"), at(lake, schema="id integer, n decimal(10,2)"), writeMode="append")

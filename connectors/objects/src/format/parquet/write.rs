@@ -60,7 +60,7 @@ impl Writer {
                 properties = properties.set_column_statistics_enabled(path, EnabledStatistics::None);
             } else if is_mostly_distinct(&sample) {
                 properties = properties.set_column_dictionary_enabled(path.clone(), false);
-                if self.uses_deltas && is_mostly_ascending(&sample) {
+                if self.uses_deltas && (is_mostly_ascending(&sample) || is_narrow(&sample)) {
                     properties = properties.set_column_encoding(path, Encoding::DELTA_BINARY_PACKED);
                 }
             }
@@ -110,4 +110,20 @@ fn is_mostly_ascending(column: &dyn Array) -> bool {
         _ => 0,
     };
     rises * 10 > SAMPLE_ROWS * 9
+}
+
+/// Amounts and foreign keys, which differ by much less than their type could hold.
+fn is_narrow(column: &dyn Array) -> bool {
+    let data = column.to_data();
+    let value = |row: usize| match column.data_type() {
+        DataType::Int32 => Some((i128::from(data.buffer::<i32>(0)[row]), i32::BITS)),
+        DataType::Int64 => Some((i128::from(data.buffer::<i64>(0)[row]), i64::BITS)),
+        // Parquet stores these as integers.
+        DataType::Decimal128(..=9, _) => Some((data.buffer::<i128>(0)[row], i32::BITS)),
+        DataType::Decimal128(..=18, _) => Some((data.buffer::<i128>(0)[row], i64::BITS)),
+        _ => None,
+    };
+    let values = || (0..column.len()).filter(|row| column.is_valid(*row)).filter_map(value);
+    let is_near = |((least, bits), (most, _)): ((i128, u32), (i128, u32))| most.abs_diff(least) >> (bits * 3 / 4) == 0;
+    column.len() >= SAMPLE_ROWS && values().min().zip(values().max()).is_some_and(is_near)
 }
