@@ -6,6 +6,7 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -220,13 +221,15 @@ def with_checks(source: Source, results: Results) -> None:
 
 
 def to_postgres(source: Source, results: Results) -> None:
-    folder, loaded = seaweedfs.folder(source.state), source.server.database()
+    folder = seaweedfs.folder(source.state)
+    made, unstamped = source.server.database(), source.server.database()
+    unstamped.query(data_tables.definition("t0", source.columns))
     stamps = "_cq_sync_time timestamptz, _cq_source_name text, "
 
     def across(target: Database) -> Argv:
         return source.ours(source.database, target)
 
-    def again(changed: int) -> Cost:
+    def again(changed: int, loaded: Database) -> Cost:
         if changed:
             source.database.query(
                 f"UPDATE t0 SET total = total + 1 WHERE id % {ROWS // changed} = 0"
@@ -245,7 +248,8 @@ def to_postgres(source: Source, results: Results) -> None:
     def fill_bucket() -> None:
         source.cost(source.ours(source.database, folder), lambda: source.expected)
 
-    source.cost(across(loaded), lambda: source.checksum(loaded))
+    for loaded in (made, unstamped):
+        source.cost(across(loaded), partial(source.checksum, loaded))
     # Changes move rows about in the source, so they come after all the first loads.
     fill_bucket()
     costs = take_turns(
@@ -256,14 +260,20 @@ def to_postgres(source: Source, results: Results) -> None:
             "text": source.to_table(source.pipe("text")),
             "binary": source.to_table(source.pipe("binary")),
             "DuckDB": source.to_table(lambda it: source.peer("duckdb_across", folder, it)),
-            "same": lambda: again(0),
+            "same": lambda: again(0, made),
+            "same, unstamped": lambda: again(0, unstamped),
             "back": source.to_table(lambda it: source.ours(folder, it), stamps),
             "DuckDB back": source.to_table(
                 lambda it: source.peer("duckdb_from_parquet", folder, it)
             ),
         }
     )
-    costs |= take_turns({"changed": lambda: again(ROWS // 100)})
+    costs |= take_turns(
+        {
+            "changed": lambda: again(ROWS // 100, made),
+            "changed, unstamped": lambda: again(ROWS // 100, unstamped),
+        }
+    )
     seconds = {name: cost.seconds for name, cost in costs.items()}
     for key, name in (
         ("new", "a table that it makes"),
@@ -277,9 +287,9 @@ def to_postgres(source: Source, results: Results) -> None:
         results.add(f"PostgreSQL to {name}, seconds / DuckDB", seconds[key], seconds["DuckDB"])
     pipe = min(seconds["text"], seconds["binary"])
     for key, name in (("same", "nothing"), ("changed", "1%")):
-        results.add(
-            f"Again with {name} changed, seconds / the faster pipe", seconds[key], pipe, 1.5
-        )
+        for kind, table in (("", ""), (", unstamped", " and no _cq_ columns")):
+            title = f"Again with {name} changed{table}, seconds / the faster pipe"
+            results.add(title, seconds[key + kind], pipe, 1.5)
     name = "Parquet on S3 to an empty table with a key"
     results.add(f"{name}, seconds / DuckDB", seconds["back"], seconds["DuckDB back"], 1)
     results.add(

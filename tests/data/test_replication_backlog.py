@@ -101,3 +101,13 @@ def test_a_failure_after_a_part_leaves_the_table_as_it_was(copy, source, target)
     source.query(f"{TOUCH_ALL}; INSERT INTO t VALUES (0, 'a', {-MANY * 3})")
     assert 'min on column "n"' in copy.fails()
     assert rows(target, "t") == before
+
+
+def test_a_part_that_the_server_refuses_fails_the_run(copy, source, target):
+    target.query("ALTER TABLE t ADD own int NOT NULL DEFAULT 0")
+    target.query("ALTER TABLE t ALTER own SET DEFAULT nullif(0, 0)")
+    before = rows(target, "t")
+    source.query(f"INSERT INTO t VALUES (0, 'a', 0); {TOUCH_ALL}; {TOUCH_ALL}")
+    error = copy.fails()
+    assert 'table "t"' in error and '"own"' in error
+    assert rows(target, "t") == before

@@ -28,3 +28,15 @@ pub fn row<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     }
     Some(&whole[..whole.len() - bytes.len()])
 }
+
+/// One value, given in pieces.
+pub fn put_cell(pieces: &[&[u8]], out: &mut Vec<u8>) {
+    out.extend_from_slice(&(pieces.iter().map(|piece| piece.len()).sum::<usize>() as u32).to_be_bytes());
+    pieces.iter().for_each(|piece| out.extend_from_slice(piece));
+}
+
+/// One dimension, from 1. The server works out for itself whether there are nulls, and what is empty.
+pub fn array_header(item_type: u32, length: u32) -> [u8; 20] {
+    let words = [1, 0, item_type, length, 1].map(u32::to_be_bytes);
+    std::array::from_fn(|index| words[index / 4][index % 4])
+}

@@ -25,6 +25,11 @@ pub fn list<T: AsRef<str>>(items: impl IntoIterator<Item = T>) -> String {
     joined(items, ", ")
 }
 
+/// A list of names, quoted.
+pub fn identifiers<T: AsRef<str>>(names: impl IntoIterator<Item = T>) -> String {
+    list(names.into_iter().map(|name| identifier(name.as_ref())))
+}
+
 pub fn joined<T: AsRef<str>>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
     items.into_iter().map(|item| item.as_ref().to_string()).collect::<Vec<_>>().join(separator)
 }
@@ -38,7 +43,8 @@ pub fn lock_against_other_runs(table: &str) -> String {
 pub fn is_own_table(name: &str) -> bool {
     let ends_in_hash =
         name.rsplit_once('_').is_some_and(|(_, it)| it.len() == 16 && u64::from_str_radix(it, 16).is_ok());
-    ends_in_hash && ["dk_state_", "dk_shards_", "dk_rows_", "dk_runs_"].iter().any(|start| name.starts_with(start))
+    ends_in_hash
+        && ["dk_state_", "dk_shards_", "dk_keys_", "dk_rows_", "dk_runs_"].iter().any(|start| name.starts_with(start))
 }
 
 /// The named columns of `alias`, as one value.

@@ -14,7 +14,6 @@ use super::{
 use crate::{
     connection::{self, Connection},
     sql::{self, identifier},
-    state,
 };
 
 /// A smaller stage is merged quickly whatever plan the server picks.
@@ -23,7 +22,7 @@ const ROWS_WORTH_STATISTICS: usize = 1000;
 pub async fn apply(connection: &Connection, round: &Round, mut loads: Vec<&mut Load>) -> Result<()> {
     let mut merges = Vec::new();
     for load in &mut loads {
-        load.end_comparison(connection).await.with_context(|| about(load))?;
+        load.end_rows(connection).await.with_context(|| about(load))?;
     }
     for load in &loads {
         merges.extend(make_ready(connection, round, load).await.with_context(|| about(load))?);
@@ -67,8 +66,9 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
             migrate::drop_stamp_defaults(connection, load).await?;
             migrate::add_key(connection, load).await?;
         }
-        if let Some(key) = load.key_to_record.as_ref().filter(|_| load.is_pending) {
-            ownership::create_from_copied(connection, round, load, key).await?;
+        // The table was empty, so no row that was on record is left.
+        if let Some(packed) = &load.packed {
+            packed.delete_outdated(connection).await?;
         }
         return Ok(None);
     }
@@ -106,8 +106,8 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
     let enforced = match load.columns.is_empty() {
         true => existing.links.unique_keys.first().cloned(),
         // A delete has only the source's key.
-        false => migrate::unique_key(load, &existing)
-            .filter(|key| load.changes.is_none() || migrate::is_same_set(key, &load.key())),
+        false if load.changes.is_some() => migrate::enforced_source_key(load, &existing),
+        false => migrate::unique_key(load, &existing),
     };
     let key = match load.target.mode {
         WriteMode::Append => Vec::new(),
@@ -116,7 +116,8 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
         }
         _ => enforced.clone().unwrap_or(load.key()),
     };
-    if load.missing_key.as_ref().is_some_and(|compared| is_new || !migrate::is_same_set(compared, &key)) {
+    let key_at_start = load.missing_key.as_ref().or(load.packed.as_ref().map(|packed| &packed.key));
+    if key_at_start.is_some_and(|before| is_new || !migrate::is_same_set(before, &key)) {
         bail!("it was replaced, or its key was changed, during the run; run again");
     }
     if let Some(schema) = load.repeats.as_ref().filter(|_| key.is_empty()) {
@@ -129,10 +130,13 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
             .iter()
             .any(|it| it.is_identity && load.column(&it.name).is_some() && !key.contains(&it.name));
     let merge = Merge { load, round, existing, casts, key, is_key_enforced: enforced.is_some(), is_new, reinserts };
-    if let Some(ownership) = merge.ownership_table()
-        && !state::exists(connection, &ownership).await?
-    {
-        ownership::create(connection, load).await?;
+    if merge.ownership_table().is_some() {
+        ownership::make_ready(connection, &merge).await?;
+    }
+    if let Some(packed) = load.packed.as_ref().filter(|_| load.stale_before.is_some()) {
+        let missing = load.missing_key.as_ref().map(|_| load.missing());
+        packed.list_outdated(connection, &load.outdated(), missing.as_deref()).await?;
+        packed.delete_outdated(connection).await?;
     }
     Ok(Some(merge))
 }
@@ -165,7 +169,7 @@ async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     if merge.key.is_empty() {
         return Ok(());
     }
-    let (key, source_key) = (sql::list(merge.key.iter().map(|name| identifier(name))), load.key());
+    let (key, source_key) = (sql::identifiers(&merge.key), load.key());
     if load.staged_rows >= ROWS_WORTH_STATISTICS && !merge.is_new {
         connection.run(&format!("SET LOCAL default_statistics_target = 10; ANALYZE {stage} ({key})")).await?;
     }

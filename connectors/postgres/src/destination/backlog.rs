@@ -3,7 +3,7 @@
 //! A part may end in the middle of a source transaction. So this is only for a table in which nothing looks at a row
 //! before the commit. What is not merged here stays in the stage until the end.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use datakit_connector::{Round, changes::OPERATION};
 
 use super::{
@@ -11,12 +11,13 @@ use super::{
     copy::Copier,
     existing::Existing,
     load::{Load, ORDER},
-    merge::Merge,
+    merge::{self, Merge},
     migrate,
+    staged::{Backlog, Staged},
 };
 use crate::{
     connection::Connection,
-    sql::{self, identifier, literal},
+    sql::{self, literal},
 };
 
 /// Enough to hide the round trips to a distant server, and few enough to sort in its memory.
@@ -27,35 +28,38 @@ const MERGE: u32 = 15;
 const OTHER_PLANS: [&str; 3] = ["enable_hashjoin", "enable_mergejoin", "enable_seqscan"];
 
 impl Load {
-    /// Merges the staged changes if they make a part, and the table allows it.
+    /// Starts to merge the staged changes if they make a part, and the table allows it.
     pub async fn merge_backlog(&mut self, connection: &Connection, round: &Round, copier: &mut Copier) -> Result<()> {
         // A value that was not sent is looked for among earlier records, and a truncate spares only the staged rows.
-        let is_due = self.changes.as_ref().is_some_and(|it| it.unchanged.is_empty() && !it.waits_for_the_end)
-            && self.stale_before.is_none()
-            && self.staged_rows >= PART_ROWS;
-        if !is_due {
-            return Ok(());
-        }
-        copier.finish().await?;
-        let is_merged = self.merge_part(connection, round).await?;
-        if is_merged {
+        let is_due =
+            |it: &&Staged| it.unchanged.is_empty() && self.stale_before.is_none() && self.staged_rows >= PART_ROWS;
+        let (statements, next) = match self.changes.as_ref().filter(is_due).map(|it| &it.backlog) {
+            None | Some(Backlog::AtTheEnd) => return Ok(()),
+            Some(known @ Backlog::InParts(statements)) => (Some(statements.clone()), known.clone()),
+            Some(Backlog::Unplanned) => {
+                copier.finish(connection).await?;
+                self.plan_part(connection, round).await.with_context(|| self.target.to_string())?
+            }
+        };
+        if let Some(statements) = &statements {
+            copier.start_statement(connection, statements, &self.target.name).await?;
             self.staged_rows = 0;
         }
         if let Some(changes) = &mut self.changes {
-            changes.has_merged |= is_merged;
-            changes.waits_for_the_end = !is_merged;
+            changes.has_merged |= statements.is_some();
+            changes.backlog = next;
         }
         Ok(())
     }
 
-    async fn merge_part(&self, connection: &Connection, round: &Round) -> Result<bool> {
-        let Some(merge) = self.plain_merge(connection, round).await? else { return Ok(false) };
+    /// The statements that merge this part, if any can, and how the table takes the next.
+    async fn plan_part(&self, connection: &Connection, round: &Round) -> Result<(Option<String>, Backlog)> {
+        let Some(merge) = self.plain_merge(connection, round).await? else { return Ok((None, Backlog::AtTheEnd)) };
         for cast in &merge.casts {
             cast.check(connection, self).await?;
         }
-        let set = |value| String::from_iter(OTHER_PLANS.map(|plan| format!("SET LOCAL {plan} = {value};")));
-        let (statement, stage) = (statement(&merge), &self.stage);
-        connection.run(&format!("{} {statement}; {} TRUNCATE {stage}", set("off"), set("DEFAULT"))).await.map(|()| true)
+        let (statements, checks_each) = (statements(&merge), merge.casts.iter().any(Cast::needs_check));
+        Ok((Some(statements.clone()), if checks_each { Backlog::Unplanned } else { Backlog::InParts(statements) }))
     }
 
     /// None unless the table takes the rows as they are, and its key is its only constraint.
@@ -72,7 +76,7 @@ impl Load {
         }
         let Some(existing) = Existing::find(connection, &self.name).await? else { return Ok(None) };
         let columns = Vec::from_iter(self.columns.iter().filter_map(|it| Some((it, existing.table.column(&it.name)?))));
-        let key = migrate::unique_key(self, &existing).filter(|key| migrate::is_same_set(key, &self.key()));
+        let key = migrate::enforced_source_key(self, &existing);
         let fits = existing.has_usual_stamps()
             && self.fits(&existing, round)
             && !columns.iter().any(|(_, column)| column.is_identity);
@@ -84,21 +88,24 @@ impl Load {
     }
 }
 
-/// It applies the last record of each key.
-fn statement(merge: &Merge) -> String {
+/// They apply the last record of each key, and empty the stage.
+fn statements(merge: &Merge) -> String {
     let (table, stage) = (&merge.load.name, &merge.load.stage);
-    let (key, values) = (sql::list(merge.key.iter().map(|name| identifier(name))), merge.values());
+    let (key, values) = (sql::identifiers(&merge.key), merge.values());
+    let (names, inserted) = merge::names_and_values(&values);
+    let set = |value| String::from_iter(OTHER_PLANS.map(|plan| format!("SET LOCAL {plan} = {value};")));
     format!(
-        "MERGE INTO {table} t
+        "{} MERGE INTO {table} t
          USING (SELECT DISTINCT ON ({key}) {}, {OPERATION} FROM {stage} ORDER BY {key}, {ORDER} DESC) s ON {}
          WHEN MATCHED AND s.{OPERATION} = 'delete' THEN DELETE
          WHEN MATCHED AND ({}) THEN UPDATE SET {}
-         WHEN NOT MATCHED AND s.{OPERATION} <> 'delete' THEN INSERT ({}) VALUES ({})",
+         WHEN NOT MATCHED AND s.{OPERATION} <> 'delete' THEN INSERT ({names}) VALUES ({inserted});
+         {} TRUNCATE {stage}",
+        set("off"),
         sql::list(merge.cast_columns()),
         merge.matches(),
         merge.differs(),
-        sql::list(values.iter().map(|(name, value)| format!("{} = {value}", identifier(name)))),
-        sql::list(values.iter().map(|(name, _)| identifier(name))),
-        sql::list(values.iter().map(|(_, value)| value)),
+        merge::assignments(values.iter()),
+        set("DEFAULT"),
     )
 }

@@ -61,6 +61,10 @@ impl Cast {
         Cast { name: incoming.name.clone(), is_needed: expression != staged, expression, loses, types }
     }
 
+    pub fn needs_check(&self) -> bool {
+        self.loses.is_some()
+    }
+
     pub async fn check(&self, connection: &Connection, load: &Load) -> Result<()> {
         let Some(loses) = &self.loses else { return Ok(()) };
         match connection.value(&format!("SELECT {} FROM {} WHERE {loses} LIMIT 1", row_name(load), load.stage)).await? {

@@ -51,7 +51,7 @@ impl Staged {
         if !self.has_log || merge.load.staged_rows == 0 {
             return Ok(());
         }
-        let (stage, key) = (&merge.load.stage, sql::list(merge.key.iter().map(|name| identifier(name))));
+        let (stage, key) = (&merge.load.stage, sql::identifiers(&merge.key));
         if !self.unchanged.is_empty() {
             connection
                 .run(&format!("CREATE INDEX ON {stage} ({key}, {ORDER}); CREATE INDEX ON {stage} ({ORDER})"))

@@ -32,7 +32,7 @@ pub async fn delete(transaction: &mut Transaction, target: &Target, deletion: &D
     }
 
     let Transaction { connection, round, copier, loads, .. } = transaction;
-    copier.finish().await?;
+    copier.finish(connection).await?;
     let affected = loads.values_mut().filter(|load| selections.iter().any(|(name, _)| *name == load.name));
     let pending = affected.filter_map(|load| {
         load.restamps = true;

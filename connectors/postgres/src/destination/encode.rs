@@ -7,7 +7,7 @@ use arrow_schema::{DataType, Field, TimeUnit::Nanosecond};
 use datakit_connector::{Error, RowError, special, text};
 
 use crate::{
-    numeric,
+    copy_format, numeric,
     types::{EPOCH_DAYS, SqlType},
 };
 
@@ -177,8 +177,7 @@ impl<'a> Cells<'a> {
 
     #[inline(never)]
     fn put_array(&self, mut rows: std::ops::Range<i32>, oid: u32, out: &mut Vec<u8>) -> Result<(), &'static str> {
-        // One dimension, from 1. The server works out for itself whether there are nulls, and what is empty.
-        [1, 0, oid, rows.len() as u32, 1].iter().for_each(|word| out.extend_from_slice(&word.to_be_bytes()));
+        out.extend_from_slice(&copy_format::array_header(oid, rows.len() as u32));
         rows.try_for_each(|row| self.put(row as usize, out))
     }
 }

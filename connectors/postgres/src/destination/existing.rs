@@ -24,7 +24,6 @@ pub struct Links {
     pub has_foreign_keys: bool,
     /// Deleting a row changes rows that refer to it, or is refused at once.
     pub has_cascades: bool,
-    pub has_triggers: bool,
     /// The columns whose type a view or a policy keeps from changing.
     pub pinned_columns: Vec<String>,
     /// Each column that a sequence numbers, and that sequence's oid.
@@ -48,7 +47,6 @@ impl Existing {
              ) AS unique_keys,
              EXISTS (SELECT FROM pg_constraint WHERE contype = 'f' AND {oid} IN (conrelid, confrelid)) AS has_foreign_keys,
              EXISTS (SELECT FROM pg_constraint WHERE contype = 'f' AND confrelid = {oid} AND confdeltype <> 'a') AS has_cascades,
-             EXISTS (SELECT FROM pg_trigger WHERE tgrelid = {oid}) AS has_triggers,
              ARRAY(
                SELECT a.attname FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
                WHERE d.refclassid = 'pg_class'::regclass AND d.refobjid = {oid}
@@ -74,6 +72,10 @@ impl Existing {
     pub fn has_usual_stamps(&self) -> bool {
         let has = |stamp, type_: &str| self.table.column(stamp).is_some_and(|it| it.type_.name.starts_with(type_));
         has(SYNC_TIME, "timestamp") && has(SOURCE_NAME, "text")
+    }
+
+    pub fn lacks_stamps(&self) -> bool {
+        !self.has(SYNC_TIME) && !self.has(SOURCE_NAME)
     }
 
     pub fn has(&self, column: &str) -> bool {

@@ -9,7 +9,7 @@ use datakit_connector::{
 };
 use jiff::Timestamp;
 
-use super::{encode, staged::Staged, stored_rows::StoredRows};
+use super::{encode, key_tables::KeyTables, packed_keys::PackedKeys, staged::Staged, stored_rows::StoredRows};
 use crate::{connection::Connection, sql, types::SqlType};
 
 /// Numbers the staged rows, where a later one with the same key is to win.
@@ -34,8 +34,8 @@ pub struct Load {
     pub stale_before: Option<Timestamp>,
     /// The schema that says why rows are being sent again, if one does.
     pub repeats: Option<SchemaRef>,
-    /// For rows that go straight into a table with no stamps: the key that they are recorded by afterwards.
-    pub key_to_record: Option<Vec<String>>,
+    /// Set if the keys are recorded as the rows pass, for a table with no stamps.
+    pub packed: Option<PackedKeys>,
     /// Set if the rows are changes to apply.
     pub changes: Option<Staged>,
     /// Set while the rows that the table has already are kept out of the stage. The key is the one that finds them.
@@ -73,7 +73,9 @@ pub struct Layout {
     pub schema: SchemaRef,
     pub plain: SchemaRef,
     pub columns: Vec<(usize, SqlType)>,
-    /// Of those columns, quoted.
+    /// Those of them that [`Load::packed`] takes, in its order.
+    pub packed_columns: Vec<(usize, SqlType)>,
+    /// Of all the columns, quoted.
     pub names: String,
     pub statement: String,
 }
@@ -111,7 +113,7 @@ impl Load {
             restamps: round.spans_commits() && target.delivery != Delivery::Changes,
             stale_before: None,
             repeats: None,
-            key_to_record: None,
+            packed: None,
             changes: None,
             stored: None,
             missing_key: None,
@@ -140,7 +142,11 @@ impl Load {
     pub fn encode(&mut self, rows: &RecordBatch) -> Result<(&str, Vec<u8>, usize)> {
         let layout =
             self.layouts.iter().find(|layout| layout.schema == *rows.schema_ref()).context("the table is not open")?;
-        let all = encode::rows(&plain::batch(rows, &layout.plain)?, &layout.columns)?;
+        let plain = plain::batch(rows, &layout.plain)?;
+        let all = encode::rows(&plain, &layout.columns)?;
+        if let Some(packed) = &mut self.packed {
+            packed.push(&encode::rows(&plain, &layout.packed_columns)?)?;
+        }
         let size = all.len();
         let (bytes, count) = match &mut self.stored {
             Some((stored, _)) if stored.columns == layout.names && !self.restamps => stored.differing(&all)?,
@@ -156,15 +162,27 @@ impl Load {
         self.state == State::Staging && self.stored.is_none() && self.missing_key.is_none()
     }
 
+    pub fn key_tables(&self) -> KeyTables {
+        KeyTables::beside(&self.schema, &self.target.name)
+    }
+
     /// The temporary table of the keys of stored rows that did not arrive as they are.
     pub fn missing(&self) -> String {
         format!("{}_missing", self.stage)
     }
 
-    /// Frees the hashes of the stored rows. No `COPY` may be under way.
-    pub async fn end_comparison(&mut self, connection: &Connection) -> Result<()> {
+    /// The temporary table of the packed keys whose rows are stale, unless they are staged.
+    pub fn outdated(&self) -> String {
+        format!("{}_outdated", self.stage)
+    }
+
+    /// Sends the last keys, and frees the hashes of the stored rows. No `COPY` may be under way.
+    pub async fn end_rows(&mut self, connection: &Connection) -> Result<()> {
+        if let Some(packed) = &mut self.packed {
+            packed.send_rest(connection).await?;
+        }
         let Some((stored, key)) = self.stored.take() else { return Ok(()) };
-        let (missing, names) = (self.missing(), sql::list(key.iter().map(|name| sql::identifier(name))));
+        let (missing, names) = (self.missing(), sql::identifiers(&key));
         self.missing_key = Some(key);
         if self.target.mode != WriteMode::Replace {
             return Ok(());

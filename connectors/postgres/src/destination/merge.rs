@@ -9,7 +9,7 @@ use datakit_connector::{
     table::{SOURCE_NAME, SYNC_TIME},
 };
 
-use super::{cast::Cast, existing::Existing, load::Load, ownership};
+use super::{cast::Cast, existing::Existing, load::Load};
 use crate::{
     sql::{self, identifier, literal, row},
     types::{TIMESTAMP, TIMESTAMPTZ, VARCHAR},
@@ -32,10 +32,10 @@ pub struct Merge<'a> {
 }
 
 impl Merge<'_> {
-    /// None for a table that needs none.
+    /// None for a table that needs none, as it has stamps or its keys are packed.
     pub fn ownership_table(&self) -> Option<String> {
         let is_needed = self.load.target.mode == WriteMode::Replace && !self.is_stamped() && !self.key.is_empty();
-        is_needed.then(|| ownership::table(self.load))
+        (is_needed && self.load.packed.is_none()).then(|| self.load.key_tables().rows)
     }
 
     /// `n` tells this table's queries from those of others in the statement.
@@ -164,18 +164,19 @@ impl Merge<'_> {
 
     fn stale(&self, n: usize) -> Option<String> {
         let before = self.load.stale_before?;
+        let is_in = |key: &[String], table: String| {
+            format!("({}) IN (TABLE {table})", sql::list(key.iter().map(|name| format!("t.{}", identifier(name)))))
+        };
         let mut tests = match self.ownership_table() {
             Some(_) => vec![format!("{}::text IN (TABLE disowned_{n})", row("t", &self.key))],
+            None if let Some(packed) = &self.load.packed => vec![is_in(&packed.key, self.load.outdated())],
             None if self.is_stamped() => vec![format!("t.{SOURCE_NAME} = {}", self.writer())],
             None => return None,
         };
         if self.load.restamps && self.is_stamped() {
             tests.push(format!("t.{SYNC_TIME} < '{before}'::timestamptz"));
         }
-        if let Some(key) = &self.load.missing_key {
-            let key = sql::list(key.iter().map(|name| format!("t.{}", identifier(name))));
-            tests.push(format!("({key}) IN (TABLE {})", self.load.missing()));
-        }
+        tests.extend(self.load.missing_key.as_ref().map(|key| is_in(key, self.load.missing())));
         if self.load.staged_rows > 0 && !self.key.is_empty() {
             tests.push(format!("NOT EXISTS (SELECT FROM {} s WHERE {})", self.incoming(), self.matches()));
             // If as many of our rows were matched as there are, none is stale, and counting is much the cheaper.
@@ -253,9 +254,7 @@ impl Merge<'_> {
     }
 
     fn insert_values(&self, values: Vec<(String, String)>, from: &str) -> String {
-        let (names, values): (Vec<_>, Vec<_>) =
-            values.into_iter().map(|(name, value)| (identifier(&name), value)).unzip();
-        let (table, names, values) = (&self.load.name, sql::list(names), sql::list(values));
+        let (table, (names, values)) = (&self.load.name, names_and_values(&values));
         format!("INSERT INTO {table} ({names}) OVERRIDING SYSTEM VALUE SELECT {values} FROM {from}")
     }
 
@@ -264,8 +263,7 @@ impl Merge<'_> {
         let is_fixed = |name: &String| {
             self.key.contains(name) && self.existing.table.column(name).is_some_and(|it| it.is_identity)
         };
-        let settable = self.values().into_iter().filter(|(name, _)| !is_fixed(name));
-        match sql::list(settable.map(|(name, value)| format!("{} = {value}", identifier(&name)))) {
+        match assignments(self.values().iter().filter(|(name, _)| !is_fixed(name))) {
             nothing if nothing.is_empty() => format!("updated_{n} AS (SELECT)"),
             settings => {
                 format!("updated_{n} AS (UPDATE {} t SET {settings} FROM {changed} RETURNING 1)", self.load.name)
@@ -294,4 +292,14 @@ impl Merge<'_> {
             format!("updated_{n} AS ({} RETURNING 1)", self.insert_values(values, &from)),
         ]
     }
+}
+
+/// The two lists of an `INSERT`.
+pub fn names_and_values(values: &[(String, String)]) -> (String, String) {
+    (sql::identifiers(values.iter().map(|(name, _)| name)), sql::list(values.iter().map(|(_, value)| value)))
+}
+
+/// The list of an `UPDATE`.
+pub fn assignments<'a>(values: impl Iterator<Item = &'a (String, String)>) -> String {
+    sql::list(values.map(|(name, value)| format!("{} = {value}", identifier(name))))
 }

@@ -57,7 +57,7 @@ pub async fn drop_stamp_defaults(connection: &Connection, load: &Load) -> Result
 }
 
 pub async fn add_key(connection: &Connection, load: &Load) -> Result<()> {
-    let key = sql::list(load.key().iter().map(|name| identifier(name)));
+    let key = sql::identifiers(load.key());
     if key.is_empty() {
         return Ok(());
     }
@@ -70,6 +70,11 @@ pub fn unique_key(load: &Load, existing: &Existing) -> Option<Vec<String>> {
         |name: &String| load.column(name).is_some() && existing.table.column(name).is_some_and(|it| !it.is_generated);
     let usable = || existing.links.unique_keys.iter().filter(|key| key.iter().all(arrives));
     usable().find(|key| is_same_set(key, &load.key())).or(usable().next()).cloned()
+}
+
+/// The source's key in the order of the table's columns, if the table holds it unique.
+pub fn enforced_source_key(load: &Load, existing: &Existing) -> Option<Vec<String>> {
+    unique_key(load, existing).filter(|key| is_same_set(key, &load.key()))
 }
 
 /// The clauses of an `ALTER TABLE`. None if the table is to be dropped and made again.

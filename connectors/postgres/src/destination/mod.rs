@@ -13,11 +13,13 @@ mod copy;
 mod deletion;
 mod encode;
 mod existing;
+mod key_tables;
 mod load;
 mod merge;
 mod migrate;
 mod open;
 mod ownership;
+mod packed_keys;
 mod staged;
 mod stored_rows;
 
@@ -100,7 +102,7 @@ impl Transaction {
         }
         let held: usize = self.loads.values().filter_map(|load| Some(load.stored.as_ref()?.0.share())).sum();
         let (load, room) = (self.loads.get_mut(&key).context("the table is not open")?, stored_rows::MAX_ROWS - held);
-        self.copier.finish().await?;
+        self.copier.finish(&self.connection).await?;
         load.open(&self.connection, &self.round, schema, room).await.with_context(|| target.to_string())?;
         Ok(key)
     }
@@ -129,22 +131,27 @@ impl Destination for PostgresDestination {
         let admitted =
             load.changes.as_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
         if let Some((_, true)) = admitted {
-            copier.finish().await?;
+            copier.finish(connection).await?;
             load.truncate(connection, round).await?;
         }
         let rows = admitted.as_ref().map_or(rows, |(rows, _)| rows);
         let (statement, bytes, size) = load.encode(rows).with_context(|| target.to_string())?;
         copier.send(connection, statement, &target.name, bytes).await?;
-        load.merge_backlog(connection, round, copier).await.with_context(|| target.to_string()).map(|()| size)
+        if let Some(packed) = &mut load.packed {
+            packed.send_if_many(connection, copier).await?;
+        }
+        load.merge_backlog(connection, round, copier).await.map(|()| size)
     }
 
     async fn close(&mut self, target: &Target) -> Result<()> {
         let Some(Transaction { connection, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
-        let Some(load) = loads.values_mut().find(|it| it.stored.is_some() && it.target == *target) else {
+        let Some(load) =
+            loads.values_mut().find(|it| (it.stored.is_some() || it.packed.is_some()) && it.target == *target)
+        else {
             return Ok(());
         };
-        copier.finish().await?;
-        load.end_comparison(connection).await.with_context(|| target.to_string())
+        copier.finish(connection).await?;
+        load.end_rows(connection).await.with_context(|| target.to_string())
     }
 
     async fn discard(&mut self, target: &Target) -> Result<()> {
@@ -170,7 +177,7 @@ impl Destination for PostgresDestination {
     async fn save_with_rows(&mut self, cursors: &[RecordBatch]) -> Result<bool> {
         let schema = self.schema.clone();
         let transaction = self.transaction().await?;
-        transaction.copier.finish().await?;
+        transaction.copier.finish(&transaction.connection).await?;
         state::check_unmoved(&transaction.connection, schema.as_deref(), cursors).await?;
         state::save(&transaction.connection, schema.as_deref(), cursors).await.map(|()| true)
     }
@@ -184,7 +191,7 @@ impl Destination for PostgresDestination {
 
     async fn prepare(&mut self) -> Result<()> {
         let Some(Transaction { connection, round, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
-        copier.finish().await?;
+        copier.finish(connection).await?;
         apply::apply(connection, round, loads.values_mut().filter(|load| load.is_due()).collect()).await?;
         connection.run("SET CONSTRAINTS ALL IMMEDIATE").await
     }

@@ -6,21 +6,21 @@ use datakit_connector::{
     Delivery, Round, WriteMode,
     changes::{self, OPERATION, UNCHANGED},
     limits, plain,
-    table::{self, SOURCE_NAME, SYNC_TIME},
+    table::{self, SOURCE_NAME},
 };
 
 use super::{
     attempts,
     existing::Existing,
     load::{Incoming, Layout, Load, ORDER, State},
-    migrate, ownership,
-    staged::Staged,
-    stored_rows::StoredRows,
+    migrate,
+    packed_keys::PackedKeys,
+    staged::{Backlog, Staged},
+    stored_rows::{self, StoredRows},
 };
 use crate::{
     connection::Connection,
-    sql::{self, identifier},
-    state,
+    sql::{self, identifier, literal},
 };
 
 const MAX_LAYOUTS: usize = 64;
@@ -66,11 +66,19 @@ impl Load {
             false => sends_stamps || !column.is_stamp(),
         };
         let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| is_sent(column)).collect();
-        let names = sql::list(sent.iter().map(|(_, column)| identifier(&column.name)));
+        let names = sql::identifiers(sent.iter().map(|(_, column)| &column.name));
         let statement = format!("COPY {into} ({names}) FROM STDIN (FORMAT binary{freeze})");
-        let columns = sent.into_iter().map(|(index, column)| (index, column.wire.clone())).collect();
+        let place = |(index, column): &(usize, &Incoming)| (*index, column.wire.clone());
+        let packed_columns = self.packed.iter().flat_map(|packed| &packed.key).map(|name| {
+            let found = sent.iter().find(|(_, column)| column.name == *name);
+            found.map(place).with_context(|| format!("some rows lack the key column {name:?}"))
+        });
+        let (packed_columns, columns) = (packed_columns.collect::<Result<_>>()?, sent.iter().map(place).collect());
         self.layouts.truncate(MAX_LAYOUTS);
-        self.layouts.insert(0, Layout { schema: schema.clone(), plain, columns, names, statement });
+        self.layouts.insert(0, Layout { schema: schema.clone(), plain, columns, packed_columns, names, statement });
+        if let Some(changes) = &mut self.changes {
+            changes.backlog = Backlog::Unplanned;
+        }
         self.is_pending = true;
         Ok(())
     }
@@ -98,6 +106,11 @@ impl Load {
                 return migrate::set_stamps_by_default(connection, self, round).await;
             };
             if self.fits(&existing, round) {
+                let records_keys = existing.lacks_stamps() && self.target.mode == WriteMode::Replace;
+                if let Some(key) = migrate::enforced_source_key(self, &existing).filter(|_| records_keys) {
+                    let typed = key.into_iter().filter_map(|name| self.column(&name).map(|it| (name, it.wire.clone())));
+                    self.packed = PackedKeys::start(connection, round, self.key_tables(), typed.collect()).await?;
+                }
                 if let Some(direct) = self.start_direct(connection, &existing).await? {
                     self.state = direct;
                     return Ok(());
@@ -146,22 +159,15 @@ impl Load {
             && migrate::changes(self, existing, round).is_some_and(|changes| changes.is_empty())
     }
 
-    async fn start_direct(&mut self, connection: &Connection, existing: &Existing) -> Result<Option<State>> {
-        let (lacks_stamps, replaces) =
-            (!existing.has(SYNC_TIME) && !existing.has(SOURCE_NAME), self.target.mode == WriteMode::Replace);
-        let key_to_record = match lacks_stamps && replaces {
-            true => self.recordable_key(connection, existing).await?,
-            false => None,
-        };
-        let (has_stamps, needs_no_stamps) =
-            (existing.has_usual_stamps(), lacks_stamps && (!replaces || key_to_record.is_some()));
-        let is_direct = (has_stamps || needs_no_stamps)
+    async fn start_direct(&self, connection: &Connection, existing: &Existing) -> Result<Option<State>> {
+        let needs_no_stamps =
+            existing.lacks_stamps() && (self.target.mode != WriteMode::Replace || self.packed.is_some());
+        let is_direct = (existing.has_usual_stamps() || needs_no_stamps)
             && !existing.links.has_foreign_keys
             && existing.links.sequences.is_empty()
             && (self.target.mode == WriteMode::Append
                 || !connection.is_true(&format!("EXISTS (TABLE {})", self.name)).await?);
-        self.key_to_record = key_to_record.filter(|_| is_direct);
-        Ok(is_direct.then_some(State::Direct { is_new: false, sends_stamps: has_stamps }))
+        Ok(is_direct.then_some(State::Direct { is_new: false, sends_stamps: existing.has_usual_stamps() }))
     }
 
     async fn start_comparison(
@@ -171,32 +177,28 @@ impl Load {
         existing: &Existing,
         room: usize,
     ) -> Result<()> {
-        let is_possible =
-            self.target.mode != WriteMode::Append && existing.has_usual_stamps() && existing.table.may_select;
         // By another key two rows may collide, which only a stage of all of them shows.
-        let key = self.key();
-        if !is_possible || !migrate::unique_key(self, existing).is_some_and(|it| migrate::is_same_set(&it, &key)) {
-            return Ok(());
-        }
+        let is_possible = self.target.mode != WriteMode::Append
+            && existing.table.may_select
+            && room >= stored_rows::MIN_SHARE
+            && migrate::enforced_source_key(self, existing).is_some();
+        let (condition, room) = match &self.packed {
+            _ if !is_possible => return Ok(()),
+            // The user's rows are read too, which pays only while they are few.
+            Some(packed) => ("true".into(), room.min(2 * packed.recorded)),
+            None if existing.has_usual_stamps() => (format!("{SOURCE_NAME} = {}", literal(&round.source_name)), room),
+            None => return Ok(()),
+        };
         let names = Vec::from_iter(self.columns.iter().map(|it| it.name.as_str()));
         let places = Vec::from_iter((0..names.len()).filter(|index| self.columns[*index].is_key));
-        let stored = StoredRows::read(connection, round, (&self.name, &names, &places), room).await?;
-        self.stored = stored.map(|stored| (stored, key));
+        let stored = StoredRows::read(connection, round, (&self.name, &names, &places), &condition, room).await?;
+        self.stored = stored.map(|stored| (stored, self.key()));
         Ok(())
-    }
-
-    /// The key, if a first record of whose rows are whose can be read off the table. A trigger could rewrite them.
-    async fn recordable_key(&self, connection: &Connection, existing: &Existing) -> Result<Option<Vec<String>>> {
-        let is_plain = existing.table.kind == 'r' && !existing.links.has_triggers;
-        if !is_plain || !existing.table.may_select || state::exists(connection, &ownership::table(self)).await? {
-            return Ok(None);
-        }
-        Ok(migrate::unique_key(self, existing).filter(|key| migrate::is_same_set(key, &self.key())))
     }
 
     /// For a second schema: the stage takes the columns of both.
     async fn widen_stage(&mut self, connection: &Connection, columns: Vec<Incoming>) -> Result<()> {
-        let stages_all = self.stages_all();
+        let stages_all = self.stages_all() && self.packed.is_none();
         for known in &mut self.columns {
             let again = columns.iter().find(|column| column.name == known.name);
             known.is_required &= again.is_some_and(|column| column.is_required);

@@ -1,53 +1,57 @@
-//! Where the keys of each Transform's rows are kept, for a table that has no column to say whose a row is.
+//! Makes the record of whose rows are whose ready for a merge that needs a row for each key.
 
 use anyhow::{Context, Result};
-use datakit_connector::Round;
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::load::Load;
+use super::{
+    key_tables::{CANNOT_CREATE, KeyTables},
+    load::Load,
+    merge::Merge,
+    packed_keys,
+};
 use crate::{
     connection::Connection,
     sql::{self, literal},
+    state,
 };
 
-/// Quoted and qualified.
-pub fn table(load: &Load) -> String {
-    let name = sql::stored_name(&load.target.name);
-    let own = format!("dk_rows_{}_{:016x}", &name[..name.floor_char_boundary(32)], xxh3_64(name.as_bytes()));
-    sql::table(Some(&load.schema), &own)
+/// Afterwards that table exists, has all that is on record, and knows the rows by the merge's key.
+pub async fn make_ready(connection: &Connection, Merge { load, round, existing, key, .. }: &Merge<'_>) -> Result<()> {
+    let KeyTables { rows: table, packs } = load.key_tables();
+    if !state::exists(connection, &table).await? {
+        // Keys are only tested for equality, and bytes sort much faster than a language does.
+        let columns = "row_key text COLLATE \"C\", source_name text, sync_time timestamptz";
+        connection.run(&format!("CREATE TABLE {table} ({columns})")).await.context(CANNOT_CREATE)?;
+        let packed_by = packed_keys::unpack(connection, &packs, &table).await?;
+        let name_key = name_key(&table, packed_by.as_ref().unwrap_or(key))?;
+        connection.run(&format!("ALTER TABLE {table} ADD PRIMARY KEY (row_key); {name_key}")).await?;
+    }
+    let comment = format!("SELECT obj_description({}::regclass, 'pg_class')", literal(&table));
+    let recorded = connection.value(&comment).await?.and_then(|names| serde_json::from_str::<Vec<String>>(&names).ok());
+    let Some(former) = recorded.filter(|former| former != key) else { return Ok(()) };
+    if former.iter().all(|name| existing.has(name)) {
+        connection.run(&change_key(load, &former, key)).await?;
+    } else {
+        connection.run(&format!("DELETE FROM {table}")).await?;
+        let (name, former) = (&load.target.name, sql::list(former));
+        round.notes.add(format!(
+            "{name} has lost its key ({former}), so any rows that the source has deleted since the last run stay"
+        ));
+    }
+    connection.run(&name_key(&table, key)?).await
 }
 
-pub async fn create(connection: &Connection, load: &Load) -> Result<()> {
-    create_without_key(connection, load).await?;
-    add_key(connection, load).await
+fn name_key(table: &str, key: &[String]) -> Result<String> {
+    Ok(format!("COMMENT ON TABLE {table} IS {}", literal(&serde_json::to_string(key)?)))
 }
 
-/// Records the rows that this transaction has copied straight into the table.
-pub async fn create_from_copied(connection: &Connection, round: &Round, load: &Load, key: &[String]) -> Result<()> {
-    create_without_key(connection, load).await?;
-    // The user may have committed rows since the table was seen empty. xmin is the low half of a transaction's number.
-    let record = format!(
-        "INSERT INTO {} SELECT {}::text, {}, '{}' FROM ONLY {} t
-         WHERE t.xmin = (SELECT (txid_current() % 4294967296)::text::xid)",
-        table(load),
-        sql::row("t", key),
-        literal(&round.source_name),
-        round.sync_time,
+/// Or a former key would pass for the new key of another row. Rows that now share a former key become the user's.
+fn change_key(load: &Load, former: &[String], key: &[String]) -> String {
+    let (table, former, key) = (load.key_tables().rows, sql::row("t", former), sql::row("t", key));
+    format!(
+        "WITH former AS (DELETE FROM {table} RETURNING *)
+         INSERT INTO {table} SELECT min({key}::text), o.source_name, o.sync_time
+         FROM former o JOIN {} t ON {former}::text COLLATE \"C\" = o.row_key WHERE (SELECT count(*) FROM former) >= 0
+         GROUP BY o.row_key, o.source_name, o.sync_time HAVING count(*) = 1",
         load.name
-    );
-    connection.run(&record).await?;
-    add_key(connection, load).await
-}
-
-async fn create_without_key(connection: &Connection, load: &Load) -> Result<()> {
-    // Keys are only tested for equality, and bytes sort much faster than a language does.
-    let columns = "row_key text COLLATE \"C\", source_name text, sync_time timestamptz";
-    connection.run(&format!("CREATE TABLE {} ({columns})", table(load))).await.context(
-        "cannot create the table that records which of its rows are this Transform's; grant CREATE on the schema, \
-         add the columns _cq_source_name text and _cq_sync_time timestamptz, or set cloudquery.writeMode to overwrite",
     )
-}
-
-async fn add_key(connection: &Connection, load: &Load) -> Result<()> {
-    connection.run(&format!("ALTER TABLE {} ADD PRIMARY KEY (row_key)", table(load))).await
 }

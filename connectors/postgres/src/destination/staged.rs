@@ -15,8 +15,18 @@ pub struct Staged {
     pub unchanged: BTreeSet<String>,
     /// Some records are in the table already, and no longer in the stage.
     pub has_merged: bool,
-    /// The table was found to take them only all at once.
-    pub waits_for_the_end: bool,
+    pub backlog: Backlog,
+}
+
+/// How the table takes a backlog of changes.
+#[derive(Clone, Default, PartialEq)]
+pub enum Backlog {
+    /// To be found out when a part is due.
+    #[default]
+    Unplanned,
+    /// By these statements. The first part's lock keeps the table's definition as it is.
+    InParts(String),
+    AtTheEnd,
 }
 
 impl Staged {

@@ -6,7 +6,7 @@
 use std::pin::pin;
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Round, record_file::RecordFile, table::SOURCE_NAME};
+use datakit_connector::{Round, record_file::RecordFile};
 use futures::StreamExt;
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
@@ -14,13 +14,13 @@ use super::copy::Copier;
 use crate::{
     connection::{Connection, explain},
     copy_format::{self, HEADER, MALFORMED, TRAILER},
-    sql::{self, identifier, literal},
+    sql::{self, literal},
 };
 
 /// For all the tables that are open at once. Each row takes 16 bytes.
 pub const MAX_ROWS: usize = 3_000_000;
 /// What any table counts as, which bounds the temporary files too.
-const MIN_SHARE: usize = MAX_ROWS / 32;
+pub const MIN_SHARE: usize = MAX_ROWS / 32;
 /// A smaller table is compared quickly by the server.
 const MIN_TABLE_BYTES: u64 = 1 << 20;
 const KEY_BLOCK_BYTES: usize = 64 << 10;
@@ -45,11 +45,13 @@ pub struct StoredRows {
 }
 
 impl StoredRows {
-    /// `key` has indexes into `columns`. None if the table is too small to gain, or has more rows than `room`.
+    /// The rows that meet `condition`. `key` has indexes into `columns`. None if the table is too small to gain, or has
+    /// more rows than `room`.
     pub async fn read(
         connection: &Connection,
         round: &Round,
         (table, columns, key): (&str, &[&str], &[usize]),
+        condition: &str,
         room: usize,
     ) -> Result<Option<StoredRows>> {
         // The key of a table does not bind its children.
@@ -58,12 +60,12 @@ impl StoredRows {
                AND pg_relation_size(oid) >= {MIN_TABLE_BYTES})",
             literal(table)
         );
-        if room < MIN_SHARE || !connection.is_true(&is_suitable).await? {
+        if !connection.is_true(&is_suitable).await? {
             return Ok(None);
         }
-        let (columns, writer) = (sql::list(columns.iter().map(|name| identifier(name))), literal(&round.source_name));
+        let columns = sql::identifiers(columns);
         let query = format!(
-            "COPY (SELECT {columns} FROM {table} WHERE {SOURCE_NAME} = {writer} LIMIT {}) TO STDOUT (FORMAT binary)",
+            "COPY (SELECT {columns} FROM {table} WHERE {condition} LIMIT {}) TO STDOUT (FORMAT binary)",
             room + 1
         );
         let mut messages = pin!(connection.client.copy_out(query.as_str()).await.map_err(explain)?);
@@ -135,7 +137,7 @@ impl StoredRows {
             }
             copier.send(connection, &statement, table, missing).await?;
         }
-        copier.finish().await
+        copier.finish(connection).await
     }
 
     fn number_of(&self, row: &[u8]) -> Option<usize> {
