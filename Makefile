@@ -47,7 +47,7 @@ bench: setup ## Measure the release binaries beside their peers; PARTS picks som
 soak: setup build ## Run the tests of the built-in connectors with many seeds, a million checked rows, and a fault at every point
 	testbed/setup seaweedfs azurite duckdb-delta kafka
 	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --numprocesses=$(WORKERS) \
-	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py replication_backlog.py replication_faults.py kafka_faults.py)
+	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py postgres_ownership.py replication_backlog.py replication_faults.py kafka_faults.py)
 
 unit: ## Run the Rust tests, which need no cluster
 	cargo test --locked --workspace
