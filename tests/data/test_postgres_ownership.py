@@ -26,9 +26,9 @@ def create(databases, key):
         database.query(f"CREATE TABLE t (n int, note text, {key}, PRIMARY KEY ({names}))")
 
 
-def insert(database, numbers, key="id bigint", note="md5(n::text)"):
+def insert(database, numbers, key="id bigint"):
     database.query(
-        f"""INSERT INTO t SELECT n, {note}, {KEYS[key].replace("%", "%%")}
+        f"""INSERT INTO t SELECT n, md5(n::text), {KEYS[key].replace("%", "%%")}
             FROM unnest(%s::int[]) n ON CONFLICT DO NOTHING""",
         sorted(numbers),
     )
