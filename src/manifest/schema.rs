@@ -24,8 +24,20 @@ pub(super) fn compiled(kind: Kind) -> &'static Compiled {
     })
 }
 
+/// From `crds/`, since to generate the schemas would add a tenth of a second to every command.
+fn object_schema(kind: Kind) -> Option<Value> {
+    let file = match kind {
+        Kind::Connector => include_str!("../../crds/connectors.yaml"),
+        Kind::Store => include_str!("../../crds/stores.yaml"),
+        Kind::DataSet => include_str!("../../crds/datasets.yaml"),
+        Kind::DataSetGroup => include_str!("../../crds/datasetgroups.yaml"),
+        Kind::Transform => include_str!("../../crds/transforms.yaml"),
+    };
+    Some(serde_saphyr::from_str::<Value>(file).ok()?.pointer_mut("/spec/versions/0/schema/openAPIV3Schema")?.take())
+}
+
 fn of(kind: Kind) -> Value {
-    let mut crd = crd::object_schema(kind);
+    let mut crd = object_schema(kind).unwrap_or_else(|| crd::object_schema(kind));
     let mut name = crd.pointer("/properties/metadata/properties/name").cloned().unwrap_or(json!({"type": "string"}));
     name["description"] = "Lowercase letters, digits and hyphens.".into();
     let map = |values: Value| json!({"type": "object", "propertyNames": {"pattern": QUALIFIED_KEY}, "additionalProperties": values});
@@ -77,6 +89,13 @@ fn close(schema: &mut Value) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_files_give_the_generated_schemas() {
+        for kind in Kind::ALL {
+            assert!(object_schema(kind) == Some(crd::object_schema(kind)), "{}: run `make crds`", kind.name());
+        }
+    }
 
     #[test]
     fn every_schema_compiles() {
