@@ -166,7 +166,7 @@ def test_an_image_needs_a_plugin_to_stand_in(sync, database, tmp_path, shared_ex
 def test_a_long_run_shows_progress_on_a_terminal(sync, database, tmp_path):
     database.query(f"{USERS}; CREATE TABLE zebras (id int)")
     near, far = pty.openpty()
-    with tapped(database, gate := Gate(b'"zebras") TO STDOUT')) as held:
+    with tapped(database, gate := Gate(b'ONLY "public"."zebras"')) as held:
         copy = sync(at(held, "public.*"), at(tmp_path), concurrency=1)
         copy.env["TERM"] = "xterm"
         process, shown = copy.start(stderr=far), b""

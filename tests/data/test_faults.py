@@ -141,7 +141,7 @@ def test_passing_errors_of_a_bucket_are_retried(sync, source, s3, advance):
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGINT, "error"])
 def test_a_run_that_fails_aborts_its_uploads(sync, source, s3, advance, ending):
     advance()
-    gate, requests = Gate(b'"c") TO STDOUT'), []
+    gate, requests = Gate(b'ONLY "public"."c"'), []
     with intercepted(s3, lambda *it: requests.append(it)) as far, tapped(source, gate) as near:
         copy = sync(at(near, "public.*"), at(far), concurrency=1)
         process = copy.start()
@@ -162,7 +162,7 @@ def test_a_run_that_fails_aborts_its_uploads(sync, source, s3, advance, ending):
 def test_a_killed_run_leaves_nothing_that_a_reader_of_files_sees(sync, source, lake, advance):
     whole, old = sync(at(source, "public.*"), at(lake)), advance()
     whole.succeeds()
-    new, gate = advance(), Gate(b'"c") TO STDOUT')
+    new, gate = advance(), Gate(b'ONLY "public"."c"')
     with tapped(source, gate) as near:
         process = sync(at(near, "public.*"), at(lake), concurrency=1).start()
         with gate:

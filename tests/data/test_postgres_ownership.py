@@ -141,3 +141,24 @@ def test_with_the_former_key_gone_nothing_is_deleted_and_the_run_says_so(sync, s
     source.query("DELETE FROM t WHERE code = 20")
     assert not copy.notes()
     assert rows(target, "t", "code") == [(1,), (10,)]
+
+
+def test_an_empty_table_may_have_partitions_and_triggers(sync, source, target):
+    create([source], "id bigint")
+    target.query(
+        """CREATE TABLE t (n int, note text, id bigint PRIMARY KEY) PARTITION BY RANGE (id);
+           CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (5);
+           CREATE TABLE high PARTITION OF t DEFAULT;
+           CREATE TABLE seen (n int);
+           CREATE FUNCTION see() RETURNS trigger LANGUAGE plpgsql
+             AS 'BEGIN INSERT INTO seen VALUES (NEW.n); RETURN NEW; END';
+           CREATE TRIGGER see AFTER INSERT ON t FOR EACH ROW EXECUTE FUNCTION see()"""
+    )
+    insert(source, range(10))
+    copy = sync(at(source, "t"), at(target, "t"))
+    copy.succeeds()
+    assert rows(target, "seen") == rows(source, "t", "n::text") and len(rows(target, "low")) == 5
+    insert(target, [99])
+    source.query("DELETE FROM t WHERE n IN (1, 7)")
+    copy.succeeds()
+    assert set(notes_by_number(target)) == {*notes_by_number(source), 99}

@@ -36,7 +36,7 @@ def test_a_standbys_conflict_is_retried_and_then_explained(bed, sync, target):
     standby, conflicts = replace(source, port=port), []
 
     def conflict(data, is_request):
-        if is_request and b"TO STDOUT" in data and conflicts and conflicts.pop():
+        if is_request and b'FROM ONLY "public"."t"' in data and conflicts and conflicts.pop():
             source.query(
                 "BEGIN; LOCK TABLE t; UPDATE t SET amount = amount + 1 WHERE id = 1; COMMIT"
             )

@@ -176,7 +176,7 @@ def test_a_table_that_is_refilled_as_the_run_starts_is_not_seen_empty(
 
 def test_short_timeouts_do_not_end_a_run(sync, source, target):
     source.query(f"{USERS}; CREATE VIEW slow AS SELECT id, pg_sleep(0.5)::text AS nap FROM users")
-    gate = Gate(b"TO STDOUT")
+    gate = Gate(b'SELECT "id", "nap" FROM')
     with tapped(source, gate) as held:
         copy = sync(at(held, "slow"), at(target, "slow"))
         for database in (source, target):
@@ -206,6 +206,26 @@ def test_an_allowed_error_leaves_its_table_as_it_was(sync, source, target, lake)
     assert 'table "ratios": division by zero' in copy.notes()
     assert (rows(target, "ratios"), next(lake.glob("p/ratios/*")).read_bytes()) == before
     assert len(rows(target, "users")) == 3
+
+
+def test_a_connection_outlives_rows_that_were_left_unread(sync, source, target):
+    source.query(
+        f"""CREATE TABLE a AS SELECT n AS id, CASE n WHEN 1 THEN repeat('x', {(128 << 20) + 1})
+              ELSE md5(n::text) END AS body FROM generate_series(1, 20000) n; {USERS}"""
+    )
+    copy = sync(at(source, "public.*"), at(target, "*"), allowErrors=True, concurrency=1)
+    assert "over the limit of 128 MiB" in copy.notes()
+    assert rows(target, "users") == rows(source, "users")
+
+
+def test_notices_among_the_rows_change_nothing(sync, source, target):
+    source.query(
+        """CREATE FUNCTION loud(n int) RETURNS text LANGUAGE plpgsql
+             AS 'BEGIN RAISE WARNING ''row %'', n; RETURN n; END';
+           CREATE VIEW v AS SELECT n AS id, loud(n) FROM generate_series(1, 50) n"""
+    )
+    sync(at(source, "v"), at(target, "v")).succeeds()
+    assert rows(target, "v") == rows(source, "v")
 
 
 def test_a_wrong_login_says_what_to_check_and_leaks_nothing(sync, source, target):

@@ -1,6 +1,7 @@
 """Logical replication: what the log says, at each kind of destination."""
 
 import json
+import re
 import secrets
 from contextlib import suppress
 
@@ -13,10 +14,15 @@ from testbed.system import wait_until
 from tests.data import postgres_values
 from tests.data.test_types import SEEDS, assert_same, fill
 from tests.support import delta
+from tests.support.faults import tapped
 from tests.support.project import at, files, rows, types
 from tests.support.replication import large, own_server, replicable, slots
 
 LOGICAL = {"replication": "logical"}
+BINARY = (
+    "boolean|bytea|name|smallint|integer|bigint|real|double precision|numeric|text|bpchar"
+    "|character( varying)?|jsonb?|uuid|date|time without time zone|timestamp with(out)? time zone"
+)
 
 
 @pytest.fixture
@@ -91,14 +97,21 @@ def test_each_change_is_applied_and_may_come_twice(
     assert copy.succeeds()["rows"] == 0
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_every_type_comes_through_the_copy_and_through_the_log(sync, source, target, seed):
+def fill_without(source, seed, is_left_out):
     source.query("DROP TABLE t")
     names = fill(source, seed, postgres_values.BEYOND_PARQUET)
     for name in names:
         for column, type_ in types(source, name).items():
-            if type_ == "money[]":
+            if is_left_out(type_):
                 source.query(f"ALTER TABLE {name} DROP {column}")
+    return names
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_type_comes_through_the_copy_and_through_the_log(sync, source, target, seed):
+    names = fill_without(source, seed, lambda type_: type_ == "money[]")
+    for name in names:
+        for column, type_ in types(source, name).items():
             # The log has XML as SELECT shows it, without a declaration that says nothing.
             if type_ == "xml":
                 source.query(f"UPDATE {name} SET {column} = textin(xml_out({column}))::xml")
@@ -111,6 +124,23 @@ def test_every_type_comes_through_the_copy_and_through_the_log(sync, source, tar
     assert not copy.notes()
     source.query(f"ALTER USER {source.user} RESET ALL")
     assert_same(source, target, names)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_tables_of_common_types_come_through_the_log_in_binary(sync, source, target, seed):
+    names = fill_without(
+        source, seed, lambda it: not re.fullmatch(BINARY, re.sub(r"\(.*\)", "", it))
+    )
+    source.query("CREATE DOMAIN code AS varchar(3); ALTER TABLE t0 ADD own code DEFAULT 'abc'")
+    copy = sync(at(source, "public.*"), at(target, "*"), **LOGICAL)
+    copy.succeeds()
+    for name in names:
+        source.query(f"UPDATE {name} SET id = id + 100")
+    requests = []
+    with tapped(source, lambda data, is_request: requests.append(data * is_request)) as near:
+        assert not sync(at(near, "public.*"), at(target, "*"), **LOGICAL).notes()
+    assert b"binary 'true'" in b"".join(requests)
+    assert all(rows(target, name) == rows(source, name) for name in names)
 
 
 def test_plain_files_get_change_records(sync, source, lake):

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from tests.data.test_types import SEEDS
+from tests.support.faults import tapped
 from tests.support.project import at, rows
 from tests.support.replication import large, own_server, replicable
 
@@ -12,14 +13,21 @@ from tests.support.replication import large, own_server, replicable
 MANY = 40_000
 COLUMNS = "id, k, n, tags, body"
 TOUCH_ALL = "UPDATE t SET n = n + 1"
+# By a key of one column, a part is split before it is sent.
+BOTH_KEYS = pytest.mark.parametrize("key", ["k, id", "id"])
 
 
 @pytest.fixture
-def source(bed):
+def key():
+    return "k, id"
+
+
+@pytest.fixture
+def source(bed, key):
     database = replicable(own_server(bed.state))
     database.query(
         f"""CREATE TABLE t (id int, k text, n int NOT NULL, tags int[], body text,
-              PRIMARY KEY (k, id));
+              PRIMARY KEY ({key}));
             INSERT INTO t SELECT n, n % 3, n, ARRAY[n] FROM generate_series(1, {MANY}) n"""
     )
     return database
@@ -48,16 +56,17 @@ def statements_that_wrote(target):
     return target.query("SELECT count(DISTINCT cmin::text) FROM t")[0][0]
 
 
+@BOTH_KEYS
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_random_changes_that_span_parts(copy, source, target, seed):
     r = random.Random(seed)
     source.query(TOUCH_ALL)
-    for _ in range(12):
+    for step in range(12):
         which, low = f"id % 5 = {r.randrange(5)}", r.randrange(MANY)
         changes = [
             f"DELETE FROM t WHERE {which}",
             f"UPDATE t SET n = n + 1, tags = tags || n WHERE {which}",
-            f"UPDATE t SET k = k || '{low}' WHERE {which}",
+            f"UPDATE t SET k = k || '{low}', id = id + {MANY << step} WHERE {which}",
             f"""INSERT INTO t SELECT n, n % 3, -n FROM generate_series({low}, {MANY}) n
                 ON CONFLICT DO NOTHING""",
         ]
@@ -75,6 +84,39 @@ def test_it_is_merged_in_parts_and_keeps_what_is_the_users(copy, source, target)
     assert catches_up(copy, source, target) and rows(target, "t", "id, xmin::text") == before
 
 
+@pytest.mark.parametrize(
+    ("type_", "of"),
+    [
+        ("uuid", "md5({}::text)::uuid"),
+        ("varchar(9)", "'é' || {}"),
+        ("timestamptz(3)", "to_timestamp({} / 1000.0)"),
+    ],
+)
+def test_new_rows_are_copied_in_unless_somebody_has_their_key(sync, bed, target, type_, of):
+    source = replicable(own_server(bed.state))
+    source.query(f"CREATE TABLE t (id {type_} PRIMARY KEY, n int)")
+    requests = []
+    with tapped(target, lambda data, is_request: requests.append(data * is_request)) as near:
+        copy = sync(at(source, "t"), at(near, "t"), replication="logical")
+        copy.succeeds()
+        target.query(
+            f"""ALTER TABLE t ADD own int DEFAULT 0;
+                INSERT INTO t (id, n, own) VALUES ({of.format(2 * MANY)}, 0, 1)"""
+        )
+        source.query(
+            f"""INSERT INTO t SELECT {of.format("n")}, n FROM generate_series(1, {2 * MANY}) n;
+                DELETE FROM t WHERE n <= {MANY} AND n % 4 > 0"""
+        )
+        assert not copy.notes()
+        copy.reset()
+    assert b"".join(requests).count(b'COPY "public"."t"') == 1
+    assert rows(target, "t", "id, n") == rows(source, "t", "id, n")
+    assert target.query("SELECT n, own FROM t WHERE own <> 0") == [(2 * MANY, 1)]
+    stamps = "SELECT count(_cq_sync_time) FROM t GROUP BY _cq_sync_time, _cq_source_name"
+    assert target.query(stamps) == source.query("SELECT count(*) FROM t")
+
+
+@BOTH_KEYS
 @pytest.mark.parametrize(
     "then",
     [
@@ -103,11 +145,12 @@ def test_a_failure_after_a_part_leaves_the_table_as_it_was(copy, source, target)
     assert rows(target, "t") == before
 
 
+@BOTH_KEYS
 def test_a_part_that_the_server_refuses_fails_the_run(copy, source, target):
     target.query("ALTER TABLE t ADD own int NOT NULL DEFAULT 0")
     target.query("ALTER TABLE t ALTER own SET DEFAULT nullif(0, 0)")
     before = rows(target, "t")
-    source.query(f"INSERT INTO t VALUES (0, 'a', 0); {TOUCH_ALL}; {TOUCH_ALL}")
+    source.query(f"{TOUCH_ALL}; INSERT INTO t VALUES (0, 'a', 0); {TOUCH_ALL}; {TOUCH_ALL}")
     error = copy.fails()
     assert 'table "t"' in error and '"own"' in error
     assert rows(target, "t") == before

@@ -1,10 +1,9 @@
 //! Connections. Every setting is local to a transaction and no statement outlives one, so a pooler may be in between.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use datakit_connector::Environment;
-use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
@@ -13,19 +12,18 @@ use tokio::{
 };
 use tokio_postgres::{
     Client, Config, SimpleQueryMessage,
-    config::{ChannelBinding, SslMode},
-    error::{DbError, SqlState},
-    tls::MakeTlsConnect,
+    config::{ChannelBinding, SslMode, SslNegotiation},
+    error::SqlState,
 };
-use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::{
     conninfo::ConnectionInfo,
-    joined_rows::{BeneathJoining, JoinedRows},
+    lending::{self, AlreadyEncrypted, Lender},
     replication_connection::ReplicationConnection,
-    socket::{self, Socket},
+    server_error::{code, explain},
+    socket,
     sql::literal,
-    tls::Tls,
+    tls::{Stream, Tls},
 };
 
 const CONNECT_SECONDS: u64 = 15;
@@ -96,9 +94,7 @@ impl Server {
     /// A connection, and one in replication mode to the same server, whose session has the same settings.
     pub async fn connect_for_replication(&self) -> Result<(Connection, ReplicationConnection)> {
         let (connection, (host, port)) = self.find().await?;
-        let start = move |socket, host: String, mode| async move {
-            ReplicationConnection::start(socket, &self.config, mode, &self.tls, host).await
-        };
+        let start = |stream| ReplicationConnection::start(stream, &self.config);
         let replication = tokio::time::timeout(Duration::from_secs(CONNECT_SECONDS), self.dial(&host, port, start));
         let mut replication = replication.await.unwrap_or_else(|_| Err(anyhow!("no answer in {CONNECT_SECONDS} s"))).context(
             "cannot open a replication connection; the user needs REPLICATION (rds_replication on RDS), and no pooler \
@@ -119,8 +115,7 @@ impl Server {
         let (addresses, mut failure) = (self.info.addresses()?, anyhow!("no host is named"));
         let candidates: Vec<_> = rounds.iter().flat_map(|it| addresses.iter().map(|address| (*it, address))).collect();
         for (wanted, (host, port)) in candidates {
-            let handshake = move |socket, host: String, mode| async move { self.handshake(socket, &host, mode).await };
-            let attempt = async { self.dial(host, *port, handshake).await?.if_it_is(wanted).await };
+            let attempt = async { self.dial(host, *port, |stream| self.log_in(stream)).await?.if_it_is(wanted).await };
             match tokio::time::timeout(timeout, attempt)
                 .await
                 .unwrap_or_else(|_| Err(anyhow!("no answer in {seconds} s")))
@@ -156,11 +151,11 @@ impl Server {
         &self,
         host: &str,
         port: u16,
-        handshake: impl Fn(Socket, String, SslMode) -> F,
+        log_in: impl Fn(Stream) -> F,
     ) -> Result<T> {
         if host.starts_with('/') {
             let socket = UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?;
-            return handshake(socket::unix(socket), "localhost".into(), SslMode::Disable).await;
+            return log_in(Stream::Right(socket::unix(socket))).await;
         }
         let mut first_failure = None;
         for mode in self.tls.attempts {
@@ -168,7 +163,8 @@ impl Server {
             socket.set_nodelay(true)?;
             let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
             SockRef::from(&socket).set_tcp_keepalive(&probes)?;
-            match handshake(socket::tcp(socket)?, host.into(), *mode).await {
+            let socket = socket::tcp(socket)?;
+            match async { log_in(self.tls.start(socket, host, *mode).await?).await }.await {
                 // Only a refusal of this kind of connection is a reason to try the other kind.
                 Err(error) if code(&error).is_none_or(|code| code.code() == "28000") => {
                     first_failure.get_or_insert(error)
@@ -179,15 +175,18 @@ impl Server {
         Err(first_failure.context("no sslmode was tried")?)
     }
 
-    async fn handshake(&self, socket: Socket, host: &str, mode: SslMode) -> Result<Connection> {
-        let mut tls = MakeRustlsConnect::new(ClientConfig::clone(&self.tls.config));
-        let tls = BeneathJoining(MakeTlsConnect::<Socket>::make_tls_connect(&mut tls, host)?);
-        let socket = JoinedRows::new(socket, mode != SslMode::Disable);
-        let (client, driver) = self.config.clone().ssl_mode(mode).connect_raw(socket, tls).await.map_err(explain)?;
+    async fn log_in(&self, stream: Stream) -> Result<Connection> {
+        let mut config = self.config.clone();
+        match stream {
+            Stream::Left(_) => config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct),
+            Stream::Right(_) => config.ssl_mode(SslMode::Disable),
+        };
+        let (stream, lender) = lending::share(stream);
+        let (client, driver) = config.connect_raw(stream, AlreadyEncrypted).await.map_err(explain)?;
         let version = driver.parameter("server_version").and_then(|it| it.split(|c: char| !c.is_ascii_digit()).next());
         let (version, mut task) = (version.and_then(|major| major.parse().ok()).unwrap_or(0), JoinSet::new());
         task.spawn(async move { drop(driver.await) });
-        Ok(Connection { client, version, task })
+        Ok(Connection { client, version, lender, task })
     }
 }
 
@@ -197,6 +196,7 @@ pub struct Connection {
     pub client: Client,
     /// The server's major version.
     pub version: u32,
+    pub(crate) lender: Lender,
     task: JoinSet<()>,
 }
 
@@ -249,43 +249,4 @@ impl Connection {
         ensure!(self.is_true(condition).await?, "the server is not {wanted}, as target_session_attrs asks");
         Ok(self)
     }
-}
-
-/// What the server said.
-#[derive(Debug)]
-pub struct ServerError(pub DbError);
-
-impl fmt::Display for ServerError {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let (error, code) = (&self.0, self.0.code().code());
-        // Other details quote whole rows. These quote a key, or the objects that are in the way.
-        let detail = error.detail().filter(|_| ["23505", "23503", "2BP01", "0A000", "40001"].contains(&code));
-        let place = error.where_().into_iter().flat_map(str::lines).find(|line| line.starts_with("COPY "));
-        let column = place.and_then(|place| place.split_once(", column ")).map(|(_, name)| format!("column {name:?}"));
-        let fix = match code {
-            "55P03" => Some("another session holds a lock for longer than lock_timeout; try again later, or raise it"),
-            "57014" if error.message().contains("timeout") => Some("raise statement_timeout for this user"),
-            _ => error.hint(),
-        };
-        let parts = [column.as_deref(), Some(error.message()), detail, fix].into_iter().flatten();
-        out.write_str(&parts.map(|part| part.trim_end_matches('.')).collect::<Vec<_>>().join(": "))
-    }
-}
-
-impl std::error::Error for ServerError {}
-
-pub fn explain(error: tokio_postgres::Error) -> anyhow::Error {
-    match error.as_db_error() {
-        Some(answer) => ServerError(answer.clone()).into(),
-        None if error.is_closed() => anyhow::Error::from(error).context("the connection to PostgreSQL was lost"),
-        None => error.into(),
-    }
-}
-
-pub fn server_error(error: &anyhow::Error) -> Option<&DbError> {
-    error.downcast_ref::<ServerError>().map(|error| &error.0)
-}
-
-pub fn code(error: &anyhow::Error) -> Option<&SqlState> {
-    server_error(error).map(DbError::code)
 }

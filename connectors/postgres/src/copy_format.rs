@@ -1,4 +1,4 @@
-//! The framing of a binary `COPY`.
+//! The framing of a binary `COPY`, whose rows are also those of a query.
 
 pub const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 pub const TRAILER: &[u8] = &[0xff, 0xff];
@@ -18,6 +18,13 @@ pub fn cell<'a>(bytes: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
         -1 => Some(None),
         length => bytes.split_off(..length as usize).map(Some),
     }
+}
+
+/// Takes the first cell as it is sent, so that it can be sent on.
+#[inline]
+pub fn cell_with_length<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let whole = *bytes;
+    cell(bytes).map(|_| &whole[..whole.len() - bytes.len()])
 }
 
 /// Takes the first row, with its count of cells.

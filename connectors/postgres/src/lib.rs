@@ -1,15 +1,19 @@
-//! PostgreSQL as a source, a destination and a store of cursors, by binary `COPY`.
+//! PostgreSQL as a source, a destination and a store of cursors.
 
+mod array_builder;
 mod catalog;
 mod check;
 mod connection;
 mod conninfo;
 mod copy_format;
 mod destination;
-mod joined_rows;
+mod lending;
+mod messages;
 mod numeric;
 mod replication;
 mod replication_connection;
+mod select;
+mod server_error;
 mod socket;
 mod source;
 mod sql;

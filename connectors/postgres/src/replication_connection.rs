@@ -1,9 +1,9 @@
 //! A connection in replication mode, which the driver of all other connections does not have.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
 
 use anyhow::{Context, Result, bail, ensure};
-use bytes::{Buf, BufMut, Bytes, BytesMut};
+use bytes::{Buf, BufMut, BytesMut};
 use jiff::Timestamp;
 use postgres_protocol::{
     authentication::{
@@ -12,25 +12,18 @@ use postgres_protocol::{
     },
     message::frontend,
 };
-use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio_postgres::{
-    Config,
-    config::{self, SslMode},
-};
-use tokio_rustls::{TlsConnector, client::TlsStream};
-use tokio_util::either::Either;
+use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio_postgres::{Config, config};
 
 use crate::{
-    socket::Socket,
-    tls::{self, Tls},
+    copy_format,
+    messages::{Messages, error_field},
+    tls::{self, Stream},
     types::EPOCH_DAYS,
 };
 
-const READ_BYTES: usize = 256 << 10;
 const LOST: &str = "the replication connection to PostgreSQL was lost";
 pub const MALFORMED: &str = "the server sent a replication message that cannot be read";
-
-type Stream = Either<TlsStream<Socket>, Socket>;
 
 pub struct ReplicationConnection {
     pub incoming: Incoming,
@@ -39,15 +32,15 @@ pub struct ReplicationConnection {
 
 pub struct Incoming {
     socket: ReadHalf<Stream>,
-    buffer: BytesMut,
+    messages: Messages,
 }
 
 pub struct Outgoing(WriteHalf<Stream>);
 
 /// What a slot sends.
-pub enum Streamed {
+pub enum Streamed<'a> {
     /// A message of the output plugin.
-    Data(Bytes),
+    Data(&'a [u8]),
     /// Between transactions: all that committed before this position have been sent.
     Keepalive(u64),
 }
@@ -65,28 +58,12 @@ impl fmt::Display for Refusal {
 impl std::error::Error for Refusal {}
 
 impl ReplicationConnection {
-    pub async fn start(mut socket: Socket, config: &Config, mode: SslMode, tls: &Tls, host: String) -> Result<Self> {
-        let mut is_encrypted = false;
-        if mode != SslMode::Disable {
-            let mut request = BytesMut::new();
-            frontend::ssl_request(&mut request);
-            socket.write_all(&request).await?;
-            is_encrypted = socket.read_u8().await? == b'S';
-            ensure!(is_encrypted || mode == SslMode::Prefer, "the server does not support TLS");
-        }
-        let (mut binding, socket) = if is_encrypted {
-            let stream = TlsConnector::from(Arc::new(tls.config.clone())).connect(host.try_into()?, socket).await?;
-            (
-                stream.get_ref().1.peer_certificates().and_then(|chain| tls::end_point(chain.first()?)),
-                Either::Left(stream),
-            )
-        } else {
-            (None, Either::Right(socket))
-        };
+    pub async fn start(stream: Stream, config: &Config) -> Result<Self> {
+        let mut binding = tls::channel_binding(&stream);
         binding.take_if(|_| config.get_channel_binding() == config::ChannelBinding::Disable);
-        let (socket, outgoing) = tokio::io::split(socket);
+        let (socket, outgoing) = tokio::io::split(stream);
         let mut connection = ReplicationConnection {
-            incoming: Incoming { socket, buffer: BytesMut::new() },
+            incoming: Incoming { socket, messages: Messages::default() },
             outgoing: Outgoing(outgoing),
         };
         connection.log_in(config, binding).await?;
@@ -105,8 +82,8 @@ impl ReplicationConnection {
             match self.incoming.message().await {
                 Ok((b'D', mut body)) if row.is_empty() => {
                     for _ in 0..body.try_get_i16()? {
-                        let length = usize::try_from(body.try_get_i32()?).ok().filter(|it| *it <= body.len());
-                        row.push(length.map(|length| String::from_utf8_lossy(&body.split_to(length)).into_owned()));
+                        let cell = copy_format::cell(&mut body).context(MALFORMED)?;
+                        row.push(cell.map(|text| String::from_utf8_lossy(text).into_owned()));
                     }
                 }
                 // Ready for the next statement, or streaming.
@@ -162,11 +139,11 @@ impl ReplicationConnection {
                     self.outgoing.send(|out| frontend::sasl_initial_response(mechanism, first, out)).await?
                 }
                 (11, Some(exchange)) => {
-                    exchange.update(&body)?;
+                    exchange.update(body)?;
                     self.outgoing.send(|out| frontend::sasl_response(exchange.message(), out)).await?
                 }
                 (12, Some(exchange)) => {
-                    exchange.finish(&body)?;
+                    exchange.finish(body)?;
                     scram = None;
                 }
                 _ => bail!("the server asks for a way to log in that is not supported"),
@@ -176,18 +153,18 @@ impl ReplicationConnection {
 }
 
 impl Incoming {
-    pub async fn next(&mut self) -> Result<Streamed> {
-        loop {
-            let (tag, mut body) = self.message().await?;
-            match (tag, body.first()) {
-                // After its type come two positions and a time.
-                (b'd', Some(b'w')) if body.len() > 25 => return Ok(Streamed::Data(body.split_off(25))),
-                (b'd', Some(b'k')) => return Ok(Streamed::Keepalive(body.split_off(1).try_get_u64()?)),
-                (b'c' | b'C', _) => bail!("PostgreSQL ended the replication, as it does when it shuts down"),
-                (b'S', _) => {}
-                _ => bail!(MALFORMED),
-            }
+    pub async fn next(&mut self) -> Result<Streamed<'_>> {
+        let mut tag = b'S';
+        while tag == b'S' {
+            tag = self.advance().await?;
         }
+        Ok(match (tag, self.messages.body()) {
+            // After its type come two positions and a time.
+            (b'd', [b'w', rest @ ..]) if rest.len() > 24 => Streamed::Data(&rest[24..]),
+            (b'd', [b'k', rest @ ..]) => Streamed::Keepalive({ rest }.try_get_u64()?),
+            (b'c' | b'C', _) => bail!("PostgreSQL ended the replication, as it does when it shuts down"),
+            _ => bail!(MALFORMED),
+        })
     }
 
     /// Returns once the server has closed the connection.
@@ -195,31 +172,26 @@ impl Incoming {
         while self.message().await.is_ok() {}
     }
 
-    /// Its type and its body. Notices are passed over.
-    async fn message(&mut self) -> Result<(u8, Bytes)> {
+    /// Its type and its body.
+    async fn message(&mut self) -> Result<(u8, &[u8])> {
+        Ok((self.advance().await?, self.messages.body()))
+    }
+
+    /// Gives the type of the next message that is not a notice.
+    async fn advance(&mut self) -> Result<u8> {
         loop {
-            let length = self.buffer.get(1..5).map_or(5, |mut length| length.get_u32().max(4) as usize + 1);
-            if self.buffer.len() < length {
-                self.buffer.reserve(READ_BYTES.max(length - self.buffer.len()));
-                ensure!(self.socket.read_buf(&mut self.buffer).await.context(LOST)? > 0, LOST);
-                continue;
-            }
-            let mut message = self.buffer.split_to(length).freeze();
-            match (message[0], message.split_off(5)) {
-                (b'E', fields) => return Err(refusal(&fields).into()),
-                (b'N', _) => {}
-                message => return Ok(message),
+            match self.messages.next(&mut self.socket).await.context(LOST)? {
+                b'E' => return Err(refusal(self.messages.body()).into()),
+                b'N' => {}
+                tag => return Ok(tag),
             }
         }
     }
 }
 
-fn refusal(fields: &[u8]) -> Refusal {
-    let field = |kind: u8| {
-        let found = fields.split(|byte| *byte == 0).find_map(|field| field.strip_prefix(&[kind]));
-        found.map(|text| String::from_utf8_lossy(text).trim_end_matches('.').to_string())
-    };
-    Refusal(Vec::from_iter([b'M', b'D', b'H'].into_iter().filter_map(field)).join(": "))
+fn refusal(body: &[u8]) -> Refusal {
+    let parts = b"MDH".iter().filter_map(|letter| Some(error_field(body, *letter)?.trim_end_matches('.').to_owned()));
+    Refusal(Vec::from_iter(parts).join(": "))
 }
 
 impl Outgoing {

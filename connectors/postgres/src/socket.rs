@@ -16,7 +16,7 @@ use tokio::{
 use tokio_util::either::Either;
 
 /// The driver reads 8 KiB at a time, which would be a system call each.
-const READ_BUFFER_BYTES: usize = 256 << 10;
+pub const READ_BUFFER_BYTES: usize = 256 << 10;
 /// An answer that has grown this long is taken to go on.
 const LONG_ANSWER_BYTES: usize = 256 << 10;
 const PAUSE: Duration = Duration::from_millis(1);
@@ -33,7 +33,7 @@ pub fn unix(socket: UnixStream) -> Socket {
 
 /// Reads a long answer at short intervals, and not as each packet arrives.
 ///
-/// The server sends 8 KiB of a `COPY` at a time, and each change of a replication alone. While the runtime watches the
+/// The server sends 8 KiB of rows at a time, and each change of a replication alone. While the runtime watches the
 /// socket, every one of those wakes a thread, whether or not anything is reading.
 pub struct PacedSocket {
     socket: net::TcpStream,

@@ -47,7 +47,22 @@ pub fn is_own_table(name: &str) -> bool {
         && ["dk_state_", "dk_shards_", "dk_keys_", "dk_rows_", "dk_runs_"].iter().any(|start| name.starts_with(start))
 }
 
+/// The named columns of `alias`, as a list.
+pub fn qualified<'a>(alias: &str, names: impl IntoIterator<Item = &'a String>) -> String {
+    list(names.into_iter().map(|name| format!("{alias}.{}", identifier(name))))
+}
+
 /// The named columns of `alias`, as one value.
 pub fn row<'a>(alias: &str, names: impl IntoIterator<Item = &'a String>) -> String {
-    format!("ROW({})", list(names.into_iter().map(|name| format!("{alias}.{}", identifier(name)))))
+    format!("ROW({})", qualified(alias, names))
+}
+
+/// A table of the query's rows, which lasts until the transaction ends.
+pub fn create_temporary(table: &str, query: &str) -> String {
+    format!("CREATE TEMPORARY TABLE {table} ON COMMIT DROP AS {query}")
+}
+
+/// Enough statistics to plan a join by, for a tenth of the usual work.
+pub fn analyze_roughly(table: &str) -> String {
+    format!("SET LOCAL default_statistics_target = 10; ANALYZE {table}")
 }

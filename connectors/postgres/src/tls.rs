@@ -3,7 +3,9 @@
 use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, bail, ensure};
+use bytes::BytesMut;
 use datakit_connector::Environment;
+use postgres_protocol::message::frontend;
 use rustls::{
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     client::{
@@ -15,18 +17,23 @@ use rustls::{
     server::ParsedCertificate,
 };
 use sha2::{Digest, Sha256, Sha384, Sha512};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_postgres::config::SslMode;
+use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_util::either::Either;
 use x509_cert::der::{Decode, oid::ObjectIdentifier};
 
-use crate::conninfo::ConnectionInfo;
+use crate::{conninfo::ConnectionInfo, socket::Socket};
 
 const COMMON_NAME: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.3");
 const ALTERNATIVE_NAMES: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.17");
 
+pub type Stream = Either<TlsStream<Socket>, Socket>;
+
 pub struct Tls {
     /// What to ask the server for, in turn.
     pub attempts: &'static [SslMode],
-    pub config: ClientConfig,
+    config: Arc<ClientConfig>,
 }
 
 impl Tls {
@@ -70,12 +77,29 @@ impl Tls {
             }
             None => builder.with_no_client_auth(),
         };
-        Ok(Tls { attempts, config })
+        Ok(Tls { attempts, config: Arc::new(config) })
+    }
+
+    /// Asks the server for TLS, unless `mode` disables it.
+    pub async fn start(&self, mut socket: Socket, host: &str, mode: SslMode) -> Result<Stream> {
+        if mode != SslMode::Disable {
+            let mut request = BytesMut::new();
+            frontend::ssl_request(&mut request);
+            socket.write_all(&request).await?;
+            if socket.read_u8().await? == b'S' {
+                let handshake = TlsConnector::from(self.config.clone()).connect(host.to_owned().try_into()?, socket);
+                return Ok(Either::Left(handshake.await.context("the TLS handshake failed")?));
+            }
+            ensure!(mode == SslMode::Prefer, "the server does not support TLS");
+        }
+        Ok(Either::Right(socket))
     }
 }
 
-/// What binds a login to a connection whose server has this certificate: its hash, by the algorithm that signed it.
-pub fn end_point(certificate: &CertificateDer) -> Option<Vec<u8>> {
+/// What binds a login to an encrypted stream: the hash of the server's certificate, by the algorithm that signed it.
+pub fn channel_binding(stream: &Stream) -> Option<Vec<u8>> {
+    let Either::Left(encrypted) = stream else { return None };
+    let certificate = encrypted.get_ref().1.peer_certificates()?.first()?;
     // With RSA, and with ECDSA.
     match x509_cert::Certificate::from_der(certificate).ok()?.signature_algorithm.oid.to_string().as_str() {
         "1.2.840.113549.1.1.5" | "1.2.840.113549.1.1.11" | "1.2.840.10045.4.3.2" => {

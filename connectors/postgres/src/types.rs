@@ -44,6 +44,16 @@ const AS_TEXT: &str = "\"char\",\"bit\",bit,bit varying,box,cid,cidr,circle,date
     tsrange,tstzmultirange,tstzrange,tsvector,txid_snapshot,xid,xid8,xml";
 const INTERVAL_WORDS: [&str; 8] = ["interval", "year", "month", "day", "hour", "minute", "second", "to"];
 
+/// What an Arrow type does not say of a binary value, or of an array's elements.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    Plain,
+    /// It is the same bytes as its text.
+    Text,
+    Jsonb,
+    Numeric,
+}
+
 /// A type as `format_type` spells it.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(from = "String")]
@@ -123,6 +133,22 @@ impl SqlType {
 
     pub fn is_text(&self) -> bool {
         matches!(self.name.as_str(), "text" | VARCHAR | "character" | "bpchar" | "name")
+    }
+
+    /// Of a type that is sent as itself.
+    pub fn form(&self) -> Form {
+        match self.name.as_str() {
+            "jsonb" => Form::Jsonb,
+            "numeric" => Form::Numeric,
+            name if !self.is_array && (self.is_text() || name == "json") => Form::Text,
+            _ => Form::Plain,
+        }
+    }
+
+    /// Whether two values are equal only if they are the same bytes. For text that takes a deterministic collation.
+    pub fn is_equal_by_bytes(&self) -> bool {
+        let fixed = ["smallint", "integer", "bigint", "boolean", "uuid", "date", TIMESTAMP, TIMESTAMPTZ];
+        fixed.contains(&self.name.as_str()) || ["bytea", "text", VARCHAR].contains(&self.name.as_str())
     }
 
     pub fn is_number(&self) -> bool {

@@ -7,8 +7,9 @@ use serde::Deserialize;
 
 use crate::{
     Postgres, catalog,
-    connection::{Connection, explain},
+    connection::Connection,
     replication,
+    server_error::explain,
     source::{self, Database},
     sql,
 };

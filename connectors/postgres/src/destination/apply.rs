@@ -6,13 +6,15 @@ use tokio_postgres::error::SqlState;
 
 use super::{
     cast::{self, Cast},
+    copy::Copier,
     existing::Existing,
     load::{Load, ORDER, State},
     merge::Merge,
     migrate, ownership,
 };
 use crate::{
-    connection::{self, Connection},
+    connection::Connection,
+    server_error::{self, ServerError},
     sql::{self, identifier},
 };
 
@@ -22,6 +24,7 @@ const ROWS_WORTH_STATISTICS: usize = 1000;
 pub async fn apply(connection: &Connection, round: &Round, mut loads: Vec<&mut Load>) -> Result<()> {
     let mut merges = Vec::new();
     for load in &mut loads {
+        load.settle(connection, &mut Copier::default()).await.with_context(|| about(load))?;
         load.end_rows(connection).await.with_context(|| about(load))?;
     }
     for load in &loads {
@@ -36,7 +39,7 @@ pub async fn apply(connection: &Connection, round: &Round, mut loads: Vec<&mut L
     if !merges.is_empty() {
         connection.run("SAVEPOINT merge").await?;
         while let Err((group, error)) = merge_all(connection, &merges).await {
-            if connection::code(&error).is_none() || connection.run("ROLLBACK TO merge").await.is_err() {
+            if server_error::code(&error).is_none() || connection.run("ROLLBACK TO merge").await.is_err() {
                 return Err(error);
             }
             match merges.iter_mut().find(|merge| may_be_a_swap(merge, &error)) {
@@ -171,7 +174,7 @@ async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     }
     let (key, source_key) = (sql::identifiers(&merge.key), load.key());
     if load.staged_rows >= ROWS_WORTH_STATISTICS && !merge.is_new {
-        connection.run(&format!("SET LOCAL default_statistics_target = 10; ANALYZE {stage} ({key})")).await?;
+        connection.run(&sql::analyze_roughly(&format!("{stage} ({key})"))).await?;
     }
     let holds_source_key = !source_key.is_empty() && source_key.iter().all(|name| merge.key.contains(name));
     let later_wins = match load.target.delivery {
@@ -213,8 +216,8 @@ pub async fn drop_earlier_rows(connection: &Connection, stage: &str, key: &str) 
 /// PostgreSQL checks a unique index row by row, so an update fails where two rows only trade values.
 fn may_be_a_swap(merge: &Merge, error: &anyhow::Error) -> bool {
     let table = &merge.existing.table;
-    let is_here = |it: &tokio_postgres::error::DbError| it.table() == Some(&table.name) || table.kind == 'p';
-    connection::server_error(error).is_some_and(|it| *it.code() == SqlState::UNIQUE_VIOLATION && is_here(it))
+    let is_here = |it: &ServerError| it.table.as_ref() == Some(&table.name) || table.kind == 'p';
+    server_error::find(error).is_some_and(|it| it.code == SqlState::UNIQUE_VIOLATION && is_here(it))
         && !(merge.reinserts || merge.key.is_empty() || merge.existing.links.has_cascades)
 }
 
@@ -224,11 +227,13 @@ async fn diagnose<'a>(
     merges: impl Iterator<Item = &'a Merge<'a>>,
     error: anyhow::Error,
 ) -> anyhow::Error {
-    let Some(answer) = connection::server_error(&error) else { return error };
-    let code = answer.code().code();
+    let Some(answer) = server_error::find(&error) else { return error };
+    let code = answer.code.code();
     for merge in merges.filter(|merge| merge.load.state == State::Staging) {
-        let (load, is_here) = (merge.load, answer.table() == Some(&merge.existing.table.name));
-        if let Some(column) = answer.column().filter(|it| code == "23502" && is_here && load.column(it).is_some()) {
+        let (load, is_here) = (merge.load, answer.table.as_ref() == Some(&merge.existing.table.name));
+        if let Some(column) =
+            answer.column.as_deref().filter(|it| code == "23502" && is_here && load.column(it).is_some())
+        {
             let find = format!(
                 "SELECT {} FROM {} WHERE {} IS NULL LIMIT 1",
                 cast::row_name(load),
@@ -242,7 +247,7 @@ async fn diagnose<'a>(
         if code == "23505" && is_here && merge.existing.links.has_cascades {
             return error.context("if rows only trade the values of a unique constraint, make it DEFERRABLE");
         }
-        let is_of_a_cast = code.starts_with("22") || answer.datatype().is_some() || ["42846", "42883"].contains(&code);
+        let is_of_a_cast = code.starts_with("22") || answer.datatype.is_some() || ["42846", "42883"].contains(&code);
         for cast in merge.casts.iter().filter(|cast| cast.is_needed && is_of_a_cast) {
             if let Ok(Some(found)) = cast.find_failure(connection, load).await {
                 return found.context(about(load));

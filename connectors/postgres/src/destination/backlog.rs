@@ -13,6 +13,7 @@ use super::{
     load::{Load, ORDER},
     merge::{self, Merge},
     migrate,
+    split::Split,
     staged::{Backlog, Staged},
 };
 use crate::{
@@ -22,44 +23,100 @@ use crate::{
 
 /// Enough to hide the round trips to a distant server, and few enough to sort in its memory.
 const PART_ROWS: usize = 32_768;
+/// For all tables together.
+const MAX_HELD_BYTES: usize = 8 << 20;
 /// The first version with `MERGE`.
 const MERGE: u32 = 15;
 /// With these off each row is found by its key. Any other plan would read the whole table for each part.
 const OTHER_PLANS: [&str; 3] = ["enable_hashjoin", "enable_mergejoin", "enable_seqscan"];
 
 impl Load {
-    /// Starts to merge the staged changes if they make a part, and the table allows it.
-    pub async fn merge_backlog(&mut self, connection: &Connection, round: &Round, copier: &mut Copier) -> Result<()> {
+    /// Sends encoded rows, or holds them, and starts to merge them if they make a part and the table allows it.
+    /// `held` is what all tables hold.
+    pub async fn send(
+        &mut self,
+        (connection, round, copier): (&Connection, &Round, &mut Copier),
+        statement: &str,
+        rows: Vec<u8>,
+        held: usize,
+    ) -> Result<()> {
         // A value that was not sent is looked for among earlier records, and a truncate spares only the staged rows.
-        let is_due =
-            |it: &&Staged| it.unchanged.is_empty() && self.stale_before.is_none() && self.staged_rows >= PART_ROWS;
-        let (statements, next) = match self.changes.as_ref().filter(is_due).map(|it| &it.backlog) {
-            None | Some(Backlog::AtTheEnd) => return Ok(()),
-            Some(known @ Backlog::InParts(statements)) => (Some(statements.clone()), known.clone()),
-            Some(Backlog::Unplanned) => {
-                copier.finish(connection).await?;
-                self.plan_part(connection, round).await.with_context(|| self.target.to_string())?
+        let may_merge = self.changes.as_ref().is_some_and(|it| it.unchanged.is_empty()) && self.stale_before.is_none();
+        let mut is_due = may_merge && self.staged_rows >= PART_ROWS;
+        match self.changes.as_mut().map(|changes| &mut changes.backlog) {
+            Some(Backlog::Split(split)) if may_merge && split.stage == statement => {
+                split.held.extend_from_slice(&rows);
+                is_due |= held + rows.len() >= MAX_HELD_BYTES;
             }
-        };
-        if let Some(statements) = &statements {
-            copier.start_statement(connection, statements, &self.target.name).await?;
-            self.staged_rows = 0;
+            _ => {
+                self.stage_held(connection, copier).await?;
+                copier.send(connection, statement, &self.target.name, rows).await?;
+            }
         }
-        if let Some(changes) = &mut self.changes {
-            changes.has_merged |= statements.is_some();
-            changes.backlog = next;
+        if is_due {
+            self.merge_part(connection, round, copier).await?;
         }
         Ok(())
     }
 
-    /// The statements that merge this part, if any can, and how the table takes the next.
-    async fn plan_part(&self, connection: &Connection, round: &Round) -> Result<(Option<String>, Backlog)> {
-        let Some(merge) = self.plain_merge(connection, round).await? else { return Ok((None, Backlog::AtTheEnd)) };
+    pub fn held_bytes(&self) -> usize {
+        match self.changes.as_ref().map(|changes| &changes.backlog) {
+            Some(Backlog::Split(split)) => split.held.len(),
+            _ => 0,
+        }
+    }
+
+    /// Afterwards the stage has every record that is yet to be applied, and the connection is free.
+    pub async fn settle(&mut self, connection: &Connection, copier: &mut Copier) -> Result<()> {
+        self.stage_held(connection, copier).await?;
+        copier.finish(connection).await
+    }
+
+    async fn stage_held(&mut self, connection: &Connection, copier: &mut Copier) -> Result<()> {
+        let Some(Staged { backlog, .. }) = &mut self.changes else { return Ok(()) };
+        match std::mem::take(backlog) {
+            Backlog::Split(split) => copier.send(connection, &split.stage, &self.target.name, split.held).await?,
+            other => *backlog = other,
+        }
+        Ok(())
+    }
+
+    async fn merge_part(&mut self, connection: &Connection, round: &Round, copier: &mut Copier) -> Result<()> {
+        let (Some(changes), table) = (&mut self.changes, &self.target.name) else { return Ok(()) };
+        let mut backlog = std::mem::take(&mut changes.backlog);
+        match &mut backlog {
+            Backlog::AtTheEnd => {}
+            Backlog::InParts(statements) => copier.start_statement(connection, statements, table).await?,
+            Backlog::Split(split) => split.apply(connection, copier, table).await?,
+            Backlog::Unplanned => {
+                copier.finish(connection).await?;
+                backlog =
+                    self.merge_unplanned(connection, round, copier).await.with_context(|| self.target.to_string())?;
+            }
+        }
+        if let Some(changes) = &mut self.changes {
+            if !matches!(backlog, Backlog::AtTheEnd) {
+                (changes.has_merged, self.staged_rows) = (true, 0);
+            }
+            changes.backlog = backlog;
+        }
+        Ok(())
+    }
+
+    /// Starts to merge the stage, if the table allows it. Gives how it takes the next part.
+    async fn merge_unplanned(&self, connection: &Connection, round: &Round, copier: &mut Copier) -> Result<Backlog> {
+        let Some(merge) = self.plain_merge(connection, round).await? else { return Ok(Backlog::AtTheEnd) };
         for cast in &merge.casts {
             cast.check(connection, self).await?;
         }
-        let (statements, checks_each) = (statements(&merge), merge.casts.iter().any(Cast::needs_check));
-        Ok((Some(statements.clone()), if checks_each { Backlog::Unplanned } else { Backlog::InParts(statements) }))
+        let general = statements(&merge, true);
+        let split = Split::plan(connection, &merge, statements(&merge, false)).await?;
+        copier.start_statement(connection, &general, &self.target.name).await?;
+        Ok(match split {
+            _ if merge.casts.iter().any(Cast::needs_check) => Backlog::Unplanned,
+            Some(split) => Backlog::Split(split.into()),
+            None => Backlog::InParts(general),
+        })
     }
 
     /// None unless the table takes the rows as they are, and its key is its only constraint.
@@ -89,20 +146,21 @@ impl Load {
 }
 
 /// They apply the last record of each key, and empty the stage.
-fn statements(merge: &Merge) -> String {
+fn statements(merge: &Merge, may_repeat_keys: bool) -> String {
     let (table, stage) = (&merge.load.name, &merge.load.stage);
     let (key, values) = (sql::identifiers(&merge.key), merge.values());
     let (names, inserted) = merge::names_and_values(&values);
     let set = |value| String::from_iter(OTHER_PLANS.map(|plan| format!("SET LOCAL {plan} = {value};")));
+    let records = format!("{}, {OPERATION} FROM {stage}", sql::list(merge.cast_columns()));
+    let last =
+        if may_repeat_keys { format!("DISTINCT ON ({key}) {records} ORDER BY {key}, {ORDER} DESC") } else { records };
     format!(
-        "{} MERGE INTO {table} t
-         USING (SELECT DISTINCT ON ({key}) {}, {OPERATION} FROM {stage} ORDER BY {key}, {ORDER} DESC) s ON {}
+        "{} MERGE INTO {table} t USING (SELECT {last}) s ON {}
          WHEN MATCHED AND s.{OPERATION} = 'delete' THEN DELETE
          WHEN MATCHED AND ({}) THEN UPDATE SET {}
          WHEN NOT MATCHED AND s.{OPERATION} <> 'delete' THEN INSERT ({names}) VALUES ({inserted});
          {} TRUNCATE {stage}",
         set("off"),
-        sql::list(merge.cast_columns()),
         merge.matches(),
         merge.differs(),
         merge::assignments(values.iter()),

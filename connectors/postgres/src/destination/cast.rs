@@ -4,10 +4,11 @@
 use anyhow::{Result, anyhow};
 use datakit_connector::Error;
 
-use super::load::{Incoming, Load};
+use super::{incoming::Incoming, load::Load};
 use crate::{
     catalog::Column,
-    connection::{self, Connection},
+    connection::Connection,
+    server_error,
     sql::{self, identifier, literal},
     types::{TIME, TIMESTAMP, TIMESTAMPTZ},
 };
@@ -87,7 +88,7 @@ impl Cast {
              END"
         );
         let Err(error) = connection.run(&format!("DO {}", literal(&search))).await else { return Ok(None) };
-        match connection::server_error(&error).map(|it| (it.code().code(), it.message())) {
+        match server_error::find(&error).map(|it| (it.code.code(), it.message.as_str())) {
             Some(("DK001", key)) => Ok(Some(self.refusal(key.into(), "the value does not fit"))),
             Some(("42846" | "42883", _)) => Ok(Some(self.refusal(String::new(), "the one cannot be made the other"))),
             _ => Err(error),

@@ -112,7 +112,7 @@ async fn fill(connection: &Connection, merge: &Merge<'_>, column: &str) -> Resul
              UPDATE {stage} s SET {name} = {} WHERE s.{ORDER} = _dk_row.{ORDER} + 1;
            END LOOP;
          END",
-        sql::list(key().map(|name| format!("p.{name}"))),
+        sql::qualified("p", &merge.key),
         earlier("_dk_row")
     );
     connection.run(&format!("DO {}", literal(&moves))).await?;

@@ -8,8 +8,9 @@ use futures::{SinkExt, TryStreamExt};
 use tokio_postgres::{CopyInSink, SimpleQueryStream};
 
 use crate::{
-    connection::{Connection, explain},
+    connection::Connection,
     copy_format::{HEADER, TRAILER},
+    server_error::explain,
 };
 
 /// Of the rows that wait for a statement to end.

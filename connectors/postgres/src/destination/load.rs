@@ -2,14 +2,13 @@
 
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
-use arrow_schema::{Field, SchemaRef};
-use datakit_connector::{
-    Delivery, Round, Target, WriteMode, plain,
-    table::{self, SOURCE_NAME, SYNC_TIME},
-};
+use arrow_schema::SchemaRef;
+use datakit_connector::{Delivery, Round, Target, WriteMode, plain};
 use jiff::Timestamp;
 
-use super::{encode, key_tables::KeyTables, packed_keys::PackedKeys, staged::Staged, stored_rows::StoredRows};
+use super::{
+    encode, incoming::Incoming, key_tables::KeyTables, packed_keys::PackedKeys, staged::Staged, stored_rows::StoredRows,
+};
 use crate::{connection::Connection, sql, types::SqlType};
 
 /// Numbers the staged rows, where a later one with the same key is to win.
@@ -56,18 +55,6 @@ pub enum State {
     },
 }
 
-#[derive(Clone)]
-pub struct Incoming {
-    /// As PostgreSQL keeps it.
-    pub name: String,
-    /// The type that a new column would have.
-    pub wanted: SqlType,
-    pub wire: SqlType,
-    pub is_required: bool,
-    pub is_key: bool,
-    pub names_row: bool,
-}
-
 /// How batches of one schema are sent.
 pub struct Layout {
     pub schema: SchemaRef,
@@ -78,24 +65,6 @@ pub struct Layout {
     /// Of all the columns, quoted.
     pub names: String,
     pub statement: String,
-}
-
-impl Incoming {
-    pub fn new(field: &Field, applies_changes: bool) -> Incoming {
-        let wanted = SqlType::for_field(field);
-        Incoming {
-            name: sql::stored_name(field.name()).into(),
-            wire: encode::wire_type(field, &wanted),
-            wanted,
-            is_required: !field.is_nullable() || (applies_changes && field.metadata().contains_key(table::REQUIRED)),
-            is_key: table::is_key(field),
-            names_row: table::identifies_row(field),
-        }
-    }
-
-    pub fn is_stamp(&self) -> bool {
-        [SYNC_TIME, SOURCE_NAME].contains(&self.name.as_str())
-    }
 }
 
 impl Load {
@@ -139,7 +108,7 @@ impl Load {
     }
 
     /// The statement that takes the rows, those that are to be sent, and the size of all.
-    pub fn encode(&mut self, rows: &RecordBatch) -> Result<(&str, Vec<u8>, usize)> {
+    pub fn encode(&mut self, rows: &RecordBatch) -> Result<(String, Vec<u8>, usize)> {
         let layout =
             self.layouts.iter().find(|layout| layout.schema == *rows.schema_ref()).context("the table is not open")?;
         let plain = plain::batch(rows, &layout.plain)?;
@@ -154,7 +123,7 @@ impl Load {
         };
         self.is_pending = true;
         self.staged_rows += count;
-        Ok((&layout.statement, bytes, size))
+        Ok((layout.statement.clone(), bytes, size))
     }
 
     /// Whether the stage gets every row.
@@ -188,9 +157,9 @@ impl Load {
             return Ok(());
         }
         let columns = format!("SELECT {names} FROM {} WITH NO DATA", self.name);
-        connection.run(&format!("CREATE TEMPORARY TABLE {missing} ON COMMIT DROP AS {columns}")).await?;
+        connection.run(&sql::create_temporary(&missing, &columns)).await?;
         stored.send_missing_keys(connection, &missing).await?;
-        connection.run(&format!("SET LOCAL default_statistics_target = 10; ANALYZE {missing}")).await
+        connection.run(&sql::analyze_roughly(&missing)).await
     }
 
     /// Only the rows that are staged from now on will be left of this Transform's.

@@ -12,7 +12,7 @@ use datakit_connector::{
 use super::{cast::Cast, existing::Existing, load::Load};
 use crate::{
     sql::{self, identifier, literal, row},
-    types::{TIMESTAMP, TIMESTAMPTZ, VARCHAR},
+    types::VARCHAR,
 };
 
 pub struct Merge<'a> {
@@ -100,10 +100,14 @@ impl Merge<'_> {
         literal(&self.round.source_name)
     }
 
+    /// The two columns that say who wrote a row and when, and their values.
+    pub fn stamps(&self) -> [(String, String); 2] {
+        [(SYNC_TIME.into(), format!("'{}'::timestamptz", self.round.sync_time)), (SOURCE_NAME.into(), self.writer())]
+    }
+
     /// Each column that is written, and its value in terms of the row `s`.
     pub fn values(&self) -> Vec<(String, String)> {
-        let stamps = [(SYNC_TIME, format!("'{}'::timestamptz", self.round.sync_time)), (SOURCE_NAME, self.writer())];
-        let stamps = stamps.into_iter().filter(|(name, _)| self.existing.has(name)).map(|(name, it)| (name.into(), it));
+        let stamps = self.stamps().into_iter().filter(|(name, _)| self.existing.has(name));
         self.casts
             .iter()
             .map(|cast| (cast.name.clone(), format!("s.{}", identifier(&cast.name))))
@@ -128,10 +132,8 @@ impl Merge<'_> {
             let differs = format!("s.{0} IS DISTINCT FROM t.{0}", identifier(&column.name));
             // Where equal values are the same bytes, their own comparison is faster.
             match column.type_.name.as_str() {
-                "smallint" | "integer" | "bigint" | "boolean" | "uuid" | "bytea" | "date" | TIMESTAMP | TIMESTAMPTZ => {
-                    tests.push(differs)
-                }
                 "text" | VARCHAR => tests.push(format!("{differs} COLLATE \"C\"")),
+                _ if column.type_.is_equal_by_bytes() => tests.push(differs),
                 _ => by_image.push(&column.name),
             }
         }
@@ -164,9 +166,7 @@ impl Merge<'_> {
 
     fn stale(&self, n: usize) -> Option<String> {
         let before = self.load.stale_before?;
-        let is_in = |key: &[String], table: String| {
-            format!("({}) IN (TABLE {table})", sql::list(key.iter().map(|name| format!("t.{}", identifier(name)))))
-        };
+        let is_in = |key: &[String], table: String| format!("({}) IN (TABLE {table})", sql::qualified("t", key));
         let mut tests = match self.ownership_table() {
             Some(_) => vec![format!("{}::text IN (TABLE disowned_{n})", row("t", &self.key))],
             None if let Some(packed) = &self.load.packed => vec![is_in(&packed.key, self.load.outdated())],

@@ -11,7 +11,8 @@ use tokio_postgres::error::SqlState;
 
 use super::{existing::Existing, load::Load};
 use crate::{
-    connection::{self, Connection},
+    connection::Connection,
+    server_error,
     sql::{self, identifier, literal},
     types::{SqlType, TIMESTAMP, TIMESTAMPTZ},
 };
@@ -131,7 +132,7 @@ pub async fn change(connection: &Connection, statement: &str) -> Result<()> {
     );
     for _ in 1..LOCK_ATTEMPTS {
         match connection.run(&attempt).await {
-            Err(error) if connection::code(&error) == Some(&SqlState::LOCK_NOT_AVAILABLE) => {}
+            Err(error) if server_error::code(&error) == Some(&SqlState::LOCK_NOT_AVAILABLE) => {}
             outcome => return outcome.with_context(|| format!("cannot run {statement}")),
         }
         connection.run("ROLLBACK TO change; RELEASE change").await?;

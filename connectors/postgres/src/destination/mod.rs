@@ -13,6 +13,7 @@ mod copy;
 mod deletion;
 mod encode;
 mod existing;
+mod incoming;
 mod key_tables;
 mod load;
 mod merge;
@@ -20,6 +21,7 @@ mod migrate;
 mod open;
 mod ownership;
 mod packed_keys;
+mod split;
 mod staged;
 mod stored_rows;
 
@@ -34,8 +36,8 @@ use jiff::Timestamp;
 
 use self::{copy::Copier, load::Load};
 use crate::{
-    connection::{self, Connection, Server},
-    sql, state,
+    connection::{Connection, Server},
+    server_error, sql, state,
 };
 
 /// Enough for the joins of a merge to keep out of temporary files as a rule, and little enough for a small server.
@@ -102,7 +104,7 @@ impl Transaction {
         }
         let held: usize = self.loads.values().filter_map(|load| Some(load.stored.as_ref()?.0.share())).sum();
         let (load, room) = (self.loads.get_mut(&key).context("the table is not open")?, stored_rows::MAX_ROWS - held);
-        self.copier.finish(&self.connection).await?;
+        load.settle(&self.connection, &mut self.copier).await?;
         load.open(&self.connection, &self.round, schema, room).await.with_context(|| target.to_string())?;
         Ok(key)
     }
@@ -127,20 +129,21 @@ impl Destination for PostgresDestination {
         let transaction = self.transaction().await?;
         let key = transaction.open(target, rows.schema_ref()).await?;
         let Transaction { connection, round, copier, loads, .. } = transaction;
+        let held = loads.values().map(Load::held_bytes).sum();
         let load = loads.get_mut(&key).context("the table is not open")?;
         let admitted =
             load.changes.as_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
         if let Some((_, true)) = admitted {
-            copier.finish(connection).await?;
+            load.settle(connection, copier).await?;
             load.truncate(connection, round).await?;
         }
         let rows = admitted.as_ref().map_or(rows, |(rows, _)| rows);
         let (statement, bytes, size) = load.encode(rows).with_context(|| target.to_string())?;
-        copier.send(connection, statement, &target.name, bytes).await?;
+        load.send((connection, round, copier), &statement, bytes, held).await?;
         if let Some(packed) = &mut load.packed {
             packed.send_if_many(connection, copier).await?;
         }
-        load.merge_backlog(connection, round, copier).await.map(|()| size)
+        Ok(size)
     }
 
     async fn close(&mut self, target: &Target) -> Result<()> {
@@ -200,7 +203,7 @@ impl Destination for PostgresDestination {
         self.prepare().await?;
         let Some(Transaction { connection, .. }) = self.transaction.take() else { return Ok(()) };
         // In a transaction that has failed, COMMIT alone would roll back and report no error.
-        connection.run("SELECT; COMMIT").await.map_err(|error| match connection::code(&error) {
+        connection.run("SELECT; COMMIT").await.map_err(|error| match server_error::code(&error) {
             Some(_) => error,
             None => error.context("it is not known whether the commit took effect"),
         })?;

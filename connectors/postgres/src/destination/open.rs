@@ -12,7 +12,8 @@ use datakit_connector::{
 use super::{
     attempts,
     existing::Existing,
-    load::{Incoming, Layout, Load, ORDER, State},
+    incoming::Incoming,
+    load::{Layout, Load, ORDER, State},
     migrate,
     packed_keys::PackedKeys,
     staged::{Backlog, Staged},
@@ -189,9 +190,7 @@ impl Load {
             None if existing.has_usual_stamps() => (format!("{SOURCE_NAME} = {}", literal(&round.source_name)), room),
             None => return Ok(()),
         };
-        let names = Vec::from_iter(self.columns.iter().map(|it| it.name.as_str()));
-        let places = Vec::from_iter((0..names.len()).filter(|index| self.columns[*index].is_key));
-        let stored = StoredRows::read(connection, round, (&self.name, &names, &places), &condition, room).await?;
+        let stored = StoredRows::read(connection, round, &self.name, &self.columns, &condition, room).await?;
         self.stored = stored.map(|stored| (stored, self.key()));
         Ok(())
     }

@@ -101,9 +101,7 @@ impl PackedKeys {
             copy_format::take::<2>(&mut keys).context(MALFORMED)?;
             let mut pack_bytes = 0;
             for (_, cells) in &mut self.arrays {
-                let cell = keys;
-                copy_format::cell(&mut keys).context(MALFORMED)?;
-                cells.extend_from_slice(&cell[..cell.len() - keys.len()]);
+                cells.extend_from_slice(copy_format::cell_with_length(&mut keys).context(MALFORMED)?);
                 pack_bytes += cells.len();
             }
             self.length += 1;
@@ -136,8 +134,7 @@ impl PackedKeys {
         if let Some(among) = among {
             query = format!("SELECT * FROM ({query}) k WHERE ({names}) IN (SELECT {names} FROM {among})");
         }
-        connection.run(&format!("CREATE TEMPORARY TABLE {into} ON COMMIT DROP AS {query}")).await?;
-        connection.run(&format!("SET LOCAL default_statistics_target = 10; ANALYZE {into}")).await
+        connection.run(&format!("{}; {}", sql::create_temporary(into, &query), sql::analyze_roughly(into))).await
     }
 
     pub async fn delete_outdated(&self, connection: &Connection) -> Result<()> {
@@ -188,6 +185,5 @@ fn key_columns(packs: &Existing) -> impl Iterator<Item = &Column> {
 
 /// What to select from, for a row `k` for each key.
 fn keys(table: &str, key: &[String]) -> String {
-    let arrays = sql::list(key.iter().map(|name| format!("p.{}", identifier(name))));
-    format!("{table} p, unnest({arrays}) k ({})", sql::identifiers(key))
+    format!("{table} p, unnest({}) k ({})", sql::qualified("p", key), sql::identifiers(key))
 }

@@ -6,6 +6,8 @@ use anyhow::Result;
 use arrow_array::RecordBatch;
 use datakit_connector::changes::{Applied, Changes};
 
+use super::split::Split;
+
 #[derive(Default)]
 pub struct Staged {
     pub applied: Applied,
@@ -19,13 +21,15 @@ pub struct Staged {
 }
 
 /// How the table takes a backlog of changes.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Default)]
 pub enum Backlog {
     /// To be found out when a part is due.
     #[default]
     Unplanned,
     /// By these statements. The first part's lock keeps the table's definition as it is.
     InParts(String),
+    /// Likewise, but a part is held here, and the stage stays empty.
+    Split(Box<Split>),
     AtTheEnd,
 }
 

@@ -3,17 +3,14 @@
 //! Reading a row costs the server a third of what staging and comparing it does. A row that is not known here is staged
 //! and compared as any other, so the same value in other bytes costs only time.
 
-use std::pin::pin;
-
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use datakit_connector::{Round, record_file::RecordFile};
-use futures::StreamExt;
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::copy::Copier;
+use super::{copy::Copier, incoming::Incoming};
 use crate::{
-    connection::{Connection, explain},
-    copy_format::{self, HEADER, MALFORMED, TRAILER},
+    connection::Connection,
+    copy_format::{self, MALFORMED},
     sql::{self, literal},
 };
 
@@ -45,12 +42,12 @@ pub struct StoredRows {
 }
 
 impl StoredRows {
-    /// The rows that meet `condition`. `key` has indexes into `columns`. None if the table is too small to gain, or has
-    /// more rows than `room`.
+    /// The rows that meet `condition`. None if the table is too small to gain, or has more rows than `room`.
     pub async fn read(
         connection: &Connection,
         round: &Round,
-        (table, columns, key): (&str, &[&str], &[usize]),
+        table: &str,
+        columns: &[Incoming],
         condition: &str,
         room: usize,
     ) -> Result<Option<StoredRows>> {
@@ -63,30 +60,20 @@ impl StoredRows {
         if !connection.is_true(&is_suitable).await? {
             return Ok(None);
         }
-        let columns = sql::identifiers(columns);
-        let query = format!(
-            "COPY (SELECT {columns} FROM {table} WHERE {condition} LIMIT {}) TO STDOUT (FORMAT binary)",
-            room + 1
-        );
-        let mut messages = pin!(connection.client.copy_out(query.as_str()).await.map_err(explain)?);
+        let key = Vec::from_iter((0..columns.len()).filter(|index| columns[*index].is_key));
+        let forms = Vec::from_iter(columns.iter().map(|it| it.wire.form()));
+        let columns = sql::identifiers(columns.iter().map(|it| &it.name));
+        let query = format!("SELECT {columns} FROM {table} WHERE {condition} LIMIT {}", room + 1);
+        let mut rows = connection.select(&query, &[], &forms).await?;
         let (seed, mut keys) = (round.sync_time.as_nanosecond() as u64, RecordFile::default());
-        let (mut entries, mut block, mut header) = (Vec::new(), Vec::new(), HEADER);
-        'messages: loop {
-            let message = messages.next().await.context("the server's rows are cut short")?.map_err(explain)?;
-            let mut rows = message.strip_prefix(std::mem::take(&mut header)).context(MALFORMED)?;
-            while !rows.is_empty() {
-                if rows == TRAILER {
-                    break 'messages;
-                }
-                let row = copy_format::row(&mut rows).context(MALFORMED)?;
-                entries.push(hash(row, seed) << NUMBER_BITS | entries.len() as u128);
-                put_key(row, key, &mut block).context(MALFORMED)?;
-            }
+        let (mut entries, mut block) = (Vec::new(), Vec::new());
+        while let Some(row) = rows.next().await? {
+            entries.push(hash(row, seed) << NUMBER_BITS | entries.len() as u128);
+            put_key(row, &key, &mut block).context(MALFORMED)?;
             if block.len() >= KEY_BLOCK_BYTES {
                 keys.append(&[&std::mem::take(&mut block)])?;
             }
         }
-        ensure!(messages.next().await.transpose().map_err(explain)?.is_none(), MALFORMED);
         keys.append(&[&block])?;
         Ok((entries.len() <= room).then(|| StoredRows::new(columns, seed, entries, keys)))
     }
@@ -162,14 +149,13 @@ fn bucket(hash: u128, count: usize) -> usize {
 }
 
 /// `key` is in rising order.
-fn put_key(mut row: &[u8], key: &[usize], out: &mut Vec<u8>) -> Option<()> {
-    copy_format::take::<2>(&mut row)?;
+fn put_key(row: &[u8], key: &[usize], out: &mut Vec<u8>) -> Option<()> {
+    let mut cells = row.get(2..)?;
     out.extend_from_slice(&(key.len() as u16).to_be_bytes());
     for index in 0..=*key.last()? {
-        let start = row;
-        copy_format::cell(&mut row)?;
+        let cell = copy_format::cell_with_length(&mut cells)?;
         if key.contains(&index) {
-            out.extend_from_slice(&start[..start.len() - row.len()]);
+            out.extend_from_slice(cell);
         }
     }
     Some(())

@@ -17,6 +17,7 @@ use super::{
     position::{POSITION_KEY, Position},
     records::{self, Place, Positions, Records},
     tables::{Followed, describe},
+    values::Format,
 };
 use crate::{
     connection::{Connection, Server},
@@ -79,13 +80,13 @@ impl Follower {
         position: Position,
         cursors: SavedCursors,
         watchdog: Watchdog,
-        money_scale: usize,
+        format: Format,
     ) -> Follower {
         let leaves =
             tables.iter().enumerate().flat_map(|(index, it)| it.leaves.keys().map(move |oid| (*oid, (index, None))));
         let relations = leaves.collect();
         let table = |followed: Followed| {
-            let records = Records::new(schema(&followed, false, position.lsn), money_scale);
+            let records = Records::new(schema(&followed, false, position.lsn), format);
             Table { followed, records, copied_at: 0 }
         };
         let (copy, notes, interval, end, place, buffered, has_unsaved_rows, inspected) = Default::default();
@@ -151,7 +152,7 @@ impl Follower {
         // Just before the first transaction that it lacks.
         let (mut place, mut schemas) = (Place { lsn: lsn - 1, sequence: 0 }, BTreeMap::new());
         for table in self.tables.iter_mut().filter(|table| tables.contains(&table.followed.request.name)) {
-            let mut start = Records::new(schema(&table.followed, true, lsn), 0);
+            let mut start = Records::new(schema(&table.followed, true, lsn), Format::Text { money_scale: 0 });
             start.push_truncate(&mut place)?;
             send(out, Message::Table(start.schema.clone())).await?;
             send(out, Message::Rows(start.finish()?.context(MALFORMED)?)).await?;
@@ -168,7 +169,7 @@ impl Follower {
         Ok(())
     }
 
-    async fn take_in(&mut self, streamed: Streamed, out: &Sender<Sent>) -> Result<()> {
+    async fn take_in(&mut self, streamed: Streamed<'_>, out: &Sender<Sent>) -> Result<()> {
         let message = match streamed {
             Streamed::Data(message) => message,
             Streamed::Keepalive(sent) => {
@@ -176,7 +177,7 @@ impl Follower {
                 return Ok(());
             }
         };
-        match pgoutput::parse(&message)? {
+        match pgoutput::parse(message)? {
             Event::Begin(lsn) => self.place = Some(Place { lsn, sequence: 0 }),
             Event::Commit(end) => (self.place, self.position.lsn) = (None, self.position.lsn.max(end)),
             Event::Relation(oid, columns) => self.learn(oid, &columns),

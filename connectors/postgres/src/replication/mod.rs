@@ -10,6 +10,7 @@ mod records;
 mod slot;
 mod start;
 mod tables;
+mod values;
 
 use std::{
     sync::{

@@ -1,9 +1,9 @@
-//! The messages of PostgreSQL's output plugin, in version 1 of its protocol, with values as text.
+//! The messages of PostgreSQL's output plugin, in version 1 of its protocol.
 
 use anyhow::{Context, Result, bail};
 use bytes::Buf;
 
-use crate::replication_connection::MALFORMED;
+use crate::{copy_format, replication_connection::MALFORMED};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cell<'a> {
@@ -11,6 +11,16 @@ pub enum Cell<'a> {
     /// A large value that the update did not touch.
     Unchanged,
     Text(&'a [u8]),
+    Binary(&'a [u8]),
+}
+
+impl<'a> Cell<'a> {
+    pub fn value(self) -> Option<&'a [u8]> {
+        match self {
+            Cell::Text(bytes) | Cell::Binary(bytes) => Some(bytes),
+            Cell::Null | Cell::Unchanged => None,
+        }
+    }
 }
 
 pub type Tuple<'a> = Vec<Cell<'a>>;
@@ -83,10 +93,8 @@ fn tuple<'a>(bytes: &mut &'a [u8]) -> Result<Tuple<'a>> {
         cells.push(match bytes.try_get_u8()? {
             b'n' => Cell::Null,
             b'u' => Cell::Unchanged,
-            b't' => {
-                let length = bytes.try_get_u32()? as usize;
-                Cell::Text(bytes.split_off(..length).context(MALFORMED)?)
-            }
+            b't' => Cell::Text(copy_format::cell(bytes).flatten().context(MALFORMED)?),
+            b'b' => Cell::Binary(copy_format::cell(bytes).flatten().context(MALFORMED)?),
             _ => bail!(MALFORMED),
         });
     }

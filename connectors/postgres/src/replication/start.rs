@@ -10,6 +10,7 @@ use super::{
     position::{FORMAT, POSITION_KEY, Position},
     slot::{self, Slot},
     tables::{Followed, Tables, describe},
+    values::Format,
 };
 use crate::{
     connection::{Connection, Server},
@@ -17,6 +18,9 @@ use crate::{
     source::{self, Snapshot},
     sql,
 };
+
+/// The first version that can send them, which saves both it and us some work.
+const BINARY_VALUES: u32 = 14;
 
 pub struct Start<'a> {
     pub server: &'a Arc<Server>,
@@ -73,7 +77,9 @@ impl Start<'_> {
             }
         };
         let lsn = resumed.or(copy.as_ref().map(|copy| copy.lsn)).context("there is no table to follow")?;
-        let options = format!("proto_version '1', publication_names '{name}'");
+        let is_binary = connection.version >= BINARY_VALUES && tables.iter().all(|table| table.can_be_binary);
+        let binary = if is_binary { ", binary 'true'" } else { "" };
+        let options = format!("proto_version '1', publication_names '{name}'{binary}");
         let (high, low) = (lsn >> 32, lsn as u32);
         replication.query(&format!("START_REPLICATION SLOT {name} LOGICAL {high:X}/{low:X} ({options})")).await?;
         // The server would skip to where the slot is, without a word.
@@ -84,10 +90,11 @@ impl Start<'_> {
         );
 
         let money_scale = connection.value("SELECT scale(0::money::numeric)").await?.unwrap_or_default().parse()?;
+        let format = if is_binary { Format::Binary } else { Format::Text { money_scale } };
         let signatures = BTreeMap::from_iter(tables.iter().map(|it| (it.request.name.clone(), it.signature.clone())));
         let position = Position { format: FORMAT, log, lsn, tables: signatures };
         let watchdog = Watchdog { server: self.server.clone(), connection, publication: name, names };
-        let mut follower = Follower::new(tables, position, cursors, watchdog, money_scale);
+        let mut follower = Follower::new(tables, position, cursors, watchdog, format);
         follower.interval = self.request.checkpoint_interval;
         (follower.copy, follower.notes, follower.end) = (copy, notes, end);
         Ok((follower, replication))

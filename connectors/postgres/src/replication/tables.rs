@@ -40,6 +40,8 @@ pub struct Followed {
     /// Of the table, not of its change records.
     pub schema: Schema,
     pub is_partitioned: bool,
+    /// Every column, read or not, has a binary form that is known here.
+    pub can_be_binary: bool,
     /// By oid: the tables that hold its rows, their quoted names, and their columns.
     pub leaves: BTreeMap<u32, (String, Vec<RelationColumn>)>,
     /// While this is the same, a copy and the changes since add up to the table.
@@ -107,6 +109,7 @@ impl Tables {
             request: request.clone(),
             schema: self.schema(table, Some(request)),
             is_partitioned: table.kind == 'p',
+            can_be_binary: table.columns.iter().all(|it| it.type_.oid().is_some() && !it.type_.is_array),
             leaves,
             signature: format!("{:016x}", xxh3_64(signed.as_bytes())),
         })

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     catalog::{Column, Table},
     sql::{self, identifier},
-    types::SqlType,
+    types::Form,
 };
 
 /// About what a reader may hold while it waits for its turn to deliver.
@@ -28,7 +28,7 @@ pub struct TablePlan {
     /// A column that is not read has the type `Null`.
     pub schema: SchemaRef,
     /// How each column is sent, if it is.
-    pub wire: Box<[Option<SqlType>]>,
+    pub forms: Box<[Option<Form>]>,
     pub queries: Vec<String>,
     pub notes: Vec<String>,
     /// To save once every query has been read.
@@ -113,7 +113,7 @@ impl Planner<'_> {
 
         let is_needed = |column: &&Column| request.columns.as_ref().is_none_or(|needed| needed.contains(&column.name));
         let irregular = self.irregular_arrays(table.columns.iter().filter(is_needed), &whole).await?;
-        let (mut fields, mut wire, mut selected) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut fields, mut forms, mut selected) = (Vec::new(), Vec::new(), Vec::new());
         for column in &table.columns {
             let read = is_needed(&column).then(|| read(column, irregular.contains(&column.name)));
             let unread = || describe::field(column).with_data_type(DataType::Null).with_nullable(true);
@@ -123,7 +123,7 @@ impl Planner<'_> {
                 field.metadata_mut().remove(table::PRIMARY_KEY);
             }
             fields.push(field);
-            wire.push(read.as_ref().map(|(_, type_, _)| type_.clone()));
+            forms.push(read.as_ref().map(|(_, form, _)| *form));
             selected.extend(read.map(|(.., expression)| expression));
         }
         // An index on the cursor's column finds new rows without a scan of each range.
@@ -146,11 +146,8 @@ impl Planner<'_> {
         }
         Ok(TablePlan {
             schema: Arc::new(schema),
-            wire: wire.into(),
-            queries: parts
-                .iter()
-                .map(|from| format!("COPY (SELECT {} FROM {from}) TO STDOUT (FORMAT binary)", sql::list(&selected)))
-                .collect(),
+            forms: forms.into(),
+            queries: parts.iter().map(|from| format!("SELECT {} FROM {from}", sql::list(&selected))).collect(),
             notes,
             cursor,
         })
@@ -220,8 +217,8 @@ pub fn field_as_read(column: &Column, is_array_as_text: bool) -> Field {
     read(column, is_array_as_text).0
 }
 
-/// The field, the type that is sent, and the expression that gives it.
-fn read(column: &Column, is_irregular_array: bool) -> (Field, SqlType, String) {
+/// The field, the form that is sent, and the expression that gives it.
+fn read(column: &Column, is_irregular_array: bool) -> (Field, Form, String) {
     let (name, wire, mut field) = (identifier(&column.name), column.type_.wire(), describe::field(column));
     let expression = match column.type_.name.as_str() {
         _ if wire == column.type_ => name,
@@ -230,10 +227,10 @@ fn read(column: &Column, is_irregular_array: bool) -> (Field, SqlType, String) {
         _ => format!("{name}::{wire}"),
     };
     if !is_irregular_array {
-        return (field, wire, expression);
+        return (field, wire.form(), expression);
     }
     // Its own text has its own delimiter, which for box is no comma.
     let expression = if wire.is_text() { identifier(&column.name) } else { expression };
     field.metadata_mut().insert(types::HOLDS, "array");
-    (field.with_data_type(DataType::Utf8), "text".into(), format!("{expression}::text"))
+    (field.with_data_type(DataType::Utf8), Form::Text, format!("{expression}::text"))
 }

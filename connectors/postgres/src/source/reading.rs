@@ -1,12 +1,11 @@
 //! Several connections read the chunks, and the rows come out in the order of the chunks, which is that of the table.
 
-use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use arrow_array::RecordBatch;
 use async_trait::async_trait;
 use datakit_connector::{Error, Message, Reading, limits};
-use futures::StreamExt;
 use tokio::{
     sync::{Mutex, mpsc},
     task::JoinSet,
@@ -17,7 +16,7 @@ use super::{
     decode::Decoder,
     snapshot::Snapshot,
 };
-use crate::connection::{Connection, explain};
+use crate::{connection::Connection, select::Rows};
 
 /// Batches are sent in these units, so that a few very large ones count as many.
 const CHUNK_UNITS: usize = 2 * CHUNK_BYTES as usize / limits::BATCH_BYTES;
@@ -157,8 +156,11 @@ async fn read_chunks(connection: &Connection, work: &Mutex<Work>, allows_errors:
             if allows_errors {
                 connection.run("SAVEPOINT chunk").await?;
             }
-            let copied = copy(connection, &plan, index, &sender).await;
+            let forms = Vec::from_iter(plan.forms.iter().flatten().copied());
+            let mut rows = connection.select(&plan.queries[index], &[], &forms).await?;
+            let copied = copy(&mut rows, &plan, &sender).await;
             if allows_errors {
+                rows.discard().await;
                 connection.run("ROLLBACK TO chunk; RELEASE chunk").await?;
             }
             copied
@@ -171,9 +173,8 @@ async fn read_chunks(connection: &Connection, work: &Mutex<Work>, allows_errors:
     }
 }
 
-async fn copy(connection: &Connection, plan: &TablePlan, index: usize, out: &mpsc::Sender<Piece>) -> Result<()> {
-    let mut messages = pin!(connection.client.copy_out(plan.queries[index].as_str()).await.map_err(explain)?);
-    let mut decoder = Decoder::new(plan.schema.clone(), &plan.wire);
+async fn copy(rows: &mut Rows, plan: &TablePlan, out: &mpsc::Sender<Piece>) -> Result<()> {
+    let mut decoder = Decoder::new(plan.schema.clone(), &plan.forms);
     let send = async |decoder: &mut Decoder| {
         let weights = (1..decoder.bytes() / limits::BATCH_BYTES).map(|_| Piece::Weight);
         for piece in decoder.finish()?.map(Piece::Rows).into_iter().chain(weights) {
@@ -181,16 +182,11 @@ async fn copy(connection: &Connection, plan: &TablePlan, index: usize, out: &mps
         }
         anyhow::Ok(())
     };
-    while let Some(message) = messages.next().await {
-        let message = message.map_err(explain)?;
-        let mut rows = &message[..];
-        while !rows.is_empty() {
-            rows = decoder.push(rows)?;
-            if decoder.is_full() {
-                send(&mut decoder).await?;
-            }
+    while let Some(row) = rows.next().await? {
+        decoder.push(row)?;
+        if decoder.is_full() {
+            send(&mut decoder).await?;
         }
     }
-    decoder.check_ended()?;
     send(&mut decoder).await
 }

@@ -7,7 +7,8 @@ use datakit_connector::{Error, TableRequest};
 
 use super::describe::Database;
 use crate::{
-    connection::{self, Connection, Server},
+    connection::{Connection, Server},
+    server_error,
     sql::{self, literal},
 };
 
@@ -86,9 +87,9 @@ impl Snapshot {
 
     /// A standby cancels a query, or ends its session, to replay a change that removes rows which the query may need.
     pub fn explain(&self, error: anyhow::Error) -> anyhow::Error {
-        let is_conflict = match connection::code(&error) {
+        let is_conflict = match server_error::code(&error) {
             Some(code) => ["40001", "40P01"].contains(&code.code()),
-            None => error.downcast_ref::<tokio_postgres::Error>().is_some(),
+            None => server_error::is_of_connection(&error),
         };
         if !(self.is_standby && is_conflict) {
             return error;
