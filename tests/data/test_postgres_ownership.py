@@ -5,7 +5,7 @@ import random
 import pytest
 
 from tests.data.test_types import SEEDS
-from tests.support.faults import tapped
+from tests.support.faults import recorded
 from tests.support.project import at, rows, tables
 
 # Enough for several packs of keys, and for the rows to be compared by their hashes.
@@ -73,16 +73,16 @@ def test_seeded_changes_by_two_transforms_and_the_user(
 def test_a_later_run_sends_and_records_only_what_differs(sync, source, target):
     create([source, target], "id bigint")
     insert(source, range(5 * MANY))
-    sizes = []
-    with tapped(target, lambda data, is_request: is_request and sizes.append(len(data))) as proxy:
+    requests = []
+    with recorded(target, requests) as proxy:
         copy = sync(at(source, "t"), at(proxy, "t"))
         copy.succeeds()
-        first, (packs,) = sum(sizes), records(target)
+        first, (packs,) = sum(map(len, requests)), records(target)
         before = set(rows(target, packs, "_dk_digest, xmin::text"))
         source.query("DELETE FROM t WHERE id = 7")
         copy.succeeds()
     assert rows(target, "t") == rows(source, "t")
-    assert sum(sizes) - first < first / 20
+    assert sum(map(len, requests)) - first < first / 20
     after = set(rows(target, packs, "_dk_digest, xmin::text"))
     assert len(before) > 10 and len(before - after) == len(after - before) == 1
 

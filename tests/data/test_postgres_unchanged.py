@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.support.faults import tapped
+from tests.support.faults import recorded
 from tests.support.project import at, rows
 
 ROWS = 20_000
@@ -30,15 +30,15 @@ def versions(database):
 
 def test_only_the_rows_that_differ_are_sent(fill, sync, source, target):
     fill()
-    sizes = []
-    with tapped(target, lambda data, is_request: is_request and sizes.append(len(data))) as proxy:
+    requests = []
+    with recorded(target, requests) as proxy:
         copy = sync(at(source, "t"), at(proxy, "t"))
         copy.succeeds()
-        first = sum(sizes)
+        first = sum(map(len, requests))
         source.query("UPDATE t SET note = 'new' WHERE id % 100 = 0; DELETE FROM t WHERE id = 7")
         assert copy.succeeds()["rows"] == ROWS - 1
     assert rows(target, "t") == rows(source, "t")
-    assert sum(sizes) - first < first / 20
+    assert sum(map(len, requests)) - first < first / 20
 
 
 @pytest.mark.parametrize("key", ["id", "id, kind"])

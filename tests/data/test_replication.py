@@ -14,7 +14,7 @@ from testbed.system import wait_until
 from tests.data import postgres_values
 from tests.data.test_types import SEEDS, assert_same, fill
 from tests.support import delta
-from tests.support.faults import tapped
+from tests.support.faults import recorded
 from tests.support.project import at, files, rows, types
 from tests.support.replication import large, own_server, replicable, slots
 
@@ -137,7 +137,7 @@ def test_tables_of_common_types_come_through_the_log_in_binary(sync, source, tar
     for name in names:
         source.query(f"UPDATE {name} SET id = id + 100")
     requests = []
-    with tapped(source, lambda data, is_request: requests.append(data * is_request)) as near:
+    with recorded(source, requests) as near:
         assert not sync(at(near, "public.*"), at(target, "*"), **LOGICAL).notes()
     assert b"binary 'true'" in b"".join(requests)
     assert all(rows(target, name) == rows(source, name) for name in names)

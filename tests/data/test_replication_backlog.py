@@ -5,7 +5,7 @@ import random
 import pytest
 
 from tests.data.test_types import SEEDS
-from tests.support.faults import tapped
+from tests.support.faults import recorded
 from tests.support.project import at, rows
 from tests.support.replication import large, own_server, replicable
 
@@ -96,7 +96,7 @@ def test_new_rows_are_copied_in_unless_somebody_has_their_key(sync, bed, target,
     source = replicable(own_server(bed.state))
     source.query(f"CREATE TABLE t (id {type_} PRIMARY KEY, n int)")
     requests = []
-    with tapped(target, lambda data, is_request: requests.append(data * is_request)) as near:
+    with recorded(target, requests) as near:
         copy = sync(at(source, "t"), at(near, "t"), replication="logical")
         copy.succeeds()
         target.query(

@@ -45,6 +45,11 @@ def tapped(server, on_data):
             one.close()
 
 
+def recorded(server, requests):
+    """`server` behind a proxy that appends to `requests` all that is sent to it."""
+    return tapped(server, lambda data, is_request: is_request and requests.append(data))
+
+
 @contextmanager
 def intercepted(server, on_request):
     """An HTTP `server` behind a proxy. `on_request(method, path)` may give a status to answer.
