@@ -36,6 +36,19 @@ pub fn row<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     Some(&whole[..whole.len() - bytes.len()])
 }
 
+/// Copies the cells of `row` that are at `places`, which rise.
+pub fn put_cells(row: &[u8], places: &[usize], out: &mut Vec<u8>) -> Option<()> {
+    let (mut cells, mut next) = (row.get(2..)?, 0);
+    for place in places {
+        for _ in next..*place {
+            cell(&mut cells)?;
+        }
+        out.extend_from_slice(cell_with_length(&mut cells)?);
+        next = place + 1;
+    }
+    Some(())
+}
+
 /// One value, given in pieces.
 pub fn put_cell(pieces: &[&[u8]], out: &mut Vec<u8>) {
     out.extend_from_slice(&(pieces.iter().map(|piece| piece.len()).sum::<usize>() as u32).to_be_bytes());

@@ -21,10 +21,17 @@ use crate::{
 /// A smaller stage is merged quickly whatever plan the server picks.
 const ROWS_WORTH_STATISTICS: usize = 1000;
 
-pub async fn apply(connection: &Connection, round: &Round, mut loads: Vec<&mut Load>) -> Result<()> {
+/// Afterwards the connection is free.
+pub async fn apply(
+    connection: &Connection,
+    round: &Round,
+    copier: &mut Copier,
+    mut loads: Vec<&mut Load>,
+) -> Result<()> {
+    copier.finish(connection).await?;
     let mut merges = Vec::new();
     for load in &mut loads {
-        load.settle(connection, &mut Copier::default()).await.with_context(|| about(load))?;
+        load.settle(connection, copier).await.with_context(|| about(load))?;
         load.end_rows(connection).await.with_context(|| about(load))?;
     }
     for load in &loads {

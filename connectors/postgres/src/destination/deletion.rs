@@ -32,13 +32,12 @@ pub async fn delete(transaction: &mut Transaction, target: &Target, deletion: &D
     }
 
     let Transaction { connection, round, copier, loads, .. } = transaction;
-    copier.finish(connection).await?;
     let affected = loads.values_mut().filter(|load| selections.iter().any(|(name, _)| *name == load.name));
     let pending = affected.filter_map(|load| {
         load.restamps = true;
         load.is_due().then_some(load)
     });
-    apply::apply(connection, round, pending.collect()).await?;
+    apply::apply(connection, round, copier, pending.collect()).await?;
     for (name, selection) in selections.iter().rev() {
         if state::exists(connection, name).await? {
             connection.run(&format!("DELETE {selection}")).await?;

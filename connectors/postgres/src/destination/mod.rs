@@ -194,8 +194,7 @@ impl Destination for PostgresDestination {
 
     async fn prepare(&mut self) -> Result<()> {
         let Some(Transaction { connection, round, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
-        copier.finish(connection).await?;
-        apply::apply(connection, round, loads.values_mut().filter(|load| load.is_due()).collect()).await?;
+        apply::apply(connection, round, copier, loads.values_mut().filter(|load| load.is_due()).collect()).await?;
         connection.run("SET CONSTRAINTS ALL IMMEDIATE").await
     }
 

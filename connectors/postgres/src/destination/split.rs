@@ -30,13 +30,13 @@ pub struct Split {
     delete: String,
     /// The `COPY` into the table.
     insert: String,
-    shape: Shape,
+    layout: RecordLayout,
 }
 
-/// What the cells of a record are.
-struct Shape {
-    /// Whether each is of a column of the table.
-    is_value: Vec<bool>,
+/// Where the cells of a record are.
+struct RecordLayout {
+    /// Those of the table's columns.
+    values: Vec<usize>,
     key: usize,
     key_type: u32,
     operation: usize,
@@ -85,9 +85,9 @@ impl Split {
         let [(_, time_value), (_, writer_value)] = merge.stamps();
         let stamps = format!("SELECT {time_value}::{time}, {writer_value}::{writer}");
         let stamps = connection.select_cells(&stamps, &[], &[time.form(), writer.form()]).await?;
-        let is_value = Vec::from_iter(names.iter().map(|name| load.column(name).is_some()));
-        let values = names.iter().copied().filter(|name| load.column(name).is_some());
-        let (table, inserted) = (&load.name, sql::identifiers(values.chain([SYNC_TIME, SOURCE_NAME])));
+        let values = Vec::from_iter((0..names.len()).filter(|place| load.column(names[*place]).is_some()));
+        let inserted = values.iter().map(|place| names[*place]).chain([SYNC_TIME, SOURCE_NAME]);
+        let (table, inserted) = (&load.name, sql::identifiers(inserted));
         // In a subquery the planner does not weigh each key, which takes longer than to find it.
         let is_among = |number| format!("{} = ANY ((SELECT ${number}::{1}[])::{1}[])", identifier(key), type_.name);
         Ok(Some(Split {
@@ -100,16 +100,16 @@ impl Split {
                 is_among(2)
             ),
             insert: format!("COPY {table} ({inserted}) FROM STDIN (FORMAT binary)"),
-            shape: Shape { is_value, key: key_place, key_type, operation, stamps },
+            layout: RecordLayout { values, key: key_place, key_type, operation, stamps },
         }))
     }
 
     /// Applies the held records. It does not wait for the last statement.
     pub async fn apply(&mut self, connection: &Connection, copier: &mut Copier, table: &str) -> Result<()> {
         let held = std::mem::take(&mut self.held);
-        let Sorted { deleted, mut new, mut changed } = self.shape.sort(&held).context(MALFORMED)?;
-        let (keys, mut inserted) = ([&deleted, &new].map(|records| self.shape.keys(records)), Vec::new());
-        new.iter().try_for_each(|record| self.shape.put_row(record.row, &mut inserted)).context(MALFORMED)?;
+        let Sorted { deleted, mut new, mut changed } = self.layout.sort(&held).context(MALFORMED)?;
+        let (keys, mut inserted) = ([&deleted, &new].map(|records| self.layout.keys(records)), Vec::new());
+        new.iter().try_for_each(|record| self.layout.put_row(record.row, &mut inserted)).context(MALFORMED)?;
         copier.finish(connection).await?;
         let has_new_key = connection.select_cells(&self.delete, &[&keys[0], &keys[1]], &[Form::Plain]).await;
         if has_new_key.with_context(|| format!("table {table:?}"))? == TRUE {
@@ -127,7 +127,7 @@ impl Split {
     }
 }
 
-impl Shape {
+impl RecordLayout {
     fn sort<'a>(&self, mut rows: &'a [u8]) -> Option<Sorted<'a>> {
         let (mut last, mut places) = (Vec::<Record>::new(), AHashMap::new());
         while !rows.is_empty() {
@@ -173,14 +173,8 @@ impl Shape {
 
     /// The record as a row of the table.
     fn put_row(&self, record: &[u8], out: &mut Vec<u8>) -> Option<()> {
-        let (mut cells, count) = (record.get(2..)?, self.is_value.iter().filter(|is_value| **is_value).count());
-        out.extend_from_slice(&(count as u16 + 2).to_be_bytes());
-        for is_value in &self.is_value {
-            let cell = copy_format::cell_with_length(&mut cells)?;
-            if *is_value {
-                out.extend_from_slice(cell);
-            }
-        }
+        out.extend_from_slice(&(self.values.len() as u16 + 2).to_be_bytes());
+        copy_format::put_cells(record, &self.values, out)?;
         out.extend_from_slice(&self.stamps);
         Some(())
     }
@@ -202,7 +196,7 @@ mod tests {
 
     #[test]
     fn a_sorted_part_leaves_a_table_as_its_records_would() {
-        let shape = Shape { is_value: vec![true, false, true], key: 2, key_type: 17, operation: 1, stamps: vec![9] };
+        let layout = RecordLayout { values: vec![0, 2], key: 2, key_type: 17, operation: 1, stamps: vec![9] };
         for seed in 0..500 {
             let mut chance = fastrand::Rng::with_seed(seed);
             let mut table = BTreeMap::from_iter((0..12).filter(|_| chance.bool()).map(|key| (key, 0)));
@@ -216,13 +210,13 @@ mod tests {
                 };
                 rows.extend(record(operation, key, value));
             }
-            let Sorted { deleted, new, changed } = shape.sort(&rows).unwrap();
+            let Sorted { deleted, new, changed } = layout.sort(&rows).unwrap();
             for record in deleted {
                 table.remove(&record.key[4]);
             }
             for record in new {
                 let mut row = Vec::new();
-                shape.put_row(record.row, &mut row).unwrap();
+                layout.put_row(record.row, &mut row).unwrap();
                 let [0, 4, 0, 0, 0, 1, value, 0, 0, 0, 1, key, 9] = row[..] else { panic!("seed {seed}: {row:?}") };
                 assert_eq!(table.insert(key, value), None, "seed {seed}");
             }

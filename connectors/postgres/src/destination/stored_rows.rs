@@ -69,7 +69,8 @@ impl StoredRows {
         let (mut entries, mut block) = (Vec::new(), Vec::new());
         while let Some(row) = rows.next().await? {
             entries.push(hash(row, seed) << NUMBER_BITS | entries.len() as u128);
-            put_key(row, &key, &mut block).context(MALFORMED)?;
+            block.extend_from_slice(&(key.len() as u16).to_be_bytes());
+            copy_format::put_cells(row, &key, &mut block).context(MALFORMED)?;
             if block.len() >= KEY_BLOCK_BYTES {
                 keys.append(&[&std::mem::take(&mut block)])?;
             }
@@ -146,17 +147,4 @@ fn hash(row: &[u8], seed: u64) -> u128 {
 /// It rises with the hash, so sorted entries are in the order of their buckets.
 fn bucket(hash: u128, count: usize) -> usize {
     ((hash * count as u128) >> (u128::BITS - NUMBER_BITS)) as usize
-}
-
-/// `key` is in rising order.
-fn put_key(row: &[u8], key: &[usize], out: &mut Vec<u8>) -> Option<()> {
-    let mut cells = row.get(2..)?;
-    out.extend_from_slice(&(key.len() as u16).to_be_bytes());
-    for index in 0..=*key.last()? {
-        let cell = copy_format::cell_with_length(&mut cells)?;
-        if key.contains(&index) {
-            out.extend_from_slice(cell);
-        }
-    }
-    Some(())
 }

@@ -89,8 +89,13 @@ impl Start<'_> {
             Error::Transient(format!("another run has moved the slot {name}"))
         );
 
-        let money_scale = connection.value("SELECT scale(0::money::numeric)").await?.unwrap_or_default().parse()?;
-        let format = if is_binary { Format::Binary } else { Format::Text { money_scale } };
+        let format = match is_binary {
+            true => Format::Binary,
+            false => {
+                let scale = connection.value("SELECT scale(0::money::numeric)").await?;
+                Format::Text { money_scale: scale.unwrap_or_default().parse()? }
+            }
+        };
         let signatures = BTreeMap::from_iter(tables.iter().map(|it| (it.request.name.clone(), it.signature.clone())));
         let position = Position { format: FORMAT, log, lsn, tables: signatures };
         let watchdog = Watchdog { server: self.server.clone(), connection, publication: name, names };
