@@ -14,74 +14,20 @@ use super::{
     merge::{self, Merge},
     migrate,
     split::Split,
-    staged::{Backlog, Staged},
+    staged::Backlog,
 };
 use crate::{
     connection::Connection,
     sql::{self, literal},
 };
 
-/// Enough to hide the round trips to a distant server, and few enough to sort in its memory.
-const PART_ROWS: usize = 32_768;
-/// For all tables together.
-const MAX_HELD_BYTES: usize = 8 << 20;
 /// The first version with `MERGE`.
 const MERGE: u32 = 15;
 /// With these off each row is found by its key. Any other plan would read the whole table for each part.
 const OTHER_PLANS: [&str; 3] = ["enable_hashjoin", "enable_mergejoin", "enable_seqscan"];
 
 impl Load {
-    /// Sends encoded rows, or holds them, and starts to merge them if they make a part and the table allows it.
-    /// `held` is what all tables hold.
-    pub async fn send(
-        &mut self,
-        (connection, round, copier): (&Connection, &Round, &mut Copier),
-        statement: &str,
-        rows: Vec<u8>,
-        held: usize,
-    ) -> Result<()> {
-        // A value that was not sent is looked for among earlier records, and a truncate spares only the staged rows.
-        let may_merge = self.changes.as_ref().is_some_and(|it| it.unchanged.is_empty()) && self.stale_before.is_none();
-        let mut is_due = may_merge && self.staged_rows >= PART_ROWS;
-        match self.changes.as_mut().map(|changes| &mut changes.backlog) {
-            Some(Backlog::Split(split)) if may_merge && split.stage == statement => {
-                split.held.extend_from_slice(&rows);
-                is_due |= held + rows.len() >= MAX_HELD_BYTES;
-            }
-            _ => {
-                self.stage_held(connection, copier).await?;
-                copier.send(connection, statement, &self.target.name, rows).await?;
-            }
-        }
-        if is_due {
-            self.merge_part(connection, round, copier).await?;
-        }
-        Ok(())
-    }
-
-    pub fn held_bytes(&self) -> usize {
-        match self.changes.as_ref().map(|changes| &changes.backlog) {
-            Some(Backlog::Split(split)) => split.held.len(),
-            _ => 0,
-        }
-    }
-
-    /// Afterwards the stage has every record that is yet to be applied, and the connection is free.
-    pub async fn settle(&mut self, connection: &Connection, copier: &mut Copier) -> Result<()> {
-        self.stage_held(connection, copier).await?;
-        copier.finish(connection).await
-    }
-
-    async fn stage_held(&mut self, connection: &Connection, copier: &mut Copier) -> Result<()> {
-        let Some(Staged { backlog, .. }) = &mut self.changes else { return Ok(()) };
-        match std::mem::take(backlog) {
-            Backlog::Split(split) => copier.send(connection, &split.stage, &self.target.name, split.held).await?,
-            other => *backlog = other,
-        }
-        Ok(())
-    }
-
-    async fn merge_part(&mut self, connection: &Connection, round: &Round, copier: &mut Copier) -> Result<()> {
+    pub async fn merge_part(&mut self, connection: &Connection, round: &Round, copier: &mut Copier) -> Result<()> {
         let (Some(changes), table) = (&mut self.changes, &self.target.name) else { return Ok(()) };
         let mut backlog = std::mem::take(&mut changes.backlog);
         match &mut backlog {

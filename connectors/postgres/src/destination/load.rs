@@ -7,7 +7,8 @@ use datakit_connector::{Delivery, Round, Target, WriteMode, plain};
 use jiff::Timestamp;
 
 use super::{
-    encode, incoming::Incoming, key_tables::KeyTables, packed_keys::PackedKeys, staged::Staged, stored_rows::StoredRows,
+    encode, incoming::Incoming, key_sorter::KeySorter, key_tables::KeyTables, packed_keys::PackedKeys, staged::Staged,
+    stored_rows::StoredRows,
 };
 use crate::{connection::Connection, sql, types::SqlType};
 
@@ -35,6 +36,9 @@ pub struct Load {
     pub repeats: Option<SchemaRef>,
     /// Set if the keys are recorded as the rows pass, for a table with no stamps.
     pub packed: Option<PackedKeys>,
+    /// The first column of the table's key, if rows go straight into its index. The first schema makes it a sorter.
+    pub sort_column: Option<String>,
+    pub sorter: Option<KeySorter>,
     /// Set if the rows are changes to apply.
     pub changes: Option<Staged>,
     /// Set while the rows that the table has already are kept out of the stage. The key is the one that finds them.
@@ -83,6 +87,8 @@ impl Load {
             stale_before: None,
             repeats: None,
             packed: None,
+            sort_column: None,
+            sorter: None,
             changes: None,
             stored: None,
             missing_key: None,
@@ -96,6 +102,11 @@ impl Load {
 
     pub fn is_due(&self) -> bool {
         !self.is_discarded && (self.is_pending || self.stale_before.is_some())
+    }
+
+    /// Whether there is memory to free once its rows have ended.
+    pub fn has_buffers(&self) -> bool {
+        self.stored.is_some() || self.packed.is_some() || self.sorter.is_some()
     }
 
     /// The source's key.

@@ -14,6 +14,7 @@ mod deletion;
 mod encode;
 mod existing;
 mod incoming;
+mod key_sorter;
 mod key_tables;
 mod load;
 mod merge;
@@ -21,6 +22,7 @@ mod migrate;
 mod open;
 mod ownership;
 mod packed_keys;
+mod send;
 mod split;
 mod staged;
 mod stored_rows;
@@ -148,12 +150,8 @@ impl Destination for PostgresDestination {
 
     async fn close(&mut self, target: &Target) -> Result<()> {
         let Some(Transaction { connection, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
-        let Some(load) =
-            loads.values_mut().find(|it| (it.stored.is_some() || it.packed.is_some()) && it.target == *target)
-        else {
-            return Ok(());
-        };
-        copier.finish(connection).await?;
+        let Some(load) = loads.values_mut().find(|it| it.has_buffers() && it.target == *target) else { return Ok(()) };
+        load.settle(connection, copier).await?;
         load.end_rows(connection).await.with_context(|| target.to_string())
     }
 

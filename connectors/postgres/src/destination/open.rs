@@ -13,6 +13,7 @@ use super::{
     attempts,
     existing::Existing,
     incoming::Incoming,
+    key_sorter::KeySorter,
     load::{Layout, Load, ORDER, State},
     migrate,
     packed_keys::PackedKeys,
@@ -69,6 +70,11 @@ impl Load {
         let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| is_sent(column)).collect();
         let names = sql::identifiers(sent.iter().map(|(_, column)| &column.name));
         let statement = format!("COPY {into} ({names}) FROM STDIN (FORMAT binary{freeze})");
+        if let Some(place) =
+            self.sort_column.take().and_then(|name| sent.iter().position(|(_, column)| column.name == name))
+        {
+            self.sorter = KeySorter::new(&statement, place, &sent[place].1.wire);
+        }
         let place = |(index, column): &(usize, &Incoming)| (*index, column.wire.clone());
         let packed_columns = self.packed.iter().flat_map(|packed| &packed.key).map(|name| {
             let found = sent.iter().find(|(_, column)| column.name == *name);
@@ -114,6 +120,7 @@ impl Load {
                 }
                 if let Some(direct) = self.start_direct(connection, &existing).await? {
                     self.state = direct;
+                    self.sort_column = existing.links.unique_keys.into_iter().flatten().next();
                     return Ok(());
                 }
                 self.start_comparison(connection, round, &existing, room).await?;
