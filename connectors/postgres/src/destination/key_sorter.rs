@@ -1,8 +1,8 @@
 //! Puts rows that come nearly in the order of their key into that order, on their way straight into a table.
 //!
-//! The server appends to an index quickly, and leaves its pages full, only while no higher key is in it. A table's pages
-//! are seldom in that order, since a later row goes into any gap that fits it. One such row slows down all that follow,
-//! until their keys pass its own. So the rows with the highest keys wait here.
+//! The server adds to an index quickly, and leaves its pages full, only at its last page. A table's rows are seldom
+//! stored in key order, since a later row goes into any gap that fits it. Once a few dozen have come early, the rest
+//! miss that page until their keys catch up. So the rows with the highest keys wait here.
 
 use std::ops::Range;
 
