@@ -1,5 +1,6 @@
 """The bed's own promises."""
 
+import json
 import os
 import signal
 import subprocess
@@ -7,7 +8,7 @@ import sys
 
 import pytest
 
-from testbed import state
+from testbed import state, system
 from testbed.paths import ROOT
 from tests.support.objects import pod
 
@@ -61,6 +62,16 @@ def test_a_killed_container_is_noticed_after_the_api_server_restarts(cluster, ba
         "pods", "sleeper", lambda status: status["containerStatuses"][0]["state"].get("terminated")
     )
     assert ended["exitCode"] == 137
+
+
+def test_the_gateway_keeps_a_mac_address_that_no_pod_takes_away(cluster, bare_namespace):
+    bare_namespace.apply(pod("sleeper", "example.test/busybox:1", args=["sleep", "600"]))
+    bare_namespace.wait_condition("pods", "sleeper")
+    in_network = ["nsenter", f"--net={cluster.network}"] if cluster.network else []
+    links = json.loads(system.run([*in_network, "ip", "-json", "address"]).stdout)
+    (gateway,) = (it for it in links if cluster.gateway in (ip["local"] for ip in it["addr_info"]))
+    ports = [it["address"] for it in links if it.get("master") == gateway["ifname"]]
+    assert ports and gateway["address"] not in ports
 
 
 def test_a_pod_reaches_the_api_server_as_its_service_account(bare_namespace):
