@@ -2,6 +2,7 @@
 
 import time
 
+import psycopg
 import pytest
 
 from testbed import kafka
@@ -103,10 +104,13 @@ def test_each_kind_of_change_starts_one_run_and_an_idle_hour_writes_nothing(
 
     before = wait_until(settled, "the last pods to end")
     sessions = "SELECT sessions FROM pg_stat_database WHERE datname = current_database()"
-    ((start,),) = database.query(sessions)
-    # As many looks as an hour has by default. Reading the count is a session too.
-    time.sleep(60)
-    assert database.query(sessions)[0][0] - start >= 50
+    # Each look is a session, so the count is read in just one.
+    with psycopg.connect(database.dsn, autocommit=True) as own:
+        (start,) = own.execute(sessions).fetchone()
+        wait_until(
+            lambda: own.execute(sessions).fetchone()[0] > start + 60,
+            "as many looks as an hour has by default",
+        )
     assert versions(namespace) == before
 
 
