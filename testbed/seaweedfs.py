@@ -4,6 +4,7 @@ import json
 import secrets
 from contextlib import suppress
 from dataclasses import dataclass
+from urllib.request import ProxyHandler, Request, build_opener
 
 from pyarrow import fs
 
@@ -55,6 +56,13 @@ class Folder:
             stream.write(body)
 
 
+def keep_empty_folders(filer_port: int, bucket: str) -> None:
+    """Stop the server's removal of them, which loses an upload or a file that arrives meanwhile."""
+    url = f"http://127.0.0.1:{filer_port}/buckets/{bucket}?tagging"
+    request = Request(url, headers={"Seaweed-X-Amz-Allow-Empty-Folders": "true"}, method="PUT")
+    build_opener(ProxyHandler({})).open(request, timeout=60).close()
+
+
 def start(state: State) -> int:
     home = state.directory("seaweedfs")
     keys = dict(zip(("accessKey", "secretKey"), CREDENTIALS.values(), strict=True))
@@ -85,6 +93,7 @@ def start(state: State) -> int:
         return False
 
     state.wait_ready("seaweedfs", lambda: listening(probe.port) and takes_writes())
+    keep_empty_folders(ports["filer.port"], BUCKET)
     return probe.port
 
 
