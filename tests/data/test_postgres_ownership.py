@@ -6,7 +6,7 @@ import pytest
 
 from tests.data.test_types import SEEDS
 from tests.support.faults import recorded
-from tests.support.project import at, rows, tables
+from tests.support.project import at, put, rows, tables
 
 # Enough for several packs of keys, and for the rows to be compared by their hashes.
 MANY = 20_000
@@ -99,6 +99,22 @@ def test_keys_that_are_sent_between_the_rows_are_all_recorded(sync, source, targ
     source.query("TRUNCATE t")
     copy.succeeds()
     assert notes_by_number(target) == {0: "mine"}
+
+
+def test_the_keys_of_files_with_other_columns_are_all_recorded(sync, lake, target):
+    target.query("CREATE TABLE t (id bigint PRIMARY KEY, n bigint, note text)")
+    low, high = list(range(MANY)), list(range(MANY, 2 * MANY))
+    first = put(lake, "p/t/a.parquet", {"id": low, "n": [-n for n in low]})
+    put(lake, "p/t/b.parquet", {"note": list(map(str, high)), "id": high})
+    copy = sync(at(lake), at(target, "t"))
+    copy.succeeds()
+    of_second = {(n, None, str(n)) for n in high}
+    assert set(rows(target, "t", "*")) == {(n, -n, None) for n in low} | of_second
+    target.query("INSERT INTO t VALUES (-1, 1, 'mine')")
+    first.unlink()
+    put(lake, "p/t/c.parquet", {"n": [7], "id": [0]})
+    copy.succeeds()
+    assert set(rows(target, "t", "*")) == {(-1, 1, "mine"), (0, 7, None)} | of_second
 
 
 def test_a_row_that_the_user_had_already_becomes_the_transforms(sync, source, target):
