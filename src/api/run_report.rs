@@ -33,6 +33,9 @@ pub struct RunReport {
     /// In the order of the run spec's outputs: all of them, or none if they did not fit.
     #[serde(default, skip_serializing_if = "is_default")]
     pub outputs: Vec<OutputReport>,
+    /// What became of the rows of each table whose destination can tell.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tables: Vec<TableReport>,
     /// Why the run failed, free of credentials.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
@@ -45,6 +48,21 @@ pub struct RunReport {
     /// All that a watcher reports.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watch: Option<Box<WatchReport>>,
+}
+
+/// What a run did to the rows of one table.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TableReport {
+    /// The output.
+    pub dataset: String,
+    /// Its name at the destination.
+    pub table: String,
+    /// New rows.
+    pub inserted: u64,
+    /// Rows that differed.
+    pub updated: u64,
+    /// Rows that went.
+    pub deleted: u64,
 }
 
 /// The checks that a run did not meet.

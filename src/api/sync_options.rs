@@ -14,6 +14,9 @@ pub struct SyncOptions {
     /// Whether a destination may drop a table to change it (forced) or not (safe, the default).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub migrate_mode: Option<MigrateMode>,
+    /// What an output does when its columns change: follow (the default), keep those that no longer come, or fail.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub on_schema_change: Option<OnSchemaChange>,
     /// Whether an output with a schema gets only the declared columns (the default), or all of them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub columns: Option<Columns>,
@@ -112,6 +115,18 @@ pub enum MigrateMode {
     Safe,
     /// Drop the table, if need be.
     Forced,
+}
+
+/// What an output does when its columns change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum OnSchemaChange {
+    /// Columns are added, retyped and dropped, in old rows too.
+    Follow,
+    /// Columns are added and retyped, and none loses its values.
+    Keep,
+    /// The run fails, and shows the difference.
+    Fail,
 }
 
 /// Which columns an output with a schema gets.

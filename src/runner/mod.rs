@@ -144,6 +144,11 @@ impl Engine<'_> {
         self.scrubbed(async |engine| engine.unless_stopped(sync::reset(engine)).await).await
     }
 
+    /// Has the next run copy these tables again, or all if none is named, and replace their rows. Says what it did.
+    pub async fn reload(&self, tables: &[String]) -> Result<Vec<String>> {
+        self.scrubbed(async |engine| engine.unless_stopped(sync::reload(engine, tables)).await).await
+    }
+
     /// The connectors of the first input and the first output, to drive by hand.
     pub async fn connectors(&self) -> Result<(Box<dyn Source>, Box<dyn Destination>)> {
         let (input, output) =

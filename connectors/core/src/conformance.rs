@@ -18,7 +18,14 @@ type Row = (i64, Option<String>);
 
 /// `mode` is `Replace`, or `Append` for a destination that can do nothing else.
 pub async fn check(source: &mut dyn Source, destination: &mut dyn Destination, mode: WriteMode) -> Result<()> {
-    let target = Target { namespace: None, name: TABLE.into(), mode, delivery: Delivery::Whole };
+    let target = Target {
+        namespace: None,
+        name: TABLE.into(),
+        mode,
+        delivery: Delivery::Whole,
+        replaces_rows: mode == WriteMode::Replace,
+        sends_all_columns: mode != WriteMode::Append,
+    };
     let mut suite = Suite { source, destination, target, rounds: 0 };
     let awkward = [None, Some(""), Some("é😀"), Some("a,\"b\"\n\\c'"), Some("007"), Some("NULL")];
     let first: Vec<Row> = (1..).zip(awkward.map(|text| text.map(String::from))).collect();
@@ -74,6 +81,7 @@ impl Suite<'_> {
             shard: None,
             flushes: false,
             may_drop_tables: false,
+            on_schema_change: crate::OnSchemaChange::default(),
             notes: Notes::default(),
         };
         let batch = self.batch(&round, rows)?;

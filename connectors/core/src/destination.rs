@@ -1,10 +1,13 @@
 //! Where rows go.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use crate::{Deletion, Notes, Shard};
 
@@ -28,6 +31,22 @@ pub trait Destination: Send {
     /// Starts a round.
     async fn begin(&mut self, round: &Round) -> Result<()>;
 
+    /// What the table is: after `begin` as it was found, and after `prepare` as the commit will leave it. It opens and
+    /// changes nothing. None if the destination cannot tell.
+    async fn inspect(&mut self, _target: &Target) -> Result<Option<StoredTable>> {
+        Ok(None)
+    }
+
+    /// After `begin`: the names of the tables that hold what this source name has written, in any run.
+    async fn own_tables(&mut self, _namespace: Option<&str>) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    /// What the commits since the last call did to each table, where that is known.
+    fn take_counts(&mut self) -> Vec<(Target, RowCounts)> {
+        Vec::new()
+    }
+
     /// Makes the table exist and fit `schema`, even if no rows follow.
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()>;
 
@@ -48,6 +67,7 @@ pub trait Destination: Send {
     async fn delete(&mut self, target: &Target, deletion: &Deletion) -> Result<()>;
 
     /// The table was sent whole: the rows that this source name wrote before `before`, and not again, are to go.
+    /// It is called in any write mode when a table is copied again.
     async fn delete_stale(&mut self, target: &Target, before: Timestamp) -> Result<()>;
 
     /// Takes cursors to commit with the rows, if it can. They are then in this destination's own state store.
@@ -72,6 +92,54 @@ pub trait Destination: Send {
     async fn abort(&mut self);
 }
 
+/// A table at a destination, as far as one source name's rows go. It is stored.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct StoredTable {
+    /// Differs once it has been made anew. Empty while there is no table.
+    pub id: String,
+    /// By name, where columns have an identity. One differs once its values are gone.
+    pub columns: BTreeMap<String, String>,
+    /// A count that only a copy of the whole table lowers, such as that of its files. 0 if it has none of those rows.
+    pub parts: u64,
+    /// Those rows can be told from any others, so that `delete_stale` removes them.
+    #[serde(skip)]
+    pub knows_own_rows: bool,
+    /// The last run that wrote them was a full sync, which replaced them all.
+    #[serde(skip)]
+    pub is_full_copy: bool,
+}
+
+/// What was done to the rows of a table.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RowCounts {
+    /// New rows.
+    pub inserted: u64,
+    /// Rows that differed.
+    pub updated: u64,
+    /// Rows that went.
+    pub deleted: u64,
+}
+
+impl std::ops::AddAssign for RowCounts {
+    fn add_assign(&mut self, other: RowCounts) {
+        self.inserted += other.inserted;
+        self.updated += other.updated;
+        self.deleted += other.deleted;
+    }
+}
+
+/// What becomes of a table whose columns no longer are those that come.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum OnSchemaChange {
+    /// It gets new columns and types, and loses the columns that this source name wrote and no longer sends.
+    #[default]
+    Follow,
+    /// Likewise, but it loses no column and no value.
+    Keep,
+    /// The run fails.
+    Fail,
+}
+
 /// One batch run, or one pass of a stream over its sources.
 #[derive(Clone)]
 pub struct Round {
@@ -87,8 +155,10 @@ pub struct Round {
     pub shard: Option<Shard>,
     /// There will be commits while rows still arrive, as the source of a stream may never end.
     pub flushes: bool,
-    /// A table may be dropped in order to change it.
+    /// A table whose rows are all being replaced may be dropped in order to change it.
     pub may_drop_tables: bool,
+    /// What to do about a table with other columns.
+    pub on_schema_change: OnSchemaChange,
     /// For what the user should know.
     pub notes: Notes,
 }
@@ -111,6 +181,11 @@ pub struct Target {
     pub mode: WriteMode,
     /// What may be assumed of the new ones.
     pub delivery: Delivery,
+    /// Unless the table fails, this source name's earlier rows all go. For changes, a truncate says so instead.
+    pub replaces_rows: bool,
+    /// The columns that come are all that the table is to have of this source name. Otherwise it keeps the past, or
+    /// gets only some rows, and an absent column stays.
+    pub sends_all_columns: bool,
 }
 
 /// How a destination's errors name it.

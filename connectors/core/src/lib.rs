@@ -4,6 +4,7 @@
 mod cast;
 pub mod changes;
 pub mod conformance;
+pub mod continuity;
 pub mod convert;
 mod destination;
 pub mod encoding;
@@ -24,13 +25,13 @@ pub mod text;
 pub mod types;
 
 pub use self::{
-    destination::{Delivery, Destination, Round, Target, WriteMode},
+    destination::{Delivery, Destination, OnSchemaChange, Round, RowCounts, StoredTable, Target, WriteMode},
     error::{Error, RowError},
     notes::Notes,
     settings::{Environment, Settings},
     source::{
         Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Message, ReadRequest, Reading, Relation, Shard,
-        Source, TableRequest,
+        Source, SourceState, SourceTable, TableRequest,
     },
     state::CursorTable,
 };

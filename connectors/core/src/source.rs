@@ -1,13 +1,18 @@
 //! Where rows come from.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::Result;
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 
-use crate::state::CursorTable;
+use crate::state::{CursorTable, Entries, SavedCursors};
 
 /// A round calls [`tables`](Self::tables), [`begin`](Self::begin), [`read`](Self::read) once for each pass, and
 /// [`end`](Self::end). If the rows were then committed, it calls [`committed`](Self::committed).
@@ -34,6 +39,18 @@ pub trait Source: Send {
         Ok(())
     }
 
+    /// After `begin`, for each table that is read from a saved position: what that position is valid for. None if the
+    /// source cannot tell which of its cursors are the table's.
+    async fn inspect(&mut self, _table: &TableRequest, _cursors: &SavedCursors) -> Result<Option<SourceState>> {
+        Ok(None)
+    }
+
+    /// Whether a read from the beginning would send again all that was sent up to `positions`, which are those of
+    /// [`SourceState::position_keys`]. `rows` is how many that were, if it is known. When in doubt, it would not.
+    async fn still_has(&mut self, _table: &TableRequest, _positions: &Entries, _rows: Option<u64>) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Starts to send tables. Dropping the result stops it.
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>>;
 
@@ -49,6 +66,31 @@ pub trait Source: Send {
     }
 }
 
+/// A table that is read from a saved position, as it is now.
+#[derive(Clone, Debug, Default)]
+pub struct SourceState {
+    /// What it is.
+    pub table: SourceTable,
+    /// The keys of its cursors. With these blank it is read whole. A log has none, and is told by
+    /// [`TableRequest::copies_again`].
+    pub position_keys: Vec<String>,
+    /// Why the saved position cannot be used, for a cause that `table` does not show.
+    pub position_lost: Option<String>,
+    /// Its rows are the whole truth, as a database's are. A topic or a folder may have lost rows that still count.
+    pub is_current_state: bool,
+}
+
+/// The identity of a source's table. It is stored, and only ever compared with itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SourceTable {
+    /// Differs after a failover or a restore.
+    pub server: String,
+    /// Differs once the table has been made anew.
+    pub id: String,
+    /// By name. One differs once old rows may read differently in that column.
+    pub columns: BTreeMap<String, String>,
+}
+
 /// What is wanted of one table.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct TableRequest {
@@ -62,6 +104,10 @@ pub struct TableRequest {
     pub cursor: Option<CursorColumn>,
     /// Where the rows go, in any words. A source that sends changes copies the table again when they differ.
     pub destinations: BTreeSet<String>,
+    /// A log is to copy the table again, before its first checkpoint.
+    pub copies_again: bool,
+    /// An output appends the change records, so none may be passed over for a new copy.
+    pub keeps_history: bool,
 }
 
 /// The column by which new rows are found.

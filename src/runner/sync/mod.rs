@@ -1,11 +1,13 @@
 //! `sync`: copies the inputs to the outputs, once or as a stream.
 
 mod choice;
+mod continuity;
 mod layouts;
 mod packing;
 mod pass;
 mod plan;
 mod reader;
+mod records;
 mod reset;
 mod round;
 mod route;
@@ -68,6 +70,10 @@ pub async fn run(engine: &Engine<'_>) -> Result<RunReport> {
 
 pub async fn reset(engine: &Engine<'_>) -> Result<Vec<String>> {
     reset::run(&Run::connect(engine).await?).await
+}
+
+pub async fn reload(engine: &Engine<'_>, tables: &[String]) -> Result<Vec<String>> {
+    reset::reload(&Run::connect(engine).await?, tables).await
 }
 
 /// A stream ends so, and a batch run fails.

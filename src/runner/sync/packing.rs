@@ -63,6 +63,8 @@ mod tests {
                     name: String::new(),
                     mode: WriteMode::Append,
                     delivery: Delivery::Whole,
+                    replaces_rows: false,
+                    sends_all_columns: false,
                 },
                 request: TableRequest::default(),
                 is_incremental: false,

@@ -195,9 +195,12 @@ impl Plan {
         // Change records that are appended are rows like any other.
         let delivery = if mode == WriteMode::Append { delivery.min(Delivery::Incremental) } else { delivery };
         let namespace = dialect::namespace(&run.spec.outputs[output]).filter(|_| built_in == Some(BuiltIn::Postgres));
+        let replaces_rows = mode == WriteMode::Replace && !is_incremental;
+        let sends_all_columns = mode != WriteMode::Append && delivery != Delivery::Incremental;
+        let keeps_history = mode == WriteMode::Append;
         let (target, request) = (
-            Target { namespace, name, mode, delivery },
-            TableRequest { name: table.clone(), ..TableRequest::default() },
+            Target { namespace, name, mode, delivery, replaces_rows, sends_all_columns },
+            TableRequest { name: table.clone(), keeps_history, ..TableRequest::default() },
         );
         let (is_template, layout) = (false, None);
         Route {
@@ -227,7 +230,10 @@ impl Plan {
                 ours.name
             );
             let merge = |it: &mut Target| {
-                (it.mode, it.delivery) = (it.mode.max(ours.mode), it.delivery.max(ours.delivery).max(Delivery::Parts))
+                it.mode = it.mode.max(ours.mode);
+                it.delivery = it.delivery.max(ours.delivery).max(Delivery::Parts);
+                it.replaces_rows &= ours.replaces_rows;
+                it.sends_all_columns &= ours.sends_all_columns;
             };
             targets.entry(route.place()).and_modify(merge).or_insert_with(|| ours.clone());
         }

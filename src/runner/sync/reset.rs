@@ -38,3 +38,8 @@ pub async fn run(run: &Run<'_>) -> Result<Vec<String>> {
     }
     Ok(done)
 }
+
+/// Has the next run copy these tables again, or all if none is named, and replace their rows.
+pub async fn reload(_run: &Run<'_>, _tables: &[String]) -> Result<Vec<String>> {
+    anyhow::bail!("tables cannot be reloaded")
+}

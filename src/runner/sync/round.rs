@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use arrow_array::RecordBatch;
-use datakit_connector::{Notes, Round, Source};
+use datakit_connector::{Notes, OnSchemaChange, Round, Source};
 use jiff::Timestamp;
 
 use super::{
@@ -13,7 +13,7 @@ use super::{
     writers::DestinationWriters,
 };
 use crate::{
-    api::{MigrateMode, run_report::RunReport},
+    api::{self, MigrateMode, run_report::RunReport},
     runner::{Event, Stop},
 };
 
@@ -30,6 +30,11 @@ pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Time
         shard: run.shard,
         flushes: run.spec.streaming && !sources.iter().all(|source| source.is_snapshot()),
         may_drop_tables: run.connectors.sync.options.migrate_mode == Some(MigrateMode::Forced),
+        on_schema_change: match run.connectors.sync.options.on_schema_change {
+            None | Some(api::OnSchemaChange::Follow) => OnSchemaChange::Follow,
+            Some(api::OnSchemaChange::Keep) => OnSchemaChange::Keep,
+            Some(api::OnSchemaChange::Fail) => OnSchemaChange::Fail,
+        },
         notes: Notes::default(),
     };
     let mut writers = DestinationWriters::new(run, plan, destinations, round);

@@ -76,6 +76,8 @@ pub fn requests<'a>(routes: impl Iterator<Item = &'a Route>) -> Result<Vec<Table
             known.cursor == request.cursor,
             "table {table:?} is wanted with two different cursors; split the Transform"
         );
+        known.keeps_history |= request.keeps_history;
+        known.copies_again |= request.copies_again;
         known.destinations.extend(request.destinations.iter().cloned());
         known.columns = known.columns.take().zip(request.columns.as_ref()).map(|(ours, theirs)| &ours | theirs);
     }

@@ -1,0 +1,1 @@
+//! The records that are saved with the cursors.
