@@ -12,6 +12,7 @@ mod error;
 pub mod fingerprint;
 pub mod fit;
 pub mod limits;
+pub mod names;
 mod notes;
 pub mod plain;
 pub mod record_file;

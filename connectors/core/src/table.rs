@@ -25,6 +25,8 @@ pub const BUILT_IN: &str = "datakit:built_in";
 pub const PARTITION_OF: &str = "datakit:partition_of";
 /// The tables that this one inherits from, one per line. They have its rows too, but not always all of its columns.
 pub const INHERITS: &str = "datakit:inherits";
+/// On a view, which may show columns that the contract of a table leaves out.
+pub const VIEW: &str = "datakit:view";
 /// On a table or a column: why it may not be read. A glob passes over such a table, with a note.
 pub const FORBIDDEN: &str = "datakit:forbidden";
 /// Why the table cannot be described. To select it is an error.

@@ -1,0 +1,1 @@
+//! The one rule by which a name is found among those of a file, a message or a table.
