@@ -92,6 +92,13 @@ spec:
                     - safe
                     - forced
                     type: string
+                  onSchemaChange:
+                    description: What an output does when its columns change.
+                    enum:
+                    - follow
+                    - keep
+                    - fail
+                    type: string
                   replication:
                     description: How a database's changes are followed.
                     enum:
