@@ -48,6 +48,8 @@ soak: setup build ## Run the tests of the built-in connectors with many seeds, a
 	testbed/setup seaweedfs azurite duckdb-delta kafka
 	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --numprocesses=$(WORKERS) \
 	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py postgres_ownership.py replication_backlog.py replication_faults.py kafka_faults.py)
+	DK_MODEL_SEEDS=300 $(PYTEST) --soak tests/model
+	$(PYTEST) --soak -m soak --ignore=tests/model
 
 unit: ## Run the Rust tests, which need no cluster
 	cargo test --locked --workspace

@@ -10,6 +10,8 @@ BIN_DIR = Path(os.environ.get("DK_BIN_DIR") or TARGET / "debug").resolve()
 # cargo's profile for the operator's image.
 PROFILE = os.environ.get("DK_PROFILE") or "dev"
 KUBERNETES = os.environ.get("DK_KUBERNETES") or "default"
+# A major version from conda-forge, or nothing for the system's.
+POSTGRES = os.environ.get("DK_POSTGRES", "")
 
 
 def existing(path: Path, fix: str) -> Path:

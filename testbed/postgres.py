@@ -13,8 +13,9 @@ from urllib.parse import quote
 import psycopg
 from psycopg import sql
 
+from testbed.paths import CACHE, POSTGRES, existing
 from testbed.state import State
-from testbed.system import free_port, listening, run, wait_until
+from testbed.system import free_port, listening, locked, run, wait_until
 
 Settings = Mapping[str, object]
 
@@ -57,6 +58,32 @@ def server_program(name: str) -> str:
     return str(versions[-1]) if versions else shutil.which(name) or name
 
 
+def programs(state: State, version: str) -> Path:
+    """The directory of a major version's programs, or with no version of the system's."""
+    if not version:
+        return Path(server_program("postgres")).parent
+    return Path(state.once(f"programs-postgres-{version}", lambda: install(state, version)))
+
+
+def install(state: State, version: str) -> str:
+    """Into the run's directory, since the cache may be closed to the server's user.
+
+    A copy would not do: the programs have their own path built in.
+    """
+    name = f"postgresql-{version}"
+    packages = existing(
+        CACHE / "tools" / name / "packages.txt", f"testbed/setup postgres-{version}"
+    )
+    prefix = state.path / name
+    places = [f"--root-prefix={CACHE / 'conda'}", f"--prefix={prefix}", f"--file={packages}"]
+    create = ["micromamba", "create", "--yes", "--offline", "--always-copy", *places]
+    with locked(CACHE / "locks/conda"):
+        # It would add the prefix to a list in the user's home, for good.
+        run(create, env={"HOME": str(state.directory("micromamba"))})
+    run(["chmod", "--recursive", "a+rX", prefix])
+    return str(prefix / "bin")
+
+
 def unprivileged(home: Path) -> list[str]:
     """The start of a command that runs in `home`, as a user that PostgreSQL's programs accept."""
     home.chmod(0o700)
@@ -68,7 +95,10 @@ def unprivileged(home: Path) -> list[str]:
 
 
 def start(
-    state: State, settings: Settings = SETTINGS, standby_of: Database | None = None
+    state: State,
+    settings: Settings = SETTINGS,
+    standby_of: Database | None = None,
+    version: str = POSTGRES,
 ) -> tuple[int, str]:
     """A setting that is a Path names a file, of which the server gets a copy."""
     home, port = state.directory("postgres"), free_port()
@@ -79,15 +109,16 @@ def start(
         for name, value in {**SETTINGS, **settings, "port": port}.items()
     }
     user = unprivileged(home)
+    directory = programs(state, version)
     if standby_of:
         copy = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--pgdata=data"]
-        run([*user, server_program("pg_basebackup"), *copy, "-d", standby_of.dsn], cwd=home)
+        run([*user, directory / "pg_basebackup", *copy, "-d", standby_of.dsn], cwd=home)
     else:
         options = ["--auth=scram-sha-256", "--pwfile=password", "--username=postgres", "--no-sync"]
         locale = ["--encoding=UTF8", "--no-locale"]
-        run([*user, server_program("initdb"), *options, *locale, "data"], cwd=home)
+        run([*user, directory / "initdb", *options, *locale, "data"], cwd=home)
     flags = [f"--{name}={value}" for name, value in settings.items()]
-    server = [*user, server_program("postgres"), "-D", "data", *flags]
+    server = [*user, directory / "postgres", "-D", "data", *flags]
     state.spawn(home.name, server, cwd=home, stop_signal=signal.SIGQUIT)
     state.wait_ready(home.name, lambda: is_ready(port))
     return port, password
@@ -115,11 +146,19 @@ def pooled(state: State, database: Database, size: int) -> Database:
 
 
 class Postgres:
-    """The run's one server of that name, started on first use."""
+    """The run's one server of that name and major version, started on first use."""
 
-    def __init__(self, state: State, name: str = "postgres", settings: Settings = SETTINGS) -> None:
-        port, password = state.once(name, lambda: start(state, settings))
+    def __init__(
+        self,
+        state: State,
+        name: str = "postgres",
+        settings: Settings = SETTINGS,
+        version: str = POSTGRES,
+    ) -> None:
+        key = f"{name}-version-{version}"
+        port, password = state.once(key, lambda: start(state, settings, version=version))
         self.state = state
+        self.version = version
         self.admin = Database(port, "postgres", "postgres", password)
 
     def restart(self, how: int = signal.SIGQUIT) -> None:

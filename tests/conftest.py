@@ -25,17 +25,21 @@ HOUSEKEEPING = "--controllers=namespace,garbagecollector,serviceaccount,clusterr
 
 
 def pytest_addoption(parser):
-    parser.addoption("--compat", action="store_true", help="also run tests/compat")
+    parser.addoption("--compat", action="store_true", help="add tests/compat and tests/versions")
+    parser.addoption("--soak", action="store_true", help="add the tests marked soak")
 
 
 def pytest_ignore_collect(collection_path, config):
-    # They need the last release, and more than one version of Kubernetes.
-    return (collection_path.name == "compat" and not config.getoption("compat")) or None
+    # They need past releases, Spark, and more than one version of Kubernetes and PostgreSQL.
+    # pytest does not ask about a path that its command line names.
+    is_compat = collection_path.name in ("compat", "versions")
+    return (is_compat and not config.getoption("compat")) or None
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "since(minor): needs Kubernetes 1.<minor> or later")
     config.addinivalue_line("markers", "exclusive: has the shared cluster to itself")
+    config.addinivalue_line("markers", "soak: takes over 10 seconds, so runs only with --soak")
     # Workers inherit the variable, and so attach to their controller's bed.
     if ATTACH not in os.environ:
         stack = ExitStack()
@@ -44,12 +48,14 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    def is_too_new(item):
+    def is_left_out(item):
+        if item.get_closest_marker("soak") and not config.getoption("soak"):
+            return True
         since = item.get_closest_marker("since")
         return since is not None and kubernetes_minor() < since.args[0]
 
-    config.hook.pytest_deselected(items=list(filter(is_too_new, items)))
-    items[:] = [item for item in items if not is_too_new(item)]
+    config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
+    items[:] = [item for item in items if not is_left_out(item)]
     # Side by side at the end, the exclusive tests wait only once for the cluster to empty.
     items.sort(key=lambda item: item.get_closest_marker("exclusive") is not None)
 
