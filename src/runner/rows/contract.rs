@@ -10,7 +10,7 @@ use datakit_connector::{
     changes::{self, Changes},
     convert::Conversion,
     fit::{self, Fit},
-    table, types,
+    names, table, types,
 };
 
 use super::sync_columns::{self, SyncColumns};
@@ -103,12 +103,16 @@ impl Contract<'_> {
 
     fn declared(&self, source: &Schema, notes: &mut Vec<String>) -> Result<Vec<(Field, Origin)>> {
         let (mut columns, mut breaches) = (Vec::new(), Vec::new());
-        for column in self.columns.iter().filter(|column| !sync_columns::COLUMNS.contains(&column.name.as_str())) {
-            let (wanted, type_) = (column.name_in(self.input), &column.type_);
-            let Some((index, field)) = source.column_with_name(wanted) else {
+        let declared = Vec::from_iter(self.columns.iter().filter(|it| !sync_columns::COLUMNS.contains(&&*it.name)));
+        let wanted = Vec::from_iter(declared.iter().map(|column| column.name_in(self.input)));
+        let found = names::find_each(&wanted, &Vec::from_iter(source.fields().iter().map(|it| it.name().as_str())))?;
+        for ((column, wanted), index) in declared.into_iter().zip(wanted).zip(found) {
+            let Some(index) = index else {
                 breaches.push(format!("column {wanted:?} is missing"));
                 continue;
             };
+            let field = source.field(index);
+            let type_ = &column.type_;
             let conversion = match fit::fit(field, type_) {
                 Fit::Lossless(conversion) => conversion,
                 Fit::UnknownName => {
@@ -179,9 +183,15 @@ impl ColumnMapping {
         self.schema = Arc::new(Schema::new_with_metadata(fields, self.schema.metadata.clone()));
     }
 
+    /// Each column that is written, and the source's column that it is made from. The sync columns are left out.
+    pub fn origins(&self) -> impl Iterator<Item = (&Field, &Field)> {
+        let columns = self.schema.fields().iter().zip(&self.origins);
+        columns.filter_map(|(written, origin)| Some((written.as_ref(), self.source.field(origin.index()?))))
+    }
+
     /// The source's columns whose values are used.
     pub fn source_fields(&self) -> impl Iterator<Item = &Field> {
-        self.origins.iter().filter_map(Origin::index).map(|index| self.source.field(index))
+        self.origins().map(|(_, source)| source)
     }
 
     /// Restates a condition on a source column as one on the destination's.
@@ -241,6 +251,14 @@ mod tests {
         assert_eq!(names(&mapping, true), "user tenant");
         assert_eq!(mapping.notes, ["left out email"]);
         assert_eq!(table::name(&mapping.schema).unwrap(), "people");
+    }
+
+    #[test]
+    fn a_column_is_found_however_its_name_is_spelled() {
+        let mapping = mapping(&[("E-Mail", "string", None)], false).unwrap();
+        let origins =
+            Vec::from_iter(mapping.origins().map(|(written, from)| format!("{}<{}", written.name(), from.name())));
+        assert_eq!(origins, ["_cq_id<_cq_id", "E-Mail<email"]);
     }
 
     #[test]
