@@ -4,22 +4,30 @@ mod chunks;
 mod cursor;
 mod decode;
 mod describe;
+pub mod identity;
 mod reading;
 mod snapshot;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{ReadRequest, Reading, Source, TableRequest};
+use datakit_connector::{
+    Error, ReadRequest, Reading, Source, SourceState, SourceTable, TableRequest,
+    state::{Entries, SavedCursors},
+};
 
+use self::cursor::{Activity, CursorRead};
 pub use self::{
     chunks::field_as_read,
     describe::{Database, name as table_name},
     snapshot::Snapshot,
 };
-use crate::connection::{Connection, Server};
+use crate::{
+    catalog::Table,
+    connection::{Connection, Server},
+};
 
 pub struct PostgresSource {
     server: Arc<Server>,
@@ -28,11 +36,13 @@ pub struct PostgresSource {
     listed: Arc<Database>,
     idle: Option<Connection>,
     snapshot: Option<Arc<Snapshot>>,
+    /// As of the snapshot, if a table has a cursor: the transactions, and by oid what those tables are.
+    inspected: Option<(Activity, BTreeMap<u32, SourceTable>)>,
 }
 
 impl PostgresSource {
     pub fn new(server: Arc<Server>, readers: usize) -> PostgresSource {
-        PostgresSource { server, readers, listed: Arc::default(), idle: None, snapshot: None }
+        PostgresSource { server, readers, listed: Arc::default(), idle: None, snapshot: None, inspected: None }
     }
 
     async fn connection(&mut self) -> Result<Connection> {
@@ -41,6 +51,23 @@ impl PostgresSource {
             None => self.server.connect().await,
         }
     }
+
+    fn cursor_read<'a>(&'a self, request: &'a TableRequest) -> Result<Option<(CursorRead<'a>, &'a SourceTable)>> {
+        let (Some(snapshot), Some((activity, identities)), Some(cursor)) =
+            (&self.snapshot, &self.inspected, &request.cursor)
+        else {
+            return Ok(None);
+        };
+        let table = snapshot.database.get(&request.name)?;
+        let identity = identities.get(&table.oid).context("the table has just been dropped")?;
+        Ok(Some((CursorRead { snapshot, activity, table, name: &request.name, cursor }, identity)))
+    }
+}
+
+fn has_same_columns(listed: &Table, now: &Table) -> bool {
+    let columns =
+        |it: &Table| Vec::from_iter(it.columns.iter().map(|it| (it.name.clone(), it.type_.clone(), it.is_key)));
+    columns(listed) == columns(now)
 }
 
 pub async fn read_with_arrays_as_text(
@@ -71,8 +98,36 @@ impl Source for PostgresSource {
         self.snapshot = None;
         let connection = self.connection().await?;
         let snapshot = Snapshot::take(self.server.clone(), connection, &self.listed, tables, None).await?;
+        let mut oids = Vec::new();
+        for TableRequest { name, .. } in tables.iter().filter(|table| table.cursor.is_some()) {
+            let table = snapshot.database.get(name)?;
+            // The columns that were listed are those that the cursor will be saved as valid for.
+            let is_as_listed = has_same_columns(self.listed.get(name)?, table);
+            ensure!(is_as_listed, Error::Outdated(format!("{name} has just changed")));
+            oids.push(table.oid);
+        }
+        self.inspected = match oids.is_empty() {
+            true => None,
+            false => Some((Activity::read(&snapshot).await?, identity::read(&snapshot.leader, &oids).await?)),
+        };
         (self.listed, self.snapshot) = (snapshot.database.clone(), Some(Arc::new(snapshot)));
         Ok(())
+    }
+
+    async fn inspect(&mut self, table: &TableRequest, cursors: &SavedCursors) -> Result<Option<SourceState>> {
+        let Some((read, identity)) = self.cursor_read(table)? else { return Ok(None) };
+        Ok(Some(SourceState {
+            table: identity.clone(),
+            position_keys: vec![read.key()],
+            position_lost: read.why_lost(cursors.get(&read.key())).await?.map(String::from),
+            is_current_state: true,
+        }))
+    }
+
+    async fn still_has(&mut self, table: &TableRequest, positions: &Entries, rows: Option<u64>) -> Result<bool> {
+        let Some((read, _)) = self.cursor_read(table)? else { return Ok(false) };
+        let (Some(position), Some(rows)) = (positions.get(&read.key()), rows) else { return Ok(false) };
+        Ok(read.count_unchanged(position).await? == Some(rows))
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
