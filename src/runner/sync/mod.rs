@@ -9,6 +9,7 @@ mod plan;
 mod reader;
 mod records;
 mod reset;
+mod retries;
 mod round;
 mod route;
 mod routing;
@@ -23,24 +24,18 @@ mod writers;
 use std::{cell::RefCell, collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, Shard};
+use datakit_connector::Shard;
 use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::plan::Plan;
 pub use self::{
     choice::Choice,
     routing::{Catalog, Selected},
 };
-use super::{Engine, Event, Log, Stop, connectors::Connectors};
+use super::{Engine, Log, Stop, connectors::Connectors};
 use crate::api::{duration, names, run_report::RunReport, run_spec::RunSpec};
 
 const DEFAULT_RESYNC_INTERVAL: Duration = Duration::from_secs(60);
-/// Before each further try of a round that failed for a passing reason.
-const RETRY_PAUSES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(5)];
-/// How often a batch run starts again because the source's tables have changed under it.
-const MOST_REPLANS: usize = 10;
-const REPLAN_PAUSE: Duration = Duration::from_millis(250);
 
 /// What stays the same for as long as the runner lives.
 struct Run<'a> {
@@ -100,34 +95,6 @@ impl<'a> Run<'a> {
         let text = engine.environment.get(variable);
         ensure!(text.is_some() || self.shard.is_none(), "the shards of a run need one {variable}");
         text.map(|text| text.parse().with_context(|| format!("{variable} is not an RFC 3339 instant"))).transpose()
-    }
-
-    /// Each round plans afresh, to find new tables and columns.
-    async fn round(&self, given_time: Option<Timestamp>) -> Result<RunReport> {
-        let (mut pauses, mut replans) = (RETRY_PAUSES.into_iter(), 0);
-        loop {
-            let Some(planned) = self.stop.unless_requested(Plan::make(self)).await else { return stopped(self.spec) };
-            let (plan, ends) = planned?;
-            let leaves_no_trace = ends.destinations.iter().all(|it| it.is_transactional())
-                && (!self.spec.streaming || ends.sources.iter().all(|it| it.is_snapshot()));
-            let pause = match round::run(self, &plan, ends, given_time).await {
-                Err(error) if Error::is_outdated(&error) && (self.spec.streaming || replans < MOST_REPLANS) => {
-                    (self.log)(Event::Step(&format!("starting again: {error:#}")));
-                    replans += 1;
-                    REPLAN_PAUSE
-                }
-                Err(error)
-                    if leaves_no_trace
-                        && Error::is_transient(&error)
-                        && let Some(pause) = pauses.next() =>
-                {
-                    (self.log)(Event::Note(&format!("trying again: {error:#}")));
-                    pause
-                }
-                outcome => return outcome,
-            };
-            self.stop.unless_requested(tokio::time::sleep(pause)).await;
-        }
     }
 
     /// A stream is not cut off, since it ends by itself in good order.
