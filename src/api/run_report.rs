@@ -1,6 +1,6 @@
 //! What the runner tells the operator, in a container's termination message.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +33,8 @@ pub struct RunReport {
     /// In the order of the run spec's outputs: all of them, or none if they did not fit.
     #[serde(default, skip_serializing_if = "is_default")]
     pub outputs: Vec<OutputReport>,
-    /// What became of the rows of each table whose destination can tell.
+    /// What became of the rows of each table whose destination can tell. If they do not all fit, as many as do of
+    /// those that changed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tables: Vec<TableReport>,
     /// Why the run failed, free of credentials.
@@ -63,6 +64,20 @@ pub struct TableReport {
     pub updated: u64,
     /// Rows that went.
     pub deleted: u64,
+}
+
+impl TableReport {
+    /// Whether any row is other than it was.
+    pub fn is_changed(&self) -> bool {
+        [self.inserted, self.updated, self.deleted] != [0; 3]
+    }
+}
+
+impl fmt::Display for TableReport {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let TableReport { table, inserted, updated, deleted, .. } = self;
+        write!(out, "{table}: {inserted} inserted, {updated} updated, {deleted} deleted")
+    }
 }
 
 /// The checks that a run did not meet.
@@ -127,9 +142,11 @@ impl RunReport {
         serde_json::from_str(message).ok()
     }
 
-    /// JSON of at most `room` bytes. Checks may take half. Then come the error, the outputs, and what fits of the notes.
+    /// JSON of at most `room` bytes. Checks may take half. Then come the error, the outputs, and what fits of the notes
+    /// and of the tables.
     pub fn encode(&self, room: usize) -> String {
-        let mut kept = RunReport { outputs: Vec::new(), notes: Vec::new(), error: None, ..self.clone() };
+        let mut kept =
+            RunReport { outputs: Vec::new(), tables: Vec::new(), notes: Vec::new(), error: None, ..self.clone() };
         kept.checks = self.checks.as_ref().map(|checks| Box::new(checks.within(room / 2)));
         if let Some(error) = &self.error {
             kept.add_within(room, error, |report, text| report.error = Some(text));
@@ -143,7 +160,23 @@ impl RunReport {
                 break;
             }
         }
+        kept.add_tables_within(room, &self.tables);
         Some(kept.json()).filter(|json| json.len() <= room).unwrap_or_else(|| "{}".into())
+    }
+
+    fn add_tables_within(&mut self, room: usize, tables: &[TableReport]) {
+        self.tables = tables.to_vec();
+        if self.json().len() <= room {
+            return;
+        }
+        self.tables.clear();
+        for table in tables.iter().filter(|table| table.is_changed()) {
+            self.tables.push(table.clone());
+            if self.json().len() > room {
+                self.tables.pop();
+                return;
+            }
+        }
     }
 
     /// Adds `text`, or as much of its start and its end as fits. Says whether it went in whole.
@@ -204,6 +237,22 @@ mod tests {
         let read = RunReport::decode(&report.encode(1024)).unwrap();
         let checks = read.checks.unwrap();
         assert!(read.error.is_some() && checks.incomplete && checks.failures.keys().eq(["a", "b"]));
+    }
+
+    #[test]
+    fn tables_take_the_room_that_is_left_and_those_that_changed_come_first() {
+        let table =
+            |number: u64| TableReport { table: format!("t{number}"), updated: number % 2, ..Default::default() };
+        let report = |count: u64| RunReport {
+            outputs: vec![OutputReport(7, Some(1))],
+            tables: (0..count).map(table).collect(),
+            notes: vec!["a note".into()],
+            ..RunReport::default()
+        };
+        assert_eq!(RunReport::decode(&report(4).encode(MAX_BYTES)).unwrap(), report(4));
+        let read = RunReport::decode(&report(2000).encode(MAX_BYTES)).unwrap();
+        assert!(read.tables.len() > 40 && read.tables.iter().all(TableReport::is_changed));
+        assert_eq!(RunReport { tables: Vec::new(), ..read }, report(0));
     }
 
     #[test]

@@ -38,6 +38,7 @@ mod signal;
 mod source_pod;
 mod status;
 mod suspend;
+mod sync_pod;
 mod target;
 mod tool;
 mod tree;

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// The operator's settings, where they are not read from a cluster.
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 #[command(next_help_heading = "Operator settings")]
 pub struct Overrides {
     /// The value of ${REGISTRY} in an image.

@@ -4,18 +4,24 @@ use std::{ffi::OsString, process::ExitCode, time::Duration};
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use k8s_openapi::api::core::v1::Pod;
+use kube::{Api, api::ListParams};
+use serde::Serialize;
 
 use super::{
     local::{self, Files},
     offline::Overrides,
     output::{Format, printable},
+    source_pod::{SourcePod, unless_interrupted},
+    sync_pod::SyncPod,
     target::Target,
     watch::{self, Progress, Watch},
 };
 use crate::{
     api::{
         Kind, TransformSpec, duration,
-        names::annotation,
+        names::{annotation, container, label},
+        run_report::{RunReport, TableReport},
         status::{Phase, Reason, Run, TransformStatus},
     },
     client::{
@@ -35,6 +41,9 @@ pub struct Arguments {
     /// With --from: your program, to be run with the variables that the Transform's pod would get.
     #[arg(last = true, requires_all = ["from", "name"])]
     command: Vec<OsString>,
+    /// Copy this table again, or with no name all, and replace its rows. May be repeated. A stream is restarted.
+    #[arg(long, value_name = "TABLE", num_args = 0..=1, default_missing_value = "", conflicts_with = "command")]
+    reload: Vec<String>,
     /// Follow the run, and exit with 1 unless it succeeds.
     #[arg(long)]
     wait: bool,
@@ -50,6 +59,15 @@ pub struct Arguments {
     overrides: Overrides,
 }
 
+/// A run that has ended.
+#[derive(Serialize)]
+struct Finished {
+    #[serde(flatten)]
+    run: Run,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    tables: Vec<TableReport>,
+}
+
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<ExitCode> {
         let Some(catalog) = self.files.load(target)? else {
@@ -62,31 +80,76 @@ impl Arguments {
                 local::run_program(&catalog, &settings, &key, program, arguments).await
             }
             (key, _) => {
-                let runs = local::run_syncs(&self.files, &catalog, &settings, key, self.output);
+                let runs = local::run_syncs(&self.files, &catalog, &settings, key, self.reloaded(), self.output);
                 watch::within(self.timeout, "the run was cut off", runs).await
             }
         }
     }
 
+    /// The tables to copy again, if any are. An empty list stands for all.
+    fn reloaded(&self) -> Option<&[String]> {
+        match self.reload.as_slice() {
+            [] => None,
+            tables if tables.iter().any(String::is_empty) => Some(&[]),
+            tables => Some(tables),
+        }
+    }
+
     async fn request(&self, target: &Target, name: &str) -> Result<()> {
         let cluster = target.connect().await?;
+        if let Some(tables) = self.reloaded() {
+            let pod = SourcePod::new(&self.overrides);
+            let done = SyncPod { cluster: &cluster, name, pod: &pod }.reload(tables).await?;
+            done.iter().for_each(|line| eprintln!("{}", printable(line)));
+            if let Some(spec) = cluster.get::<TransformSpec>(name).await?.spec.ok().filter(|it| it.is_streaming()) {
+                let when = if spec.suspend { "once it is resumed" } else { "as it starts again" };
+                let reloaded = serde_json::json!({"name": name, "done": done});
+                return self.output.print(&reloaded, |_| Ok(format!("the stream {name} reloads {when}")));
+            }
+        }
         let token = Requests::to(&cluster, name).await?.run().await?;
         if !self.wait {
             let request = serde_json::json!({"name": name, "request": token});
             return self.output.print(&request, |_| Ok(format!("requested a run of {name}")));
         }
-        let run = watch::within(self.timeout, "the request stands", follow(&cluster, name, token)).await?;
-        self.output.print(&run, |run| Ok(printable(&cluster.complete_commands(&describe(run)))))?;
-        if run.phase == Phase::Succeeded {
-            return Ok(());
-        }
-        let query = logs::Query { name, run: Some(&run.job), ..logs::Query::default() };
-        let next = match query.find(&cluster).await.and_then(logs::Found::so_far) {
-            Ok(_) => format!("logs {name} --run {}", run.job),
-            Err(_) => format!("status {name}"),
-        };
-        bail!("the run did not succeed; see {}", cluster.command(&next))
+        let following = watch::within(self.timeout, "the request stands", follow(&cluster, name, token));
+        let run = if self.reload.is_empty() { following.await? } else { unless_interrupted(following).await? };
+        let finished = Finished { tables: tables_of(&cluster, &run).await, run };
+        self.output.print(&finished, |Finished { run, tables }| {
+            Ok(format!("{}\n{}", printable(&cluster.complete_commands(&describe(run))), local::describe_tables(tables)))
+        })?;
+        check_succeeded(&cluster, name, &finished.run).await
     }
+}
+
+/// Asks for a run, and fails unless it succeeds.
+pub async fn run_to_success(cluster: &Cluster, name: &str) -> Result<()> {
+    let token = Requests::to(cluster, name).await?.run().await?;
+    let run = follow(cluster, name, token).await?;
+    eprintln!("{}", printable(&cluster.complete_commands(&describe(&run))));
+    check_succeeded(cluster, name, &run).await
+}
+
+async fn check_succeeded(cluster: &Cluster, name: &str, run: &Run) -> Result<()> {
+    if run.phase == Phase::Succeeded {
+        return Ok(());
+    }
+    let query = logs::Query { name, run: Some(&run.job), ..logs::Query::default() };
+    let next = match query.find(cluster).await.and_then(logs::Found::so_far) {
+        Ok(_) => format!("logs {name} --run {}", run.job),
+        Err(_) => format!("status {name}"),
+    };
+    bail!("the run did not succeed; see {}", cluster.command(&next))
+}
+
+/// The status has no room for these, so they are read from the pods, by a user who may list those.
+async fn tables_of(cluster: &Cluster, run: &Run) -> Vec<TableReport> {
+    let pods = Api::<Pod>::namespaced(cluster.client.clone(), &cluster.namespace);
+    let found = pods.list(&ListParams::default().labels(&format!("{}={}", label::WORKLOAD, run.job))).await;
+    let pods = found.map(|list| list.items).unwrap_or_default();
+    let containers = pods.into_iter().filter_map(|pod| pod.status?.container_statuses).flatten();
+    let messages = containers.filter(|it| it.name == container::MAIN).filter_map(|it| it.state?.terminated?.message);
+    messages.filter_map(|message| RunReport::decode(&message)).flat_map(|report| report.tables).collect()
 }
 
 async fn follow(cluster: &Cluster, name: &str, token: String) -> Result<Run> {

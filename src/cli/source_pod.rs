@@ -1,13 +1,16 @@
-//! A pod that does the work of `check`, `discover`, `preview` and `reset`, from where Stores and Secrets can be reached.
+//! A pod that does the work of a command such as `check` or `verify`, from where Stores and Secrets can be reached.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::{
+    batch::v1::{Job, JobSpec},
+    core::v1::{EnvVar, Pod, PodSpec, PodTemplateSpec, Volume, VolumeMount},
+};
 use kube::{
     Api,
-    api::{DeleteParams, LogParams, PostParams},
+    api::{DeleteParams, ListParams, LogParams, PostParams},
 };
 use serde::de::DeserializeOwned;
 use tokio::signal::unix::{SignalKind, signal};
@@ -23,7 +26,7 @@ use crate::{
         PodOptions, Role, StoreSpec, TransformSpec,
         names::{annotation, container, label},
         run_report::RunReport,
-        run_spec::DataSetBinding,
+        run_spec::{DataSetBinding, SCRATCH_DIRECTORY},
         status::Entrypoint,
     },
     client::{
@@ -36,6 +39,9 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(500);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5 * 60);
+/// How long a Job stays after it has ended, if this process is no longer there to delete it.
+const JOB_TTL_SECONDS: i32 = 10 * 60;
 /// The exit code of a sidecar that the kubelet ends when the runner is done.
 const KILLED: i32 = 137;
 const HOPELESS: [&str; 4] = ["ErrImagePull", "ImagePullBackOff", "InvalidImageName", "CreateContainerConfigError"];
@@ -51,12 +57,30 @@ pub struct SourcePod {
     image_pull_secret: Option<String>,
     /// How long the pod may take.
     #[arg(long, default_value = "5m", value_parser = values::duration)]
-    timeout: Duration,
+    pub timeout: Duration,
     #[command(flatten)]
     pub overrides: Overrides,
+    #[arg(skip)]
+    is_job: bool,
 }
 
 impl SourcePod {
+    /// For a command that has no flags for the pod.
+    pub fn new(overrides: &Overrides) -> SourcePod {
+        SourcePod {
+            service_account: None,
+            image_pull_secret: None,
+            timeout: DEFAULT_TIMEOUT,
+            overrides: overrides.clone(),
+            is_job: false,
+        }
+    }
+
+    /// For long work. It is a Job, with a disk to sort on.
+    pub fn job(overrides: &Overrides, timeout: Duration) -> SourcePod {
+        SourcePod { timeout, is_job: true, ..SourcePod::new(overrides) }
+    }
+
     /// Gives the runner `command`, with `input` in the Store, and returns what it printed.
     pub async fn run<T: DeserializeOwned>(
         &self,
@@ -102,7 +126,11 @@ impl SourcePod {
         let pods = Api::namespaced(cluster.client.clone(), &cluster.namespace);
         for entrypoints in &shapes {
             let pod = self.pod(Blueprint { plan, settings, entrypoints }, input, command);
-            if let Some(log) = self.run_pod(&pods, pod).await? {
+            let log = match self.is_job {
+                true => self.run_job(cluster, &pods, pod).await?,
+                false => self.run_pod(&pods, pod).await?,
+            };
+            if let Some(log) = log {
                 // The runner's own log lines are mixed in.
                 let (printed, logged): (Vec<_>, Vec<_>) = log.lines().partition(|line| line.starts_with('{'));
                 for (_, note) in logged.iter().filter_map(|line| line.split_once(" WARN ")) {
@@ -154,18 +182,90 @@ impl SourcePod {
 
     /// The runner's output, or nothing if the plugin exited first. The pod is deleted however this ends.
     async fn run_pod(&self, pods: &Api<Pod>, pod: Pod) -> Result<Option<String>> {
-        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         let name = pod.metadata.name.clone().unwrap_or_default();
-        pods.create(&PostParams::default(), &pod).await.map_err(explain)?;
-        let outcome = tokio::select! {
-            outcome = watch::within(Some(self.timeout), "raise --timeout", outcome(pods, &name)) => outcome,
-            _ = interrupt.recv() => Err(anyhow!("interrupted")),
-            _ = terminate.recv() => Err(anyhow!("terminated")),
+        let work = async {
+            pods.create(&PostParams::default(), &pod).await.map_err(explain)?;
+            outcome(pods, &name).await
         };
-        if let Err(error) = pods.delete(&name, &DeleteParams::default()).await {
-            eprintln!("warning: the pod {name} is left behind: {:#}", explain(error));
-        }
+        let outcome = unless_interrupted(watch::within(Some(self.timeout), "raise --timeout", work)).await;
+        warn_if_left("pod", &name, pods.delete(&name, &DeleteParams::default()).await.err());
         outcome
+    }
+
+    /// As [`run_pod`](Self::run_pod), with a Job around the pod.
+    async fn run_job(&self, cluster: &Cluster, pods: &Api<Pod>, pod: Pod) -> Result<Option<String>> {
+        let jobs = Api::<Job>::namespaced(cluster.client.clone(), &cluster.namespace);
+        let name = pod.metadata.name.clone().unwrap_or_default();
+        let work = async {
+            jobs.create(&PostParams::default(), &job_of(pod)).await.map_err(explain)?;
+            outcome(pods, &pod_of_job(pods, &name).await?).await
+        };
+        let outcome = unless_interrupted(watch::within(Some(self.timeout), "raise --timeout", work)).await;
+        warn_if_left("Job", &name, jobs.delete(&name, &DeleteParams::background()).await.err());
+        outcome
+    }
+}
+
+/// Once this has been called, the signals no longer end the process by themselves, so later waits need it too.
+pub async fn unless_interrupted<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    tokio::select! {
+        outcome = work => outcome,
+        _ = interrupt.recv() => Err(anyhow!("interrupted")),
+        _ = terminate.recv() => Err(anyhow!("terminated")),
+    }
+}
+
+fn warn_if_left(kind: &str, name: &str, error: Option<kube::Error>) {
+    match error {
+        // It was never made.
+        Some(kube::Error::Api(status)) if status.code == 404 => {}
+        Some(error) => eprintln!("warning: the {kind} {name} may be left behind: {:#}", explain(error)),
+        None => {}
+    }
+}
+
+fn job_of(pod: Pod) -> Job {
+    let mut metadata = pod.metadata.clone();
+    metadata.annotations = None;
+    let mut of_pod = pod.metadata;
+    of_pod.name = None;
+    let mut spec = pod.spec.unwrap_or_default();
+    add_scratch(&mut spec);
+    let spec = JobSpec {
+        backoff_limit: Some(0),
+        active_deadline_seconds: spec.active_deadline_seconds,
+        ttl_seconds_after_finished: Some(JOB_TTL_SECONDS),
+        template: PodTemplateSpec { metadata: Some(of_pod), spec: Some(spec) },
+        ..JobSpec::default()
+    };
+    Job { metadata, spec: Some(spec), status: None }
+}
+
+/// The root file system cannot be written to. A pod that has a `TMPDIR` has a disk already.
+fn add_scratch(pod: &mut PodSpec) {
+    let Some(main) = pod.containers.first_mut() else { return };
+    let variables = main.env.get_or_insert_default();
+    if variables.iter().any(|variable| variable.name == "TMPDIR") {
+        return;
+    }
+    let name = "dk-scratch".to_string();
+    variables.push(EnvVar { name: "TMPDIR".into(), value: Some(SCRATCH_DIRECTORY.into()), ..EnvVar::default() });
+    let mount = VolumeMount { name: name.clone(), mount_path: SCRATCH_DIRECTORY.into(), ..VolumeMount::default() };
+    main.volume_mounts.get_or_insert_default().push(mount);
+    pod.volumes.get_or_insert_default().push(Volume { name, empty_dir: Some(Default::default()), ..Volume::default() });
+}
+
+async fn pod_of_job(pods: &Api<Pod>, job: &str) -> Result<String> {
+    let its_own = ListParams::default().labels(&format!("job-name={job}"));
+    let mut progress = Progress::default();
+    loop {
+        if let Some(name) = pods.list(&its_own).await.map_err(explain)?.items.pop().and_then(|pod| pod.metadata.name) {
+            return Ok(name);
+        }
+        progress.show(format!("waiting for the Job {job}"));
+        tokio::time::sleep(POLL).await;
     }
 }
 

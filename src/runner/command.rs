@@ -63,6 +63,15 @@ enum Command {
         #[arg(long, default_value = "2m", value_parser = parse_duration)]
         connect_timeout: Duration,
     },
+    /// Have the next run copy tables again, and print what was done, one JSON object a line.
+    Reload {
+        /// With none, all. May be repeated.
+        #[arg(long)]
+        table: Vec<String>,
+        /// How long a plugin may take to accept a connection.
+        #[arg(long, default_value = "2m", value_parser = parse_duration)]
+        connect_timeout: Duration,
+    },
     /// Write the connection strings, and dbt's profile, for the main container.
     Prepare {
         /// Write no connection strings: check that Kubernetes can compose them as they are.
@@ -180,11 +189,17 @@ impl Command {
             Command::Wait => {
                 stop.unless_requested(connectors::wait_for_plugins(spec)).await.context(Stop::TOO_EARLY)??
             }
-            Command::Sync { connect_timeout } => return engine(connect_timeout).sync().await,
+            Command::Sync { connect_timeout } => {
+                let report = engine(connect_timeout).sync().await?;
+                for table in report.tables.iter().filter(|table| table.is_changed()) {
+                    tracing::info!("{}/{table}", table.dataset);
+                }
+                return Ok(report);
+            }
             Command::Watch => return engine(Duration::ZERO).watch().await,
-            Command::Reset { connect_timeout } => {
-                let done = engine(connect_timeout).reset().await?;
-                print_lines(&Vec::from_iter(done.iter().map(|done| serde_json::json!({"done": done}))))?
+            Command::Reset { connect_timeout } => print_steps(&engine(connect_timeout).reset().await?)?,
+            Command::Reload { ref table, connect_timeout } => {
+                print_steps(&engine(connect_timeout).reload(table).await?)?
             }
             Command::Prepare { check_only, ref launcher, ref shared } => {
                 let plain = if check_only { Handover::Joined } else { Handover::File };
@@ -215,6 +230,10 @@ fn runtime_for(spec: &RunSpec) -> io::Result<runtime::Runtime> {
     }
     super::tune_allocator();
     runtime::Builder::new_multi_thread().enable_all().build()
+}
+
+fn print_steps(steps: &[String]) -> Result<()> {
+    print_lines(&Vec::from_iter(steps.iter().map(|done| serde_json::json!({"done": done}))))
 }
 
 fn print_lines(items: &[impl Serialize]) -> Result<()> {

@@ -43,6 +43,8 @@ use crate::api::{
 
 /// The start of a command that errors point to.
 pub(crate) const RESET: &str = "kubectl dk reset";
+/// Another, which a table's name may follow.
+const RELOAD: &str = "kubectl dk run --reload";
 
 /// Runs a [`RunSpec`]. It needs a Tokio runtime, with several threads if built-in connectors are to use several cores.
 ///
@@ -108,7 +110,9 @@ impl Engine<'_> {
     /// a [`ChecksFailed`].
     pub async fn sync(&self) -> Result<RunReport> {
         let (mut report, scrubber) = (self.scrubbed(async |engine| sync::run(engine).await).await?, self.scrubber());
-        report.notes.iter_mut().for_each(|note| *note = pii::mask(&scrubber.scrub(note), &self.spec.pii_columns()));
+        for note in &mut report.notes {
+            *note = self.name_commands(&pii::mask(&scrubber.scrub(note), &self.spec.pii_columns()));
+        }
         report.checks.iter_mut().for_each(|checks| scrub_keys(checks, &scrubber));
         Ok(report)
     }
@@ -173,9 +177,16 @@ impl Engine<'_> {
         Scrubber::new(store::credentials(self.spec, &self.environment))
     }
 
+    /// A connector does not know which Transform it works for.
+    fn name_commands(&self, text: &str) -> String {
+        let (namespace, name) = self.spec.transform.split_once('/').unwrap_or_default();
+        text.replace(RESET, &format!("{RESET} {name} -n {namespace}"))
+            .replace(RELOAD, &format!("kubectl dk run {name} -n {namespace} --reload"))
+    }
+
     async fn scrubbed<T>(&self, work: impl AsyncFnOnce(&Engine) -> Result<T>) -> Result<T> {
         let (scrubber, pii) = (self.scrubber(), self.spec.pii_columns());
-        let clean = |text: &str| pii::mask(&scrubber.scrub(text), &pii);
+        let clean = |text: &str| self.name_commands(&pii::mask(&scrubber.scrub(text), &pii));
         let log = |event: Event| match event {
             Event::Step(text) => (self.log)(Event::Step(&clean(text))),
             Event::Note(text) => (self.log)(Event::Note(&clean(text))),
@@ -183,9 +194,7 @@ impl Engine<'_> {
         };
         let engine = Engine { log: &log, environment: self.environment.clone(), ..*self };
         work(&engine).await.map_err(|error| {
-            // A connector does not know which Transform it works for.
-            let (namespace, name) = self.spec.transform.split_once('/').unwrap_or_default();
-            let message = clean(&format!("{error:#}")).replace(RESET, &format!("{RESET} {name} -n {namespace}"));
+            let message = clean(&format!("{error:#}"));
             let Ok(ChecksFailed { mut report, .. }) = error.downcast() else { return anyhow!(message) };
             scrub_keys(&mut report, &scrubber);
             ChecksFailed { report, message }.into()

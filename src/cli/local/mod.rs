@@ -10,7 +10,10 @@ use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 use anyhow::{Result, anyhow, bail, ensure};
 use clap::Args;
 
-pub use self::{program::run_program, syncs::run_syncs};
+pub use self::{
+    program::run_program,
+    syncs::{describe_tables, run_syncs},
+};
 use super::{offline, output::printable, target::Target};
 use crate::{
     api::{
@@ -20,7 +23,7 @@ use crate::{
     client::shell::word,
     manifest::suggestion,
     resolve::{Catalog, Key, Meta, Plan, Resolver, Settings, Spec, StoreUse},
-    runner::{self, Engine, Environment, Event, Log, Stop},
+    runner::{self, Engine, Environment, Event, Log, RESET, Stop},
     workload,
 };
 
@@ -55,8 +58,15 @@ impl Files {
         (!self.from.is_empty()).then(load).transpose()
     }
 
+    /// The engine's commands have the Transform's name, but cannot know of the files.
+    pub fn complete_commands(&self, text: &str, name: &str) -> String {
+        let flags = self.flags();
+        text.replace(RESET, &format!("{RESET}{flags}"))
+            .replace(&format!("kubectl dk run {name} -n "), &format!("kubectl dk run{flags} {name} -n "))
+    }
+
     /// As they were given, for a command that is printed.
-    fn flags(&self) -> String {
+    pub fn flags(&self) -> String {
         let from = self.from.iter().map(|path| format!(" --from {}", word(&path.to_string_lossy())));
         let plugins = self.plugin.iter().map(|(store, at)| format!(" --plugin {}", word(&format!("{store}={at}"))));
         from.chain(plugins).collect()

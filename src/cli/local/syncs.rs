@@ -7,12 +7,19 @@ use serde::Serialize;
 
 use super::{Files, last_rows::LastRows, progress::Display};
 use crate::{
-    api::{CheckFailure, Runtime, TransformSpec, names, run_report::RunReport, status::Fault},
+    api::{
+        CheckFailure, Runtime, TransformSpec, names,
+        run_report::{RunReport, TableReport},
+        status::Fault,
+    },
     cli::output::{Format, count, printable},
     resolve::{Catalog, Key, Plan, Settings},
-    runner::{ChecksFailed, Log, RESET, Stop},
+    runner::{ChecksFailed, Log, Stop},
     workload,
 };
+
+/// `-o json` has them all.
+const MOST_TABLES_SHOWN: usize = 20;
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize)]
 enum Phase {
@@ -30,6 +37,7 @@ struct Outcome {
     rows: u64,
     seconds: f64,
     outputs: Vec<Output>,
+    tables: Vec<TableReport>,
     notes: Vec<String>,
     error: Option<String>,
     /// Those that were not met, by DataSet.
@@ -48,12 +56,13 @@ struct Output {
 
 type Plans<'a> = BTreeMap<Key, Result<Plan<'a>, Fault>>;
 
-/// One Transform, or with no key, all that are batch syncs.
+/// One Transform, or with no key, all that are batch syncs. `reload` names the tables to copy again; empty, all.
 pub async fn run_syncs(
     files: &Files,
     catalog: &Catalog,
     settings: &Settings,
     only: Option<Key>,
+    reload: Option<&[String]>,
     format: Format,
 ) -> Result<ExitCode> {
     let mut plans = workload::plan_all(catalog, settings);
@@ -71,7 +80,7 @@ pub async fn run_syncs(
             (None, Some(earlier), _) => outcome.notes.push(format!("it reads what {} did not write", earlier.name)),
             (None, None, Err(fault)) => outcome.fail(fault.message.clone()),
             (None, None, Ok(_)) if stop.is_requested() => outcome.fail(Stop::TOO_EARLY.into()),
-            (None, None, Ok(plan)) => outcome.run(files, plan, &stop).await,
+            (None, None, Ok(plan)) => outcome.run(files, plan, reload, &stop).await,
         }
         held_up.extend((outcome.phase == Phase::Failed || failed_before.is_some()).then_some(key));
         if format == Format::Text {
@@ -118,16 +127,41 @@ fn in_order<'p>(plans: &'p Plans) -> Vec<&'p Key> {
     order
 }
 
-async fn sync(files: &Files, plan: &Plan<'_>, log: Log<'_>, stop: &Stop) -> Result<RunReport> {
+async fn sync(
+    files: &Files,
+    plan: &Plan<'_>,
+    reload: Option<&[String]>,
+    log: Log<'_>,
+    stop: &Stop,
+) -> Result<RunReport> {
     let mut run = files.run(plan)?;
     let last_rows = LastRows::of(&run)?.filter(|_| !plan.spec.is_streaming());
     if let Some(file) = &last_rows {
         std::sync::Arc::make_mut(&mut run.environment).insert(names::env::LAST_ROWS.into(), file.read()?);
     }
-    let mut report = run.engine(log, stop).sync().await?;
+    let engine = run.engine(log, stop);
+    if let Some(tables) = reload {
+        engine.reload(tables).await?;
+    }
+    let mut report = engine.sync().await?;
     let unsaved = last_rows.and_then(|file| file.save(&run, &report).err());
     report.notes.extend(unsaved.map(|error| format!("{error:#}")));
     Ok(report)
+}
+
+/// An indented line for each table whose rows have changed.
+pub fn describe_tables(tables: &[TableReport]) -> String {
+    let has_several_outputs = tables.iter().any(|table| table.dataset != tables[0].dataset);
+    let mut changed = tables.iter().filter(|table| table.is_changed());
+    let mut lines = String::new();
+    for table in changed.by_ref().take(MOST_TABLES_SHOWN) {
+        let dataset = if has_several_outputs { format!("{}/", table.dataset) } else { String::new() };
+        lines += &format!("  {dataset}{table}\n");
+    }
+    if let more @ 1.. = changed.count() {
+        lines += &format!("  and {}\n", count(more, "more table"));
+    }
+    printable(&lines)
 }
 
 impl Outcome {
@@ -135,23 +169,26 @@ impl Outcome {
         (self.phase, self.error) = (Phase::Failed, Some(error));
     }
 
-    async fn run(&mut self, files: &Files, plan: &Plan<'_>, stop: &Stop) {
+    async fn run(&mut self, files: &Files, plan: &Plan<'_>, reload: Option<&[String]>, stop: &Stop) {
         let (display, started) = (Display::new(&plan.key.name, plan.spec.is_streaming()), Instant::now());
-        let report = sync(files, plan, &|event| display.show(event), stop).await;
+        let report = sync(files, plan, reload, &|event| display.show(event), stop).await;
         display.clear();
         self.is_stream = plan.spec.is_streaming();
         self.seconds = started.elapsed().as_millis() as f64 / 1000.0;
         match report {
-            Ok(RunReport { rows, outputs, notes, checks, .. }) => {
+            Ok(RunReport { rows, outputs, tables, notes, checks, .. }) => {
                 self.checks = checks.unwrap_or_default().failures;
-                (self.phase, self.rows, self.notes) = (Phase::Succeeded, rows, notes);
+                self.phase = Phase::Succeeded;
+                self.rows = rows;
+                self.tables = tables;
+                self.notes = notes.iter().map(|note| files.complete_commands(note, &self.name)).collect();
                 let outputs = plan.outputs.iter().zip(outputs);
                 self.outputs = outputs
                     .map(|(output, report)| Output { dataset: output.key.name.to_string(), rows: report.rows() })
                     .collect();
             }
             Err(error) => {
-                self.fail(format!("{error:#}").replace(RESET, &format!("{RESET}{}", files.flags())));
+                self.fail(files.complete_commands(&format!("{error:#}"), &plan.key.name));
                 self.checks = error.downcast::<ChecksFailed>().map(|it| it.report.failures).unwrap_or_default();
             }
         }
@@ -168,6 +205,9 @@ impl Outcome {
         }
         for Output { dataset, rows } in self.outputs.iter().filter(|_| self.outputs.len() > 1) {
             say!("  {dataset}: {}", count(*rows as usize, "row"));
+        }
+        for line in describe_tables(&self.tables).lines() {
+            say!("{line}");
         }
         for note in &self.notes {
             say!("  note: {}", printable(note));
