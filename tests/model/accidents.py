@@ -1,0 +1,85 @@
+"""Steps that harm a destination, a server or a run. One that does not apply returns False."""
+
+import shutil
+import time
+
+from tests.model.servers import wait_until_alone
+
+
+def damage_copy(world, r):
+    copies = [copy for *_, copy in world.copies() if str(copy) in world.intact and copy.exists()]
+    if not copies:
+        return False
+    copy = r.choice(copies)
+    damage = r.choice(copy.damages)
+    world.log(f"-- at the destination: {damage.__name__} of {copy} {damage(copy, r) or ''}")
+    del world.intact[str(copy)]
+
+
+def empty_lake(world, r):
+    """The cursors go too, if they are kept there."""
+    if not (folders := list(world.lake.iterdir())):
+        return False
+    world.log("-- at the destination: every file is deleted")
+    for folder in folders:
+        shutil.rmtree(folder)
+    world.intact = {name: it for name, it in world.intact.items() if it[0] == "postgres"}
+
+
+def tamper_and_repair(world, r):
+    """No run is expected to notice this, but `verify` is. It follows a run that was right."""
+    _, table, copy = r.choice(world.copies())
+    if not (keys := world.source.keys(table)):
+        return False
+    id_, _ = r.choice(keys)
+    tamper = r.choice([copy.edit_row, copy.delete_row])
+    world.log(f"-- at the destination: {tamper.__name__} {id_} of {copy}")
+    tamper(id_)
+    code, said = world.command("verify", "copy")
+    assert code == 1 and table.name in said, f"verify exited {code}: {said}"
+    code, said = world.command("verify", "copy", "--repair")
+    assert code == 0, f"the repair exited {code}: {said}"
+    world.compare()
+
+
+def fail_over(world, r):
+    """To a standby that lacks writes which a run has copied. Their numbers are then used again."""
+    source = world.source
+    port, link = world.stack.enter_context(world.servers.promoted_standby())
+    world.log("-- a standby gets nothing after this")
+    serial = source.serial
+    source.write(r, 5)
+    world.run()
+    world.log("-- the standby takes over")
+    world.source_address.port = port
+    source.link = link
+    source.serial = serial
+    source.write(r, r.choice([1, 8]))
+
+
+def kill_run(world, r):
+    """At one of its requests to a server, more often a late one, or as its files appear."""
+
+    def published():
+        return {it for kind in ("parquet", "json") for it in world.lake.glob(f"*/**/*.{kind}")}
+
+    in_lake = any(output.kind != "postgres" for output in world.manifests.outputs)
+    at_file = in_lake and r.random() < 0.6
+    request = round(world.requests * (1 - r.random() ** 2))
+    before = published()
+    _, process = world.start()
+    if at_file:
+        while process.poll() is None and published() <= before:
+            time.sleep(0.0005)
+        process.kill()
+    else:
+        world.on_request = lambda: world.requests >= request and process.kill()
+    process.communicate(timeout=240)
+    world.on_request = None
+    point = "its first new file" if at_file else f"request {request}"
+    world.log(f"--   killed at {point}" if process.returncode < 0 else f"--   ended before {point}")
+    wait_until_alone(world.source.link)
+    wait_until_alone(world.servers.target_link)
+
+
+WEIGHTS = {damage_copy: 16, empty_lake: 2}

@@ -1,0 +1,175 @@
+"""One table of an output, as other people's programs read it, and the harm that they can do it."""
+
+import shutil
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import duckdb
+import pyarrow as pa
+from deltalake import DeltaTable, QueryBuilder, write_deltalake
+from pyarrow import compute, parquet
+
+from tests.model.columns import TYPES
+
+
+@dataclass
+class Part:
+    """A table, or one file of it, without the columns that every sync adds."""
+
+    name: str
+    types: dict
+    rows: list[dict]
+
+
+def own(names):
+    return [name for name in names if not name.startswith("_cq_")]
+
+
+def select(link, query):
+    cursor = link.execute(query)
+    names = [column.name for column in cursor.description]
+    return [dict(zip(names, row, strict=True)) for row in cursor]
+
+
+def from_arrow(name, table):
+    table = table.select(own(table.column_names))
+    types = {
+        it.name: pa.string() if it.type == pa.string_view() else it.type for it in table.schema
+    }
+    return Part(name, types, table.to_pylist())
+
+
+@cache
+def duck():
+    link = duckdb.connect(config={"autoinstall_known_extensions": "false", "threads": 1})
+    link.execute("SET TimeZone = 'UTC'")
+    return link
+
+
+@dataclass
+class PostgresCopy:
+    link: object
+    name: str
+
+    def __str__(self):
+        return self.name
+
+    def type_for(self, type_):
+        return type_
+
+    def exists(self):
+        return self.link.execute("SELECT to_regclass(%s)", [self.name]).fetchone() != (None,)
+
+    def read(self):
+        found = self.link.execute(
+            """SELECT attname, format_type(atttypid, atttypmod) FROM pg_attribute
+               WHERE attrelid = %s::regclass AND attnum > 0 AND NOT attisdropped""",
+            [self.name],
+        )
+        types = dict(found.fetchall())
+        types = {name: types[name] for name in own(types)}
+        rows = select(self.link, f"SELECT {', '.join(types)} FROM {self.name}")
+        return [Part(self.name, types, rows)]
+
+    def drop(self, r):
+        self.link.execute(f"DROP TABLE {self.name}")
+
+    def truncate(self, r):
+        self.link.execute(f"TRUNCATE {self.name}")
+
+    def drop_column(self, r):
+        name = r.choice(sorted(self.read()[0].types))
+        self.link.execute(f"ALTER TABLE {self.name} DROP {name}")
+        return name
+
+    def edit_row(self, id_):
+        self.link.execute(f"UPDATE {self.name} SET rev = -rev WHERE id = {id_}")
+
+    def delete_row(self, id_):
+        self.link.execute(f"DELETE FROM {self.name} WHERE id = {id_}")
+
+    damages = (drop, truncate, drop_column)
+
+
+@dataclass
+class Folder:
+    path: Path
+
+    def __str__(self):
+        return f"{self.path.parent.name}/{self.path.name}/"
+
+    def type_for(self, type_):
+        return TYPES[type_].in_files
+
+    def files(self):
+        """Those that a glob finds, oldest first."""
+        return sorted(self.path.rglob("*.parquet"), key=lambda it: it.stat().st_mtime_ns)
+
+    def drop(self, r):
+        shutil.rmtree(self.path)
+
+
+class ParquetCopy(Folder):
+    def exists(self):
+        return bool(self.files())
+
+    def read(self):
+        assert not (self.path / "_delta_log").exists(), f"{self} still has a Delta log"
+        files = {it: duck().read_parquet(str(it), hive_partitioning=False) for it in self.files()}
+        return [from_arrow(file.name, rows.to_arrow_table()) for file, rows in files.items()]
+
+    def delete_file(self, r):
+        file = r.choice(self.files())
+        file.unlink()
+        return file.name
+
+    def rewrite(self, change):
+        for file in self.files():
+            table = parquet.ParquetFile(file).read()
+            if (changed := change(table)) != table:
+                parquet.write_table(changed, file)
+
+    def edit_row(self, id_):
+        def change(table):
+            rev = table["rev"]
+            rev = compute.if_else(compute.equal(table["id"], id_), compute.negate(rev), rev)
+            return table.set_column(table.column_names.index("rev"), table.field("rev"), rev)
+
+        self.rewrite(change)
+
+    def delete_row(self, id_):
+        column = compute.field("id")
+        self.rewrite(lambda table: table.filter(column.is_null() | (column != id_)))
+
+    damages = (Folder.drop, delete_file)
+
+
+class DeltaCopy(Folder):
+    def exists(self):
+        return any(self.path.glob("_delta_log/*.json"))
+
+    def rows(self):
+        query = QueryBuilder().register("t", DeltaTable(self.path))
+        return pa.table(query.execute("SELECT * FROM t"))
+
+    def read(self):
+        return [from_arrow(str(self), self.rows())]
+
+    def truncate(self, r):
+        DeltaTable(self.path).delete()
+
+    def drop_column(self, r):
+        rows = self.rows()
+        name = r.choice(sorted(own(rows.column_names)))
+        rows = rows.drop_columns(name)
+        write_deltalake(self.path, rows, mode="overwrite", schema_mode="overwrite")
+        return name
+
+    def edit_row(self, id_):
+        DeltaTable(self.path).update({"rev": "-rev"}, predicate=f"id = {id_}")
+
+    def delete_row(self, id_):
+        DeltaTable(self.path).delete(f"id = {id_}")
+
+    damages = (Folder.drop, truncate, drop_column)
