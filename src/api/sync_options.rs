@@ -23,6 +23,9 @@ pub struct SyncOptions {
     /// Globs of source tables to leave out.
     #[serde(default, skip_serializing_if = "is_default")]
     pub skip_tables: Vec<String>,
+    /// Leave out the views that a glob matches. One that is named is still copied.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub skip_views: bool,
     /// Leave out the child tables of a matched table. Defaults to true.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub skip_dependent_tables: Option<bool>,

@@ -133,10 +133,30 @@ impl<'a> Connectors<'a> {
         self.sync.options.replication.is_some()
     }
 
-    pub fn writes_delta(&self, config: &ConnectorConfig) -> bool {
+    pub fn is_of_files(&self, config: &ConnectorConfig) -> bool {
         matches!(self.built_in(config), Some(BuiltIn::Files(_)))
-            && config.format.as_deref().or(config.spec["format"].as_str()).and_then(Format::named)
-                == Some(Format::Delta)
+    }
+
+    /// That of a built-in destination's files. Empty for any other.
+    pub fn format(&self, config: &ConnectorConfig) -> String {
+        match self.file_format(config) {
+            None => "",
+            Some(Format::Parquet) => "parquet",
+            Some(Format::Csv) => "csv",
+            Some(Format::Json) => "json",
+            Some(Format::Avro) => "avro",
+            Some(Format::Delta) => "delta",
+        }
+        .into()
+    }
+
+    fn file_format(&self, config: &ConnectorConfig) -> Option<Format> {
+        let named = config.format.as_deref().or(config.spec["format"].as_str()).and_then(Format::named);
+        self.is_of_files(config).then(|| named.unwrap_or(Format::Parquet))
+    }
+
+    pub fn writes_delta(&self, config: &ConnectorConfig) -> bool {
+        self.file_format(config) == Some(Format::Delta)
     }
 
     /// Messages are only appended, and still have a key.
@@ -147,7 +167,7 @@ impl<'a> Connectors<'a> {
 
     /// Files that have no key to upsert by.
     pub fn writes_plain_files(&self, config: &ConnectorConfig) -> bool {
-        matches!(self.built_in(config), Some(BuiltIn::Files(_))) && !self.writes_delta(config)
+        self.is_of_files(config) && !self.writes_delta(config)
     }
 
     pub fn source_config(&self, input: &DataSetBinding) -> Result<ConnectorConfig> {

@@ -71,6 +71,11 @@ pub fn are_changes(schema: &Schema) -> bool {
     schema.metadata.contains_key(table::CHANGES)
 }
 
+/// Whether they are only for an output that keeps history, as a new copy follows.
+pub fn are_past(schema: &Schema) -> bool {
+    schema.metadata.get(table::CHANGES).is_some_and(|kind| kind == "past")
+}
+
 /// Whether it is one of the columns that a record adds to its row.
 pub fn is_own_column(name: &str) -> bool {
     COLUMNS.contains(&name)
@@ -79,7 +84,7 @@ pub fn is_own_column(name: &str) -> bool {
 /// The error of a destination that finds no earlier value for an unchanged one.
 pub fn lacks_row(column: &str) -> anyhow::Error {
     anyhow::anyhow!(
-        "a change leaves column {column:?} as it was, in a row that the table has lost; to copy again, run: kubectl dk reset"
+        "a change leaves column {column:?} as it was, in a row that the table has lost; to copy again, run: kubectl dk run --reload"
     )
 }
 
@@ -175,7 +180,7 @@ impl Applied {
             }
             Some(held) => positions.partition_point(|position| *position <= held),
             None => bail!(
-                "it is not the table that got the first copy, so rows would be missing; to copy again, run: kubectl dk reset"
+                "it is not the table that got the first copy, so rows would be missing; to copy again, run: kubectl dk run --reload"
             ),
         };
         let truncate = (start..positions.len()).rfind(|row| changes.operation(*row) == Operation::Truncate);

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{Deletion, Notes, Shard};
+use crate::{Deletion, Notes, Shard, Staging};
 
 /// A round is [`begin`](Self::begin), then tables, rows and deletes in the order in which they are to take effect, then
 /// [`prepare`](Self::prepare) and [`commit`](Self::commit). More writes and commits may follow in the same round if
@@ -30,6 +30,11 @@ pub trait Destination: Send {
 
     /// Starts a round.
     async fn begin(&mut self, round: &Round) -> Result<()>;
+
+    /// After `begin`: fails at once if it could not commit so many tables together.
+    async fn reserve(&mut self, _tables: usize) -> Result<()> {
+        Ok(())
+    }
 
     /// What the table is: after `begin` as it was found, and after `prepare` as the commit will leave it. It opens and
     /// changes nothing. None if the destination cannot tell.
@@ -73,6 +78,11 @@ pub trait Destination: Send {
     /// Takes cursors to commit with the rows, if it can. They are then in this destination's own state store.
     async fn save_with_rows(&mut self, _cursors: &[RecordBatch]) -> Result<bool> {
         Ok(false)
+    }
+
+    /// Set if another process could finish its commits.
+    fn staging(&mut self) -> Option<&mut dyn Staging> {
+        None
     }
 
     /// Fails if the destination has given up, which a quiet source would otherwise hide.
@@ -186,6 +196,13 @@ pub struct Target {
     /// The columns that come are all that the table is to have of this source name. Otherwise it keeps the past, or
     /// gets only some rows, and an absent column stays.
     pub sends_all_columns: bool,
+}
+
+impl Target {
+    /// Whether it is the same table as `other`, however that is written.
+    pub fn is_at(&self, other: &Target) -> bool {
+        self.name == other.name && self.namespace == other.namespace
+    }
 }
 
 /// How a destination's errors name it.

@@ -31,6 +31,16 @@ pub struct RowError {
     pub problem: String,
 }
 
+/// The context of an error that one table at a destination is to blame for, by the table's name.
+#[derive(Debug)]
+pub struct FailedTable(pub String);
+
+impl fmt::Display for FailedTable {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "table {:?}", self.0)
+    }
+}
+
 impl RowError {
     /// For the cell at `row`.
     pub fn new(row: usize, problem: impl Into<String>) -> RowError {

@@ -20,6 +20,7 @@ mod settings;
 mod source;
 pub mod special;
 pub mod spill;
+mod staging;
 pub mod state;
 pub mod table;
 pub mod text;
@@ -27,12 +28,13 @@ pub mod types;
 
 pub use self::{
     destination::{Delivery, Destination, OnSchemaChange, Round, RowCounts, StoredTable, Target, WriteMode},
-    error::{Error, RowError},
+    error::{Error, FailedTable, RowError},
     notes::Notes,
     settings::{Environment, Settings},
     source::{
         Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Message, ReadRequest, Reading, Relation, Shard,
         Source, SourceState, SourceTable, TableRequest,
     },
+    staging::Staging,
     state::CursorTable,
 };

@@ -26,6 +26,9 @@ pub trait Source: Send {
         false
     }
 
+    /// Before `tables`, in a run that goes on from saved cursors: what they know need not be found out again.
+    fn recall(&mut self, _cursors: &SavedCursors) {}
+
     /// Every table. Its name, key and so on are in the metadata that [`table`](crate::table) reads.
     async fn tables(&mut self) -> Result<Vec<SchemaRef>>;
 

@@ -7,13 +7,18 @@ use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt8Array, new_null_array
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 
-use crate::{Error, table};
+use crate::{Error, continuity::Record, table};
 
 /// The keys and values of one such table.
 pub type Entries = BTreeMap<String, String>;
 
 /// In a record's metadata: the entries that it expects to replace, as JSON.
 const REPLACES: &str = "datakit:replaces";
+
+/// Before the key of a cursor that has been blanked: what it was, until the new copy has been committed.
+const FORMER: &str = "former/";
+/// The start of the keys of commits that are under way.
+pub const COMMIT_PREFIX: &str = "commit/";
 
 /// Where such tables are kept.
 #[async_trait]
@@ -80,6 +85,7 @@ pub fn record(schema: &SchemaRef, entries: &Entries) -> Result<RecordBatch> {
 }
 
 /// A table of cursors, as one read knows it. An empty value is a cursor that has been reset.
+#[derive(Clone)]
 pub struct SavedCursors {
     schema: SchemaRef,
     entries: Entries,
@@ -113,11 +119,38 @@ impl SavedCursors {
         record(&Arc::new(schema), &moved)
     }
 
-    /// The record that resets every cursor, and how many there are.
-    pub fn reset(&self) -> Result<(RecordBatch, usize)> {
-        let set = self.entries.iter().filter(|(_, value)| !value.is_empty());
-        let blank = Entries::from_iter(set.map(|(key, _)| (key.clone(), String::new())));
-        Ok((record(&self.schema, &blank)?, blank.len()))
+    /// Every key and value, the engine's own too.
+    pub fn entries(&self) -> &Entries {
+        &self.entries
+    }
+
+    /// The keys that sources have saved.
+    pub fn position_keys(&self) -> impl Iterator<Item = &String> {
+        let own = [Record::KEY_PREFIX, FORMER, COMMIT_PREFIX];
+        self.entries.keys().filter(move |key| !own.iter().any(|prefix| key.starts_with(prefix)))
+    }
+
+    /// Whether any of its positions has a record.
+    pub fn has_records(&self) -> bool {
+        self.entries.keys().any(|key| key.starts_with(Record::KEY_PREFIX))
+    }
+
+    /// One cursor, or what it was before it was blanked.
+    pub fn last_position(&self, key: &str) -> Option<&str> {
+        self.get(key).or_else(|| self.get(&format!("{FORMER}{key}")))
+    }
+
+    /// The entries that blank these cursors, and keep them for [`last_position`](Self::last_position).
+    pub fn blanked(&self, keys: &[String]) -> Entries {
+        let blank =
+            |key: &String| Some([(format!("{FORMER}{key}"), self.get(key)?.into()), (key.clone(), String::new())]);
+        keys.iter().filter_map(blank).flatten().collect()
+    }
+
+    /// The entries that drop what [`blanked`](Self::blanked) kept.
+    pub fn forgotten(&self, keys: &[String]) -> Entries {
+        let kept = keys.iter().map(|key| format!("{FORMER}{key}")).filter(|key| self.get(key).is_some());
+        kept.map(|key| (key, String::new())).collect()
     }
 }
 

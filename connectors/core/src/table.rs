@@ -37,7 +37,8 @@ pub const NOTE: &str = "datakit:note";
 pub const RESUMES_FROM: &str = "datakit:resumes_from";
 /// Why rows that an earlier run sent are being sent again.
 pub const REPEATS: &str = "datakit:repeats";
-/// On a table whose rows are [change records](crate::changes): `copy` or `log`.
+/// On a table whose rows are [change records](crate::changes): `copy` or `log`; or `past`, for those that
+/// are still due before a new copy, and have the columns that the table had then.
 pub const CHANGES: &str = "datakit:changes";
 /// On a column of change records that is never null in the table itself.
 pub const REQUIRED: &str = "datakit:required";

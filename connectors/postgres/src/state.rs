@@ -33,6 +33,7 @@ impl StateStore for PostgresState {
 
     async fn save(&self, records: &[RecordBatch]) -> Result<()> {
         let connection = self.begin().await?;
+        check_unmoved(&connection, self.schema.as_deref(), records).await?;
         save(&connection, self.schema.as_deref(), records).await?;
         finish(connection).await
     }

@@ -46,6 +46,14 @@ impl Catalog {
             choice.notes.push(format!("input {:?} has no tables, so nothing was copied from it", input.dataset));
         }
         let is_named = [&input.table, &output.table].into_iter().flatten().any(|name| !dialect::is_glob(name));
+        let is_view = |it: &Selected| !is_named && self.0[&it.table].metadata.contains_key(table::VIEW);
+        let views = |tables: &[Selected]| {
+            Vec::from_iter(tables.iter().filter(|it| is_view(it)).map(|it| &*it.table)).join(", ")
+        };
+        if options.skip_views && selected.iter().any(is_view) {
+            choice.notes.push(format!("skipViews left out the views {}", views(&selected)));
+            selected.retain(|it| !is_view(it));
+        }
         let mut obstacles = Vec::new();
         selected.retain(|Selected { table, .. }| {
             let schema = &self.0[table];
@@ -68,6 +76,13 @@ impl Catalog {
                 bail!("table {table:?} cannot be read: {why}");
             }
             choice.notes.push(format!("passed over the table {table}: {why}"));
+        }
+        if selected.iter().any(is_view) {
+            choice.notes.push(format!(
+                "the glob also copies the views {}, which may show columns that a contract leaves out; to leave them \
+                 out, set cloudquery.skipViews",
+                views(&selected)
+            ));
         }
         let names: BTreeSet<_> = selected.iter().map(|it| it.table.clone()).collect();
         selected.retain(|it| !self.ancestors(&it.table, table::PARTITION_OF).iter().any(|up| names.contains(*up)));

@@ -3,10 +3,13 @@
 mod choice;
 mod continuity;
 mod layouts;
+mod omissions;
 mod packing;
 mod pass;
 mod plan;
+mod present;
 mod reader;
+mod reads;
 mod records;
 mod reset;
 mod retries;

@@ -71,6 +71,9 @@ mod tests {
                 is_dependent: false,
                 is_template: false,
                 layout: None,
+                is_left_out: false,
+                record: None,
+                repeats: None,
             });
             let passes = plan.pack();
             let mut placed = passes.concat();

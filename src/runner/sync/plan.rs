@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{CursorColumn, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode};
+use datakit_connector::{
+    CursorColumn, CursorTable, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode,
+    continuity::Record, state::SavedCursors,
+};
 use datakit_connector_plugin::known;
 
 use super::{
@@ -32,6 +35,10 @@ pub struct Plan {
     /// Indexes of routes. Those of one pass ask no plugin for two specs.
     pub passes: Vec<Vec<usize>>,
     pub notes: Vec<String>,
+    /// Why tables are left out, under `allowErrors`.
+    pub errors: Vec<String>,
+    /// The sources are told what their cursors know.
+    recalls: bool,
     pub layouts: Layouts,
     /// The sources that list no tables.
     pub unlisted: Vec<usize>,
@@ -49,8 +56,19 @@ pub struct Ends {
 }
 
 impl Plan {
+    /// From the sources as they are, with no regard to cursors.
     pub async fn make(run: &Run<'_>) -> Result<(Plan, Ends)> {
-        let (mut plan, mut ends) = (Plan::default(), Ends::default());
+        Plan::default().complete(run).await
+    }
+
+    /// For a round, which goes on from its cursors.
+    pub async fn make_to_resume(run: &Run<'_>) -> Result<(Plan, Ends)> {
+        Plan { recalls: true, ..Plan::default() }.complete(run).await
+    }
+
+    async fn complete(self, run: &Run<'_>) -> Result<(Plan, Ends)> {
+        let mut plan = self;
+        let mut ends = Ends::default();
         for (output, to) in run.spec.outputs.iter().enumerate() {
             let destination =
                 plan.destination(run, to, &mut ends).await.with_context(|| format!("output {:?}", to.dataset))?;
@@ -105,6 +123,16 @@ impl Plan {
         let index = intern(&mut self.sources, run.connectors.source_config(input)?);
         if index == ends.sources.len() {
             let (config, mut source) = (&self.sources[index], run.connectors.source(&self.sources[index])?);
+            if let Some(state) =
+                run.connectors.state.as_ref().filter(|_| self.recalls && run.connectors.is_of_files(config))
+            {
+                let name = run.own_table("state", &run.spec.stores[config.store].name);
+                let cursors = SavedCursors::load(&CursorTable { name, store: state.store.clone() }).await?;
+                let mut records = cursors.entries().values().filter_map(|text| Record::decode(text).ok());
+                if records.all(|record| record.owed.is_none()) {
+                    source.recall(&cursors);
+                }
+            }
             let tables = match source.tables().await {
                 Err(error) if Error::is_unlisted(&error) => {
                     (run.log)(Event::Step(&format!("{error}; its tables are checked as it announces them")));
@@ -160,7 +188,7 @@ impl Plan {
         Ok(())
     }
 
-    fn write_mode(&self, run: &Run, (output, destination): End) -> api::WriteMode {
+    pub fn write_mode(&self, run: &Run, (output, destination): End) -> api::WriteMode {
         let (output, asked) = (&run.spec.outputs[output], run.connectors.sync.options.write_mode);
         let is_table =
             output.prefix.is_none() && output.topic.is_none() && !self.append_by_default.contains(&destination);
@@ -202,7 +230,6 @@ impl Plan {
             Target { namespace, name, mode, delivery, replaces_rows, sends_all_columns },
             TableRequest { name: table.clone(), keeps_history, ..TableRequest::default() },
         );
-        let (is_template, layout) = (false, None);
         Route {
             input,
             output,
@@ -213,8 +240,11 @@ impl Plan {
             target,
             is_incremental,
             is_dependent,
-            is_template,
-            layout,
+            is_template: false,
+            layout: None,
+            is_left_out: false,
+            record: None,
+            repeats: None,
         }
     }
 
@@ -246,9 +276,21 @@ impl Plan {
     }
 
     fn check_contracts(&mut self, run: &Run) -> Result<()> {
-        for route in self.routes.iter_mut().filter(|route| !route.is_template) {
-            let schema = &self.catalogs[route.source].0[&route.table];
-            self.notes.extend(self.layouts.admit(run, route, schema)?);
+        for index in 0..self.routes.len() {
+            let route = &mut self.routes[index];
+            let Some(schema) = self.catalogs[route.source].0.get(&route.table).filter(|_| !route.is_template) else {
+                continue;
+            };
+            match self.layouts.admit(run, route, schema) {
+                Ok(notes) => self.notes.extend(notes),
+                Err(_) if route.is_left_out => {}
+                Err(error) => {
+                    let place = route.place();
+                    if !self.leave_out(run, |route| route.place() == place, &format!("{error:#}")) {
+                        return Err(error);
+                    }
+                }
+            }
         }
         Ok(())
     }

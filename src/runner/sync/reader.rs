@@ -1,13 +1,10 @@
 //! One read of a source: each of its messages, sent down the routes of its table.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Result, bail};
 use arrow_schema::SchemaRef;
-use datakit_connector::{CursorTable, Message, ReadRequest, Reading, table};
+use datakit_connector::{CursorTable, Message, ReadRequest, Reading, WriteMode, changes, table};
 
 use super::{
     Run,
@@ -16,7 +13,6 @@ use super::{
     unlisted::Announced,
     writers::{DestinationWriters, MappedRoute, SharedWriters},
 };
-use crate::runner::connectors::ConnectorConfig;
 
 /// A source whose schemas keep changing must not fill the memory with them.
 const MAX_SCHEMAS: usize = 1024;
@@ -26,6 +22,7 @@ pub struct Reader<'a> {
     pub plan: &'a Plan,
     pub source: usize,
     pub routes: Vec<&'a Route>,
+    cursor_table: String,
 }
 
 #[derive(Default)]
@@ -51,11 +48,14 @@ impl Seen {
 impl<'a> Reader<'a> {
     /// One for each source of the pass that has these routes.
     pub fn of_pass(run: &'a Run<'a>, plan: &'a Plan, routes: &[usize]) -> Vec<Reader<'a>> {
-        let mut by_source = BTreeMap::<_, Vec<_>>::new();
-        for route in routes.iter().map(|route| &plan.routes[*route]) {
-            by_source.entry(route.source).or_default().push(route);
-        }
-        by_source.into_iter().map(|(source, routes)| Reader { run, plan, source, routes }).collect()
+        let reader = |read: Vec<usize>| Reader {
+            run,
+            plan,
+            source: plan.routes[read[0]].source,
+            routes: read.iter().map(|route| &plan.routes[*route]).filter(|route| !route.is_left_out).collect(),
+            cursor_table: plan.cursor_table(run, &read),
+        };
+        plan.reads_of(routes).into_iter().map(reader).filter(|reader| !reader.routes.is_empty()).collect()
     }
 
     pub fn request(&self) -> Result<ReadRequest> {
@@ -64,7 +64,7 @@ impl<'a> Reader<'a> {
         Ok(ReadRequest {
             tables: route::requests(self.routes.iter().copied())?,
             shard: self.run.shard,
-            cursors: state.map(|state| CursorTable { name: self.cursor_table(), store: state.store.clone() }),
+            cursors: state.map(|state| CursorTable { name: self.cursor_table.clone(), store: state.store.clone() }),
             allows_errors: options.allow_errors,
             limit: None,
             has_globs,
@@ -96,24 +96,6 @@ impl<'a> Reader<'a> {
 
     pub fn blame(&self, error: anyhow::Error) -> anyhow::Error {
         self.run.connectors.blame(&self.plan.sources[self.source], error)
-    }
-
-    /// One for each source Store. Passes that read the same incremental table see different rows, so each has its own.
-    pub fn cursor_table(&self) -> String {
-        let (spec, config) = (self.run.spec, &self.plan.sources[self.source]);
-        let is_read_again = |route: &Route| {
-            let is_same_source =
-                |other: &ConnectorConfig| (other.store, &other.files.prefix) == (config.store, &config.files.prefix);
-            let same = |other: &&Route| {
-                (route.is_template || other.table == route.table) && is_same_source(&self.plan.sources[other.source])
-            };
-            self.plan.routes.iter().filter(same).count() > self.routes.iter().copied().filter(same).count()
-        };
-        let ends: BTreeSet<_> =
-            (self.routes.iter().filter(|route| (route.is_incremental || route.is_template) && is_read_again(route)))
-                .map(|route| format!("\n{} {}", spec.inputs[route.input].dataset, spec.outputs[route.output].dataset))
-                .collect();
-        self.run.own_table("state", &format!("{}{}", spec.stores[config.store].name, String::from_iter(ends)))
     }
 
     fn templates(&self) -> Vec<&Route> {
@@ -174,7 +156,14 @@ impl<'a> Reader<'a> {
             }
             seen.add(table, route);
         }
-        seen.routes.get(table).into_iter().flatten().map(|route| writers.map(route, schema)).collect()
+        let takes_them = |route: &&Route| !changes::are_past(schema) || route.target.mode == WriteMode::Append;
+        seen.routes
+            .get(table)
+            .into_iter()
+            .flatten()
+            .filter(takes_them)
+            .map(|route| writers.map(route, schema))
+            .collect()
     }
 
     async fn table_failed(

@@ -1,15 +1,20 @@
 //! One round: every pass, then stale deletes, then the commits, then cursors. Whatever fails, no row is lost.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use arrow_array::RecordBatch;
 use datakit_connector::{Notes, OnSchemaChange, Round, Source};
+use futures::future::join_all;
 use jiff::Timestamp;
 
 use super::{
-    Run,
+    Run, continuity,
     pass::Pass,
     plan::{Ends, Plan},
-    route, shards,
+    records::{self, CursorTables, Records},
+    route::{self, Route},
+    shards,
     writers::DestinationWriters,
 };
 use crate::{
@@ -18,8 +23,7 @@ use crate::{
 };
 
 /// `given_time` is that of a run which the operator started. Only such a run has other attempts, which share its id.
-pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Timestamp>) -> Result<RunReport> {
-    let Ends { mut sources, destinations } = ends;
+pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Option<Timestamp>) -> Result<RunReport> {
     let time = given_time.unwrap_or_else(Timestamp::now);
     let round = Round {
         source_name: run.spec.source_name(),
@@ -28,7 +32,7 @@ pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Time
         id: given_time.map_or_else(|| time.to_string(), |_| run.connectors.label.clone()),
         may_be_repeated: given_time.is_some(),
         shard: run.shard,
-        flushes: run.spec.streaming && !sources.iter().all(|source| source.is_snapshot()),
+        flushes: run.spec.streaming && !ends.sources.iter().all(|source| source.is_snapshot()),
         may_drop_tables: run.connectors.sync.options.migrate_mode == Some(MigrateMode::Forced),
         on_schema_change: match run.connectors.sync.options.on_schema_change {
             None | Some(api::OnSchemaChange::Follow) => OnSchemaChange::Follow,
@@ -37,13 +41,44 @@ pub async fn run(run: &Run<'_>, plan: &Plan, ends: Ends, given_time: Option<Time
         },
         notes: Notes::default(),
     };
-    let mut writers = DestinationWriters::new(run, plan, destinations, round);
+    let records = match run.unless_batch_is_stopped(begin(run, &round, plan, &mut ends)).await {
+        Ok(records) => records,
+        Err(error) => {
+            join_all(ends.destinations.iter_mut().filter(|it| it.is_transactional()).map(|it| it.abort())).await;
+            run.stop.unless_requested(join_all(ends.sources.iter_mut().map(|source| source.abort()))).await;
+            return Err(error);
+        }
+    };
+    let Ends { mut sources, destinations } = ends;
+    let mut writers = DestinationWriters::new(run, plan, destinations, round, records);
     let outcome = write(run, plan, &mut sources, &mut writers).await.map_err(|error| writers.blame_checks(error));
     let report = writers.finish(outcome.is_err()).await;
     if outcome.is_err() {
-        run.stop.unless_requested(futures::future::join_all(sources.iter_mut().map(|source| source.abort()))).await;
+        run.stop.unless_requested(join_all(sources.iter_mut().map(|source| source.abort()))).await;
     }
     outcome.map(|()| report)
+}
+
+/// Connects, takes the sources' snapshots, and settles which positions hold.
+async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -> Result<Records> {
+    // They connect first: a source makes do with the connections that are left.
+    for (index, destination) in ends.destinations.iter_mut().enumerate().filter(|(_, it)| it.is_transactional()) {
+        let routes = plan.routes.iter().filter(|route| route.destination == index);
+        let ours = routes.filter(|route| run.shard.is_none_or(|shard| shard.owns(&route.table)));
+        let tables = BTreeSet::from_iter(ours.map(Route::qualified_name)).len();
+        let begun = async {
+            destination.begin(round).await?;
+            destination.reserve(tables).await
+        };
+        begun.await.map_err(|error| run.connectors.blame(&plan.destinations[index], error))?;
+    }
+    let cursors = CursorTables::load(run, records::tracked(run, plan).into_iter().map(|it| it.cursor_table)).await?;
+    for (index, source) in ends.sources.iter_mut().enumerate() {
+        let tables = route::requests(plan.routes.iter().filter(|route| route.source == index))?;
+        source.begin(&tables).await.map_err(|error| run.connectors.blame(&plan.sources[index], error))?;
+    }
+    plan.note_departed_tables(run, ends).await?;
+    continuity::settle(run, round, plan, ends, cursors).await
 }
 
 async fn write(
@@ -61,6 +96,7 @@ async fn write(
     if !is_whole {
         return Ok(());
     }
+    writers.has_ended = true;
     let time = writers.round.sync_time;
     let stale = async {
         let is_own = |destination: &usize| run.shard.is_none() || writers.keeps_shards_apart(*destination);
@@ -96,15 +132,7 @@ async fn copy(
     writers: &mut DestinationWriters<'_>,
     cursors: &mut Vec<RecordBatch>,
 ) -> Result<bool> {
-    // They connect first: a source makes do with the connections that are left.
     let transactional = writers.those(true);
-    for destination in &transactional {
-        writers.begin(*destination).await?;
-    }
-    for (index, source) in sources.iter_mut().enumerate() {
-        let tables = route::requests(plan.routes.iter().filter(|route| route.source == index))?;
-        source.begin(&tables).await.map_err(|error| run.connectors.blame(&plan.sources[index], error))?;
-    }
     if plan.passes.is_empty() {
         writers.judge_counts()?;
     }

@@ -1,6 +1,6 @@
 //! One table's way from a source to a destination.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
@@ -31,6 +31,12 @@ pub struct Route {
     pub is_template: bool,
     /// Columns are sent in this one's order, since some destinations bind values by position.
     pub layout: Option<SchemaRef>,
+    /// Its table is in trouble, and the run goes on without it.
+    pub is_left_out: bool,
+    /// Which of the round's records is its table's.
+    pub record: Option<usize>,
+    /// Why it sends rows again that only a key keeps from being there twice.
+    pub repeats: Option<String>,
 }
 
 /// An input and its source, or an output and its destination, as indexes.
@@ -47,6 +53,14 @@ impl Route {
         (self.destination, self.qualified_name())
     }
 
+    /// How records and messages name where it goes. It is stored.
+    pub fn output_name(&self, run: &Run) -> String {
+        let output = &run.spec.outputs[self.output];
+        let folders = output.prefix.iter().flat_map(|prefix| prefix.split('/')).filter(|it| !it.is_empty());
+        let path = String::from_iter(folders.map(|folder| format!("{folder}/")));
+        format!("{}/{path}{}", run.spec.stores[output.store].name, self.qualified_name())
+    }
+
     pub fn mapping(&self, run: &Run, source: &SchemaRef) -> Result<ColumnMapping> {
         let output = &run.spec.outputs[self.output];
         let contract = Contract {
@@ -59,6 +73,9 @@ impl Route {
         let broken = || format!("table {:?} breaks the contract of output {:?}", self.table, output.dataset);
         let mut mapping = contract.mapping(source, &self.target.name).with_context(broken)?;
         self.layout.iter().for_each(|layout| mapping.order_like(layout));
+        if let Some(why) = &self.repeats {
+            Arc::make_mut(&mut mapping.schema).metadata.insert(table::REPEATS, why);
+        }
         Ok(mapping)
     }
 }
@@ -66,7 +83,7 @@ impl Route {
 /// What the routes, all of one source, together need of each table.
 pub fn requests<'a>(routes: impl Iterator<Item = &'a Route>) -> Result<Vec<TableRequest>> {
     let mut tables: BTreeMap<_, TableRequest> = BTreeMap::new();
-    for Route { table, request, .. } in routes {
+    for Route { table, request, .. } in routes.filter(|route| !route.is_left_out) {
         let known = tables.entry(table).or_insert_with(|| request.clone());
         ensure!(
             known.without == request.without,

@@ -1,10 +1,12 @@
 //! What a round has written, for the log and the report.
 
-use std::time::Instant;
+use std::{collections::BTreeMap, time::Instant};
+
+use datakit_connector::RowCounts;
 
 use super::plan::Plan;
 use crate::{
-    api::run_report::{OutputReport, RunReport},
+    api::run_report::{OutputReport, RunReport, TableReport},
     runner::{Event, Log, Progress},
 };
 
@@ -14,18 +16,21 @@ const MAX_NOTES: usize = 64;
 pub struct Tally<'a> {
     log: Log<'a>,
     report: RunReport,
+    /// By output and table.
+    counts: BTreeMap<(String, String), RowCounts>,
     started: Instant,
 }
 
 impl<'a> Tally<'a> {
     pub fn new(plan: &Plan, outputs: usize, log: Log<'a>) -> Tally<'a> {
         let report = RunReport { outputs: vec![OutputReport::default(); outputs], ..RunReport::default() };
-        let mut tally = Tally { log, report, started: Instant::now() };
+        let mut tally = Tally { log, report, counts: BTreeMap::new(), started: Instant::now() };
         // Without a cursor, no rows means an empty table, and not an unchanged one.
         for route in plan.routes.iter().filter(|route| !route.is_incremental && !route.is_template) {
             tally.add(route.output, 0, 0, 0);
         }
         plan.notes.iter().for_each(|note| tally.note(note.clone()));
+        plan.errors.iter().for_each(|error| tally.note_error(error.clone()));
         tally
     }
 
@@ -35,6 +40,10 @@ impl<'a> Tally<'a> {
         *fingerprint = Some(fingerprint.unwrap_or(0).wrapping_add(hash));
         self.report.rows += rows as u64;
         self.report.bytes += bytes as u64;
+    }
+
+    pub fn count(&mut self, dataset: &str, table: String, counts: RowCounts) {
+        *self.counts.entry((dataset.into(), table)).or_default() += counts;
     }
 
     pub fn rows(&self, output: usize) -> u64 {
@@ -59,6 +68,14 @@ impl<'a> Tally<'a> {
         let weighted = (self.report.outputs.iter().zip((1..).step_by(2)))
             .filter_map(|(OutputReport(_, fingerprint), weight)| Some((*fingerprint)?.wrapping_mul(weight)));
         self.report.fingerprint = weighted.reduce(u64::wrapping_add);
+        let table = |((dataset, table), RowCounts { inserted, updated, deleted })| TableReport {
+            dataset,
+            table,
+            inserted,
+            updated,
+            deleted,
+        };
+        self.report.tables = self.counts.into_iter().map(table).collect();
         self.report
     }
 

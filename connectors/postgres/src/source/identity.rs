@@ -33,6 +33,7 @@ pub async fn read(connection: &Connection, oids: &[u32]) -> Result<BTreeMap<u32,
     let oids = sql::list(oids.iter().map(u32::to_string));
     let ranges = if connection.version >= 14 { "rngtypid, rngmultitypid" } else { "rngtypid" };
     let is_generated = if connection.version >= 12 { "a.attgenerated <> ''" } else { "false" };
+    // A label that is renamed, used and renamed back is in the log by its passing name, so its xmin counts too.
     let query = format!(
         "WITH RECURSIVE within (root, type) AS (
              SELECT atttypid, atttypid FROM pg_attribute
@@ -45,7 +46,7 @@ pub async fn read(connection: &Connection, oids: &[u32]) -> Result<BTreeMap<u32,
              ) part (oid) WHERE part.oid >= {FIRST_USER_OID}
          ), types AS (
              SELECT root, string_agg(concat(
-                 ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY oid),
+                 ARRAY(SELECT concat(enumlabel, ' ', xmin) FROM pg_enum WHERE enumtypid = t.oid ORDER BY oid),
                  ARRAY(SELECT concat(attnum, ' ', atttypid) FROM pg_attribute
                        WHERE attrelid = t.typrelid AND attnum > 0 ORDER BY attnum)
              ), ' ' ORDER BY t.oid) AS parts

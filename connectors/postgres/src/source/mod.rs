@@ -76,7 +76,7 @@ pub async fn read_with_arrays_as_text(
     readers: usize,
 ) -> Result<Box<dyn Reading>> {
     let tables = chunks::plan(&snapshot, request, true).await?;
-    Ok(Box::new(reading::start(snapshot, tables, readers, false)))
+    Ok(Box::new(reading::start(snapshot, tables, readers, request.allows_errors)))
 }
 
 #[async_trait]

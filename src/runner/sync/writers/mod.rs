@@ -1,12 +1,17 @@
 //! The destinations of a round: what is sent to them, and the order in which they commit.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod recording;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{
-    Deletion, Delivery, Destination, Round, WriteMode,
+    Deletion, Delivery, Destination, Error, FailedTable, Round, WriteMode,
     changes::{self, Changes, Operation},
     fingerprint, table,
 };
@@ -15,7 +20,16 @@ use jiff::Timestamp;
 use tokio::sync::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Run, layouts::Layouts, plan::Plan, route::Route, routing, stale::StaleTables, tally::Tally};
+use super::{
+    Run,
+    layouts::Layouts,
+    plan::Plan,
+    records::Records,
+    route::{Place, Route},
+    routing,
+    stale::StaleTables,
+    tally::Tally,
+};
 use crate::{
     api::run_report::RunReport,
     runner::{
@@ -38,6 +52,22 @@ pub struct MappedRoute {
     salt: u64,
 }
 
+/// A destination has refused one of its tables, and nothing of the round's last commit shows.
+#[derive(Debug)]
+pub struct TableFailure {
+    pub destination: usize,
+    pub table: String,
+    message: String,
+}
+
+impl fmt::Display for TableFailure {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for TableFailure {}
+
 pub struct DestinationWriters<'a> {
     pub run: &'a Run<'a>,
     plan: &'a Plan,
@@ -50,6 +80,14 @@ pub struct DestinationWriters<'a> {
     pub warned: Vec<String>,
     /// Cursors of rows that have all been sent. They go with the next commit.
     pub checkpoints: Vec<RecordBatch>,
+    /// Every source has sent all that it has.
+    pub has_ended: bool,
+    records: Records,
+    /// The tables with a record that have been sent something since the last commit.
+    touched: BTreeSet<Place>,
+    /// Those whose earlier rows have been removed for a new copy.
+    replaced: BTreeSet<Place>,
+    has_committed: bool,
     sync_columns: SyncColumns,
     /// The destinations that have been sent something since their last commit.
     uncommitted: BTreeSet<usize>,
@@ -59,7 +97,13 @@ pub struct DestinationWriters<'a> {
 }
 
 impl<'a> DestinationWriters<'a> {
-    pub fn new(run: &'a Run<'a>, plan: &'a Plan, destinations: Vec<Box<dyn Destination>>, round: Round) -> Self {
+    pub fn new(
+        run: &'a Run<'a>,
+        plan: &'a Plan,
+        destinations: Vec<Box<dyn Destination>>,
+        round: Round,
+        records: Records,
+    ) -> Self {
         let mut stale = StaleTables::default();
         plan.routes.iter().filter(|route| route.is_incremental).for_each(|route| stale.spare(route));
         let (tally, sync_columns) =
@@ -75,6 +119,11 @@ impl<'a> DestinationWriters<'a> {
             checker: Checker::new(run.spec),
             warned: Vec::new(),
             checkpoints: Vec::new(),
+            has_ended: false,
+            records,
+            touched: BTreeSet::new(),
+            replaced: BTreeSet::new(),
+            has_committed: false,
             sync_columns,
             uncommitted,
             late_routes,
@@ -147,7 +196,9 @@ impl<'a> DestinationWriters<'a> {
 
     pub async fn open(&mut self, MappedRoute { route, mapping, .. }: &MappedRoute) -> Result<()> {
         self.stale.refresh(route);
-        self.send(route.destination, async |it| it.open(&route.target, &mapping.schema).await).await
+        self.records.opened(route);
+        self.touch(route).await?;
+        self.send_to(route, async |it| it.open(&route.target, &mapping.schema).await).await
     }
 
     pub async fn write(
@@ -155,6 +206,7 @@ impl<'a> DestinationWriters<'a> {
         MappedRoute { route, mapping, checks, salt }: &MappedRoute,
         batch: &RecordBatch,
     ) -> Result<()> {
+        self.touch(route).await?;
         for start in (0..batch.num_rows()).step_by(MAX_BATCH_ROWS) {
             let rows = MAX_BATCH_ROWS.min(batch.num_rows() - start);
             let part = (rows < batch.num_rows()).then(|| batch.slice(start, rows));
@@ -164,7 +216,8 @@ impl<'a> DestinationWriters<'a> {
                 self.checker.inspect(checks, &mapped).with_context(|| format!("table {:?}", route.table))?;
             }
             let hash = fingerprint::of_rows(&mapped)?.wrapping_add(salt.wrapping_mul(rows as u64));
-            let bytes = self.send(route.destination, async |it| it.write(&route.target, &mapped).await).await?;
+            let bytes = self.send_to(route, async |it| it.write(&route.target, &mapped).await).await?;
+            self.records.sent(self.plan, route, rows);
             self.tally.add(route.output, rows - truncates(&mapped)?, bytes, hash);
         }
         Ok(())
@@ -176,13 +229,15 @@ impl<'a> DestinationWriters<'a> {
         if self.plan.routes.iter().filter(is_same).count() > 1 {
             return Ok(());
         }
-        self.send(route.destination, async |it| it.close(&route.target).await).await
+        self.send_to(route, async |it| it.close(&route.target).await).await
     }
 
     /// For a table that has failed. Rows that a cursor may have passed, or that follow a flush, have to be kept.
     pub async fn give_up(&mut self, route: &Route) -> Result<()> {
         self.stale.spare(route);
-        if (route.target.delivery == Delivery::Incremental && route.request.cursor.is_none()) || self.round.flushes {
+        self.records.failed(route);
+        let may_be_passed = route.target.delivery == Delivery::Incremental && route.request.cursor.is_none();
+        if (may_be_passed || self.round.flushes) && !self.run.connectors.replicates() {
             return Ok(());
         }
         self.send(route.destination, async |it| it.discard(&route.target).await).await
@@ -242,8 +297,9 @@ impl<'a> DestinationWriters<'a> {
     }
 
     pub async fn prepare(&mut self) -> Result<()> {
+        self.replace_rows(true).await?;
         for destination in self.uncommitted.clone() {
-            self.send(destination, async |it| it.prepare().await).await?;
+            self.send_or_blame(destination, None, async |it| it.prepare().await).await?;
         }
         Ok(())
     }
@@ -254,6 +310,9 @@ impl<'a> DestinationWriters<'a> {
         self.judge_rows()?;
         self.flush_plugins().await?;
         self.prepare().await?;
+        self.replace_rows(false).await?;
+        self.flush_plugins().await?;
+        self.add_records(cursors).await?;
         let state = self.run.connectors.state.as_ref().filter(|_| !cursors.is_empty());
         let config = state.and_then(|state| state.destination.as_ref());
         let mut holder = self.plan.destinations.iter().position(|it| Some(it) == config);
@@ -293,11 +352,51 @@ impl<'a> DestinationWriters<'a> {
             return Ok(());
         }
         let committed = self.destinations[destination].commit().await;
+        for (target, counts) in self.destinations[destination].take_counts() {
+            let is_its = |route: &&Route| route.destination == destination && route.target.is_at(&target);
+            let Some((output, table)) = self.routes().find(is_its).map(|it| (it.output, it.qualified_name())) else {
+                continue;
+            };
+            self.tally.count(&self.run.spec.outputs[output].dataset, table, counts);
+        }
         self.outcome(destination, committed)
     }
 
-    /// Once a check has failed nothing more is sent, and the source is read on only to count the rows that break it.
     async fn send<T: Default>(
+        &mut self,
+        destination: usize,
+        call: impl AsyncFnOnce(&mut Box<dyn Destination>) -> Result<T>,
+    ) -> Result<T> {
+        let result = self.call(destination, call).await;
+        self.outcome(destination, result)
+    }
+
+    async fn send_to<T: Default>(
+        &mut self,
+        route: &Route,
+        call: impl AsyncFnOnce(&mut Box<dyn Destination>) -> Result<T>,
+    ) -> Result<T> {
+        self.send_or_blame(route.destination, Some(&route.target.name), call).await
+    }
+
+    /// A failure is that of the table which the destination names, or else of `table`.
+    async fn send_or_blame<T: Default>(
+        &mut self,
+        destination: usize,
+        table: Option<&String>,
+        call: impl AsyncFnOnce(&mut Box<dyn Destination>) -> Result<T>,
+    ) -> Result<T> {
+        let result = self.call(destination, call).await;
+        let lasting = result.as_ref().err().filter(|it| !Error::is_transient(it) && !Error::is_outdated(it));
+        let table = lasting.and_then(|error| error.downcast_ref().map(|FailedTable(name)| name).or(table)).cloned();
+        self.outcome(destination, result).map_err(|error| match table {
+            Some(table) => TableFailure { destination, table, message: format!("{error:#}") }.into(),
+            None => error,
+        })
+    }
+
+    /// Once a check has failed nothing more is sent, and the source is read on only to count the rows that break it.
+    async fn call<T: Default>(
         &mut self,
         destination: usize,
         call: impl AsyncFnOnce(&mut Box<dyn Destination>) -> Result<T>,
@@ -306,8 +405,7 @@ impl<'a> DestinationWriters<'a> {
             return Ok(T::default());
         }
         self.uncommitted.insert(destination);
-        let result = call(&mut self.destinations[destination]).await;
-        self.outcome(destination, result)
+        call(&mut self.destinations[destination]).await
     }
 
     fn outcome<T>(&mut self, destination: usize, result: Result<T>) -> Result<T> {

@@ -1,1 +1,0 @@
-//! Whether a saved position still holds.
