@@ -124,6 +124,9 @@ spec:
                     items:
                       type: string
                     type: array
+                  skipViews:
+                    description: Leave out the views that a glob matches. One that is named is still copied.
+                    type: boolean
                   sourceName:
                     description: "The name under which rows, files and cursors are this Transform's: `NAME` or `NAMESPACE/NAME`. Set it to the old name when you rename or move a Transform."
                     maxLength: 317
