@@ -15,6 +15,8 @@ use parquet::{
     schema::types::{SchemaDescriptor, Type},
 };
 
+use super::leaves;
+
 /// The positions of the top-level columns that have an INT96 in them.
 pub fn with_int96(schema: &SchemaDescriptor) -> Vec<usize> {
     let leaves = (0..schema.num_columns()).filter(|leaf| schema.column(*leaf).physical_type() == Physical::INT96);
@@ -23,19 +25,19 @@ pub fn with_int96(schema: &SchemaDescriptor) -> Vec<usize> {
     roots
 }
 
-/// `field` with each INT96 in `unit`. `leaves` says of each of its leaves in turn whether it is one.
-pub fn in_unit(field: &Field, unit: TimeUnit, leaves: &mut impl Iterator<Item = bool>) -> Field {
-    let mut inner = |field: &Field| Arc::new(in_unit(field, unit, leaves));
-    field.clone().with_data_type(match field.data_type() {
-        DataType::List(item) => DataType::List(inner(item)),
-        DataType::LargeList(item) => DataType::LargeList(inner(item)),
-        DataType::FixedSizeList(item, size) => DataType::FixedSizeList(inner(item), *size),
-        DataType::Map(entries, is_sorted) => DataType::Map(inner(entries), *is_sorted),
-        DataType::Struct(members) => DataType::Struct(members.iter().map(|member| inner(member)).collect()),
-        leaf => match (leaves.next(), leaf) {
-            (Some(true), DataType::Timestamp(_, zone)) => DataType::Timestamp(unit, zone.clone()),
-            _ => leaf.clone(),
-        },
+/// Of each leaf of a top-level column in turn, whether it is an INT96.
+pub fn int96_leaves(schema: &SchemaDescriptor, root: usize) -> impl Iterator<Item = bool> {
+    let leaves = (0..schema.num_columns()).filter(move |leaf| schema.get_column_root_idx(*leaf) == root);
+    leaves.map(move |leaf| schema.column(leaf).physical_type() == Physical::INT96)
+}
+
+/// `field` with each INT96 in `unit`. `int96` says of each of its leaves in turn whether it is one.
+pub fn in_unit(field: &Field, unit: TimeUnit, int96: &mut impl Iterator<Item = bool>) -> Field {
+    leaves::map_field(field, &mut |leaf| match (int96.next(), leaf.data_type()) {
+        (Some(true), DataType::Timestamp(_, zone)) => {
+            leaf.clone().with_data_type(DataType::Timestamp(unit, zone.clone()))
+        }
+        _ => leaf.clone(),
     })
 }
 

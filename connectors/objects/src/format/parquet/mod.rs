@@ -1,12 +1,18 @@
 //! Parquet.
 
+mod as_text;
+mod calendar;
 mod chunks;
+mod leaves;
 mod legacy;
 mod read;
+mod spark_intervals;
 mod write;
 
 pub use self::{
-    read::{describe, read},
+    as_text::is_any_written_as_text,
+    calendar::SparkCalendar,
+    read::{describe, has_native_types, read},
     write::Writer,
 };
 

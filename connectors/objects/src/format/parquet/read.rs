@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use arrow_array::RecordBatch;
+use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{DataType, Field, IntervalUnit, Schema, TimeUnit};
 use bytes::Bytes;
 use datakit_connector::{limits, plain, table};
@@ -13,10 +13,16 @@ use parquet::{
         arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder},
     },
     basic::Type as Physical,
-    file::metadata::{FooterTail, ParquetMetaDataOptions, ParquetMetaDataReader},
+    file::metadata::{FooterTail, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader},
 };
 
-use super::{CREATED_BY, chunks::Chunks, legacy};
+use super::{
+    CREATED_BY, as_text,
+    calendar::SparkCalendar,
+    chunks::Chunks,
+    legacy,
+    spark_intervals::{self, SparkIntervals},
+};
 use crate::{
     format::{Sink, Wanted, described},
     storage::File,
@@ -32,6 +38,8 @@ struct Parquet<'a> {
     metadata: ArrowReaderMetadata,
     /// The positions of the INTERVAL columns.
     intervals: Vec<usize>,
+    calendar: SparkCalendar,
+    spark_intervals: SparkIntervals,
 }
 
 pub fn describe(file: &File) -> Result<Vec<Field>> {
@@ -43,7 +51,7 @@ pub fn describe(file: &File) -> Result<Vec<Field>> {
     let is_ours = parquet.metadata.metadata().file_metadata().created_by().is_some_and(|it| it.starts_with(CREATED_BY));
     let metadata = parquet.with_units(&with_nanoseconds)?;
     let fields = metadata.schema().fields().iter().enumerate().map(|(root, field)| {
-        let mut field = described(&parquet.field(root, field));
+        let mut field = parquet.described(root, field);
         if !is_ours {
             field.metadata_mut().remove(table::PRIMARY_KEY);
         }
@@ -52,13 +60,19 @@ pub fn describe(file: &File) -> Result<Vec<Field>> {
     Ok(fields.collect())
 }
 
+/// Whether it has Parquet's own type for a column that would now be written as text.
+pub fn has_native_types(file: &File) -> Result<bool> {
+    Ok(as_text::is_any_written_as_text(Parquet::open(file)?.with_units(&[])?.schema()))
+}
+
 pub fn read(file: &File, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
     let parquet = Parquet::open(file)?;
     let schema = parquet.metadata.schema();
     let roots = wanted.iter().map(|it| schema.index_of(it.found.name())).collect::<Result<Vec<_>, _>>()?;
     let in_micros = parquet.with_units(&[])?;
     let is_described_otherwise = |(root, it): (&usize, &Wanted)| {
-        (described(in_micros.schema().field(*root)).data_type() != it.found.data_type()).then_some(*root)
+        let field = parquet.described(*root, in_micros.schema().field(*root));
+        (field.data_type() != it.found.data_type()).then_some(*root)
     };
     let metadata = parquet.with_units(&Vec::from_iter(roots.iter().zip(wanted).filter_map(is_described_otherwise)))?;
     for group in 0..metadata.metadata().num_row_groups() {
@@ -66,14 +80,18 @@ pub fn read(file: &File, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
             let batch = batch?;
             let column = |(root, Wanted { found, .. }): (&usize, &Wanted)| {
                 let index = batch.schema_ref().index_of(found.name())?;
-                let (field, values) = (parquet.field(*root, batch.schema_ref().field(index)), batch.column(index));
-                let values = if parquet.intervals.contains(root) { &legacy::intervals(values) } else { values };
-                Ok(plain::column(&field, values).with_context(|| format!("column {:?}", found.name()))?.1)
+                let values = parquet.column(*root, batch.schema_ref().field(index), batch.column(index));
+                values.with_context(|| format!("column {:?}", found.name()))
             };
             sink.rows(batch.num_rows(), roots.iter().zip(wanted).map(column).collect::<Result<_>>()?)?;
         }
     }
     Ok(())
+}
+
+fn footer_value<'a>(metadata: &'a ParquetMetaData, key: &str) -> Option<&'a str> {
+    let pair = metadata.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == key)?;
+    Some(pair.value.as_deref().unwrap_or_default())
 }
 
 impl Parquet<'_> {
@@ -96,9 +114,11 @@ impl Parquet<'_> {
             metadata = ParquetMetaDataReader::decode_metadata_with_options(encoded, Some(&given))?;
             options = options.with_skip_arrow_metadata(true);
         }
+        let calendar = SparkCalendar::new(|key| footer_value(&metadata, key));
+        let spark_intervals = SparkIntervals::new(footer_value(&metadata, spark_intervals::SCHEMA_KEY));
         let metadata = ArrowReaderMetadata::try_new(Arc::new(metadata), options)?;
         limits::check_schema(metadata.schema())?;
-        Ok(Parquet { file, tail, metadata, intervals })
+        Ok(Parquet { file, tail, metadata, intervals, calendar, spark_intervals })
     }
 
     fn field(&self, root: usize, field: &Field) -> Field {
@@ -106,6 +126,21 @@ impl Parquet<'_> {
             true => field.clone().with_data_type(DataType::Interval(IntervalUnit::MonthDayNano)),
             false => field.clone(),
         }
+    }
+
+    /// The type of what [`column`](Self::column) gives.
+    fn described(&self, root: usize, field: &Field) -> Field {
+        as_text::restored(&self.spark_intervals.field(&described(&self.field(root, field))))
+    }
+
+    /// From what the library read to the plain values that the writer meant.
+    fn column(&self, root: usize, field: &Field, values: &ArrayRef) -> Result<ArrayRef> {
+        let values = if self.intervals.contains(&root) { &legacy::intervals(values) } else { values };
+        let (field, values) = plain::column(&self.field(root, field), values)?;
+        let mut int96 = legacy::int96_leaves(self.metadata.parquet_schema(), root);
+        let values = self.calendar.rebase(&field, &values, &mut int96)?;
+        let values = self.spark_intervals.column(&field, values)?;
+        as_text::convert(&values, &as_text::restored(&self.spark_intervals.field(&field)))
     }
 
     /// INT96 is read in microseconds, except for the columns at `with_nanoseconds`.

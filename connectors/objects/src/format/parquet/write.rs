@@ -1,11 +1,11 @@
 //! Record batches to a Parquet file, one row group in memory at a time.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::Arc};
 
 use anyhow::Result;
 use arrow_array::{Array, RecordBatch, cast::AsArray};
-use arrow_schema::{DataType, SchemaRef};
-use datakit_connector::table;
+use arrow_schema::{DataType, Schema, SchemaRef};
+use datakit_connector::{Error, table, types};
 use parquet::{
     arrow::ArrowWriter,
     basic::{Compression as Codec, Encoding},
@@ -13,7 +13,7 @@ use parquet::{
     schema::types::ColumnPath,
 };
 
-use super::CREATED_BY;
+use super::{CREATED_BY, as_text};
 use crate::format::{Encoder, Options, Spool, options::Compression};
 
 /// DuckDB's, which reads a row group on each thread.
@@ -24,9 +24,12 @@ const PAGE_BYTES: usize = 256 << 10;
 const SAMPLE_ROWS: usize = 1024;
 
 pub struct Writer {
+    /// As the file has it.
     schema: SchemaRef,
+    has_text_for_types: bool,
     properties: WriterPropertiesBuilder,
     uses_deltas: bool,
+    is_snappy: bool,
     out: Spool,
     /// Made for the first rows, which show how each column is best encoded.
     writer: Option<ArrowWriter<Spool>>,
@@ -48,7 +51,33 @@ impl Writer {
             // An index of pages would be held in memory until the file ends.
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_offset_index_disabled(true);
-        Writer { schema, properties, uses_deltas: !options.is_parquet_1, out, writer: None }
+        let has_text_for_types = as_text::is_any_written_as_text(&schema);
+        let schema = match has_text_for_types {
+            true => {
+                let fields = Vec::from_iter(schema.fields().iter().map(|field| as_text::stored(field)));
+                Arc::new(Schema::new_with_metadata(fields, schema.metadata.clone()))
+            }
+            false => schema,
+        };
+        Writer {
+            schema,
+            has_text_for_types,
+            properties,
+            uses_deltas: !options.is_parquet_1,
+            is_snappy: options.compression() == Compression::Snappy,
+            out,
+            writer: None,
+        }
+    }
+
+    fn stored(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+        if !self.has_text_for_types {
+            return Ok(rows.clone());
+        }
+        let columns = rows.columns().iter().zip(self.schema.fields()).map(|(values, field)| {
+            as_text::convert(values, field).map_err(|error| Error::in_column(error, rows, field.name()))
+        });
+        Ok(RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?)?)
     }
 
     fn start(&self, first: Option<&RecordBatch>) -> Result<ArrowWriter<Spool>> {
@@ -60,6 +89,10 @@ impl Writer {
                 properties = properties.set_column_statistics_enabled(path, EnabledStatistics::None);
             } else if is_mostly_distinct(&sample) {
                 properties = properties.set_column_dictionary_enabled(path.clone(), false);
+                // Snappy spends long on random hexadecimal digits, and saves next to nothing.
+                if self.is_snappy && self.has_text_for_types && types::name(&as_text::restored(field)) == "uuid" {
+                    properties = properties.set_column_compression(path.clone(), Codec::UNCOMPRESSED);
+                }
                 if self.uses_deltas && (is_mostly_ascending(&sample) || is_narrow(&sample)) {
                     properties = properties.set_column_encoding(path, Encoding::DELTA_BINARY_PACKED);
                 }
@@ -71,6 +104,7 @@ impl Writer {
 
 impl Encoder for Writer {
     fn write(&mut self, rows: &RecordBatch) -> Result<()> {
+        let rows = &self.stored(rows)?;
         let writer = match self.writer.take() {
             Some(writer) => writer,
             None => self.start(Some(rows))?,
