@@ -30,6 +30,10 @@ RELATIONS = """
       AND n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'
     ORDER BY 1, 2
 """
+SHARED_KEY = sql.SQL("""
+    SELECT string_agg(DISTINCT tableoid::regclass::text, ' and ') FROM {}
+    GROUP BY {} HAVING count(*) > 1 LIMIT 1
+""")
 
 
 class Relation(base.AnnotatedTable):
@@ -39,6 +43,8 @@ class Relation(base.AnnotatedTable):
         self.identifier = sql.Identifier(namespace, name)
         # The tables that have this one's rows too.
         self.ancestors: set[str] = set()
+        # Whether reading it also reads tables that inherit from it, which its key does not cover.
+        self.has_heirs = False
         columns = [
             schema.Column(column, convert.arrow_type(kind), not_null=not_null, primary_key=key)
             for column, kind, not_null, key in found
@@ -59,6 +65,8 @@ def relations(connection: database.Connection) -> list[Relation]:
         if above:
             names = "\n".join(tables[parent].name for parent in above)
             tables[oid].annotations["partition_of" if is_partition else "inherits"] = names
+        for parent in above:
+            tables[parent].has_heirs |= not is_partition
         unvisited = list(above)
         while unvisited:
             tables[oid].ancestors.add(tables[parent := unvisited.pop()].name)
@@ -76,6 +84,28 @@ def each_row_once(tables: list[Relation], named: list[str]) -> list[Relation]:
     return [table for table in tables if table not in repeated]
 
 
+def refuse_twins(tables: list[Relation]) -> None:
+    """A table of `public` with a dot in its name can be called as one of another schema is."""
+    seen: dict[str, Relation] = {}
+    for table in tables:
+        if (twin := seen.setdefault(table.name, table)) is not table:
+            both = " and ".join(it.identifier.as_string() for it in (twin, table))
+            raise ValueError(f"{both} would both be the table {table.name!r}; rename one")
+
+
+def refuse_shared_keys(connection: database.Connection, table: Relation) -> None:
+    """A destination would keep one of the rows that have a key, and lose the others."""
+    keys = [column.name for column in table.columns if column.primary_key]
+    if not keys or not table.has_heirs:
+        return
+    query = SHARED_KEY.format(table.identifier, sql.SQL(", ").join(map(sql.Identifier, keys)))
+    if shared := connection.execute(query).fetchone():
+        raise ValueError(
+            f"its key ({', '.join(keys)}) has the same value in rows of {shared[0]}, since a key "
+            "does not cover the tables that inherit; use the built-in connector, which copies each"
+        )
+
+
 class Source(base.SpecPlugin):
     def __init__(self) -> None:
         super().__init__("postgres", "source", SPEC)
@@ -89,6 +119,7 @@ class Source(base.SpecPlugin):
 
     def sync(self, options: plugin.SyncOptions) -> Iterator[message.SyncMessage]:
         tables = each_row_once(self.get_tables(options), list(options.tables))
+        refuse_twins(tables)
         for table in tables:
             yield message.SyncMigrateTableMessage(table.to_arrow_schema())
         for table in tables:
@@ -103,9 +134,13 @@ class Source(base.SpecPlugin):
             # With it off, rows that a policy would hide are an error.
             accepts_policies = self.spec.get("row_security", False)
             connection.execute(sql.SQL("SET row_security = {}").format(accepts_policies))
-            yield from convert.fetch(
-                connection, table.identifier, table.to_arrow_schema(), batch_rows
-            )
+            # The rows that are checked are those that are read.
+            connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+            with connection.transaction():
+                refuse_shared_keys(connection, table)
+                yield from convert.fetch(
+                    connection, table.identifier, table.to_arrow_schema(), batch_rows
+                )
 
 
 if __name__ == "__main__":

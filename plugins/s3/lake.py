@@ -22,9 +22,13 @@ def folder_name(key: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", folder).strip("_")
 
 
-def table_name(key: str) -> str:
+def without_partitions(key: str) -> str:
     *folders, name = key.split("/")
-    return folder_name("/".join([*(it for it in folders if "=" not in it), name]))
+    return "/".join([*(it for it in folders if "=" not in it), name])
+
+
+def table_name(key: str) -> str:
+    return folder_name(without_partitions(key))
 
 
 class Lake:
@@ -69,6 +73,16 @@ class Lake:
         """In nanoseconds, an INT96 after 2262 would wrap round."""
         options = {"coerce_int96_timestamp_unit": int96, "arrow_extensions_enabled": True}
         return parquet.ParquetFile(file.path, filesystem=self.bucket, **options)
+
+    def refuse_twins(self, table: str) -> None:
+        """A name keeps only ASCII letters and digits, so unrelated folders can share one."""
+        keys = (without_partitions(file.path) for file in self.tables[table])
+        first, *others = sorted({key.rpartition("/")[0] or key for key in keys})
+        if others:
+            raise ValueError(
+                f"{first} and {others[0]} would both be the table {table!r}; "
+                "rename one, give each a prefix of its own, or use the built-in connector"
+            )
 
     def fields(self, table: str) -> list[pa.Field]:
         """Those of all its files, united by name, in the order of the newest."""

@@ -28,6 +28,7 @@ SPEC = base.closed_object(
 def describe(lake: Lake, name: str) -> schema.Table:
     table = base.AnnotatedTable(name, [], is_incremental=True)
     try:
+        lake.refuse_twins(name)
         table.columns = [schema.Column(field.name, field.type) for field in lake.fields(name)]
     except ValueError as error:
         table.annotations["broken"] = str(error)

@@ -77,6 +77,23 @@ def test_a_child_that_inherits_and_a_column_with_no_grant_are_refused(across, so
     assert "permission denied for table t" in across(login=reader).fails()
 
 
+def test_a_key_that_a_parent_shares_with_its_child_is_refused(across, source, target):
+    source.query(
+        """CREATE TABLE t (id int PRIMARY KEY, name text); CREATE TABLE child () INHERITS (t);
+           INSERT INTO t VALUES (1, 'parent'); INSERT INTO child VALUES (2, 'child')"""
+    )
+    across().succeeds()
+    source.query("INSERT INTO child VALUES (1, 'twin')")
+    assert "its key (id) has the same value in rows of child and t" in across().fails()
+    assert rows(target, "t") == [("1", "parent"), ("2", "child")]
+
+
+def test_two_tables_with_one_name_are_refused(across, source, target):
+    source.query('CREATE SCHEMA a; CREATE TABLE a.b (id int); CREATE TABLE "a.b" (id int)')
+    assert '"a"."b" and "public"."a.b" would both be' in across("*").fails()
+    assert tables(target) == []
+
+
 def test_the_servers_settings_change_no_value(across, source, target):
     source.query(
         """CREATE TABLE t AS SELECT '[2024-02-03,2024-04-05)'::daterange span,
@@ -161,8 +178,10 @@ def test_a_lake_is_read_by_name_with_its_folders_and_without_its_scratch(load, t
         ({"a.parquet": {"id": [1]}, "_delta_log/0.json": b"{}"}, "Delta"),
         ({"a.parquet": {"note": ["a\0"]}}, "table 't': column 'note': a value has a NUL"),
         ({"a.parquet": {"at": pa.array([1], pa.timestamp("ns"))}}, "column 'at'"),
+        ({"東京/a.parquet": {"id": [1]}, "大阪/a.parquet": {"id": [2]}}, "p/大阪 and p/東京 would"),
+        ({"a-b/a.parquet": {"id": [1]}, "a/b/a.parquet": {"id": [2]}}, "p/a-b and p/a/b would"),
     ],
-    ids=["types", "rounding", "damaged", "csv", "delta", "nul", "nanoseconds"],
+    ids=["types", "rounding", "damaged", "csv", "delta", "nul", "nanoseconds", "kanji", "dashes"],
 )
 def test_files_that_would_be_misread_are_refused(load, files, said):
     assert said in load(files).fails()
