@@ -1,11 +1,13 @@
-"""From the last release to this commit, with work under way."""
+"""From each past release to this commit, on a cluster with work under way."""
 
 from datetime import datetime, timedelta
 from itertools import pairwise
 
-from testbed import release
+import pytest
+
 from testbed.chart import Operator
 from testbed.cluster import Cluster
+from testbed.release import RELEASES
 from testbed.system import wait_until
 from tests.support import sketches, workloads
 from tests.support.namespace import Namespace
@@ -20,10 +22,11 @@ def events(rows):
     return workloads.scripted("api", tables={"events": {"rows": rows, "incremental": True}})
 
 
-def test_an_upgrade_repeats_no_run_and_drops_none(own_state, database):
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.commit)
+def test_an_upgrade_repeats_no_run_and_drops_none(own_state, database, release):
     cluster = Cluster(own_state)
     operator = Operator(cluster)
-    operator.deploy(image=release.image(own_state), chart=release.CHART)
+    operator.deploy(image=release.image(own_state), chart=release.chart)
     namespace = Namespace.create(cluster.kube, cluster)
     follower = transform("follower", ["copied"], [], trigger=ON_CHANGE, **shell("true"))
     namespace.apply(
