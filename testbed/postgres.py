@@ -118,7 +118,7 @@ def start(
         locale = ["--encoding=UTF8", "--no-locale"]
         run([*user, directory / "initdb", *options, *locale, "data"], cwd=home)
     flags = [f"--{name}={value}" for name, value in settings.items()]
-    server = [*user, directory / "postgres", "-D", "data", *flags]
+    server = [*user, str(directory / "postgres"), "-D", "data", *flags]
     state.spawn(home.name, server, cwd=home, stop_signal=signal.SIGQUIT)
     state.wait_ready(home.name, lambda: is_ready(port))
     return port, password

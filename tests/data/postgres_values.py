@@ -152,6 +152,26 @@ BEYOND_PARQUET = {
 }
 
 
+def types_for(oldest, newest):
+    """TYPES, as far as every major version from `oldest` to `newest` has them."""
+    found = dict(TYPES)
+
+    def edges(name, change):
+        found[name] = (change(found[name][0]), found[name][1])
+
+    if oldest < 14:
+        found = {name: values for name, values in found.items() if "multirange" not in name}
+        edges("numeric", lambda values: [it for it in values if "Infinity" not in it])
+    if oldest < 15:
+        del found["numeric(5,-3)"]
+    if oldest < 15 or newest >= 17:
+        # The longest cannot be read before 15, and from 17 it stands for infinity.
+        edges("interval", lambda values: ["178956970 years 7 mons 2147483647 days", *values[1:]])
+    if oldest >= 17:
+        edges("interval", lambda values: [*values, "infinity", "-infinity"])
+    return found
+
+
 def array(r, type_, values, is_irregular):
     def element():
         value = r.choice([None, *values])
@@ -167,10 +187,10 @@ def array(r, type_, values, is_irregular):
     return braces(element() for _ in range(r.randrange(4)))
 
 
-def columns(r, count, extra):
+def columns(r, count, extra, types=TYPES):
     """For each column: its type, and `count` values as text."""
     made = []
-    for type_, (edges, make) in TYPES.items():
+    for type_, (edges, make) in types.items():
         values = [*edges, *extra.get(type_, [])]
         values += [make(r) for _ in range(count - 1 - len(values))]
         made.append((type_, r.sample([None, *values], count)))

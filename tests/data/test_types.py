@@ -22,8 +22,15 @@ SEEDS = range(int(os.environ.get("DK_DATA_SEEDS", 2)))
 COUNT = 24
 
 
-def fill(database, seed, extra, key="PRIMARY KEY"):
-    columns = postgres_values.columns(random.Random(seed), COUNT, extra)
+def major(database):
+    return int(database.query("SHOW server_version_num")[0][0]) // 10_000
+
+
+def fill(database, seed, extra, key="PRIMARY KEY", target=None):
+    """With a `target`, only what its version has too."""
+    versions = sorted(major(it) for it in (database, target or database))
+    known = postgres_values.types_for(*versions)
+    columns = postgres_values.columns(random.Random(seed), COUNT, extra, known)
     # A row must fit in a page, so each table has a part of the columns.
     names = []
     for start in range(0, len(columns), 60):
