@@ -10,14 +10,16 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 VERSIONS ?= 1.29 1.34 1.37
 # cargo's profile for the image that the tests run.
 PROFILE ?= dev
+MODEL_SEEDS ?= 300
 CLUSTER_TESTS := tests/compat tests/cluster tests/cli/test_apply.py tests/cli/test_operate.py tests/cli/test_discover.py
 export DK_PROFILE = $(PROFILE)
 
 .PHONY: help demo image compat bench soak test unit lint crds generated setup build
+.PHONY: compat-upgrade compat-postgres compat-spark compat-kubernetes soak-model soak-slow soak-data
 .NOTPARALLEL:
 
 help: ## List the targets
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile
 
 demo: ## Run the examples on a throwaway cluster
 	testbed/setup debian venv dbt kubernetes helm gofakes3 & python3 -m image --profile dev --without-kafka-tls; built=$$?; wait $$! && exit $$built
@@ -28,7 +30,24 @@ test: lint unit build ## Run the linters and every test
 	testbed/setup seaweedfs azurite duckdb-delta kafka
 	$(PYTEST)
 
-compat: setup ## Run the cluster tests, and an upgrade from the last release, on each of VERSIONS
+compat: compat-upgrade compat-postgres compat-spark compat-kubernetes ## Run the four parts below
+
+compat-upgrade: setup ## Go on from the cursors, slots, offsets and files of the last release, with no cluster
+	testbed/setup kafka
+	$(VENV)/python -m testbed.release last
+	$(MAKE) build
+	$(PYTEST) tests/versions/test_upgrade.py
+
+compat-postgres: setup build ## Run PostgreSQL 13 and 18 as sources and destinations
+	testbed/setup postgres-13 postgres-18
+	$(PYTEST) --soak tests/versions --ignore=tests/versions/test_upgrade.py --ignore=tests/versions/test_spark.py
+	for version in 13 18; do DK_POSTGRES=$$version $(PYTEST) tests/model || exit; done
+
+compat-spark: setup build ## Have Spark read our Parquet, and write some for us
+	testbed/setup spark
+	$(VENV)/pytest tests/versions/test_spark.py
+
+compat-kubernetes: setup ## Run the cluster tests, and an upgrade from each past release, on each of VERSIONS
 	for version in 1.34 $(VERSIONS); do DK_KUBERNETES=$$version testbed/setup kubernetes || exit; done
 	testbed/setup kafka
 	$(VENV)/python -m testbed.release
@@ -44,12 +63,19 @@ bench: setup ## Measure the release binaries beside their peers; PARTS picks som
 	cargo build --locked --release
 	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)
 
-soak: setup build ## Run the tests of the built-in connectors with many seeds, a million checked rows, and a fault at every point
+soak: soak-model soak-slow soak-data ## Run the three parts below
+
+soak-model: setup build ## Run the model test with MODEL_SEEDS seeds
+	DK_MODEL_SEEDS=$(MODEL_SEEDS) $(PYTEST) --soak tests/model
+
+soak-slow: setup build ## Run the tests that are marked soak
+	testbed/setup seaweedfs azurite duckdb-delta kafka
+	$(PYTEST) --soak -m soak --ignore=tests/model
+
+soak-data: setup build ## Run the tests of the built-in connectors with many seeds, a million checked rows, and a fault at every point
 	testbed/setup seaweedfs azurite duckdb-delta kafka
 	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --numprocesses=$(WORKERS) \
 	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py postgres_ownership.py replication_backlog.py replication_faults.py kafka_faults.py)
-	DK_MODEL_SEEDS=300 $(PYTEST) --soak tests/model
-	$(PYTEST) --soak -m soak --ignore=tests/model
 
 unit: ## Run the Rust tests, which need no cluster
 	cargo test --locked --workspace
