@@ -20,6 +20,14 @@ pub const POSTGRES_DRIVER_KEYS: [&str; 9] = [
     "target_session_attrs",
 ];
 
+/// The members of `format_spec` that the connectors of files read.
+const FORMAT_MEMBERS: [&str; 4] =
+    ["format_spec.delimiter", "format_spec.skip_header", "format_spec.version", "format_spec.max_row_group_length"];
+const S3_MEMBERS: [&str; 2] = [
+    "server_side_encryption_configuration.server_side_encryption",
+    "server_side_encryption_configuration.sse_kms_key_id",
+];
+
 /// A connector that needs no image.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum BuiltIn {
@@ -41,14 +49,27 @@ impl BuiltIn {
         }
     }
 
-    /// The keys of a Store's `connection` and `secrets` that it reads.
+    /// The keys of a Store's `connection` and `secrets` that it reads. `a.b` is a member of the object `a`.
     pub fn keys(self) -> Vec<&'static str> {
         match self {
             BuiltIn::Postgres => {
                 [&POSTGRES_LOGIN_KEYS[..], &POSTGRES_DRIVER_KEYS, &datakit_connector_postgres::KEYS].concat()
             }
-            BuiltIn::Files(kind) => kind.keys(),
+            BuiltIn::Files(Kind::S3) => [&Kind::S3.keys()[..], &FORMAT_MEMBERS, &S3_MEMBERS].concat(),
+            BuiltIn::Files(kind) => [&kind.keys()[..], &FORMAT_MEMBERS].concat(),
             BuiltIn::Kafka => datakit_connector_kafka::KEYS.into(),
+        }
+    }
+
+    /// Those that it also reads from `sourceSpec` or `destinationSpec`.
+    pub fn override_keys(self, role: Role) -> Vec<&'static str> {
+        match self {
+            // The connection string is made, and an input's tables are found, from the Store alone.
+            BuiltIn::Postgres => {
+                let keys = datakit_connector_postgres::KEYS.iter().copied();
+                keys.filter(|key| role == Role::Destination || *key != "schema").collect()
+            }
+            BuiltIn::Files(_) | BuiltIn::Kafka => self.keys(),
         }
     }
 }

@@ -56,11 +56,7 @@ pub struct RunSpec {
 impl RunSpec {
     /// The value of `_cq_source_name`, which the names of files and of tables of cursors are made from too.
     pub fn source_name(&self) -> String {
-        match (self.sync.as_ref().and_then(|sync| sync.options.source_name.as_ref()), self.transform.split_once('/')) {
-            (None, _) => self.transform.clone(),
-            (Some(name), Some((namespace, _))) if !name.contains('/') => format!("{namespace}/{name}"),
-            (Some(name), _) => name.clone(),
-        }
+        source_name(&self.transform, self.sync.as_ref().map(|sync| &sync.options))
     }
 
     /// The names, on either side, of the columns whose values no message may quote.
@@ -73,6 +69,15 @@ impl RunSpec {
             }
         }
         names
+    }
+}
+
+/// That of the Transform `<namespace>/<name>`.
+pub fn source_name(transform: &str, options: Option<&SyncOptions>) -> String {
+    match (options.and_then(|options| options.source_name.as_ref()), transform.split_once('/')) {
+        (None, _) => transform.into(),
+        (Some(name), Some((namespace, _))) if !name.contains('/') => format!("{namespace}/{name}"),
+        (Some(name), _) => name.clone(),
     }
 }
 
@@ -136,7 +141,7 @@ pub struct DataSetBinding {
     /// It is not known which those are, so the tables under the prefix must not be mixed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub shares_prefix: bool,
-    /// For a cloudquery input whose `schema` is left out: its `pii` columns.
+    /// For a cloudquery input: the columns that hold personal data, and that `schema` here does not mark.
     #[serde(default, skip_serializing_if = "is_default")]
     pub pii: Vec<String>,
     /// For an input of an incremental sync.

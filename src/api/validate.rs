@@ -11,6 +11,9 @@ use super::{
     schedule::Schedule, template, version,
 };
 
+const NO_VARIABLES: &str =
+    "variables are filled in only in a Store, so this would be taken literally; write the name out";
+
 /// One mistake in an object.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Problem {
@@ -49,6 +52,12 @@ impl Problems {
                 self.add(field, format!("must be at least {least_seconds}s"));
             }
             _ => {}
+        }
+    }
+
+    fn literal_name(&mut self, field: &str, name: Option<&str>) {
+        if name.is_some_and(|name| name.contains("${") || name.contains("{{")) {
+            self.add(field, NO_VARIABLES);
         }
     }
 
@@ -154,6 +163,7 @@ impl Validate for DataSetSpec {
         if self.table.is_none() && self.prefix.is_none() && self.topic.is_none() {
             problems.add("spec", "set one of table, prefix and topic");
         }
+        check_place(self, problems);
         problems.duration("spec.freshness", self.freshness.as_ref(), 1);
         problems.distinct("spec.schema", ".name", self.schema.iter().map(|column| &column.name));
         for (index, column) in self.schema.iter().enumerate() {
@@ -174,6 +184,35 @@ impl Validate for DataSetSpec {
         problems.duration("spec.cursor.lookback", self.cursor.as_ref().and_then(|it| it.lookback.as_ref()), 0);
         problems.distinct("spec.partitionBy", "", self.partition_by.iter());
     }
+}
+
+/// What looks like a variable or a pattern, and would be taken as it stands.
+fn check_place(spec: &DataSetSpec, problems: &mut Problems) {
+    problems.literal_name("spec.table", spec.table.as_deref());
+    problems.literal_name("spec.topic", spec.topic.as_deref());
+    let marker = spec.watch.as_ref().and_then(|watch| watch.marker.as_deref());
+    match marker {
+        Some(marker) if is_pattern(marker) => problems.add("spec.watch.marker", "this is no glob; name one file"),
+        _ => problems.literal_name("spec.watch.marker", marker),
+    }
+    // Whether a plugin fills in a prefix's `{{YEAR}}` depends on the Store.
+    match spec.prefix.as_deref() {
+        Some(prefix) if prefix.contains("${") => problems.add("spec.prefix", NO_VARIABLES),
+        Some(prefix) if is_pattern(prefix) => problems.add(
+            "spec.prefix",
+            "a prefix is no glob; give the folder above, and pick its folders with a glob in spec.table. If the name \
+             really has such a character, put that part in the Store's path",
+        ),
+        _ => {}
+    }
+}
+
+/// Whether it has `*`, `?`, `{a,b}` or `[0-9]`. Other brackets are common in the names of folders.
+pub fn is_pattern(path: &str) -> bool {
+    let is_choice = |rest: &str| rest.split_once('}').is_some_and(|(inside, _)| inside.contains(','));
+    path.contains(['*', '?'])
+        || path.split('{').skip(1).any(is_choice)
+        || path.as_bytes().windows(5).any(|bytes| matches!(bytes, [b'[', _, b'-', _, b']']))
 }
 
 fn check_column(index: usize, column: &Column, problems: &mut Problems) {
@@ -306,6 +345,9 @@ fn check_sync(options: &SyncOptions, problems: &mut Problems) {
     }
     if options.source_name.as_ref().is_some_and(|name| name.split('/').any(|part| part.trim().is_empty())) {
         problems.add("spec.cloudquery.sourceName", "write the Transform's old name, as NAME or NAMESPACE/NAME");
+    }
+    for (index, table) in options.skip_tables.iter().enumerate() {
+        problems.literal_name(&format!("spec.cloudquery.skipTables[{index}]"), Some(table.as_str()));
     }
     problems.within("spec.cloudquery.shards", options.shards, 1, limits::REPLICAS);
     problems.duration("spec.cloudquery.resyncInterval", options.resync_interval.as_ref(), 1);

@@ -25,6 +25,9 @@ use crate::{
 /// The fault of an object whose problems are reported in its own file, and need not be repeated by its users.
 pub(super) const REPORTED: &str = "it has errors of its own";
 
+const MAY_HOLD_CREDENTIALS: [&str; 4] =
+    ["spec.secrets", "spec.connection.", "spec.cloudquery.sourceSpec.", "spec.cloudquery.destinationSpec."];
+
 /// One object from a file.
 #[derive(Clone, Debug)]
 pub struct Manifest {
@@ -47,7 +50,7 @@ impl Manifest {
             severity,
             object: Some(self.id.clone()),
             field: field.into(),
-            is_sensitive: field.starts_with("spec.secrets") || field.starts_with("spec.connection."),
+            is_sensitive: MAY_HOLD_CREDENTIALS.iter().any(|start| field.starts_with(start)),
             ..Diagnostic::in_file(&self.source, self.node.nearest(field).at, message)
         }
     }

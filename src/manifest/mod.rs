@@ -9,7 +9,6 @@ mod no_effect;
 pub mod policy;
 mod references;
 pub mod schema;
-mod settings;
 mod shape;
 pub mod text;
 pub mod yaml;
@@ -21,10 +20,11 @@ use std::{
 };
 
 pub use self::{
-    diagnostic::{Diagnostic, Severity, Source, suggestion},
+    diagnostic::{Diagnostic, Severity, Source},
     document::Manifest,
     files::MAX_BYTES,
 };
+pub use crate::resolve::suggestion::suggestion;
 use crate::resolve::{Catalog, Id};
 
 /// The manifests of some files, and what is wrong with each by itself.

@@ -7,6 +7,7 @@ use crate::{
     api::{
         ConnectorSpec, DataSetSpec, Kind, Policy, RetryStrategy, Role, Runtime, StoreSpec, ToolFormat, ToolType,
         TransformSpec, When,
+        built_in::BuiltIn,
         limits::brief_list,
         names::annotation,
         template::{self, Piece},
@@ -102,6 +103,11 @@ fn of_transform(manifest: &Manifest, spec: &TransformSpec) -> Vec<Diagnostic> {
             "cloudquery.resyncInterval",
             "on a batch Transform; set mode: streaming, or use a schedule",
         ),
+        (
+            is_sync && is_batch,
+            "cloudquery.cursorDelay",
+            "on a batch Transform, which saves cursors at its end; remove it",
+        ),
         (is_sync && !is_batch, "cloudquery.shards", "on a stream; use spec.replicas"),
         (is_sync, "image command", "on a sync, whose images come from its Connectors; remove it"),
         (!is_sync, "cloudquery", "without runtime: cloudquery; remove it"),
@@ -135,10 +141,20 @@ fn of_transform(manifest: &Manifest, spec: &TransformSpec) -> Vec<Diagnostic> {
 pub fn of_plan(bundle: &Bundle, manifest: &Manifest, plan: &Plan, written: &BTreeSet<Key>) -> Vec<Diagnostic> {
     let is_sync = plan.spec.runtime == Runtime::Cloudquery;
     let has_plugin = |role| plan.plugins.iter().any(|plugin| plugin.role == role && !plugin.holds_state);
+    let knows_views = (plan.routed_inputs())
+        .any(|input| plan.stores[input.store].store.connector.built_in(Role::Source) == Some(BuiltIn::Postgres));
     let rules = [
         (is_sync && !plan.keeps_cursors(), "stateStore", "without cursors; set incremental: true"),
         (is_sync && plan.plugins.is_empty(), "grpcPort", "without a plugin image; remove it"),
         (is_sync && !has_plugin(Role::Destination), "verifyWrites", "without a destination plugin; remove it"),
+        (
+            has_plugin(Role::Destination),
+            "onSchemaChange",
+            "on the outputs that a plugin writes, which changes its tables by migrateMode; remove it, or use a \
+             built-in connector",
+        ),
+        (is_sync && !has_plugin(Role::Source), "cursorDelay", "without a source plugin; remove it"),
+        (is_sync && !knows_views, "skipViews", "without a built-in PostgreSQL source; use skipTables"),
     ];
     let mut found = apply(manifest, "spec.cloudquery", &rules);
     found.extend(unjudged_checks(bundle, plan));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, no_effect, settings, suggestion};
+use super::{Bundle, Diagnostic, Manifest, Severity, document::REPORTED, no_effect, suggestion};
 use crate::{
     api::{
         ConcurrencyPolicy, ConnectorSpec, DataSetGroupSpec, DataSetSpec, Kind, Role, StoreSpec, TransformSpec,
@@ -10,8 +10,9 @@ use crate::{
         status::{Fault, Reason},
     },
     resolve::{
-        AnyObject, Id, Key, Plan, Resolver, Settings, Spec,
+        AnyObject, Id, Key, Object, Plan, Resolver, Settings, Spec,
         governance::{Finding, Rule},
+        unread_keys,
         watch::check_watch,
     },
     workload,
@@ -32,6 +33,7 @@ pub fn check(bundle: &Bundle, settings: &Settings) -> Vec<Diagnostic> {
             AnyObject::DataSetGroup(group) => group.spec.iter().for_each(|spec| checker.group(manifest, spec)),
             AnyObject::Transform(transform) => match &plans[&manifest.id.key] {
                 Ok(plan) => checker.planned(manifest, plan),
+                Err(_) if checker.report_mistakes(manifest, transform) => {}
                 Err(fault) => transform.spec.iter().for_each(|spec| checker.unplanned(manifest, spec, fault.clone())),
             },
             AnyObject::Connector(_) => {}
@@ -103,7 +105,10 @@ impl<'a> Checker<'a> {
     fn store(&mut self, manifest: &Manifest) {
         let fault = match self.resolver().store(&manifest.id.key) {
             // Only a sync is sure to use the built-in connector. The user's own program may read any key.
-            Ok(store) => return self.found.extend(settings::unknown(manifest, &store, Severity::Warning)),
+            Ok(store) => {
+                let keys = unread_keys::of_store(&store).into_iter();
+                return self.found.extend(keys.map(|key| manifest.report(Severity::Warning, &key.field, key.message)));
+            }
             Err(fault) => fault,
         };
         if fault.reason != Reason::ConnectorNotFound {
@@ -128,6 +133,11 @@ impl<'a> Checker<'a> {
             let hint = self.similar::<StoreSpec>(&key);
             self.fault(manifest, "spec.store", fault.at("store", &spec.store), &hint);
         }
+        if self.resolver().store(&key).is_ok()
+            && let Err(fault) = self.resolver().dataset(&manifest.id.key)
+        {
+            self.fault(manifest, "spec", fault, "");
+        }
         if let Some((watch, store)) = spec.watch.as_ref().zip(self.resolver().store(&key).ok())
             && let Err(fault) = check_watch(spec, watch, &store.connector.type_)
         {
@@ -145,7 +155,22 @@ impl<'a> Checker<'a> {
         self.found.extend(plan.findings.iter().filter_map(|finding| governance(self.bundle, &plan.key, finding)));
         self.found.extend(overlap(manifest, plan));
         self.found.extend(no_effect::of_plan(self.bundle, manifest, plan, &self.written));
-        self.found.extend(settings::of_sync(self.bundle, plan));
+    }
+
+    /// Places each in its own object, where a fault has only the first. Returns whether there are any.
+    fn report_mistakes(&mut self, manifest: &Manifest, transform: &'a Object<TransformSpec>) -> bool {
+        let resolver = self.resolver();
+        let Ok(plan) = resolver.draft(&manifest.id.key, transform) else { return false };
+        let mistakes = resolver.mistakes(&plan);
+        if mistakes.is_empty() {
+            return false;
+        }
+        for mistake in mistakes {
+            let place = self.bundle.manifests.get(&mistake.object).unwrap_or(manifest);
+            self.found.push(place.report(Severity::Error, &mistake.field, mistake.message));
+        }
+        self.planned(manifest, &plan);
+        true
     }
 
     fn unplanned(&mut self, manifest: &Manifest, spec: &TransformSpec, fault: Fault) {
@@ -185,7 +210,8 @@ pub(super) fn governance(bundle: &Bundle, neighbour: &Key, finding: &Finding) ->
     let (severity, code) = match finding.rule {
         Rule::PiiUnclassified => (Severity::Error, Some("E025")),
         Rule::UnknownDataSet => (Severity::Warning, None),
-        Rule::UnknownField | Rule::PiiUnmarked | Rule::Downgraded => (Severity::Strict, None),
+        Rule::UnknownField => (Severity::Error, None),
+        Rule::PiiUnmarked | Rule::Downgraded => (Severity::Strict, None),
     };
     let manifest = bundle.manifests.get(&Id::new(Kind::DataSet, &neighbour.sibling(&finding.dataset)))?;
     Some(manifest.report(severity, &finding.field, finding.message.clone()).coded(code))

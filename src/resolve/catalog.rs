@@ -5,8 +5,10 @@ use std::{
     hash::{Hash, Hasher},
 };
 
+use datakit_connector_postgres::slot_prefix;
+
 use super::{AnyObject, AnyStatus, Id, Key, Object, Spec};
-use crate::api::{Kind, names::annotation};
+use crate::api::{Kind, TransformSpec, names::annotation, run_spec::source_name};
 
 /// A hash of something that can be looked for. A collision costs a needless look, never a wrong answer, since whoever
 /// finds an object by index key checks it.
@@ -60,6 +62,16 @@ impl IndexKey {
         IndexKey::of(("watched", store))
     }
 
+    /// The DataSets that mark a column as personal data.
+    pub fn personal(namespace: &str) -> IndexKey {
+        IndexKey::of(("personal", namespace))
+    }
+
+    /// The Transforms, in any namespace, whose replication slots have names that start so.
+    pub fn slot(prefix: &str) -> IndexKey {
+        IndexKey::of(("slot", prefix))
+    }
+
     /// The Store whose watcher goes by this key.
     pub fn watcher(key: &Key) -> IndexKey {
         IndexKey::of(("watcher", key))
@@ -81,7 +93,9 @@ impl IndexKey {
                     dataset.meta.labels.iter().map(|(name, value)| IndexKey::label(&key.namespace, name, value));
                 let spec = dataset.spec.iter().filter(|spec| spec.table.is_none());
                 let watched = dataset.spec.iter().filter(|spec| spec.watch.is_some());
+                let has_pii = dataset.written_spec().is_some_and(|spec| spec.schema.iter().any(|column| column.pii));
                 labels
+                    .chain(has_pii.then(|| IndexKey::personal(&key.namespace)))
                     .chain(watched.map(|spec| IndexKey::watched(&key.sibling(&spec.store))))
                     .chain(
                         spec.filter_map(|spec| {
@@ -99,10 +113,14 @@ impl IndexKey {
             AnyObject::Transform(transform) => {
                 let produced = transform.status.produced.keys().chain(transform.status.checked.keys());
                 let produced = produced.map(|dataset| IndexKey::produced(&key.sibling(dataset)));
-                let outputs = transform.spec.iter().flat_map(|spec| &spec.outputs);
+                let outputs = transform.written_spec().into_iter().flat_map(|spec| &spec.outputs);
                 let outputs = outputs.map(|output| IndexKey::output(&key.namespace, output.dataset.as_deref()));
+                let options = transform.written_spec().and_then(|spec| spec.cloudquery.as_deref());
+                let slot = (transform.written_spec().is_none_or(TransformSpec::replicates))
+                    .then(|| IndexKey::slot(&slot_prefix(&source_name(&key.to_string(), options))));
                 produced
                     .chain(outputs)
+                    .chain(slot)
                     .chain(transform.status.entrypoints.keys().map(|image| IndexKey::image(image)))
                     .collect()
             }

@@ -1,6 +1,6 @@
 //! From a reference (a name, an OCI reference, tags or a group) to DataSets.
 
-use super::{IndexKey, Key, Object, Resolver};
+use super::{IndexKey, Key, Object, Resolver, prefix::literal_prefix};
 use crate::api::{
     DataSetGroupSpec, DataSetRef, DataSetSpec, Labels, limits,
     names::annotation,
@@ -14,7 +14,11 @@ impl<'a> Resolver<'a> {
     /// Whether the DataSet is valid and its Store resolves.
     pub fn dataset(&self, key: &Key) -> Result<(), Fault> {
         let spec = self.named(key)?.1.spec()?;
-        self.store(&key.sibling(&spec.store)).map(drop).map_err(|fault| fault.at("store", &spec.store))
+        let store = self.store(&key.sibling(&spec.store)).map_err(|fault| fault.at("store", &spec.store))?;
+        match literal_prefix(spec, store.connector, None) {
+            Some(message) => Err(Fault::new(Reason::InvalidSpec, format!("spec.prefix: {message}"))),
+            None => Ok(()),
+        }
     }
 
     /// The members of a group that exist in its Store, and what is wrong if that is not all of them.

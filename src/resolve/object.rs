@@ -138,6 +138,8 @@ pub struct Object<S: Spec> {
     pub meta: Meta,
     /// A spec that does not decode or validate is a fault of this object alone.
     pub spec: Result<S, Fault>,
+    /// The spec, if it decodes and is still a fault.
+    rejected: Option<Box<S>>,
     /// Its status, which is empty until the operator has seen it.
     pub status: S::Status,
 }
@@ -148,8 +150,13 @@ impl<S: Spec> Object<S> {
         self.spec.as_ref().map_err(Fault::clone)
     }
 
-    fn decode(name: &str, mut meta: Meta, spec: &Value, status: &Value) -> Object<S> {
-        let mut spec = decode_field::<S>("spec", spec).and_then(|spec| {
+    /// The spec even if it is not valid. A typo does not make personal data or a replication slot go away.
+    pub fn written_spec(&self) -> Option<&S> {
+        self.spec.as_ref().ok().or(self.rejected.as_deref())
+    }
+
+    fn decode(name: &str, mut meta: Meta, written: &Value, status: &Value) -> Object<S> {
+        let mut spec = decode_field::<S>("spec", written).and_then(|spec| {
             let problems = spec.problems(name, meta.annotation(annotation::VERSION));
             let messages: Vec<_> = problems.iter().take(10).map(ToString::to_string).collect();
             if messages.is_empty() { Ok(spec) } else { Err(messages.join("; ")) }
@@ -160,7 +167,8 @@ impl<S: Spec> Object<S> {
             None
         });
         let spec = spec.map_err(|message| Fault::new(Reason::InvalidSpec, limits::clip(message)));
-        Object { meta, spec, status: status.unwrap_or_default() }
+        let rejected = spec.as_ref().err().and_then(|_| S::deserialize(written).ok()).map(Box::new);
+        Object { meta, spec, rejected, status: status.unwrap_or_default() }
     }
 }
 

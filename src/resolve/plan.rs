@@ -67,6 +67,8 @@ pub struct DataUse<'a> {
     pub sources: Vec<usize>,
     /// For a cloudquery input: how much of its prefix it is.
     pub share: Share,
+    /// For a cloudquery input: the columns that personal data flows into from upstream, declared or not.
+    pub personal: Vec<String>,
 }
 
 /// One plugin container of a plan.
@@ -116,6 +118,11 @@ impl Plan<'_> {
         let mut stores = self.routed_inputs().map(|input| &self.stores[input.store]);
         stores
             .find(|used| self.spec.replicates() || used.store.connector.built_in(Role::Source) == Some(BuiltIn::Kafka))
+    }
+
+    /// The Store of its replication slot, if that Store's watcher has the credentials that its runs have.
+    pub fn replicated_store(&self) -> Option<&ResolvedStore<'_>> {
+        self.log_store().filter(|used| self.spec.replicates() && used.cell.is_none()).map(|used| &used.store)
     }
 
     /// A log is always read from where the last run ended.

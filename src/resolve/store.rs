@@ -14,6 +14,8 @@ use crate::api::{
 pub struct ResolvedStore<'a> {
     /// The Store's namespace and name.
     pub key: Key,
+    /// Its uid, which is empty in a file.
+    pub uid: &'a str,
     /// Its spec.
     pub spec: &'a StoreSpec,
     /// The name of the Connector.
@@ -102,11 +104,13 @@ impl<'a> Resolver<'a> {
             (released, candidate.version.clone())
         };
         // On a tie a Store keeps its Connector, or anyone could take it over by choosing a name.
-        let in_use = self.catalog.get::<StoreSpec>(key).and_then(|store| store.status.connector.as_deref());
+        let object = self.catalog.get::<StoreSpec>(key);
+        let in_use = object.and_then(|store| store.status.connector.as_deref());
         admitted.sort_by_key(|candidate| std::cmp::Reverse((rank(candidate), Some(candidate.name) == in_use)));
         let Some((best, rest)) = admitted.split_first() else { return Err(self.no_connector(spec, &candidates)) };
         let store = ResolvedStore {
             key: key.clone(),
+            uid: object.map_or("", |store| store.meta.uid.as_str()),
             spec,
             connector_name: best.name,
             connector: best.spec,

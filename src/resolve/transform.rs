@@ -10,6 +10,18 @@ use crate::api::{
 impl<'a> Resolver<'a> {
     /// Follows every reference. Cycles are the [`Graph`](super::Graph)'s to find.
     pub fn plan(&self, key: &Key, transform: &'a Object<TransformSpec>) -> Result<Plan<'a>, Fault> {
+        let plan = self.draft(key, transform)?;
+        if let Some(mistake) = self.mistakes(&plan).first() {
+            return Err(mistake.fault());
+        }
+        if self.settings.enforce_governance && !plan.findings.is_empty() {
+            return Err(Fault::new(Reason::GovernanceViolation, governance::summary(&plan.findings)));
+        }
+        Ok(plan)
+    }
+
+    /// A plan that may still have [mistakes](Resolver::mistakes), or findings that are enforced.
+    pub fn draft(&self, key: &Key, transform: &'a Object<TransformSpec>) -> Result<Plan<'a>, Fault> {
         let spec = transform.spec.as_ref().map_err(Fault::clone)?;
         let mut stores = Vec::new();
         let outputs = self.side(key, "output", &spec.outputs, &[], &mut stores);
@@ -32,10 +44,7 @@ impl<'a> Resolver<'a> {
             plan.image = Some(image.map_err(|why| Fault::new(Reason::InvalidSpec, format!("spec.image: {why}")))?);
         }
         name_stores(&mut plan.stores)?;
-        plan.findings = self.transform_findings(&plan);
-        if self.settings.enforce_governance && !plan.findings.is_empty() {
-            return Err(Fault::new(Reason::GovernanceViolation, governance::summary(&plan.findings)));
-        }
+        self.govern(&mut plan);
         Ok(plan)
     }
 
@@ -66,6 +75,7 @@ impl<'a> Resolver<'a> {
                         named_source: reference.source.as_deref(),
                         sources: Vec::new(),
                         share: Share::All,
+                        personal: Vec::new(),
                     });
                 }
                 if uses.len() > limits::DATASETS {

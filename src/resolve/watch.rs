@@ -2,12 +2,18 @@
 
 use super::{IndexKey, Key, Object, Resolver};
 use crate::api::{
-    DataSetSpec, Watch,
+    DataSetSpec, TransformSpec, Watch,
     built_in::BuiltIn,
     status::{Fault, Reason},
 };
 
 impl<'a> Resolver<'a> {
+    /// Whether any Transform, Ready or not, would take up this replication slot.
+    pub fn is_slot_claimed(&self, slot: &str) -> bool {
+        let mut prefixes = slot.match_indices('_').map(|(at, _)| &slot[..=at]);
+        prefixes.any(|prefix| self.find::<TransformSpec>(IndexKey::slot(prefix)).next().is_some())
+    }
+
     /// Those whose `watch` suits the Store, by name.
     pub fn watched(&self, store: &Key, type_: &str) -> Vec<(&'a Key, &'a Object<DataSetSpec>, &'a DataSetSpec)> {
         let found = self.find::<DataSetSpec>(IndexKey::watched(store));

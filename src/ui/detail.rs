@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{backfill, columns, health::health, model::Model, overview::parent, picture, state::Item};
+use super::{backfill, health::health, model::Model, overview::parent, picture, state::Item};
 use crate::{
     api::{DataSetSpec, Kind, Role, StoreSpec, TransformSpec, limits::brief_list, status::BackfillPhase},
     client::{
@@ -40,7 +40,7 @@ pub fn detail(model: &Model, id: &Id) -> Value {
         "actions": transform.filter(|_| model.action_token.is_some()).map(actions).unwrap_or_default(),
         "health": dataset.map(|it| health(model, &catalog, &id.key, it)).unwrap_or_default(),
         "streams": transform.is_some_and(|it| it.status.stream.is_some()),
-        "columns": if id.kind == Kind::DataSet { columns::schema(&catalog, &id.key) } else { &[] },
+        "columns": if id.kind == Kind::DataSet { picture::schema(&catalog, &id.key) } else { &[] },
         "related": related.collect::<Vec<_>>(),
     })
 }

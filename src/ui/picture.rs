@@ -5,15 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::{
-    columns,
     layout::{BoxGraph, Point},
     model::Model,
     state::Item,
 };
 use crate::{
-    api::{DataSetSpec, Kind, Policy, TransformSpec},
+    api::{Column, DataSetSpec, Kind, Policy, TransformSpec},
     client::chain,
-    resolve::{AnyObject, Catalog, Id, Key},
+    resolve::{AnyObject, Catalog, Id, Key, Object, Resolver, flow::Field},
 };
 
 const WIDTH: i32 = 196;
@@ -77,9 +76,12 @@ pub fn pipelines(model: &Model, matches: impl Fn(&Id) -> bool) -> Picture {
 /// The DataSets whose fields flow to or from one that matches.
 pub fn column_flow(model: &Model, matches: impl Fn(&Id) -> bool) -> Picture {
     let catalog = model.catalog.borrow();
-    let all = columns::flows(&catalog, &model.settings);
-    let personal = columns::personal(&catalog, &all);
-    let is_shown = |field: &columns::Field| matches(&Id::new(Kind::DataSet, &field.dataset));
+    let datasets = catalog.all::<DataSetSpec>().map(|(key, _)| key.clone());
+    let upstream = Resolver::new(&catalog, &model.settings).upstream(datasets);
+    let all = upstream.flows();
+    let personal = upstream.personal();
+    let is_marked = |field: &Field| schema(&catalog, &field.dataset).iter().any(|it| it.pii && it.name == field.name);
+    let is_shown = |field: &Field| matches(&Id::new(Kind::DataSet, &field.dataset));
     let flows: Vec<_> = all.iter().filter(|(from, to)| is_shown(from) || is_shown(to)).collect();
     let mut cards = BTreeMap::<&Key, Vec<Row>>::new();
     let mut places = BTreeMap::new();
@@ -87,14 +89,14 @@ pub fn column_flow(model: &Model, matches: impl Fn(&Id) -> bool) -> Picture {
         let declared = || {
             let row =
                 |name: &str, type_: &str, pii| Row { name: name.into(), type_: type_.into(), pii, unmarked: false };
-            columns::schema(&catalog, &field.dataset).iter().map(|it| row(&it.name, &it.type_, it.pii)).collect()
+            schema(&catalog, &field.dataset).iter().map(|it| row(&it.name, &it.type_, it.pii)).collect()
         };
         let rows = cards.entry(&field.dataset).or_insert_with(declared);
         let place = rows.iter().position(|row| row.name == field.name).unwrap_or_else(|| {
             rows.push(Row { name: field.name.clone(), type_: String::new(), pii: false, unmarked: false });
             rows.len() - 1
         });
-        rows[place].unmarked = !rows[place].pii && personal.contains(field);
+        rows[place].unmarked = !rows[place].pii && personal.contains_key(field);
         places.insert(field, place);
     }
     let keys: Vec<_> = cards.keys().copied().collect();
@@ -103,11 +105,16 @@ pub fn column_flow(model: &Model, matches: impl Fn(&Id) -> bool) -> Picture {
         from: index(&from.dataset),
         to: index(&to.dataset),
         rows: Some((places[from], places[to])),
-        pii: personal.contains(from),
+        pii: personal.contains_key(from) || is_marked(from),
         bends: Vec::new(),
     });
     let nodes = cards.into_iter().map(|(key, rows)| node(&catalog, &Id::new(Kind::DataSet, key), rows));
     arrange(model, nodes.collect(), edges.collect())
+}
+
+pub fn schema<'a>(catalog: &'a Catalog, dataset: &Key) -> &'a [Column] {
+    let spec = catalog.get::<DataSetSpec>(dataset).and_then(Object::written_spec);
+    spec.map(|spec| spec.schema.as_slice()).unwrap_or_default()
 }
 
 fn node(catalog: &Catalog, id: &Id, rows: Vec<Row>) -> Node {

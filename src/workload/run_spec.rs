@@ -71,7 +71,7 @@ fn data(plan: &Plan, used: &DataUse) -> DataSetBinding {
         sources: used.sources.clone(),
         folders: if let Share::Folders(folders) = &used.share { folders.clone() } else { Vec::new() },
         shares_prefix: used.share == Share::Unknown,
-        pii: pii.map(|column| column.name.clone()).collect(),
+        pii: pii.map(|column| &column.name).chain(&used.personal).cloned().collect(),
         cursor: used.spec.cursor.as_deref().filter(|_| is_sync && synced.is_none() && plan.keeps_cursors()).cloned(),
         checks: synced.and_then(|spec| spec.checks.as_deref().cloned()),
         partition_by: synced.map(|spec| spec.partition_by.clone()).unwrap_or_default(),

@@ -1,0 +1,16 @@
+//! Variables in a DataSet's prefix.
+
+use crate::api::{ConnectorSpec, DataSetSpec, Role};
+
+/// The types whose destination plugins fill in the variables of a path.
+const EXPANDING_TYPES: [&str; 3] = ["s3", "gcs", "file"];
+
+/// What to say of a `{{VARIABLE}}` in a prefix that nothing would fill in. `role` is the DataSet's in a sync.
+pub fn literal_prefix(spec: &DataSetSpec, connector: &ConnectorSpec, role: Option<Role>) -> Option<String> {
+    let is_expanded = role != Some(Role::Source)
+        && EXPANDING_TYPES.contains(&connector.type_.as_str())
+        && connector.image(Role::Destination).is_some();
+    let message = "a {{variable}} is filled in only where a plugin writes files, and here it would be part of a \
+                   folder's name; give the folder above it";
+    (spec.prefix.as_ref()?.contains("{{") && !is_expanded).then(|| message.into())
+}
