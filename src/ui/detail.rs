@@ -37,7 +37,7 @@ pub fn detail(model: &Model, id: &Id) -> Value {
         "runs": runs,
         "usualSeconds": history.as_ref().and_then(History::usual_duration).map(|usual| usual.as_secs()),
         "slots": slots.unwrap_or_default(),
-        "actions": transform.filter(|_| model.action_token.is_some()).map(actions).unwrap_or_default(),
+        "actions": transform.filter(|_| model.allows_actions).map(actions).unwrap_or_default(),
         "health": dataset.map(|it| health(model, &catalog, &id.key, it)).unwrap_or_default(),
         "streams": transform.is_some_and(|it| it.status.stream.is_some()),
         "columns": if id.kind == Kind::DataSet { picture::schema(&catalog, &id.key) } else { &[] },

@@ -1,8 +1,8 @@
 //! The page of `kubectl dk ui`. It draws what this side has worked out.
 
+mod access;
 mod actions;
 mod backfill;
-mod columns;
 mod detail;
 mod files;
 mod health;
@@ -38,8 +38,9 @@ impl Page {
     /// Returns once everything has been listed.
     pub async fn of_cluster(cluster: Cluster, all_namespaces: bool, allows_actions: bool) -> Result<Page> {
         let settings = cluster.settings().await.unwrap_or_default();
-        let mut model = Model::new(Source::Cluster(cluster.clone()), settings, Catalog::default());
-        model.action_token = allows_actions.then(actions::new_token).transpose()?;
+        let mut model =
+            Model::new(Source::Cluster(cluster.clone()), settings, Catalog::default(), access::new_token()?);
+        model.allows_actions = allows_actions;
         let watches = Some(Watches::start(&model, cluster, all_namespaces).await?);
         Ok(Page { model: Rc::new(model), watches })
     }
@@ -47,14 +48,13 @@ impl Page {
     /// `load` is called now, and again at each reload of the page.
     pub fn of_files(load: impl Fn() -> Result<Catalog> + 'static) -> Result<Page> {
         let catalog = files::with_statuses(load()?);
-        let model = Model::new(Source::Files(Box::new(load)), Settings::default(), catalog);
+        let model = Model::new(Source::Files(Box::new(load)), Settings::default(), catalog, access::new_token()?);
         Ok(Page { model: Rc::new(model), watches: None })
     }
 
     /// The token is in the fragment, which a browser sends to no server.
     pub fn address(&self, listening_on: SocketAddr) -> String {
-        let fragment = self.model.action_token.as_ref().map(|token| format!("#token={token}"));
-        format!("http://{listening_on}/{}", fragment.unwrap_or_default())
+        format!("http://{listening_on}/#token={}", self.model.token)
     }
 
     /// Never returns.

@@ -25,15 +25,16 @@ pub struct Model {
     /// Advances with each change of the two above.
     pub version: watch::Sender<u64>,
     pub layouts: RefCell<layout::Cache>,
-    /// What an action must come with. Without one, the page is read-only.
-    pub action_token: Option<String>,
+    /// What every request for data or for an action must come with.
+    pub token: String,
+    pub allows_actions: bool,
 }
 
 impl Model {
-    pub fn new(source: Source, settings: Settings, catalog: Catalog) -> Model {
+    pub fn new(source: Source, settings: Settings, catalog: Catalog, token: String) -> Model {
         let (catalog, version) = (RefCell::new(catalog), watch::Sender::new(1));
-        let (notices, layouts, action_token) = Default::default();
-        Model { source, settings, catalog, version, notices, layouts, action_token }
+        let (notices, layouts) = Default::default();
+        Model { source, settings, catalog, version, notices, layouts, token, allows_actions: false }
     }
 
     pub fn changed(&self) {

@@ -1,16 +1,16 @@
-//! The routes, and who may use them.
+//! The routes.
 
 use std::{collections::HashMap, rc::Rc, time::Duration};
 
 use hyper::{
-    HeaderMap, Method, Request, Response, StatusCode,
+    Method, Request, Response, StatusCode,
     body::Incoming,
     header::{self, HeaderValue},
 };
 use tokio::net::TcpListener;
 
 use super::{
-    actions, detail, files,
+    access, actions, detail, files,
     model::{Model, Source},
     overview::{self, Filter},
 };
@@ -27,11 +27,12 @@ const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; f
 /// How long a request for the next overview is held when nothing changes.
 const LONG_POLL: Duration = Duration::from_secs(25);
 
-const ASSETS: [(&str, &str, &str); 15] = [
+const ASSETS: [(&str, &str, &str); 16] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
     ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
     ("/actions.js", SCRIPT, include_str!("page/actions.js")),
+    ("/api.js", SCRIPT, include_str!("page/api.js")),
     ("/app.js", SCRIPT, include_str!("page/app.js")),
     ("/camera.js", SCRIPT, include_str!("page/camera.js")),
     ("/canvas.js", SCRIPT, include_str!("page/canvas.js")),
@@ -68,22 +69,21 @@ async fn respond(model: &Model, request: Request<Incoming>) -> Response<String> 
     response
 }
 
-/// A foreign site can point a name of its own at loopback, and its pages could then read ours.
-fn is_addressed_to_loopback(headers: &HeaderMap) -> bool {
-    let host = headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-    // Any port will do, since a tunnel may change it.
-    let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(host, |(name, _)| name);
-    ["127.0.0.1", "localhost", "[::1]"].iter().any(|ours| name.eq_ignore_ascii_case(ours))
-}
-
 async fn answer(model: &Model, request: &Request<Incoming>) -> Answer {
-    if !is_addressed_to_loopback(request.headers()) {
+    if !access::is_addressed_to_loopback(request.headers()) {
         return Err((StatusCode::FORBIDDEN, "open this page as 127.0.0.1 or localhost".into()));
     }
     let is_action = request.uri().path() == "/api/action";
     let methods: &[Method] = if is_action { &[Method::POST] } else { &[Method::GET, Method::HEAD] };
     if !methods.contains(request.method()) {
         return Err((StatusCode::METHOD_NOT_ALLOWED, format!("use {}", methods[0])));
+    }
+    if let Some(why) = access::action_refusal(request.headers(), model.allows_actions).filter(|_| is_action) {
+        return Err((StatusCode::FORBIDDEN, why.into()));
+    }
+    // The page's own files are the same for everyone, and it needs them to send the token.
+    if request.uri().path().starts_with("/api/") && !access::has_token(request.headers(), &model.token) {
+        return Err((StatusCode::FORBIDDEN, "open the address that kubectl dk ui printed".into()));
     }
     let query: HashMap<_, _> = form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes()).collect();
     let parameter = |name: &str| query.get(name).map_or("", |value| value.as_ref());
@@ -95,9 +95,6 @@ async fn answer(model: &Model, request: &Request<Incoming>) -> Answer {
             Ok((JSON, overview::overview(model, &filter, parameter("view")).to_string()))
         }
         "/api/action" => {
-            if let Some(why) = actions::refusal(request.headers(), model.action_token.as_deref()) {
-                return Err((StatusCode::FORBIDDEN, why.into()));
-            }
             let (id, range) = (parse_id(parameter("id"))?, (parameter("from"), parameter("to")));
             let reply = actions::take(&cluster_of(model, &id)?, &id.key.name, parameter("action"), range).await;
             reply.map(|lines| (JSON, lines.to_string())).map_err(|error| (StatusCode::CONFLICT, format!("{error:#}")))

@@ -50,8 +50,11 @@ def write(path: Path, *objects: Object) -> Path:
 
 
 def fetch(address, path="/", method="GET", **headers):
-    """The status and the body of one request to `kubectl dk ui`."""
-    connection = HTTPConnection(urlsplit(address).netloc)
-    connection.request(method, path, headers=headers)
+    """The status and the body of one request to `kubectl dk ui`. None leaves a header out."""
+    parts = urlsplit(address)
+    headers = {"x-dk-token": parts.fragment.removeprefix("token=")} | headers
+    connection = HTTPConnection(parts.netloc)
+    sent = {name: value for name, value in headers.items() if value is not None}
+    connection.request(method, path, headers=sent)
     response = connection.getresponse()
     return response.status, response.read().decode()

@@ -106,10 +106,8 @@ def test_only_the_page_itself_may_act(namespace, serve, page, other_site):
     path = f"/api/action?action=suspend&id=Transform/{namespace.name}/job"
 
     def post(address, method="POST", **changes):
-        parts = urlsplit(address)
-        usual = {"Origin": f"http://{parts.netloc}", "x-dk-token": parts.fragment[len("token=") :]}
-        headers = {name: value for name, value in (usual | changes).items() if value is not None}
-        return fetch(address, path, method, **headers)
+        usual = {"Origin": f"http://{urlsplit(address).netloc}"}
+        return fetch(address, path, method, **usual | changes)
 
     read_only, address = serve(), serve("--allow-actions")
     assert post(read_only) == (403, "this page is read-only; start it with --allow-actions")

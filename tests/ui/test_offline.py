@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 from testbed.paths import ROOT
 from tests.support.cli import fetch, refusal, write
 from tests.support.objects import datakit
+from tests.support.personal import chain
 from tests.support.workloads import catalog, job
 
 EXAMPLES = ROOT / "examples"
@@ -29,6 +30,19 @@ def test_only_reads_from_loopback_are_answered(ui):
     assert fetch(address, "/../Cargo.toml")[0] == 404
     port = urlsplit(address).port
     assert "give another --port" in refusal("ui", "--from", EXAMPLES, f"--port={port}")
+
+
+def test_nothing_is_read_without_the_token(ui, page):
+    address = ui("--from", EXAMPLES)
+    for path in ("overview", "detail?id=Store/analytics/warehouse", "log?id=Transform/a/b"):
+        for token in (None, "", "0" * 32):
+            assert fetch(address, f"/api/{path}", **{"x-dk-token": token})[0] == 403
+    page.goto(address.partition("#")[0])
+    expect(page.locator("header")).to_contain_text("Open the address that kubectl dk ui printed")
+    expect(page.locator(".node")).to_have_count(0)
+    page.goto(address)
+    expect(page.locator(".node.Transform")).to_have_count(10)
+    assert "token" not in page.url
 
 
 def test_a_stores_connection_is_never_served(ui, tmp_path):
@@ -88,6 +102,15 @@ def test_columns_show_where_personal_data_goes_unmarked(ui, page, tmp_path):
     page.reload()
     expect(page.get_by_role("alert")).to_contain_text("users-parquet.yaml")
     expect(page.locator(".unmarked")).to_have_count(1)
+
+
+def test_a_trace_passes_datasets_with_no_schema_and_syncs_that_are_not_ready(ui, page, tmp_path):
+    objects = chain(inputs=[{"dataset": "users"}, {"dataset": "absent"}])
+    page.goto(ui("--from", write(tmp_path / "dk.yaml", *objects)) + "&view=columns")
+    expect(page.locator(".edge.personal")).to_have_count(3)
+    expect(node(page, "report", "DataSet").locator(".unmarked")).to_have_count(1)
+    node(page, "users", "DataSet").locator(".row", has_text="email").click()
+    expect(page.locator(".edge.traced")).to_have_count(3)
 
 
 def test_what_is_broken_is_listed_with_its_cause(ui, page, tmp_path):

@@ -1,5 +1,6 @@
 // The buttons of a Transform. They are outside what the panel draws again, so that a change loses no typing.
 
+import { ask } from "./api.js";
 import { html, redraw, within } from "./dom.js";
 
 /** @type {Record<string, string>} */
@@ -35,11 +36,10 @@ async function act(action) {
   if (isBusy) return false;
   isBusy = true;
   const id = shownId;
-  const query = new URLSearchParams({ id, action, from: from.value, to: to.value });
-  const headers = { "x-dk-token": sessionStorage.getItem("token") ?? "" };
+  const query = { id, action, from: from.value, to: to.value };
   let [isDone, lines] = [false, ["kubectl dk ui did not answer"]];
   try {
-    const response = await fetch(`api/action?${query}`, { method: "POST", headers });
+    const response = await ask("action", query, { method: "POST" });
     [isDone, lines] = [response.ok, response.ok ? await response.json() : [await response.text()]];
   } catch (error) {
     console.warn(error);

@@ -1,5 +1,6 @@
 // The controls, and the loop that keeps the page up to date. What is on show is kept in the address, so it can be shared.
 
+import { ask, keepToken } from "./api.js";
 import * as camera from "./camera.js";
 import * as canvas from "./canvas.js";
 import { STATES, byId, html, redraw, within } from "./dom.js";
@@ -18,12 +19,15 @@ const [search, namespace, labels] = ["search", "namespace", "labels"].map(
 let overview = null;
 let following = new AbortController();
 
+/** A `#view=runs` may be put after the printed address, which has a `#` already. @type {() => URLSearchParams} */
+const allChosen = () => new URLSearchParams(location.hash.replaceAll("#", "&"));
+
 /** @type {(name: string) => string} */
-const chosen = (name) => new URLSearchParams(location.hash.slice(1)).get(name) ?? "";
+const chosen = (name) => allChosen().get(name) ?? "";
 
 /** @type {(name: string, value: string) => void} */
 function choose(name, value) {
-  const choices = new URLSearchParams(location.hash.slice(1));
+  const choices = allChosen();
   if (value) choices.set(name, value);
   else choices.delete(name);
   history.replaceState(null, "", `#${choices}`);
@@ -97,9 +101,11 @@ async function follow() {
   for (let after = "", isFirst = true; !signal.aborted;) {
     let pause = PAUSE;
     try {
-      const query = new URLSearchParams({ view, namespace: chosen("namespace"), labels: chosen("labels"), after });
+      const query = { view, namespace: chosen("namespace"), labels: chosen("labels"), after };
+      const response = await ask("overview", query, { signal });
+      if (response.status === 403) return showConnection("failed", "Open the address that kubectl dk ui printed");
       /** @type {Overview} */
-      const next = await (await fetch(`api/overview?${query}`, { signal })).json();
+      const next = await response.json();
       draw(next);
       panel.show(chosen("open"));
       if (isFirst) {
@@ -177,8 +183,8 @@ canvas.onOpen(open);
 
 /** @returns {void} */
 function start() {
-  // Out of the address, so that a link which is passed on allows no actions.
-  if (chosen("token")) sessionStorage.setItem("token", chosen("token"));
+  // Out of the address, so that a link which is passed on lets nobody in.
+  if (chosen("token")) keepToken(chosen("token"));
   if (chosen("token")) choose("token", "");
   setTheme(chosen("theme") ? chosen("theme") === "dark" : matchMedia("(prefers-color-scheme: dark)").matches);
   labels.value = chosen("labels");

@@ -1,5 +1,6 @@
 // One object: why it waits, its chain, its runs and their logs.
 
+import { ask } from "./api.js";
 import * as actions from "./actions.js";
 import { charts } from "./charts.js";
 import { badge, byId, html, itemButton, redraw, section, within } from "./dom.js";
@@ -129,7 +130,7 @@ async function readLog() {
   log.hidden = !run && !detail?.streams;
   // The log of an attempt that has ended is read once.
   if (log.hidden || (run && settledLog === run.job)) return;
-  const response = await fetch(`api/log?${new URLSearchParams({ id, run: run?.job ?? "" })}`);
+  const response = await ask("log", { id, run: run?.job ?? "" });
   const text = await response.text();
   if (id !== wanted || run?.job !== shownRun()?.job) return;
   settledLog = run?.finishedAt ? run.job : "";
@@ -157,7 +158,7 @@ export async function show(id, run) {
   const before = shownRun()?.job;
   [wanted, chosenRun] = [id, run ?? chosenRun];
   panel.hidden = !id;
-  const response = id ? await fetch(`api/detail?${new URLSearchParams({ id })}`).catch(ignore) : null;
+  const response = id ? await ask("detail", { id }).catch(ignore) : null;
   /** @type {Detail | null} */
   const found = response?.ok ? await response.json() : null;
   if (id !== wanted || !found) return;
