@@ -6,7 +6,11 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::location::{Location, Variables};
-use crate::{api::names, cli::output, client::shell::word};
+use crate::{
+    api::{names, validate::is_pattern},
+    cli::output,
+    client::shell::word,
+};
 
 pub struct Copy<'a> {
     pub name: &'a str,
@@ -18,6 +22,7 @@ pub struct Copy<'a> {
     pub source: &'a str,
     pub destination: &'a str,
     pub table: Option<&'a str>,
+    pub copies_views: bool,
     pub format: Option<&'a str>,
 }
 
@@ -40,6 +45,13 @@ impl Copy<'_> {
         let destination = Location::parse(self.destination, &taken, "DESTINATION_").context("--destination")?;
         let is_database = destination.prefix.is_none();
         ensure!(!(is_database && self.format.is_some()), "--format is for files, and the destination is a database");
+        ensure!(source.prefix.is_none() || !self.copies_views, "--views is for a database, and the source is files");
+        for prefix in [&source.prefix, &destination.prefix].into_iter().flatten() {
+            ensure!(
+                !is_pattern(prefix) && !prefix.contains("{{") && !prefix.contains("${"),
+                "{prefix:?} would be taken literally; give the folder above, and pick its folders with --table"
+            );
+        }
         ensure!(self.source != self.destination, "the source and the destination are the same");
         if let [Some(from), Some(to)] = [&source, &destination].map(folder) {
             ensure!(
@@ -50,6 +62,8 @@ impl Copy<'_> {
 
         let schema = source.connection.get("schema").and_then(Value::as_str).unwrap_or("public");
         let table = self.table.map(String::from).or(source.prefix.is_none().then(|| format!("{schema}.*")));
+        let is_glob = table.as_ref().is_some_and(|table| table.contains(['*', '?']));
+        let skips_views = source.prefix.is_none() && is_glob && !self.copies_views;
         let input = json!({"table": table, "prefix": source.prefix});
         let format = (!is_database).then(|| self.format.unwrap_or("parquet"));
         let output = json!({"table": is_database.then_some("*"), "prefix": destination.prefix, "format": format});
@@ -82,12 +96,15 @@ impl Copy<'_> {
                 (!literals.is_empty()).then(|| format!("kubectl create secret generic {store}{literals}{flag}")),
             );
         }
-        let transform = json!({
+        let mut transform = json!({
             "runtime": "cloudquery",
             "inputs": [{"dataset": input_name}],
             "outputs": [{"dataset": output_name}],
             "trigger": {"policy": "manual"},
         });
+        if skips_views {
+            transform["cloudquery"] = json!({"skipViews": true});
+        }
         files.insert("dk.yaml".into(), self.manifest("Transform", self.name, transform)?);
         let needs_volume = source.type_ == "file" || destination.type_ == "file";
         let to_export = [source.to_export, destination.to_export].concat();

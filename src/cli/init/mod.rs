@@ -48,6 +48,9 @@ pub struct Arguments {
     /// The tables to copy. By default, all of the schema public, or all folders.
     #[arg(long, value_name = "GLOB", requires = "source")]
     table: Option<String>,
+    /// Also copy the views that the glob matches. A view may show what its tables' contracts leave out.
+    #[arg(long, requires = "source")]
+    views: bool,
     /// The format of the files that are written. By default, parquet.
     #[arg(long, requires = "source", value_parser = ["parquet", "csv", "json", "avro"])]
     format: Option<String>,
@@ -74,6 +77,7 @@ impl Arguments {
                     source,
                     destination,
                     table,
+                    copies_views: self.views,
                     format,
                 };
                 let package = copy.package(&runner::process_environment())?;
