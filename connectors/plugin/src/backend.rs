@@ -3,8 +3,8 @@
 use std::{
     convert::Infallible,
     net::{Ipv4Addr, SocketAddr},
-    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
-    time::Instant,
+    sync::{Arc, Mutex, MutexGuard, Once, OnceLock, PoisonError},
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail};
@@ -27,10 +27,15 @@ use crate::{
     protocol::{self, Arrow, MAX_INCOMING_BYTES, Versions, Write, WriteRequest},
 };
 
+/// A sync that has gone on for so long may be one that never ends.
+const LONG_SYNC: Duration = Duration::from_secs(600);
+
 /// Serves one source for one pass, until it is dropped.
 pub struct Backend {
     pub address: SocketAddr,
     service: Arc<Service>,
+    started: Instant,
+    warning: Once,
     _server: JoinSet<Result<(), tonic::transport::Error>>,
 }
 
@@ -41,14 +46,15 @@ struct Service {
 }
 
 impl Backend {
-    pub fn serve(state: &Arc<dyn StateStore>) -> Result<Backend> {
+    pub fn serve(state: &Arc<dyn StateStore>, cursor_delay: Option<Duration>) -> Result<Backend> {
         let listener = TcpIncoming::bind((Ipv4Addr::LOCALHOST, 0).into()).context("cannot listen for the source")?;
         let address = listener.local_addr()?;
-        let service = Arc::new(Service { state: state.clone(), held: Mutex::default(), failure: OnceLock::new() });
+        let held = Mutex::new(HeldCursors::new(cursor_delay));
+        let service = Arc::new(Service { state: state.clone(), held, failure: OnceLock::new() });
         let (served, mut server) = (service.clone(), JoinSet::new());
         let answer = service_fn(move |request| served.clone().answer(request));
         server.spawn(Server::builder().serve_with_incoming(answer, listener.with_nodelay(Some(true))));
-        Ok(Backend { address, service, _server: server })
+        Ok(Backend { address, service, started: Instant::now(), warning: Once::new(), _server: server })
     }
 
     pub fn held(&self) -> MutexGuard<'_, HeldCursors> {
@@ -67,6 +73,14 @@ impl Backend {
 impl Cursors for Backend {
     fn tick(&self) -> Result<()> {
         self.held().seal(Instant::now());
+        if self.started.elapsed() >= LONG_SYNC && self.held().waits_for_end() {
+            self.warning.call_once(|| {
+                tracing::warn!(
+                    "this source's cursor is saved only once its sync ends, so a restart would fetch these rows again; \
+                     for a stream whose source never ends, set cloudquery.cursorDelay"
+                );
+            });
+        }
         self.check()
     }
 

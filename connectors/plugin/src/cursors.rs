@@ -13,21 +13,22 @@ use datakit_connector::table;
 
 use crate::ipc;
 
-/// A cursor that a source writes to its backend can overtake the rows still in the source's buffers. They are taken to
-/// have arrived once the runner has waited on that source for so long, or has read so much more from it.
-const SETTLING_TIME: Duration = Duration::from_secs(10);
+/// Where a delay is trusted, so much more from the source counts as that delay: a busy source is never waited on.
 const SETTLING_BYTES: f64 = 128.0 * 1024.0 * 1024.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Arrival {
     /// As a checkpoint, behind its rows.
     InStream,
-    /// On a connection of its own.
+    /// On a connection of its own, so it can overtake rows that the source still holds. Only the end of the sync shows
+    /// that they have all come.
     ByBackend,
 }
 
 #[derive(Default)]
 pub struct HeldCursors {
+    /// The user's word for how long the source may hold rows after it has saved their cursor.
+    delay: Option<Duration>,
     fresh: Generation,
     /// Oldest first, each with the drain at which its rows have all arrived.
     settling: VecDeque<(f64, Generation)>,
@@ -45,6 +46,15 @@ struct Generation {
 }
 
 impl HeldCursors {
+    pub fn new(delay: Option<Duration>) -> HeldCursors {
+        HeldCursors { delay, ..HeldCursors::default() }
+    }
+
+    /// Whether some cursor will be saved only once the source has ended.
+    pub fn waits_for_end(&self) -> bool {
+        self.drained.is_finite() && self.settling.iter().any(|(due, _)| due.is_infinite())
+    }
+
     pub fn hold(&mut self, record: &[u8], arrival: Arrival) -> Result<()> {
         // A copy, as the original would keep a whole receive buffer alive.
         for batch in ipc::decode(Bytes::copy_from_slice(record))? {
@@ -73,8 +83,16 @@ impl HeldCursors {
     pub fn seal(&mut self, now: Instant) {
         let fresh = mem::take(&mut self.fresh);
         let drain = self.drain(now);
-        if !fresh.latest.is_empty() {
-            self.settling.push_back((drain + f64::from(fresh.may_be_ahead), fresh));
+        let due = match (fresh.may_be_ahead, self.delay) {
+            (false, _) => drain,
+            (true, Some(_)) => drain + 1.0,
+            (true, None) => f64::INFINITY,
+        };
+        match self.settling.back_mut() {
+            // None is saved before an earlier one.
+            Some((last_due, last)) if last_due.is_infinite() => last.latest.extend(fresh.latest),
+            _ if fresh.latest.is_empty() => {}
+            _ => self.settling.push_back((due, fresh)),
         }
         // Those that have settled become one, so that memory does not grow with the length of a run.
         while self.settling.len() > 1 && self.settling.iter().take(2).all(|(due, _)| *due <= drain) {
@@ -94,7 +112,8 @@ impl HeldCursors {
     }
 
     fn drain(&self, now: Instant) -> f64 {
-        self.drained + self.waiting_since.map_or(0.0, |since| (now - since).div_duration_f64(SETTLING_TIME))
+        self.drained
+            + self.waiting_since.zip(self.delay).map_or(0.0, |(since, delay)| (now - since).div_duration_f64(delay))
     }
 }
 
@@ -105,6 +124,8 @@ mod tests {
     use arrow_array::{ArrayRef, StringArray};
 
     use super::*;
+
+    const SETTLING_TIME: Duration = Duration::from_secs(10);
 
     fn batch(key: &str, value: &str) -> RecordBatch {
         let cell = |text: &str| Arc::new(StringArray::from(vec![text])) as ArrayRef;
@@ -126,8 +147,25 @@ mod tests {
     }
 
     #[test]
+    fn with_no_delay_only_the_end_of_the_source_settles_a_cursor_that_may_be_ahead() {
+        let mut held = HeldCursors::default();
+        let mut now = Instant::now();
+        for value in 0..100 {
+            held.hold(&record("a", &value.to_string()), Arrival::ByBackend).unwrap();
+            held.start_waiting(now);
+            now += 100 * SETTLING_TIME;
+            held.received(1 << 30, now);
+            assert!(held.take_settled(now).is_empty() && held.waits_for_end());
+        }
+        assert_eq!(held.settling.len(), 1);
+        held.source_ended();
+        assert_eq!(held.take_settled(now), [batch("a", "99")]);
+    }
+
+    #[test]
     fn time_held_up_by_a_destination_settles_nothing() {
-        let (mut held, start) = (HeldCursors::default(), Instant::now());
+        let mut held = HeldCursors::new(Some(SETTLING_TIME));
+        let start = Instant::now();
         held.hold(&record("a", "1"), Arrival::ByBackend).unwrap();
         held.seal(start);
         held.hold(&record("b", "1"), Arrival::InStream).unwrap();
@@ -143,7 +181,7 @@ mod tests {
         let events: [&dyn Fn(&mut HeldCursors); 2] =
             [&|held| held.received(128 << 20, now), &HeldCursors::source_ended];
         for event in events {
-            let mut held = HeldCursors::default();
+            let mut held = HeldCursors::new(Some(SETTLING_TIME));
             held.hold(&record("a", "1"), Arrival::ByBackend).unwrap();
             assert!(held.take_settled(now).is_empty());
             event(&mut held);

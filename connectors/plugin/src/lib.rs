@@ -48,6 +48,8 @@ pub struct Endpoint {
     pub connector_type: String,
     /// Where a file with the container's name has it restarted, if anywhere.
     pub restart_directory: Option<PathBuf>,
+    /// How long a source may hold rows after it has sent their cursor to its backend. With none, until its sync ends.
+    pub cursor_delay: Option<Duration>,
 }
 
 impl Endpoint {

@@ -80,7 +80,8 @@ impl Source for PluginSource {
         let mut process = self.process.lock().await;
         process.load(&self.spec).await?;
         let records = Records::new(&request, process.unique_id());
-        let backend = request.cursors.as_ref().map(|cursors| Backend::serve(&cursors.store)).transpose()?.map(Arc::new);
+        let backend = request.cursors.as_ref().map(|it| Backend::serve(&it.store, process.endpoint.cursor_delay));
+        let backend = backend.transpose()?.map(Arc::new);
         let sync = SyncRequest {
             tables: request.tables.into_iter().map(|table| table.name).collect(),
             skip_dependent_tables: !request.takes_children,
