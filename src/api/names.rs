@@ -75,6 +75,8 @@ pub mod env {
     pub const SYNC_TIME: &str = "DK_SYNC_TIME";
     /// For `maxShrink`: the rows that the last success wrote, as a JSON object by DataSet.
     pub const LAST_ROWS: &str = "DK_LAST_ROWS";
+    /// Under replication: the uid of the Store whose watcher may drop the slot. The run signs the slot with it.
+    pub const STORE_UID: &str = "DK_STORE_UID";
     /// The inputs, as a JSON array.
     pub const INPUTS: &str = "DK_INPUTS";
     /// The outputs, as a JSON array.

@@ -91,6 +91,27 @@ pub struct WatchedSlots {
     /// The [`error_digest`] of the last look, if that failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// What runs of this Store sign their slots with.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub store_uid: String,
+    /// Those that no Transform of the cluster goes by. They may be another cluster's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unclaimed: BTreeMap<String, UnclaimedSlot>,
+    /// The operator waits for an answer, even if nothing differs.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub must_report: bool,
+}
+
+/// A replication slot with no Transform.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct UnclaimedSlot {
+    /// Where it was last reported idle.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position: Option<u64>,
+    /// It is to be dropped, if it is still idle there.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_due: bool,
 }
 
 /// What differs from the [`WatchSpec`], or as much of that as fits. The next watcher finds the rest.
@@ -106,7 +127,13 @@ pub struct WatchReport {
     /// Set if the slots could be read and there is news of them. A slot with no lag is gone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slots: Option<BTreeMap<String, Option<u64>>>,
-    /// Why the slots could not be read.
+    /// News of the unclaimed slots: the position of one that is this Store's and has no reader, or else none.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub idle_slots: BTreeMap<String, Option<u64>>,
+    /// Those that it has dropped.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dropped_slots: Vec<String>,
+    /// Why the slots could not be read, or one could not be dropped.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slot_error: Option<String>,
 }

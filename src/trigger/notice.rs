@@ -25,6 +25,17 @@ pub enum Notice {
     StreamStarted(Timestamp),
     /// The stream that began at this time was suspended or removed.
     StreamStopped(Timestamp),
+    /// A Store has a replication slot whose Transform is gone.
+    ReplicationSlotAbandoned {
+        /// Its name.
+        slot: String,
+        /// When it will be dropped.
+        due: Timestamp,
+    },
+    /// The Store's watcher has dropped the slot of this name.
+    ReplicationSlotDropped(String),
+    /// It could not, for this reason.
+    ReplicationSlotNotDropped(String),
     /// The operator will not touch the object.
     Unreadable(String),
 }

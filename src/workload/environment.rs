@@ -36,6 +36,8 @@ impl PodBuilder<'_> {
     pub(super) fn runner_environment(&self) -> Vec<EnvVar> {
         let mut variables = self.default_variables();
         variables.extend(self.identity_variables());
+        let uid = self.blueprint.plan.replicated_store().map(|store| store.uid).filter(|uid| !uid.is_empty());
+        variables.extend(uid.map(|uid| literal(env::STORE_UID, uid)));
         variables.extend(self.users_variables());
         variables.extend(self.credentials());
         last_wins(variables)

@@ -25,8 +25,8 @@ pub struct Watcher<'a> {
     pub settings: &'a Settings,
     /// Those to watch.
     pub datasets: &'a [(&'a Key, &'a DataSetSpec)],
-    /// It also reports the lag of replication slots.
-    pub looks_at_slots: bool,
+    /// Set if it also looks after replication slots.
+    pub slots: Option<&'a WatchedSlots>,
 }
 
 impl Watcher<'_> {
@@ -86,10 +86,6 @@ impl Watcher<'_> {
                 )
             })
             .unzip();
-        let slots = self.looks_at_slots.then(|| WatchedSlots {
-            lags: status.slots.iter().map(|(slot, lag)| (slot.clone(), lag.unsigned_abs())).collect(),
-            error: status.slot_error.as_deref().map(error_digest),
-        });
-        RunSpec { inputs, watch: Some(WatchSpec { datasets, slots }), ..run_spec(plan) }
+        RunSpec { inputs, watch: Some(WatchSpec { datasets, slots: self.slots.cloned() }), ..run_spec(plan) }
     }
 }

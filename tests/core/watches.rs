@@ -2,7 +2,7 @@
 
 use datakit_operator::{
     api::{
-        Kind, WatchReport,
+        Kind, WatchReport, WatchedSlots,
         names::annotation,
         run_report::RunReport,
         run_spec::RunSpec,
@@ -127,6 +127,109 @@ fn a_slot_is_watched_until_it_is_gone_even_after_its_transform() {
     cluster.delete(Kind::Transform, "t");
     let (pod, _) = start(&mut cluster);
     report(&mut cluster, &pod, lag(None));
+    cluster.wait(1);
+    assert!(watchers(&cluster).is_empty());
+}
+
+fn replicating(name: &str) -> Value {
+    sync(name, "a", "b").with(json!({"cloudquery": {"replication": "logical"}}))
+}
+
+fn slot() -> String {
+    datakit_connector_postgres::slot_prefix("team/t") + "5"
+}
+
+/// The Transform `t` has had a slot, which the watcher has seen.
+fn with_slot() -> Cluster {
+    let built_in = connector("postgres", "postgres", None).with(json!({"plugin": null}));
+    let mut cluster = Cluster::with([built_in, replicating("t")]);
+    let (pod, _) = start(&mut cluster);
+    report(&mut cluster, &pod, WatchReport { slots: Some([(slot(), Some(7))].into()), ..WatchReport::default() });
+    cluster.wait(1);
+    cluster
+}
+
+fn told_of_slots(cluster: &mut Cluster) -> WatchedSlots {
+    start(cluster).1.watch.unwrap().slots.unwrap()
+}
+
+fn is_due(cluster: &mut Cluster) -> bool {
+    told_of_slots(cluster).unclaimed.get(&slot()).is_some_and(|it| it.is_due)
+}
+
+fn report_idle(cluster: &mut Cluster, position: Option<u64>) {
+    let (pod, _) = start(cluster);
+    let idle_slots = [(slot(), position)].into();
+    report(cluster, &pod, WatchReport { slots: Some([].into()), idle_slots, ..WatchReport::default() });
+    cluster.wait(1);
+}
+
+#[test]
+fn a_slot_is_due_an_hour_after_it_was_last_claimed_or_read() {
+    let interruptions: [&dyn Fn(&mut Cluster); 3] = [&|_| {}, &|cluster| report_idle(cluster, None), &|cluster| {
+        cluster.apply(replicating("t"));
+        cluster.delete(Kind::Transform, "t");
+    }];
+    for (index, interrupt) in interruptions.into_iter().enumerate() {
+        let mut cluster = with_slot();
+        cluster.delete(Kind::Transform, "t");
+        report_idle(&mut cluster, Some(100));
+        cluster.wait(3000);
+        interrupt(&mut cluster);
+        report_idle(&mut cluster, Some(if index == 0 { 200 } else { 100 }));
+        cluster.restart();
+        cluster.wait(3500);
+        assert!(!is_due(&mut cluster), "{index}");
+        cluster.wait(100);
+        assert!(is_due(&mut cluster), "{index}");
+
+        let (pod, _) = start(&mut cluster);
+        let slots = Some([(slot(), None)].into());
+        report(&mut cluster, &pod, WatchReport { slots, dropped_slots: vec![slot()], ..WatchReport::default() });
+        cluster.wait(1);
+        assert!(watchers(&cluster).is_empty());
+    }
+}
+
+#[test]
+fn a_slot_that_the_watcher_does_not_know_for_ours_is_never_due() {
+    let mut cluster = with_slot();
+    cluster.delete(Kind::Transform, "t");
+    report_idle(&mut cluster, None);
+    cluster.wait(100_000);
+    assert!(!is_due(&mut cluster));
+}
+
+#[test]
+fn a_slot_is_claimed_by_any_transform_that_goes_by_its_name() {
+    let named = |name: &str, source: &str| replicating(name).with(json!({"cloudquery": {"sourceName": source}}));
+    for (transform, claims) in [
+        (replicating("t").with(json!({"suspend": true})), true),
+        (replicating("t").with(json!({"inputs": [{"dataset": "gone"}]})), true),
+        (named("renamed", "t"), true),
+        (named("invalid", "t").with(json!({"timeout": "0s"})), true),
+        (named("moved", "team/t").with_metadata(json!({"namespace": "other"})), true),
+        (replicating("t").with_metadata(json!({"namespace": "other"})), false),
+        (sync("t", "a", "b"), false),
+    ] {
+        let mut cluster = with_slot();
+        cluster.delete(Kind::Transform, "t");
+        report_idle(&mut cluster, Some(100));
+        cluster.apply(transform.clone());
+        cluster.wait(7200);
+        assert_eq!(is_due(&mut cluster), !claims, "{transform}");
+    }
+}
+
+#[test]
+fn the_slots_are_looked_at_once_more_after_a_transform_that_was_too_quick_to_be_seen() {
+    let built_in = connector("postgres", "postgres", None).with(json!({"plugin": null}));
+    let mut cluster = Cluster::with([built_in, replicating("t")]);
+    assert!(!told_of_slots(&mut cluster).must_report);
+    cluster.delete(Kind::Transform, "t");
+    let (pod, spec) = start(&mut cluster);
+    assert!(spec.watch.unwrap().slots.unwrap().must_report);
+    report(&mut cluster, &pod, WatchReport { slots: Some([].into()), ..WatchReport::default() });
     cluster.wait(1);
     assert!(watchers(&cluster).is_empty());
 }

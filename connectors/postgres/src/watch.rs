@@ -1,4 +1,4 @@
-//! Tokens that differ once a table has changed, from what the server counts anyway, and the lag of slots.
+//! Tokens that differ once a table has changed, from what the server counts anyway, and the care of slots.
 
 use std::collections::BTreeMap;
 
@@ -75,8 +75,9 @@ impl Postgres {
         finish(connection).await.map(|()| tokens)
     }
 
-    /// For each slot of a Transform in this database: the bytes of log that it has yet to confirm.
-    pub async fn slot_lags(&self) -> Result<BTreeMap<String, u64>> {
+    /// For each slot of a cluster's Transform in this database: the bytes of log that it has yet to confirm. Where two
+    /// clusters have a Transform of one name, only the slot that this Store's runs have signed.
+    pub async fn slot_lags(&self, store_uid: &str) -> Result<BTreeMap<String, u64>> {
         #[derive(Deserialize)]
         struct Slot {
             name: String,
@@ -84,12 +85,42 @@ impl Postgres {
         }
         let [end, confirmed] = ["pg_current_wal_lsn()", "confirmed_flush_lsn"].map(replication::position);
         let query = format!(
-            "SELECT slot_name AS name, greatest({end} - {confirmed}, 0) AS lag FROM pg_replication_slots
-             WHERE database = current_database() AND slot_name ~ '^dk_.*_[0-9a-f]{{16}}_[0-9]+$'"
+            "SELECT name, lag FROM (
+               SELECT slot_name AS name, greatest({end} - {confirmed}, 0) AS lag, rank() OVER (
+                 PARTITION BY regexp_replace(slot_name, '_c[0-9a-f]{{6}}$', '')
+                 ORDER BY coalesce(strpos(obj_description(p.oid, 'pg_publication'), {}) = 1, false) DESC) AS place
+               FROM pg_replication_slots LEFT JOIN pg_publication p ON p.pubname = slot_name
+               WHERE database = current_database() AND slot_name ~ '^dk_.*_[0-9a-f]{{16}}_[0-9]+(_c[0-9a-f]{{6}})?$'
+             ) ranked WHERE place = 1",
+            sql::literal(&signature_start(store_uid))
         );
         let connection = self.read_only().await?;
         let slots: Vec<Slot> = connection.rows(&query).await?;
         finish(connection).await.map(|()| slots.into_iter().map(|slot| (slot.name, slot.lag)).collect())
+    }
+
+    /// For each slot that nobody is reading, and that a run of this Store was the last to sign: how far it has been read.
+    pub async fn idle_slots(&self, store_uid: &str) -> Result<BTreeMap<String, u64>> {
+        let connection = self.read_only().await?;
+        let slots = idle_slots(&connection, store_uid).await?;
+        finish(connection).await.map(|()| slots)
+    }
+
+    /// Drops one of those, and its publication, unless it has moved from `position`. Says whether it did.
+    pub async fn drop_idle_slot(&self, store_uid: &str, name: &str, position: u64) -> Result<bool> {
+        let connection = self.server.connect().await?;
+        let is_unread = idle_slots(&connection, store_uid).await?.get(name) == Some(&position);
+        if is_unread {
+            // One transaction: if a reader has just come, the server refuses, and the publication stays.
+            let statements = format!(
+                "SET LOCAL statement_timeout = '{QUERY_TIMEOUT}'; DROP PUBLICATION {}; SELECT pg_drop_replication_slot({})",
+                sql::identifier(name),
+                sql::literal(name)
+            );
+            connection.run(&statements).await?;
+        }
+        connection.close().await;
+        Ok(is_unread)
     }
 
     async fn read_only(&self) -> Result<Connection> {
@@ -101,6 +132,33 @@ impl Postgres {
         let begin = self.server.begin(connection, "ISOLATION LEVEL REPEATABLE READ, READ ONLY");
         format!("{begin} SET LOCAL statement_timeout = '{QUERY_TIMEOUT}'; {}", self.server.set_search_path())
     }
+}
+
+/// A run signs in its publication's comment, with its Store's uid and its source name.
+fn signature_start(store_uid: &str) -> String {
+    format!("datakit {store_uid} ")
+}
+
+async fn idle_slots(connection: &Connection, store_uid: &str) -> Result<BTreeMap<String, u64>> {
+    #[derive(Deserialize)]
+    struct Slot {
+        name: String,
+        confirmed: u64,
+        signature: Option<String>,
+    }
+    let query = format!(
+        "SELECT s.slot_name AS name, coalesce({}, 0) AS confirmed, obj_description(p.oid, 'pg_publication') AS signature
+         FROM pg_replication_slots s JOIN pg_publication p ON p.pubname = s.slot_name
+         WHERE s.database = current_database() AND NOT s.active",
+        replication::position("s.confirmed_flush_lsn")
+    );
+    let start = signature_start(store_uid);
+    let is_ours = |slot: &Slot| {
+        let owner = slot.signature.as_deref().and_then(|signature| signature.strip_prefix(start.as_str()));
+        owner.is_some_and(|owner| slot.name.starts_with(&replication::slot_prefix(owner)))
+    };
+    let slots: Vec<Slot> = connection.rows(&query).await?;
+    Ok(slots.into_iter().filter(is_ours).map(|slot| (slot.name, slot.confirmed)).collect())
 }
 
 async fn finish(connection: Connection) -> Result<()> {

@@ -26,9 +26,26 @@ pub struct WatcherStatus {
     /// For each Transform's replication slot in the database, by name: the bytes of log that it is behind.
     #[serde(default, skip_serializing_if = "is_default")]
     pub slots: BTreeMap<String, i64>,
-    /// Why the slots could not be read.
+    /// Of those, the ones whose Transform is gone. Each is dropped once it has not been read for an hour.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub abandoned: BTreeMap<String, AbandonedSlot>,
+    /// A Transform replicates from the Store, or did until after the slots were last looked at.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_replicated: bool,
+    /// Why the slots could not be read, or one could not be dropped.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slot_error: Option<String>,
+}
+
+/// A replication slot that a run of this Store has left behind.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AbandonedSlot {
+    /// How far it has been read, as a position in the log.
+    pub position: i64,
+    /// When it was first seen there, with no Transform.
+    #[schemars(with = "String")]
+    pub since: Timestamp,
 }
 
 /// What a watcher last found of one DataSet.

@@ -137,6 +137,17 @@ fn describe(notice: &Notice) -> (bool, String, String) {
         }
         Notice::StreamStarted(_) => (false, "StreamStarted", "the stream was started".into()),
         Notice::StreamStopped(_) => (false, "StreamStopped", "the stream was stopped".into()),
+        Notice::ReplicationSlotAbandoned { slot, due } => (
+            true,
+            "ReplicationSlotAbandoned",
+            format!("the slot {slot} has no Transform, and will be dropped at {due} unless one takes it up"),
+        ),
+        Notice::ReplicationSlotDropped(slot) => (
+            false,
+            "ReplicationSlotDropped",
+            format!("dropped the slot {slot}, which had no Transform and no reader for an hour"),
+        ),
+        Notice::ReplicationSlotNotDropped(why) => (true, "ReplicationSlotNotDropped", why.clone()),
         Notice::Unreadable(why) => (true, "StatusUnreadable", why.clone()),
     };
     (is_warning, reason.into(), note)

@@ -3,7 +3,6 @@
 use super::{Engine, work_queue::Priority};
 use crate::{
     api::{Kind, StoreSpec, TransformSpec},
-    controller::reconcile,
     resolve::{Id, IndexKey, Key, Resolver},
     trigger::Claims,
     workload,
@@ -40,7 +39,7 @@ impl Engine {
             .catalog
             .get(key)
             .map(|transform| resolver.plan(key, transform).and_then(|plan| workload::check_size(&plan).map(|()| plan)));
-        let replicated = plan.iter().flatten().find_map(reconcile::replicated_store);
+        let replicated = plan.iter().flatten().find_map(|plan| Some(plan.replicated_store()?.key.clone()));
         let wiring = match plan {
             Some(Err(fault)) => {
                 self.faults.insert(key.clone(), fault);

@@ -1,6 +1,7 @@
 //! One function for each kind: from the cache to the one request that the object needs next.
 
 mod declarations;
+mod slots;
 mod stream;
 mod transform;
 mod watch;
@@ -12,7 +13,7 @@ use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
 pub use self::{
     declarations::{compliance, connector, dataset, group, store},
     transform::{TransformContext, transform},
-    watch::{StoreContext, replicated_store, watched_store},
+    watch::{StoreContext, watched_store},
 };
 use crate::{
     api::status::{Conditions, JobRecord},

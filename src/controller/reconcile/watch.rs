@@ -6,7 +6,7 @@
 use datakit_connector_postgres::slot_prefix;
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Request, Step, declarations, watched::watcher_of};
+use super::{Request, Step, declarations, slots, watched::watcher_of};
 use crate::{
     api::{
         DataSetSpec, StoreSpec, WatchReport,
@@ -45,25 +45,36 @@ pub fn watched_store(context: &StoreContext, resolver: &Resolver, key: &Key, sto
     let (watched, stored) = (resolver.watched(key, &resolved.connector.type_), store.status.watcher.as_deref());
     let mut status = stored.cloned().unwrap_or_default();
     status.datasets.retain(|name, _| watched.iter().any(|(key, ..)| key.name == name));
-    // A slot that its Transform has left behind is the one to worry about.
-    let looks_at_slots = (context.is_replicated || !status.slots.is_empty())
-        && BuiltIn::named(&resolved.connector.type_) == Some(BuiltIn::Postgres);
-    if !looks_at_slots {
-        (status.slots, status.slot_error) = Default::default();
-    }
+    let told = match BuiltIn::named(&resolved.connector.type_) {
+        Some(BuiltIn::Postgres) => {
+            slots::instruct(&mut status, resolver, &store.meta.uid, context.is_replicated, context.now)
+        }
+        _ => {
+            slots::forget(&mut status);
+            None
+        }
+    };
     let datasets = Vec::from_iter(watched.iter().map(|(key, _, spec)| (*key, *spec)));
     let watcher = Watcher {
         store: &resolved,
         meta: &store.meta,
         settings: context.settings,
         datasets: &datasets,
-        looks_at_slots,
+        slots: told.as_ref(),
     };
-    let wanted = (looks_at_slots || !datasets.is_empty()).then(|| watcher.job(&status));
+    let wanted = (told.is_some() || !datasets.is_empty()).then(|| watcher.job(&status));
     let name = wanted.iter().flatten().find_map(|job| job.metadata.name.clone());
     let live = context.children.jobs.iter().find(|job| Some(&job.name) == name.as_ref());
+    let mut notices = Vec::new();
     match (&wanted, live) {
-        (_, Some(job)) => follow(context, job, &datasets, &mut status),
+        (_, Some(job)) => {
+            if let Some(report) = follow(context, job, &mut status) {
+                record(report, &datasets, &mut status);
+                if let Some(told) = &told {
+                    notices = slots::record(&mut status, told, report, context.now);
+                }
+            }
+        }
         (Some(Err(why)), _) => status.problem = Some(why.clone()),
         _ => {
             status.problem =
@@ -71,11 +82,13 @@ pub fn watched_store(context: &StoreContext, resolver: &Resolver, key: &Key, sto
         }
     }
     status.problem = status.problem.map(limits::clip);
+    let next_due = slots::next_due(&status, context.now);
     let status = wanted.is_some().then_some(status);
     if status.as_ref() != stored {
         let status = StoreStatus { watcher: status.map(Box::new), ..store.status.clone() };
         return Step {
             urgent: true,
+            notices,
             ..Step::write_status(&store.status.conditions, AnyStatus::Store(Box::new(status)))
         };
     }
@@ -83,7 +96,9 @@ pub fn watched_store(context: &StoreContext, resolver: &Resolver, key: &Key, sto
     if let Some(retired) = context.children.jobs.iter().find(|job| !job.deleted && Some(&job.name) != name.as_ref()) {
         return request(Request::DeleteJob(retired.name.clone()));
     }
-    let (Some(Ok(job)), Some(name), None, None) = (wanted, name, live, context.refusal) else { return Step::default() };
+    let (Some(Ok(job)), Some(name), None, None) = (wanted, name, live, context.refusal) else {
+        return Step { wake_at: next_due, ..Step::default() };
+    };
     let settled = watched.iter().map(|(_, dataset, _)| dataset.meta.created + SETTLING);
     match settled.filter(|time| *time <= context.now + SETTLING).chain(stored.and_then(|it| it.retry_at)).max() {
         Some(time) if time > context.now => Step { wake_at: Some(time), ..Step::default() },
@@ -94,14 +109,14 @@ pub fn watched_store(context: &StoreContext, resolver: &Resolver, key: &Key, sto
     }
 }
 
-fn follow(context: &StoreContext, job: &JobFacts, datasets: &[(&Key, &DataSetSpec)], status: &mut WatcherStatus) {
-    let pods = || context.children.pods_of(&job.name);
+/// Keeps track of the Job, and gives its report once it has one.
+fn follow<'a>(context: &StoreContext<'a>, job: &'a JobFacts, status: &mut WatcherStatus) -> Option<&'a WatchReport> {
+    let children = context.children;
+    let pods = || children.pods_of(&job.name);
     let exit = pods().find_map(|pod| pod.exit());
-    let failure = match (exit, exit.and_then(|exit| exit.report.as_ref()?.watch.as_deref())) {
-        (_, Some(report)) => {
-            record(report, datasets, status);
-            None
-        }
+    let report = exit.and_then(|exit| exit.report.as_ref()?.watch.as_deref());
+    let failure = match (exit, report) {
+        (_, Some(_)) => None,
         (Some(exit), _) if exit.reason == Reason::Evicted => None,
         (Some(exit), _) => Some(exit.message.clone().unwrap_or("it ended with no report".into())),
         // The pod of a Job that has ended is about to say why.
@@ -118,11 +133,12 @@ fn follow(context: &StoreContext, job: &JobFacts, datasets: &[(&Key, &DataSetSpe
             } else if problem.is_some() {
                 status.problem = problem;
             }
-            return;
+            return None;
         }
     };
     status.job_count += 1;
     (status.retry_at, status.problem) = (failure.is_some().then(|| context.now + RETRY_PAUSE), failure);
+    report
 }
 
 fn record(report: &WatchReport, datasets: &[(&Key, &DataSetSpec)], status: &mut WatcherStatus) {
@@ -132,31 +148,17 @@ fn record(report: &WatchReport, datasets: &[(&Key, &DataSetSpec)], status: &mut 
         let last = status.datasets.entry(key.name.to_string()).or_default();
         (last.token, last.error) = (found.ok().cloned().or(last.token.take()), found.err().cloned());
     }
-    for (slot, lag) in report.slots.iter().flatten() {
-        match lag {
-            Some(lag) => status.slots.insert(slot.clone(), *lag as i64),
-            None => status.slots.remove(slot),
-        };
-    }
-    if report.slots.is_some() || report.slot_error.is_some() {
-        status.slot_error = report.slot_error.clone();
-    }
-}
-
-/// The Store of a Transform's slot, if that Store's watcher has its credentials.
-pub fn replicated_store(plan: &Plan) -> Option<Key> {
-    plan.log_store().filter(|used| plan.spec.replicates() && used.cell.is_none()).map(|used| used.store.key.clone())
 }
 
 pub(super) fn replication(catalog: &Catalog, plan: &Plan) -> Option<ReplicationStatus> {
     if !plan.spec.replicates() {
         return None;
     }
-    let Some(store) = replicated_store(plan) else {
+    let Some(store) = plan.replicated_store().map(|store| &store.key) else {
         let message = Some("the lag is not measured in another cell's Store".into());
         return Some(ReplicationStatus { message, ..ReplicationStatus::default() });
     };
-    let (watcher, prefix) = (watcher_of(catalog, &store), slot_prefix(&workload::run_spec(plan).source_name()));
+    let (watcher, prefix) = (watcher_of(catalog, store), slot_prefix(&workload::run_spec(plan).source_name()));
     let slot = watcher.and_then(|watcher| watcher.slots.iter().find(|(slot, _)| slot.starts_with(&prefix)));
     let problem = watcher.and_then(|watcher| watcher.problem.as_ref().or(watcher.slot_error.as_ref()));
     let problem = problem.map(|why| limits::clip(format!("the watcher of store {:?}: {why}", store.name)));

@@ -9,9 +9,9 @@ use datakit_connector_postgres::Postgres;
 use futures::{StreamExt, stream};
 use wildmatch::WildMatch;
 
-use super::news::Found;
+use super::news::{Found, Slots};
 use crate::{
-    api::{Watch, digest, run_spec::DataSetBinding},
+    api::{Watch, WatchedSlots, digest, run_spec::DataSetBinding},
     runner::{
         connectors::{ConnectorConfig, Connectors, Opened},
         dialect,
@@ -20,6 +20,8 @@ use crate::{
 
 const TIMEOUT: Duration = Duration::from_secs(600);
 const PREFIXES_AT_ONCE: usize = 8;
+/// So that each is sure of a place in the report. The next watcher drops more.
+const DROPS_AT_ONCE: usize = 8;
 const ERROR_BYTES: usize = 500;
 
 type Wanted<'a> = [(&'a DataSetBinding, &'a Watch)];
@@ -57,14 +59,35 @@ pub async fn tokens(connectors: &Connectors<'_>, wanted: &Wanted<'_>, clean: Cle
     }
 }
 
-pub async fn slot_lags(connectors: &Connectors<'_>, clean: Clean<'_>) -> Result<BTreeMap<String, u64>, String> {
-    let lags = in_time(async {
-        match connectors.open(&connectors.source_config(&DataSetBinding::default())?)? {
-            Opened::Postgres(postgres) => postgres.slot_lags().await,
-            _ => bail!("only PostgreSQL has slots"),
+/// Also drops those that are due.
+pub async fn slots(connectors: &Connectors<'_>, known: &WatchedSlots, clean: Clean<'_>) -> Result<Slots, String> {
+    let found = in_time(async {
+        let config = connectors.source_config(&DataSetBinding::default())?;
+        let Opened::Postgres(postgres) = connectors.open(&config)? else { bail!("only PostgreSQL has slots") };
+        let mut found = Slots { lags: postgres.slot_lags(&known.store_uid).await?, ..Slots::default() };
+        if !known.unclaimed.is_empty() {
+            found.idle = postgres.idle_slots(&known.store_uid).await?;
         }
+        for (name, slot) in &known.unclaimed {
+            let Some(position) = slot.position.filter(|_| slot.is_due && found.dropped.len() < DROPS_AT_ONCE) else {
+                continue;
+            };
+            match postgres.drop_idle_slot(&known.store_uid, name, position).await {
+                Ok(true) => {
+                    found.lags.remove(name);
+                    found.idle.remove(name);
+                    found.dropped.push(name.clone());
+                }
+                Ok(false) => {}
+                Err(error) => {
+                    let error = error.context(format!("cannot drop the slot {name}; have an administrator drop it"));
+                    found.error = Some(explain(connectors, clean, error));
+                }
+            }
+        }
+        Ok(found)
     });
-    lags.await.map_err(|error| explain(connectors, clean, error))
+    found.await.map_err(|error| explain(connectors, clean, error))
 }
 
 async fn of_tables(

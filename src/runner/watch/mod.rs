@@ -34,7 +34,7 @@ pub async fn run(engine: &Engine<'_>, clean: impl Fn(&anyhow::Error) -> String) 
             news.datasets.extend(observers[index].see(found, now).map(|found| (index, found)));
         }
         if let Some(known) = spec.slots.as_ref().filter(|_| slots_due.is_some_and(|due| due <= now)) {
-            news.compare_slots(known, look::slot_lags(&connectors, &clean).await);
+            news.compare_slots(known, look::slots(&connectors, known, &clean).await);
             slots_due = Some(now + shortest);
         }
         let report = news.report();

@@ -46,27 +46,53 @@ impl Observer<'_> {
     }
 }
 
+/// One look at the replication slots.
+#[derive(Default)]
+pub struct Slots {
+    pub lags: BTreeMap<String, u64>,
+    /// The positions of those that are this Store's and have no reader.
+    pub idle: BTreeMap<String, u64>,
+    pub dropped: Vec<String>,
+    /// Why one could not be dropped.
+    pub error: Option<String>,
+}
+
 #[derive(Default)]
 pub struct News {
     pub datasets: Vec<(usize, Found)>,
-    slots: Option<Result<BTreeMap<String, Option<u64>>, String>>,
+    /// All that there is to say of slots, whether or not it fits.
+    slots: WatchReport,
 }
 
 impl News {
-    pub fn compare_slots(&mut self, known: &WatchedSlots, found: Result<BTreeMap<String, u64>, String>) {
-        self.slots = match found {
-            Err(error) => (known.error != Some(error_digest(&error))).then_some(Err(error)),
-            Ok(lags) => {
+    pub fn compare_slots(&mut self, known: &WatchedSlots, found: Result<Slots, String>) {
+        let mut news = WatchReport::default();
+        match found {
+            Err(error) => news.slot_error = Some(error),
+            Ok(Slots { lags, idle, dropped, error }) => {
                 let has_moved = |before: u64, now: u64| {
                     now >= (2 * before).max(SMALL_LAG) || (before >= SMALL_LAG && now < before / 4)
                 };
                 let moved =
                     lags.iter().filter(|(slot, lag)| known.lags.get(*slot).is_none_or(|it| has_moved(*it, **lag)));
                 let gone = known.lags.keys().filter(|slot| !lags.contains_key(*slot)).map(|slot| (slot.clone(), None));
-                let news = BTreeMap::from_iter(moved.map(|(slot, lag)| (slot.clone(), Some(*lag))).chain(gone));
-                (known.error.is_some() || !news.is_empty()).then_some(Ok(news))
+                news.slots = Some(moved.map(|(slot, lag)| (slot.clone(), Some(*lag))).chain(gone).collect());
+                for (name, slot) in &known.unclaimed {
+                    let position = idle.get(name).copied();
+                    if position != slot.position {
+                        news.idle_slots.insert(name.clone(), position);
+                    }
+                }
+                news.dropped_slots = dropped;
+                news.slot_error = error;
             }
-        };
+        }
+        let differs = news.slots.as_ref().is_some_and(|slots| !slots.is_empty())
+            || !news.idle_slots.is_empty()
+            || news.slot_error.as_deref().map(error_digest) != known.error;
+        if differs || known.must_report {
+            self.slots = news;
+        }
     }
 
     /// As much as fits in a termination message. They go in the order of their tokens, so that none is always last.
@@ -79,15 +105,16 @@ impl News {
                 report = more;
             }
         };
-        match &self.slots {
-            Some(Err(error)) => add(&|report| report.slot_error = Some(error.clone())),
-            Some(Ok(slots)) => {
-                add(&|report| report.slots = Some(BTreeMap::new()));
-                for (slot, lag) in slots {
-                    add(&|report| _ = report.slots.get_or_insert_default().insert(slot.clone(), *lag));
-                }
-            }
-            None => {}
+        add(&|report| {
+            report.slots = self.slots.slots.as_ref().map(|_| BTreeMap::new());
+            report.slot_error = self.slots.slot_error.clone();
+            report.dropped_slots = self.slots.dropped_slots.clone();
+        });
+        for (slot, lag) in self.slots.slots.iter().flatten() {
+            add(&|report| _ = report.slots.get_or_insert_default().insert(slot.clone(), *lag));
+        }
+        for (slot, position) in &self.slots.idle_slots {
+            add(&|report| _ = report.idle_slots.insert(slot.clone(), *position));
         }
         self.datasets.sort_by_key(|(_, found)| found.clone());
         for (index, found) in &self.datasets {
@@ -146,9 +173,9 @@ mod tests {
             (20, 4, true),
             (9, 0, false),
         ] {
-            let (known, mut news) =
-                (WatchedSlots { lags: [("s".into(), before << 20)].into(), error: None }, News::default());
-            news.compare_slots(&known, Ok([("s".into(), now << 20)].into()));
+            let known = WatchedSlots { lags: [("s".into(), before << 20)].into(), ..WatchedSlots::default() };
+            let mut news = News::default();
+            news.compare_slots(&known, Ok(Slots { lags: [("s".into(), now << 20)].into(), ..Slots::default() }));
             assert_eq!(news.report().slots.is_some(), is_news, "{before} to {now}");
         }
     }
@@ -156,8 +183,10 @@ mod tests {
     #[test]
     fn a_report_of_many_fits() {
         let datasets = (0..500).map(|index| (index, Ok(format!("{index:016x}")))).collect();
-        let report =
-            run_report::RunReport { watch: Some(News { datasets, slots: None }.report().into()), ..Default::default() };
+        let report = run_report::RunReport {
+            watch: Some(News { datasets, ..News::default() }.report().into()),
+            ..Default::default()
+        };
         assert_eq!(run_report::RunReport::decode(&report.encode(run_report::MAX_BYTES)), Some(report.clone()));
         assert!(report.watch.unwrap().tokens.len() > 150);
     }
