@@ -109,6 +109,18 @@ def test_a_batch_that_was_lost_in_silence_fails_the_run_and_deletes_nothing(
     assert stored(sink) == list(range(1, 9))
 
 
+@pytest.mark.parametrize(
+    ("type_", "mode"), [("mysql", "overwrite"), ("mysql", "append"), ("bigquery", "append")]
+)
+def test_a_cursor_passes_no_lost_batch_in_any_mode(pods, go, warehouse, type_, mode):
+    source = go("api", tables={"users": {"incremental": True}})
+    sink, settings = go("sink", type_, lose=[1]), {"options": {"writeMode": mode}}
+    assert "lacks 3 of the rows" in pods.copy(source, sink, state=warehouse, **settings).fails()
+    sink.connection["lose"] = []
+    pods.copy(source, sink, state=warehouse, **settings).succeeds()
+    assert stored(sink) == [0, 1, 2]
+
+
 def test_a_plugin_is_known_by_its_name_too_and_the_check_can_be_turned_off(
     pods, go, start_scripted
 ):

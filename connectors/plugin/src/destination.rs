@@ -34,7 +34,7 @@ const OVERWRITES: &str =
 /// How a destination plugin is written to.
 #[derive(Clone, Copy, Default)]
 pub struct WriteOptions {
-    /// Whether tables are read back. By default, those with stale rows are, where the plugin is known to need it.
+    /// Whether tables are read back. By default they are where the plugin is known to need it.
     pub verifies: Option<bool>,
     /// There will be any number of commits.
     pub is_stream: bool,
@@ -46,6 +46,7 @@ pub struct PluginDestination {
     options: WriteOptions,
     round: Option<Round>,
     hides_failed_writes: bool,
+    bills_reads: bool,
     /// It is neither closed nor initialised again.
     stays_open: bool,
     sent: BTreeMap<String, SentRows>,
@@ -67,13 +68,11 @@ struct OpenWrite {
 
 impl PluginDestination {
     pub async fn new(process: Arc<Mutex<Process>>, spec: Value, options: WriteOptions) -> PluginDestination {
-        let (hides_failed_writes, stays_open) = {
-            let process = process.lock().await;
-            (
-                process.is_known(known::hides_failed_writes),
-                options.is_stream && process.is_known(known::leaves_test_objects),
-            )
-        };
+        let plugin = process.lock().await;
+        let hides_failed_writes = plugin.is_known(known::hides_failed_writes);
+        let bills_reads = plugin.is_known(known::bills_reads);
+        let stays_open = options.is_stream && plugin.is_known(known::leaves_test_objects);
+        drop(plugin);
         let (round, sent, filled, write, migrations, encoders) = Default::default();
         PluginDestination {
             process,
@@ -81,6 +80,7 @@ impl PluginDestination {
             options,
             round,
             hides_failed_writes,
+            bills_reads,
             stays_open,
             sent,
             filled,
@@ -113,7 +113,10 @@ impl PluginDestination {
                 self.commit().await?;
             }
         }
-        if self.options.verifies.unwrap_or(self.hides_failed_writes && target.mode == WriteMode::Replace) {
+        // A later run would not send those rows again, or would have deleted what they replace.
+        let loss_lasts =
+            target.mode == WriteMode::Replace || matches!(target.delivery, Delivery::Incremental | Delivery::Changes);
+        if self.options.verifies.unwrap_or(self.hides_failed_writes && (loss_lasts || !self.bills_reads)) {
             self.sent.entry(name.clone()).or_insert_with(|| SentRows::new(rows.schema_ref())).add(rows)?;
         }
         Ok(())

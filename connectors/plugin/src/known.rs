@@ -21,6 +21,11 @@ pub fn hides_failed_writes(name: &str) -> bool {
     HIDE_FAILED_WRITES.contains(&name)
 }
 
+/// Whether its users pay for each byte of a table that is read back.
+pub fn bills_reads(name: &str) -> bool {
+    name == "bigquery"
+}
+
 /// Whether the plugin of this name cannot delete stale rows.
 pub fn lacks_stale_delete(name: &str) -> bool {
     matches!(name, "bigquery" | "firehose")
