@@ -216,12 +216,9 @@ def test_preview_masks_pii_unless_asked(sync, database, tmp_path, dataset):
 
 def test_lint_knows_the_keys_and_formats_of_built_in_connectors(sync, database, tmp_path):
     copy = sync(at(database, "t", connection={"sslmdoe": "require"}), at(tmp_path))
-    (found,) = problems(copy.path, "--strict")
+    (found,) = problems(copy.path)
     assert (found["severity"], found["field"]) == ("error", "spec.connection.sslmdoe")
-    assert (
-        'did you mean "sslmode"' in found["message"]
-        and problems(copy.path)[0]["severity"] == "warning"
-    )
+    assert 'did you mean "sslmode"' in found["message"]
     assert (
         '"orc"' in problems(sync(at(database, "t"), at(tmp_path, format="orc")).path)[0]["message"]
     )

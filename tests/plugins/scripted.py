@@ -73,6 +73,8 @@ class Script:
     # Add RICH_COLUMNS, null in every odd row.
     rich: bool = False
     incremental: bool = False
+    # Save the cursor, and leave the rows in a buffer that is never sent.
+    holds_rows: bool = False
     parent: str | None = None
     # After the rows: the ids to delete, and then `error`, `die` or `hang`.
     delete: list[int] = field(default_factory=list)
@@ -139,7 +141,9 @@ class Scripted(plugin.Plugin):
             yield message.SyncMigrateTableMessage(announced)
             end = script.incremental and script.first + script.rows
             cursor = script.incremental and state.get_key(table.name)
-            for record in script.records(announced, cursor, self.shard):
+            for record in (
+                () if script.holds_rows else script.records(announced, cursor, self.shard)
+            ):
                 yield message.SyncInsertMessage(record)
                 self.note("sent", rows=len(record))
             if script.incremental and self.spec.get("checkpoints"):

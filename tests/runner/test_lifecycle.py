@@ -98,11 +98,27 @@ def test_a_source_that_never_ends_has_its_cursor_saved_behind_its_rows(
         scripted("api", sdk, tables=tables, checkpoints=checkpoints),
         scripted("sink", sdk),
     )
-    run = pods.copy(source, sink, streaming=True, state=warehouse, options={"resyncInterval": "1s"})
+    options = {"resyncInterval": "1s"} | ({} if checkpoints else {"cursorDelay": "1s"})
+    run = pods.copy(source, sink, streaming=True, state=warehouse, options=options)
     run.until(lambda: cursors(database) == [("users", "3")], "the cursor")
     assert [entry["event"] for entry in sink.journal()] == ["init", "migrate", "insert", "close"]
     if not checkpoints:
         wait_until(lambda: "so far 3 rows" in run.log, "progress in the log")
+
+
+@pytest.mark.soak
+def test_a_cursor_that_is_ahead_of_its_rows_is_not_saved_however_long_they_take(
+    pods, scripted, warehouse, database
+):
+    source = scripted(
+        "api", tables={"users": {"incremental": True, "holds_rows": True, "then": "hang"}}
+    )
+    sink, options = scripted("sink"), {"resyncInterval": "1s"}
+    run = pods.copy(source, sink, streaming=True, state=warehouse, options=options)
+    run.until(lambda: source.journal("saved"), "the source")
+    run.until(lambda: run.log.count("so far") >= 2, "two reports of progress")
+    run.process.kill()
+    assert cursors(database) == []
 
 
 def test_an_unknown_format_is_refused(pods):

@@ -1,0 +1,144 @@
+"""What a sync would pass over in silence is an error in `lint`, and stops a run."""
+
+import pytest
+
+from tests.support.cli import problems, refusal, write
+from tests.support.objects import datakit
+from tests.support.workloads import connector, plugins, transform
+
+CONNECTIONS = {
+    "postgres": {"host": "127.0.0.1", "port": 1},
+    "file": {"path": "lake"},
+    "s3": {"bucket": "b", "endpoint": "http://127.0.0.1:1"},
+    "kafka": {"brokers": "127.0.0.1:1"},
+}
+PLACES = {"postgres": {"table": "t"}, "kafka": {"topic": "t"}}
+
+
+def columns(*names, **origins):
+    named = [{"name": name, "type": "string"} for name in names]
+    return named + [{"name": name, "type": "string", "from": it} for name, it in origins.items()]
+
+
+def end(name, type_, connection=None, plugin=False, declared=None, **spec):
+    """A Connector, a Store and a DataSet, all of one name."""
+    schema = {"connectionSchema": {declared: {"field": declared}}} if declared else {}
+    connection = CONNECTIONS[type_] | (connection or {})
+    return [
+        connector(name, type_, plugins(type_) if plugin else None, **schema),
+        datakit("Store", name, connector=name, connection=connection),
+        datakit("DataSet", name, store=name, **PLACES.get(type_, {"prefix": "p"}) | spec),
+    ]
+
+
+def other(name, **spec):
+    return datakit("DataSet", name, store="users", table=name, **spec)
+
+
+def copy(source=None, target=None, *more, **options):
+    sync = transform("copy", ["users"], ["out"], cloudquery=options)
+    return [*(source or end("users", "postgres")), *(target or end("out", "file")), sync, *more]
+
+
+def drawn(origin, *more, declared=("id", "email")):
+    source = end("users", "postgres", schema=columns(*declared))
+    return copy(source, end("out", "file", schema=columns(email=origin)), *more)
+
+
+SOURCE, DESTINATION = "cloudquery.sourceSpec", "cloudquery.destinationSpec"
+REFUSED = [
+    (copy(sourceSpec={"where": "id > 1"}), f"{SOURCE}.where", "make a view"),
+    (copy(sourceSpec={"tables": ["a"]}), f"{SOURCE}.tables", "the DataSet's table"),
+    (copy(sourceSpec={"database": "other"}), f"{SOURCE}.database", "only from a Store"),
+    (copy(sourceSpec={"schema": "other"}), f"{SOURCE}.schema", "only from a Store"),
+    (copy(sourceSpec={"compression": "gzip"}), f"{SOURCE}.compression", "remove it"),
+    (copy(destinationSpec={"compresion": "gzip"}), f"{DESTINATION}.compresion", '"compression"?'),
+    (copy(destinationSpec={"path": "${HOME}"}), f"{DESTINATION}.path", "only in a Store"),
+    (
+        copy(destinationSpec={"format_spec": {"delimeter": ";"}}),
+        f"{DESTINATION}.format_spec.delimeter",
+        '"format_spec.delimiter"?',
+    ),
+    (copy(end("users", "postgres", {"sslMode": "require"})), "connection.sslMode", '"sslmode"?'),
+    (copy(None, end("out", "s3", {"acl": "private"})), "connection.acl", "connectionSchema"),
+    (
+        copy(None, end("out", "s3", {"server_side_encryption_configuration": {"kms": "k"}})),
+        "connection.server_side_encryption_configuration.kms",
+        "does not read this key",
+    ),
+    (copy(end("users", "kafka", {"group_id": "g"})), "connection.group_id", "kafka connector"),
+    (drawn("users.mail"), "schema[0].from", 'no field "mail"; did you mean "email"?'),
+    (drawn("user.mail"), "schema[0].from", "would be filled from users.email"),
+    (drawn("crm.mail", other("crm")), "schema[0].from", "not from crm.mail"),
+    (
+        drawn(
+            "crm.mail",
+            other("crm", schema=columns("mail", "email")),
+            transform("earlier", ["crm"], ["users"]),
+            declared=(),
+        ),
+        "schema[0].from",
+        "such as users.mail",
+    ),
+    (copy(end("users", "postgres", table="${SCHEMA}.t")), "table", "taken literally"),
+    (copy(None, end("out", "postgres", table="t_{{YEAR}}")), "table", "taken literally"),
+    (copy(end("users", "kafka", topic="${ENV}-t")), "topic", "taken literally"),
+    (copy(skipTables=["${SECRET}"]), "cloudquery.skipTables[0]", "taken literally"),
+    (copy(None, end("out", "file", prefix="${ENV}/p")), "prefix", "taken literally"),
+    (copy(None, end("out", "file", prefix="p/{{YEAR}}")), "prefix", "only where a plugin writes"),
+    (copy(end("users", "s3", plugin=True, prefix="{{YEAR}}")), "prefix", "where a plugin writes"),
+    *(
+        (copy(end("users", "file", prefix=prefix)), "prefix", "no glob")
+        for prefix in ("logs/*.csv", "day-?", "{a,b}/c", "202[0-9]")
+    ),
+]
+
+
+@pytest.mark.parametrize(("objects", "field", "said"), REFUSED, ids=[it[1] for it in REFUSED])
+def test_it_is_an_error_at_its_field_and_nothing_runs(tmp_path, objects, field, said):
+    package = write(tmp_path / "dk.yaml", *objects)
+    (error,) = [it for it in problems(package) if it["severity"] == "error"]
+    assert error["field"] == f"spec.{field}" and said in error["message"]
+    assert said in refusal("run", "--from", package, "copy", cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "objects",
+    [
+        copy(sourceSpec={"batch_size": 9, "where": None}, destinationSpec={"batch_timeout": "1s"}),
+        copy(destinationSpec={"format_spec": {"skip_header": True}, "compression": "gzip"}),
+        copy(end("users", "postgres", {"batch_size_bytes": 9, "pgx_log_level": "warn"})),
+        copy(end("users", "postgres", {"team": "a"}, declared="team")),
+        copy(end("users", "postgres", {"any": 1}, plugin=True), sourceSpec={"where": "true"}),
+        copy(None, end("out", "s3", plugin=True, prefix="p/{{YEAR}}")),
+        copy(end("users", "file", prefix="reports [final]/{draft}")),
+        drawn("users.Email"),
+        drawn("users._offset"),
+        drawn("crm.mail", other("crm", schema=columns("mail"))),
+        copy(onSchemaChange="fail"),
+    ],
+)
+def test_what_is_read_or_changes_no_result_passes(tmp_path, objects):
+    assert problems(write(tmp_path / "dk.yaml", *objects), "--strict") == []
+
+
+def test_every_mistake_is_shown_and_no_value(tmp_path):
+    source = end("users", "postgres", {"pasword": "marker"})
+    objects = copy(source, sourceSpec={"pwd": "marker"}, destinationSpec={"a": 1})
+    found = problems(write(tmp_path / "dk.yaml", *objects))
+    assert [(it["kind"], it["severity"]) for it in found] == [
+        ("Store", "error"),
+        *[("Transform", "error")] * 2,
+    ]
+    assert "marker" not in str(found)
+
+
+def test_a_key_of_a_store_that_no_sync_uses_is_a_warning(tmp_path):
+    (found,) = problems(write(tmp_path / "dk.yaml", *end("users", "postgres", {"team": "a"})))
+    assert found["severity"] == "warning"
+
+
+def test_lint_says_that_a_plugin_does_not_follow_on_schema_change(tmp_path):
+    objects = copy(None, end("out", "postgres", plugin=True), onSchemaChange="fail")
+    (found,) = problems(write(tmp_path / "dk.yaml", *objects), "--strict")
+    assert (found["field"], found["severity"]) == ("spec.cloudquery.onSchemaChange", "error")
