@@ -1447,6 +1447,25 @@ spec:
                   What its watcher has found. It has one while a DataSet is watched, or a
                   Transform has a replication slot.
                 properties:
+                  abandoned:
+                    additionalProperties:
+                      description: A replication slot that a run of this Store has left behind.
+                      properties:
+                        position:
+                          description: How far it has been read, as a position in the log.
+                          format: int64
+                          type: integer
+                        since:
+                          description: When it was first seen there, with no Transform.
+                          type: string
+                      required:
+                      - position
+                      - since
+                      type: object
+                    description: >-
+                      Of those, the ones whose Transform is gone. Each is dropped once it has not
+                      been read for an hour.
+                    type: object
                   datasets:
                     additionalProperties:
                       description: What a watcher last found of one DataSet.
@@ -1460,6 +1479,11 @@ spec:
                       type: object
                     description: By DataSet.
                     type: object
+                  isReplicated:
+                    description: >-
+                      A Transform replicates from the Store, or did until after the slots were last
+                      looked at.
+                    type: boolean
                   jobCount:
                     description: Its Jobs that have ended. The next one's name comes from it.
                     format: int64
@@ -1471,7 +1495,7 @@ spec:
                     description: When it starts again, after a crash.
                     type: string
                   slotError:
-                    description: Why the slots could not be read.
+                    description: Why the slots could not be read, or one could not be dropped.
                     type: string
                   slots:
                     additionalProperties:
