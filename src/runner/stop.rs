@@ -1,10 +1,15 @@
 //! SIGTERM and SIGINT. The runner is PID 1, which has no default action for them.
 
-use anyhow::{Context, Result};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::watch,
 };
+
+/// Less than the 30 seconds after which Kubernetes kills a pod, so that the run can still say why it failed.
+const GRACE: Duration = Duration::from_secs(20);
 
 /// Whether a run has been asked to stop.
 #[derive(Clone)]
@@ -38,6 +43,18 @@ impl Stop {
     /// Whether it has been.
     pub fn is_requested(&self) -> bool {
         *self.0.borrow()
+    }
+
+    /// For `work` that ends by itself after a signal. It is abandoned if it does not, as when a server is silent.
+    pub async fn with_deadline<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut work = Box::pin(work);
+        if let Some(outcome) = self.unless_requested(&mut work).await {
+            return outcome;
+        }
+        match tokio::time::timeout(GRACE, work).await {
+            Ok(outcome) => outcome,
+            Err(_) => bail!("stopped by a signal, after waiting {} s for a Store to answer", GRACE.as_secs()),
+        }
     }
 
     /// Abandons `work` if a signal has come, or comes first.
