@@ -18,7 +18,20 @@ pub struct Table {
     pub may_select: bool,
     pub hides_rows: bool,
     pub parents: Vec<u32>,
+    pub storage: Storage,
     pub columns: Box<[Column]>,
+}
+
+/// What keeps a table's rows. Only the heap's are sure to be in its own pages and in the log, with their `xmin`.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+pub enum Storage {
+    Heap,
+    /// A hypertable or a chunk of one, which may be compressed.
+    Timescale,
+    /// Its rows are in shards, mostly on other servers.
+    Citus,
+    /// Another table access method.
+    Other,
 }
 
 #[derive(Clone, Deserialize)]
@@ -38,6 +51,23 @@ pub struct Column {
     pub is_identity: bool,
 }
 
+impl Column {
+    /// One that the catalog no longer has.
+    pub fn former(name: &str, type_: SqlType) -> Column {
+        Column {
+            name: name.into(),
+            declared: type_.to_string(),
+            type_,
+            is_required: false,
+            is_key: false,
+            may_select: true,
+            has_default: false,
+            is_generated: false,
+            is_identity: false,
+        }
+    }
+}
+
 impl Table {
     pub fn sql_name(&self) -> String {
         sql::table(Some(&self.schema), &self.name)
@@ -54,6 +84,21 @@ pub const ALL: &str = "n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'
 /// `filter` is a condition on `c`, the table's row of `pg_class`, and `n`, its schema's.
 pub async fn tables(connection: &Connection, filter: &str) -> Result<Vec<Table>> {
     let is_generated = if connection.version >= 12 { "a.attgenerated <> ''" } else { "false" };
+    let is_heap = match connection.version >= 12 {
+        true => {
+            "c.relkind NOT IN ('r', 'm')
+             OR c.relam IN (SELECT oid FROM pg_am WHERE amhandler = 'pg_catalog.heap_tableam_handler'::regproc)"
+        }
+        false => "true",
+    };
+    // NOT NULL may be NOT VALID, and old rows then have nulls.
+    let is_valid = match connection.version >= 18 {
+        true => {
+            "NOT EXISTS (SELECT FROM pg_constraint v
+             WHERE v.conrelid = c.oid AND v.contype = 'n' AND NOT v.convalidated AND v.conkey[1] = a.attnum)"
+        }
+        false => "true",
+    };
     let query = format!(
         "WITH RECURSIVE chain AS (
            SELECT oid, typbasetype AS base, typtypmod AS modifier FROM pg_type WHERE typtype = 'd'
@@ -67,11 +112,12 @@ pub async fn tables(connection: &Connection, filter: &str) -> Result<Vec<Table>>
            coalesce(has_table_privilege(c.oid, 'SELECT'), false) AS may_select,
            row_security_active(c.oid) AS hides_rows,
            ARRAY(SELECT inhparent::int8 FROM pg_inherits WHERE inhrelid = c.oid) AS parents,
+           CASE WHEN {is_heap} THEN 'Heap' ELSE 'Other' END AS storage,
            (SELECT coalesce(json_agg(described ORDER BY attnum), '[]') FROM (
               SELECT a.attnum, a.attname AS name, format_type(a.atttypid, a.atttypmod) AS declared,
                 format_type(coalesce(de.base, e.oid, t.oid), coalesce(de.modifier, d.modifier, a.atttypmod))
                   || CASE WHEN e.oid IS NULL THEN '' ELSE '[]' END AS type,
-                a.attnotnull AND c.relkind <> 'f' AS is_required,
+                a.attnotnull AND c.relkind <> 'f' AND {is_valid} AS is_required,
                 coalesce(a.attnum = ANY (k.conkey), false) AS is_key,
                 coalesce(has_column_privilege(c.oid, a.attnum, 'SELECT'), false) AS may_select,
                 a.atthasdef OR a.attidentity <> '' AS has_default,

@@ -15,17 +15,20 @@ struct Privileges {
     may_create: Option<bool>,
     may_stage: bool,
     is_read_only: bool,
+    /// It may read the log, but not make the publication that says what to read.
+    lacks_publishing: bool,
 }
 
 impl Postgres {
     /// Says what may be read, or fails if nothing may.
     pub async fn check_reading(&self) -> Result<String> {
-        let Privileges { login, tables, readable, .. } = self.privileges().await?;
+        let Privileges { login, tables, readable, lacks_publishing, .. } = self.privileges().await?;
         ensure!(
             readable > 0 || tables == 0,
             "{login} may read none of the tables; grant it USAGE on a schema and SELECT"
         );
-        Ok(format!("may read {readable} of {tables} tables and views"))
+        let grant = if lacks_publishing { "; to replicate them, grant it CREATE on the database" } else { "" };
+        Ok(format!("may read {readable} of {tables} tables and views{grant}"))
     }
 
     /// Says what may be written, or fails if nothing may.
@@ -56,6 +59,9 @@ impl Postgres {
                 count(*) FILTER (WHERE has_schema_privilege(n.oid, 'USAGE') AND c.relkind IN ('r', 'p') AND {}) AS writable,
                 (SELECT has_schema_privilege(oid, 'CREATE') FROM pg_namespace WHERE nspname = {schema}) AS may_create,
                 has_database_privilege(current_database(), 'TEMPORARY') AS may_stage,
+                NOT has_database_privilege(current_database(), 'CREATE') AND EXISTS (
+                  SELECT FROM pg_roles WHERE rolname = current_user AND rolreplication
+                    OR rolname = 'rds_replication' AND pg_has_role(oid, 'MEMBER')) AS lacks_publishing,
                 current_setting('transaction_read_only')::boolean AS is_read_only
              FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
              WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f') AND n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'",

@@ -1,6 +1,6 @@
-//! Connections. Every setting is local to a transaction and no statement outlives one, so a pooler may be in between.
+//! Connections. A pooler may be in between, so settings are local to a transaction and no statement outlives one.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use datakit_connector::Environment;
@@ -19,14 +19,17 @@ use tokio_postgres::{
 use crate::{
     conninfo::ConnectionInfo,
     lending::{self, AlreadyEncrypted, Lender},
+    liveness::{Liveness, Probe, Session},
     replication_connection::ReplicationConnection,
-    server_error::{code, explain},
+    server_error::{Lost, code, explain},
     socket,
     sql::literal,
     tls::{Stream, Tls},
 };
 
 const CONNECT_SECONDS: u64 = 15;
+/// As long as PgBouncer lets a statement wait for a connection of its pool.
+const FIRST_ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 /// A connection that has just been closed still counts against a limit for a moment.
 const PAUSES_WHEN_FULL: [u64; 4] = [100, 500, 2000, 5000];
 
@@ -49,12 +52,15 @@ const SETTINGS: [(u32, &str); 14] = [
     (17, "transaction_timeout = 0"),
 ];
 
+#[derive(Clone)]
 pub struct Server {
     info: ConnectionInfo,
     config: Config,
     tls: Tls,
     /// Rows that a policy hides are left out, and are no error.
     pub accepts_row_security: bool,
+    /// Of the Store, in a pod that replicates from it.
+    pub store_uid: Option<String>,
 }
 
 impl Server {
@@ -72,7 +78,8 @@ impl Server {
             Some("require") => ChannelBinding::Require,
             Some(_) => bail!("channel_binding must be disable, prefer or require"),
         });
-        Ok(Server { tls: Tls::new(&info, environment)?, info, config, accepts_row_security })
+        let store_uid = environment.get("DK_STORE_UID").cloned();
+        Ok(Server { tls: Tls::new(&info, environment)?, info, config, accepts_row_security, store_uid })
     }
 
     /// Waits a little if the server has no connection to spare.
@@ -88,21 +95,60 @@ impl Server {
     }
 
     pub async fn connect_once(&self) -> Result<Connection> {
-        self.find().await.map(|(connection, _)| connection)
+        self.open().await.map(|(connection, _)| connection)
     }
 
     /// A connection, and one in replication mode to the same server, whose session has the same settings.
     pub async fn connect_for_replication(&self) -> Result<(Connection, ReplicationConnection)> {
-        let (connection, (host, port)) = self.find().await?;
+        let (connection, (host, port)) = self.open().await?;
         let start = |stream| ReplicationConnection::start(stream, &self.config);
         let replication = tokio::time::timeout(Duration::from_secs(CONNECT_SECONDS), self.dial(&host, port, start));
         let mut replication = replication.await.unwrap_or_else(|_| Err(anyhow!("no answer in {CONNECT_SECONDS} s"))).context(
             "cannot open a replication connection; the user needs REPLICATION (rds_replication on RDS), and no pooler \
              may be in between",
         )?;
+        replication.liveness().start(self.probe(&host, port));
         let settings = SETTINGS.iter().filter(|(since, _)| connection.version >= *since);
-        replication.query(&String::from_iter(settings.map(|(_, setting)| format!("SET {setting};")))).await?;
+        let settings = String::from_iter(settings.map(|(_, setting)| format!("SET {setting};")));
+        let row = replication.query(&(settings + &introduction(connection.version))).await?;
+        if let Some(session) = row.into_iter().next().flatten().as_deref().and_then(Session::parse) {
+            replication.liveness().identify(session);
+        }
         Ok((connection, replication))
+    }
+
+    /// As [`find`](Self::find), and the connection notices if the server goes silent.
+    async fn open(&self) -> Result<(Connection, (String, u16))> {
+        let (connection, (host, port)) = self.find().await?;
+        connection.liveness.start(self.probe(&host, port));
+        if let Some(process) = connection.lender.process() {
+            // Behind a pooler it gives no row, and sets nothing.
+            let query = format!("{} WHERE pg_backend_pid() = {process}", introduction(connection.version));
+            let answer = tokio::time::timeout(FIRST_ANSWER_TIMEOUT, connection.value(&query)).await;
+            let answer = answer.with_context(|| format!("PostgreSQL at {host}:{port} answers no statement"))?;
+            // A server that lacks one of the functions can still be read.
+            let answer = answer.or_else(|error| if code(&error).is_some() { Ok(None) } else { Err(error) })?;
+            if let Some(session) = answer.as_deref().and_then(Session::parse) {
+                connection.liveness.identify(session);
+            }
+        }
+        Ok((connection, (host, port)))
+    }
+
+    fn probe(&self, host: &str, port: u16) -> Probe {
+        let server = Arc::new(self.clone());
+        let host = host.to_string();
+        Box::new(move |query| Box::pin(server.clone().ask(host.clone(), port, query)))
+    }
+
+    async fn ask(self: Arc<Self>, host: String, port: u16, query: Option<String>) -> Option<String> {
+        let connection = self.dial(&host, port, |stream| self.log_in(stream)).await.ok()?;
+        let value = match query {
+            Some(query) => connection.value(&query).await.ok().flatten(),
+            None => None,
+        };
+        connection.close().await;
+        value
     }
 
     /// A connection to the first host that suits, and its address.
@@ -161,8 +207,8 @@ impl Server {
         for mode in self.tls.attempts {
             let socket = TcpStream::connect((host, port)).await?;
             socket.set_nodelay(true)?;
-            let probes = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
-            SockRef::from(&socket).set_tcp_keepalive(&probes)?;
+            let probes = TcpKeepalive::new().with_time(Duration::from_secs(20)).with_interval(Duration::from_secs(10));
+            SockRef::from(&socket).set_tcp_keepalive(&probes.with_retries(4))?;
             let socket = socket::tcp(socket)?;
             match async { log_in(self.tls.start(socket, host, *mode).await?).await }.await {
                 // Only a refusal of this kind of connection is a reason to try the other kind.
@@ -186,8 +232,14 @@ impl Server {
         let version = driver.parameter("server_version").and_then(|it| it.split(|c: char| !c.is_ascii_digit()).next());
         let (version, mut task) = (version.and_then(|major| major.parse().ok()).unwrap_or(0), JoinSet::new());
         task.spawn(async move { drop(driver.await) });
-        Ok(Connection { client, version, lender, task })
+        Ok(Connection { client, version, lender, liveness: Arc::default(), task })
     }
+}
+
+/// Gives the [`Session`], and keeps it from being ended while it waits for a copy on another connection.
+fn introduction(version: u32) -> String {
+    let stay = if version >= 14 { ", set_config('idle_session_timeout', '0', false)" } else { "" };
+    format!("SELECT {}{stay}", Session::expression())
 }
 
 /// Dropping it cuts the connection, and so rolls back whatever it was doing.
@@ -197,18 +249,29 @@ pub struct Connection {
     /// The server's major version.
     pub version: u32,
     pub(crate) lender: Lender,
+    pub(crate) liveness: Arc<Liveness>,
     task: JoinSet<()>,
 }
 
 impl Connection {
+    /// Waits for a call of [`client`](Self::client), unless the server goes silent.
+    pub async fn answer<T>(&self, request: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T> {
+        self.liveness.guard(request, &|| self.lender.used_at()).await.context(Lost)?.map_err(explain)
+    }
+
+    /// Whether it has ended, or gone silent.
+    pub fn is_closed(&self) -> bool {
+        self.client.is_closed() || self.liveness.is_lost()
+    }
+
     /// Runs statements whose results are not needed.
     pub async fn run(&self, statements: &str) -> Result<()> {
-        self.client.batch_execute(statements).await.map_err(explain)
+        self.answer(self.client.batch_execute(statements)).await
     }
 
     /// The first cell of the last of `statements` that describes rows. None for null, or no rows.
     pub async fn value(&self, statements: &str) -> Result<Option<String>> {
-        let messages = self.client.simple_query(statements).await.map_err(explain)?;
+        let messages = self.answer(self.client.simple_query(statements)).await?;
         let start = messages.iter().rposition(|it| matches!(it, SimpleQueryMessage::RowDescription(_)));
         Ok(match start.and_then(|start| messages.get(start + 1)) {
             Some(SimpleQueryMessage::Row(row)) => row.try_get(0)?.map(String::from),

@@ -27,6 +27,7 @@ const PARAMETERS: [(&str, &str); 15] = [
 /// The starts of those that other clients' URLs often carry, and that change nothing here.
 const WITHOUT_EFFECT: [&str; 6] = ["keepalives", "pool_", "pgbouncer", "client_encoding", "tcp_user_timeout", "sslsni"];
 
+#[derive(Clone)]
 pub struct ConnectionInfo(BTreeMap<String, String>);
 
 impl ConnectionInfo {

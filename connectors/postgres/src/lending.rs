@@ -8,22 +8,32 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    time::Instant,
+};
 use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 
 use crate::tls::{self, Stream};
+
+/// How the message starts by which a login is told of its process: its type, and its length.
+const BACKEND_KEY: &[u8] = b"K\0\0\0\x0c";
 
 struct Slot {
     /// None while it is lent, and once it is lost.
     stream: Option<Stream>,
     is_lent: bool,
     driver: Waker,
+    /// When the driver last read or wrote.
+    used_at: Instant,
+    process: Option<i32>,
 }
 
 /// What the driver reads and writes. It waits while the stream is lent.
 pub struct DriverStream {
     slot: Arc<Mutex<Slot>>,
     binding: Option<Vec<u8>>,
+    has_process: bool,
 }
 
 /// It does not keep the stream open once the driver has ended.
@@ -39,9 +49,11 @@ struct Claim(Arc<Mutex<Slot>>);
 
 pub fn share(stream: Stream) -> (DriverStream, Lender) {
     let binding = tls::channel_binding(&stream);
-    let slot = Arc::new(Mutex::new(Slot { stream: Some(stream), is_lent: false, driver: Waker::noop().clone() }));
+    let driver = Waker::noop().clone();
+    let slot = Slot { stream: Some(stream), is_lent: false, driver, used_at: Instant::now(), process: None };
+    let slot = Arc::new(Mutex::new(slot));
     let lender = Lender(Arc::downgrade(&slot));
-    (DriverStream { slot, binding }, lender)
+    (DriverStream { slot, binding, has_process: false }, lender)
 }
 
 fn lock(slot: &Mutex<Slot>) -> MutexGuard<'_, Slot> {
@@ -56,6 +68,15 @@ impl Lender {
         let stream = slot.stream.take()?;
         slot.is_lent = true;
         Some(Loan { stream, claim: Claim(shared.clone()) })
+    }
+
+    pub fn used_at(&self) -> Option<Instant> {
+        self.0.upgrade().map(|slot| lock(&slot).used_at)
+    }
+
+    /// The number of the server's process, which the driver keeps to itself. A pooler makes one up.
+    pub fn process(&self) -> Option<i32> {
+        self.0.upgrade().and_then(|slot| lock(&slot).process)
     }
 }
 
@@ -92,14 +113,28 @@ impl DriverStream {
 }
 
 impl AsyncRead for DriverStream {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context, out: &mut ReadBuf) -> Poll<io::Result<()>> {
-        self.poll(context, Ok(()), |stream, context| stream.poll_read(context, out))
+    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, out: &mut ReadBuf) -> Poll<io::Result<()>> {
+        std::task::ready!(self.poll(context, Ok(()), |stream, context| stream.poll_read(context, out)))?;
+        lock(&self.slot).used_at = Instant::now();
+        if !self.has_process
+            && let Some(at) = memchr::memmem::find(out.filled(), BACKEND_KEY)
+        {
+            let number = out.filled()[at + BACKEND_KEY.len()..].first_chunk::<4>();
+            lock(&self.slot).process = number.map(|bytes| i32::from_be_bytes(*bytes));
+            self.has_process = true;
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
 impl AsyncWrite for DriverStream {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.poll(context, Err(ErrorKind::BrokenPipe.into()), |stream, context| stream.poll_write(context, bytes))
+        let if_lost = Err(ErrorKind::BrokenPipe.into());
+        let written = self.poll(context, if_lost, |stream, context| stream.poll_write(context, bytes));
+        if written.is_ready() {
+            lock(&self.slot).used_at = Instant::now();
+        }
+        written
     }
 
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {

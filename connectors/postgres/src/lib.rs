@@ -8,6 +8,7 @@ mod conninfo;
 mod copy_format;
 mod destination;
 mod lending;
+mod liveness;
 mod messages;
 mod numeric;
 mod replication;
@@ -25,11 +26,11 @@ mod watch;
 use std::sync::Arc;
 
 use anyhow::Result;
-use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
+use datakit_connector::{CursorTable, Destination, Environment, Settings, Source, state::StateStore};
 
 pub use self::{
     connection::Connection,
-    replication::slot_prefix,
+    replication::{Subscriber, slot_prefix},
     sql::{MAX_NAME_BYTES, identifier, stored_name},
 };
 use self::{connection::Server, conninfo::ConnectionInfo};
@@ -79,12 +80,23 @@ impl Postgres {
 
     /// Sends [change records](datakit_connector::changes). `owner` names the slot and the publication that it makes.
     pub fn replication(&self, owner: &str) -> Box<dyn Source> {
-        Box::new(replication::ReplicationSource::new(self.server.clone(), self.readers, owner))
+        self.subscribe(Subscriber { name: owner.into(), local_place: None })
+    }
+
+    /// Sends [change records](datakit_connector::changes), through a slot and a publication that it makes.
+    pub fn subscribe(&self, subscriber: Subscriber) -> Box<dyn Source> {
+        Box::new(replication::ReplicationSource::new(self.server.clone(), self.readers, subscriber))
+    }
+
+    /// Drops what [`subscribe`](Self::subscribe) has made on the server, and says what that was. The `cursors` may name
+    /// a slot, so they are reset afterwards.
+    pub async fn unsubscribe(&self, subscriber: &Subscriber, cursors: Option<&CursorTable>) -> Result<Vec<String>> {
+        replication::drop_own(&self.server, subscriber, cursors).await
     }
 
     /// Drops what [`replication`](Self::replication) has made on the server, and says what that was.
     pub async fn drop_replication(&self, owner: &str) -> Result<Vec<String>> {
-        replication::drop_all(&self.server, owner).await
+        self.unsubscribe(&Subscriber { name: owner.into(), local_place: None }, None).await
     }
 
     /// Writes its tables.

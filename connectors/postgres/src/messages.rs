@@ -1,10 +1,13 @@
 //! The server's messages, for the exchanges that the driver does not have.
 
-use std::io::{self, ErrorKind};
+use std::{
+    io::{self, ErrorKind},
+    sync::Arc,
+};
 
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::socket::READ_BUFFER_BYTES;
+use crate::{liveness::Liveness, socket::READ_BUFFER_BYTES};
 
 /// A message's type and length.
 const HEADER_BYTES: usize = 5;
@@ -19,9 +22,14 @@ pub struct Messages {
     start: usize,
     end: usize,
     filled: usize,
+    pub liveness: Arc<Liveness>,
 }
 
 impl Messages {
+    pub fn new(liveness: Arc<Liveness>) -> Messages {
+        Messages { buffer: Vec::new(), start: 0, end: 0, filled: 0, liveness }
+    }
+
     /// Moves to the next message, and gives its type.
     #[inline]
     pub async fn next(&mut self, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<u8> {
@@ -63,7 +71,7 @@ impl Messages {
         if self.buffer.len() < room.end {
             self.buffer.resize(room.end, 0);
         }
-        match stream.read(&mut self.buffer[room]).await? {
+        match self.liveness.guard(stream.read(&mut self.buffer[room]), &|| None).await?? {
             0 => return Err(ErrorKind::UnexpectedEof.into()),
             count => self.filled += count,
         }

@@ -13,10 +13,11 @@ use postgres_protocol::{
     message::frontend,
 };
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio_postgres::{Config, config};
+use tokio_postgres::{Config, config, error::SqlState};
 
 use crate::{
     copy_format,
+    liveness::Liveness,
     messages::{Messages, error_field},
     tls::{self, Stream},
     types::EPOCH_DAYS,
@@ -47,15 +48,23 @@ pub enum Streamed<'a> {
 
 /// What the server said.
 #[derive(Debug)]
-struct Refusal(String);
+struct Refusal {
+    code: Option<String>,
+    message: String,
+}
 
 impl fmt::Display for Refusal {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(&self.0)
+        out.write_str(&self.message)
     }
 }
 
 impl std::error::Error for Refusal {}
+
+/// Whether the log has reached a time at which its publication did not exist.
+pub fn lacks_publication(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<Refusal>().is_some_and(|it| it.code.as_deref() == Some(SqlState::UNDEFINED_OBJECT.code()))
+}
 
 impl ReplicationConnection {
     pub async fn start(stream: Stream, config: &Config) -> Result<Self> {
@@ -68,6 +77,10 @@ impl ReplicationConnection {
         };
         connection.log_in(config, binding).await?;
         Ok(connection)
+    }
+
+    pub fn liveness(&self) -> &Liveness {
+        &self.incoming.messages.liveness
     }
 
     /// The first row that the statements give.
@@ -191,7 +204,7 @@ impl Incoming {
 
 fn refusal(body: &[u8]) -> Refusal {
     let parts = b"MDH".iter().filter_map(|letter| Some(error_field(body, *letter)?.trim_end_matches('.').to_owned()));
-    Refusal(Vec::from_iter(parts).join(": "))
+    Refusal { code: error_field(body, b'C'), message: Vec::from_iter(parts).join(": ") }
 }
 
 impl Outgoing {

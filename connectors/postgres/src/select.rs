@@ -37,9 +37,12 @@ impl Connection {
         // The driver may still be closing an earlier statement.
         self.run("").await?;
         let mut loan = self.lender.lend().context(Lost)?;
-        loan.stream.write_all(&request).await.context(Lost)?;
-        loan.stream.flush().await.context(Lost)?;
-        Ok(Rows { loan: Some(loan), messages: Messages::default(), is_bound: false })
+        let sending = async {
+            loan.stream.write_all(&request).await?;
+            loan.stream.flush().await
+        };
+        self.liveness.guard(sending, &|| None).await.context(Lost)?.context(Lost)?;
+        Ok(Rows { loan: Some(loan), messages: Messages::new(self.liveness.clone()), is_bound: false })
     }
 
     /// The cells of a query that gives one row, without their count.

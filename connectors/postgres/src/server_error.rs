@@ -59,6 +59,10 @@ impl fmt::Display for ServerError {
         let fix = match code {
             "55P03" => Some("another session holds a lock for longer than lock_timeout; try again later, or raise it"),
             "57014" if self.message.contains("timeout") => Some("raise statement_timeout for this user"),
+            "53200" if self.hint.as_ref().is_some_and(|hint| hint.contains("max_locks_per_transaction")) => Some(
+                "the server cannot lock so many tables at once; raise its max_locks_per_transaction, or divide the \
+                 tables among several Transforms",
+            ),
             _ => self.hint.as_deref(),
         };
         let parts = [column.as_deref(), Some(&self.message), detail, fix].into_iter().flatten();

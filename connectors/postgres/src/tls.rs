@@ -30,6 +30,7 @@ const ALTERNATIVE_NAMES: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29
 
 pub type Stream = Either<TlsStream<Socket>, Socket>;
 
+#[derive(Clone)]
 pub struct Tls {
     /// What to ask the server for, in turn.
     pub attempts: &'static [SslMode],

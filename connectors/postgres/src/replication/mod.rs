@@ -1,18 +1,29 @@
 //! Follows the write-ahead log, and sends its changes as change records.
 //!
 //! The saved position says where the log is read from, and the slot is told of a position only once that is saved. A
-//! table with no valid copy is copied under a slot's snapshot, and its changes from before that are passed over.
+//! table with no valid copy is copied under a slot's snapshot, and its changes from before that are passed over,
+//! unless an output keeps every change.
 
+mod batches;
+mod copy;
 mod follower;
+mod gaps;
+mod outbox;
+mod past;
 mod pgoutput;
 mod position;
+mod publication;
 mod records;
+mod resumption;
 mod slot;
 mod start;
+mod subscriber;
 mod tables;
 mod values;
+mod watchdog;
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -23,21 +34,27 @@ use std::{
 use anyhow::{Context, Result};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Message, ReadRequest, Reading, Source};
+use datakit_connector::{Error, Message, ReadRequest, Reading, Source, SourceState, TableRequest, state::SavedCursors};
 use tokio::{
     sync::{mpsc, oneshot},
     task::JoinSet,
     time::timeout,
 };
 
-pub use self::slot::{drop_all, position, slot_prefix};
 use self::{
+    outbox::{Outbox, Sent},
     start::Start,
     tables::{Tables, describe},
+    watchdog::Identities,
+};
+pub use self::{
+    slot::position,
+    subscriber::{Subscriber, drop_own, slot_prefix},
 };
 use crate::{
     connection::Server,
     replication_connection::{Outgoing, ReplicationConnection},
+    source::table_name,
 };
 
 /// The server answers each with how far it has sent, by which a quiet log is known to have been read.
@@ -45,9 +62,6 @@ const STATUS_INTERVAL: Duration = Duration::from_millis(100);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
 /// About what the server decodes while a destination merges a part of a backlog.
 const QUEUED_MESSAGES: usize = 16;
-
-/// A message, with its position if it is a checkpoint. None is the end.
-type Sent = Result<Option<(Message, Option<u64>)>>;
 
 #[derive(Default)]
 struct Progress {
@@ -59,7 +73,11 @@ struct Progress {
 pub struct ReplicationSource {
     server: Arc<Server>,
     readers: usize,
-    owner: String,
+    subscriber: Subscriber,
+    /// The oids of the tables as they were last listed.
+    listed: BTreeMap<String, u32>,
+    /// Of the round's tables, when it began.
+    identities: Identities,
     progress: Arc<Progress>,
     /// They outlast the read, to confirm its last position.
     tasks: JoinSet<()>,
@@ -69,9 +87,18 @@ pub struct ReplicationSource {
 }
 
 impl ReplicationSource {
-    pub fn new(server: Arc<Server>, readers: usize, owner: &str) -> ReplicationSource {
-        let (progress, tasks, goodbye, new_slot) = Default::default();
-        ReplicationSource { server, readers, owner: owner.into(), progress, tasks, goodbye, new_slot }
+    pub fn new(server: Arc<Server>, readers: usize, subscriber: Subscriber) -> ReplicationSource {
+        ReplicationSource {
+            server,
+            readers,
+            subscriber,
+            listed: BTreeMap::new(),
+            identities: Identities::new(),
+            progress: Arc::default(),
+            tasks: JoinSet::new(),
+            goodbye: None,
+            new_slot: None,
+        }
     }
 }
 
@@ -88,21 +115,46 @@ impl Source for ReplicationSource {
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let connection = self.server.connect().await?;
         slot::check_server(&connection).await?;
+        publication::release_blocked_tables(&connection, &slot_prefix(&self.subscriber.name)).await?;
         let tables = describe(&self.server, &connection, "").await?;
         connection.close().await;
+        self.listed = tables.database.tables().map(|table| (table_name(table), table.oid)).collect();
         Tables::schemas(&tables)
+    }
+
+    async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
+        let oids = tables.iter().filter_map(|it| Some((it.name.clone(), *self.listed.get(&it.name)?))).collect();
+        let connection = self.server.connect().await?;
+        self.identities = watchdog::identify(&self.server, &connection, oids).await?;
+        connection.close().await;
+        anyhow::ensure!(self.identities.len() == tables.len(), Error::Outdated("a table has just been dropped".into()));
+        Ok(())
+    }
+
+    async fn inspect(&mut self, table: &TableRequest, _cursors: &SavedCursors) -> Result<Option<SourceState>> {
+        let identity = self.identities.get(&table.name).cloned();
+        Ok(identity.map(|table| SourceState { table, is_current_state: true, ..SourceState::default() }))
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
         anyhow::ensure!(self.tasks.is_empty(), "one plugin would need the log read twice; split the Transform");
-        let start = Start { server: &self.server, owner: &self.owner, readers: self.readers, request };
+        let (sender, messages) = mpsc::channel(QUEUED_MESSAGES);
+        let out = Outbox(sender);
+        let start = Start {
+            server: &self.server,
+            subscriber: &self.subscriber,
+            readers: self.readers,
+            request,
+            identities: self.identities.clone(),
+            out: out.clone(),
+        };
         let (follower, ReplicationConnection { mut incoming, outgoing }) = start.run(&mut self.new_slot).await?;
-        let ((sender, messages), (goodbye, leaving)) = (mpsc::channel(QUEUED_MESSAGES), oneshot::channel());
+        let (goodbye, leaving) = oneshot::channel();
         self.goodbye = Some(goodbye);
         self.tasks.spawn(report(outgoing, self.progress.clone(), leaving));
         self.tasks.spawn(async move {
-            let outcome = follower.run(&mut incoming, &sender).await;
-            drop(sender.send(outcome.map(|()| None)).await);
+            let outcome = follower.run(&mut incoming).await;
+            out.end(outcome).await;
             incoming.drain().await;
         });
         Ok(Box::new(ChangeReading { messages, progress: self.progress.clone() }))

@@ -28,21 +28,43 @@ pub type Tuple<'a> = Vec<Cell<'a>>;
 /// A name, the oid of a type, and its modifier.
 pub type RelationColumn = (String, u32, i32);
 
+/// Comes before a table's first change, and after its definition may have changed.
+#[derive(Debug, PartialEq)]
+pub struct Relation {
+    pub oid: u32,
+    pub columns: Vec<RelationColumn>,
+    /// The columns that a delete has.
+    pub identity: Vec<String>,
+    /// They are all, by `REPLICA IDENTITY FULL`.
+    pub is_full: bool,
+}
+
+impl Relation {
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.0 == name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Change<'a> {
+    /// An insert has only `new`, and a delete only `old`. Of `old`, perhaps only the key is sent.
+    Row {
+        is_update: bool,
+        old: Option<Tuple<'a>>,
+        new: Option<Tuple<'a>>,
+    },
+    Truncate,
+}
+
 #[derive(Debug, PartialEq)]
 pub enum Event<'a> {
     /// With the position of the commit.
     Begin(u64),
     /// With the position just past it.
     Commit(u64),
-    /// Comes before a table's first change, and after its definition may have changed.
-    Relation(u32, Vec<RelationColumn>),
-    /// An insert has only `new`, and a delete only `old`. Of `old`, perhaps only the key is sent.
-    Change {
-        relation: u32,
-        is_update: bool,
-        old: Option<Tuple<'a>>,
-        new: Option<Tuple<'a>>,
-    },
+    Relation(Relation),
+    /// With the oid of its relation.
+    Change(u32, Change<'a>),
     Truncate(Vec<u32>),
     Other,
 }
@@ -57,19 +79,23 @@ pub fn parse(mut message: &[u8]) -> Result<Event<'_>> {
         }
         b'R' => {
             let oid = bytes.try_get_u32()?;
-            let (_schema, _name, _identity) = (string(bytes)?, string(bytes)?, bytes.try_get_u8()?);
-            let columns = (0..bytes.try_get_u16()?).map(|_| {
-                let _flags = bytes.try_get_u8()?;
-                Ok((string(bytes)?, bytes.try_get_u32()?, bytes.try_get_i32()?))
-            });
-            Event::Relation(oid, columns.collect::<Result<_>>()?)
+            let (_schema, _name) = (string(bytes)?, string(bytes)?);
+            let is_full = bytes.try_get_u8()? == b'f';
+            let (mut columns, mut identity) = (Vec::new(), Vec::new());
+            for _ in 0..bytes.try_get_u16()? {
+                let is_identity = bytes.try_get_u8()? & 1 == 1;
+                let name = string(bytes)?;
+                identity.extend(is_identity.then(|| name.clone()));
+                columns.push((name, bytes.try_get_u32()?, bytes.try_get_i32()?));
+            }
+            Event::Relation(Relation { oid, columns, identity, is_full })
         }
         kind @ (b'I' | b'U' | b'D') => {
             let (relation, mut old, mut new) = (bytes.try_get_u32()?, None, None);
             while let Ok(which) = bytes.try_get_u8() {
                 *(if which == b'N' { &mut new } else { &mut old }) = Some(tuple(bytes)?);
             }
-            Event::Change { relation, is_update: kind == b'U', old, new }
+            Event::Change(relation, Change::Row { is_update: kind == b'U', old, new })
         }
         b'T' => {
             let (count, _options) = (bytes.try_get_u32()?, bytes.try_get_u8()?);

@@ -8,11 +8,11 @@ use arrow_array::{
     builder::{Int64Builder, StringBuilder},
     new_null_array,
 };
-use arrow_schema::{DataType, SchemaRef};
+use arrow_schema::{DataType, Schema, SchemaRef};
 use datakit_connector::{changes::Operation, limits, table};
 
 use super::{
-    pgoutput::{Cell, Tuple},
+    pgoutput::{Cell, Change, Relation},
     values::{Format, Values},
 };
 use crate::replication_connection::MALFORMED;
@@ -29,6 +29,10 @@ pub struct Place {
 
 /// Where each column of the table is in a relation's tuples, if it is.
 pub type Positions = Vec<Option<usize>>;
+
+pub fn positions(table: &Schema, relation: &Relation) -> Positions {
+    table.fields().iter().map(|field| relation.position(field.name())).collect()
+}
 
 pub struct Records {
     pub schema: SchemaRef,
@@ -67,14 +71,8 @@ impl Records {
         self.bytes >= limits::BATCH_BYTES || self.rows >= limits::BATCH_ROWS
     }
 
-    pub fn push_change(
-        &mut self,
-        place: &mut Place,
-        positions: &Positions,
-        is_update: bool,
-        old: Option<Tuple>,
-        new: Option<Tuple>,
-    ) -> Result<()> {
+    pub fn push_change(&mut self, place: &mut Place, positions: &Positions, change: Change) -> Result<()> {
+        let Change::Row { is_update, old, new } = change else { return self.push_truncate(place) };
         let Some(mut new) = new else {
             return self.push(place, Operation::Delete, positions, &old.context(MALFORMED)?);
         };
@@ -99,9 +97,11 @@ impl Records {
 
     fn push(&mut self, place: &mut Place, operation: Operation, positions: &Positions, tuple: &[Cell]) -> Result<()> {
         let mut unchanged = Vec::new();
+        // A row from before a column was added has no value for it, which is not to say that it is null.
+        let absent = if operation.has_row() { Cell::Unchanged } else { Cell::Null };
         for ((values, position), field) in self.values.iter_mut().zip(positions).zip(self.schema.fields()) {
             let Some(values) = values else { continue };
-            let cell = *position.map_or(Some(&Cell::Null), |at| tuple.get(at)).context(MALFORMED)?;
+            let cell = *position.map_or(Some(&absent), |at| tuple.get(at)).context(MALFORMED)?;
             if cell == Cell::Unchanged {
                 if table::is_key(field) {
                     bail!("the server did not send the key column {:?} of a change; update PostgreSQL", field.name());

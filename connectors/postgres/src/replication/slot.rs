@@ -1,30 +1,15 @@
-//! A Transform's slot and publication, which have one name.
+//! A replication slot, and positions in the log.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
-use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{
-    connection::{Connection, Server},
-    sql::{self, literal},
-};
+use crate::{connection::Connection, sql::literal};
 
 /// The server may take a moment to notice that a runner which was killed is gone.
 const RELEASE_WAIT: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_millis(100);
-
-/// How the name of `owner`'s slot starts. The database's oid follows, since all databases share the names. It is stored.
-pub fn slot_prefix(owner: &str) -> String {
-    let readable = owner.replace(|it: char| !it.is_ascii_lowercase() && !it.is_ascii_digit(), "_");
-    format!("dk_{}_{:016x}_", &readable[..readable.len().min(24)], xxh3_64(owner.as_bytes()))
-}
-
-pub async fn name(connection: &Connection, owner: &str) -> Result<String> {
-    let oid = connection.value("SELECT oid FROM pg_database WHERE datname = current_database()").await?;
-    Ok(slot_prefix(owner) + &oid.unwrap_or_default())
-}
 
 /// As a number, in a query.
 pub fn position(lsn: &str) -> String {
@@ -82,72 +67,10 @@ pub async fn drop_slot(connection: &Connection, name: &str) -> Result<bool> {
     Ok(exists)
 }
 
-/// Makes the publication hold every change of exactly these tables, by oid. One that does so already is left alone, so
-/// an administrator may make it.
-pub async fn publish(connection: &Connection, name: &str, tables: &BTreeMap<u32, &str>) -> Result<()> {
-    #[derive(Deserialize)]
-    struct Publication {
-        has_every_kind: bool,
-        /// None for one that has a row filter or a column list.
-        tables: Vec<Option<u32>>,
-    }
-    let query = format!(
-        "SELECT pubinsert AND pubupdate AND pubdelete AND pubtruncate AND NOT puballtables
-           AND to_jsonb(p) ->> 'pubviaroot' IS DISTINCT FROM 'true' AS has_every_kind,
-           ARRAY(SELECT CASE WHEN coalesce(to_jsonb(r) ->> 'prqual', to_jsonb(r) ->> 'prattrs') IS NULL THEN prrelid::int8 END
-                 FROM pg_publication_rel r WHERE prpubid = p.oid ORDER BY prrelid) AS tables
-         FROM pg_publication p WHERE pubname = {}",
-        literal(name)
-    );
-    let list = sql::list(tables.values().map(|table| format!("ONLY {table}")));
-    let create = format!("CREATE PUBLICATION {name}{}{list}", if list.is_empty() { "" } else { " FOR TABLE " });
-    let statement = match connection.rows(&query).await?.pop() {
-        None => create,
-        Some(Publication { has_every_kind: false, .. }) => {
-            bail!("the publication {name} leaves out some changes; drop it, and the next run makes it again")
-        }
-        Some(found) if list.is_empty() || found.tables.iter().copied().eq(tables.keys().copied().map(Some)) => {
-            return Ok(());
-        }
-        Some(_) => format!("ALTER PUBLICATION {name} SET TABLE {list}"),
-    };
-    connection.run(&statement).await.with_context(|| {
-        format!("cannot publish the tables; use their owner, or have an administrator run {statement}")
-    })
-}
-
 pub async fn check_server(connection: &Connection) -> Result<()> {
     ensure!(connection.version >= 11, "logical replication needs PostgreSQL 11 or later");
     ensure!(!connection.is_true("pg_is_in_recovery()").await?, "the server is a standby; replicate from the primary");
     let level = connection.value("SHOW wal_level").await?.unwrap_or_default();
     ensure!(level == "logical", "the server's wal_level is {level}; set it to logical, and restart the server");
     Ok(())
-}
-
-pub async fn drop_all(server: &Server, owner: &str) -> Result<Vec<String>> {
-    let connection = server.connect().await?;
-    let (name, mut done) = (name(&connection, owner).await?, Vec::new());
-    if drop_slot(&connection, &name).await? {
-        done.push(format!("dropped the slot {name}"));
-    }
-    let owns = format!("SELECT pg_has_role(pubowner, 'USAGE') FROM pg_publication WHERE pubname = {}", literal(&name));
-    match connection.value(&owns).await?.as_deref() {
-        Some("t") => {
-            connection.run(&format!("DROP PUBLICATION {name}")).await?;
-            done.push(format!("dropped the publication {name}"));
-        }
-        Some(_) => done.push(format!("left the publication {name}, which another user owns")),
-        None => {}
-    }
-    connection.close().await;
-    Ok(done)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_name_is_pinned_and_fits() {
-        assert_eq!(super::slot_prefix("team/copy"), "dk_team_copy_6447a6dd47415827_");
-        assert!(super::slot_prefix(&"é".repeat(300)).len() + "4294967295_copy".len() <= crate::MAX_NAME_BYTES);
-    }
 }

@@ -1,22 +1,28 @@
-//! From what was saved and what the server has: where to read from, and which tables to copy first.
+//! Makes the publication and the slot fit what is asked for, and starts the log and the copies.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, ReadRequest, TableRequest, state::SavedCursors};
+use datakit_connector::{Error, Message, ReadRequest, state::SavedCursors};
 
 use super::{
-    follower::{Copy, Follower, Watchdog},
-    position::{FORMAT, POSITION_KEY, Position},
-    slot::{self, Slot},
+    batches::{Batches, WOULD_LOSE_RECORDS},
+    copy::CopyRequest,
+    follower::Follower,
+    gaps,
+    outbox::Outbox,
+    position::{FORMAT, Position},
+    publication,
+    resumption::Facts,
+    slot,
+    subscriber::Subscriber,
     tables::{Followed, Tables, describe},
     values::Format,
+    watchdog::{Identities, Watchdog},
 };
 use crate::{
     connection::{Connection, Server},
     replication_connection::{MALFORMED, ReplicationConnection},
-    source::{self, Snapshot},
-    sql,
 };
 
 /// The first version that can send them, which saves both it and us some work.
@@ -24,127 +30,170 @@ const BINARY_VALUES: u32 = 14;
 
 pub struct Start<'a> {
     pub server: &'a Arc<Server>,
-    pub owner: &'a str,
+    pub subscriber: &'a Subscriber,
     pub readers: usize,
     pub request: ReadRequest,
+    pub identities: Identities,
+    pub out: Outbox,
+}
+
+/// The tables whose changes the publication holds.
+struct Published {
+    tables: Vec<Followed>,
+    /// Theirs, but for what this run has done to the publication.
+    signatures: BTreeMap<String, String>,
+    /// Of the others.
+    failures: Vec<Message>,
+    names: u64,
 }
 
 impl Start<'_> {
     /// The connection that it returns is streaming. `new_slot` is set as soon as there may be one.
     pub async fn run(self, new_slot: &mut Option<String>) -> Result<(Follower, ReplicationConnection)> {
         let (connection, mut replication) = self.server.connect_for_replication().await?;
-        let name = slot::name(&connection, self.owner).await?;
+        let cursor_table = self.request.cursors.as_ref().context("replication needs cursors")?;
+        let slot_names = self.subscriber.slot_names(self.server, &connection).await?;
+        let name = slot_names.adopted(&connection, cursor_table).await?.unwrap_or_else(|| slot_names.usual.clone());
         // Once it is idle, no other run is about to save a position.
         let found = slot::find_idle(&connection, &name).await?;
-        let cursors = SavedCursors::load(self.request.cursors.as_ref().context("replication needs cursors")?).await?;
-        let saved = cursors.get(POSITION_KEY).map(serde_json::from_str::<Position>).transpose();
-        let saved = saved.ok().filter(|saved| saved.as_ref().is_none_or(|it| it.format == FORMAT));
-        let saved = saved
-            .context("the saved position is damaged, or from a later release; to drop it, run: kubectl dk reset")?;
-
-        let (unpublished, _) = self.follow(&connection, &name).await?;
-        let leaves = unpublished.iter().flat_map(|table| &table.leaves).map(|(oid, (name, _))| (*oid, name.as_str()));
-        slot::publish(&connection, &name, &leaves.collect()).await?;
-        let (tables, names) = self.follow(&connection, &name).await?;
-        let is_published = |(table, before): (&Followed, &Followed)| table.leaves.keys().eq(before.leaves.keys());
-        ensure!(tables.iter().zip(&unpublished).all(is_published), Error::Outdated("a table has just changed".into()));
+        let cursors = SavedCursors::load(cursor_table).await?;
+        let saved = Position::saved(&cursors)?;
+        let Published { tables, signatures, failures, names } =
+            self.publish(&connection, &name, saved.as_ref()).await?;
+        publication::sign(&connection, &name, self.server.store_uid.as_deref(), &self.subscriber.name).await?;
 
         let identity = replication.query("IDENTIFY_SYSTEM").await?;
         let [Some(system), Some(timeline), Some(end), ..] = &identity[..] else { anyhow::bail!(MALFORMED) };
-        let (log, end) = (format!("{system}/{timeline}/{name}"), slot::parse_position(end).context(MALFORMED)?);
-        let loss = saved.as_ref().and_then(|saved| why_not_resume(saved, &log, end, found.as_ref()));
-        let mut notes = Vec::from_iter(loss.map(|why| format!("every table is copied again, as {why}")));
-        let saved = saved.filter(|_| loss.is_none());
-        let copied = |table: &Followed| saved.as_ref().and_then(|saved| saved.tables.get(&table.request.name));
-        let to_copy = Vec::from_iter(tables.iter().filter(|table| copied(table) != Some(&table.signature)));
-        notes.extend(to_copy.iter().filter(|table| copied(table).is_some()).map(|table| {
-            format!("{} is copied again, as its columns, partitions or outputs have changed", table.request.name)
-        }));
+        let log = format!("{system}/{timeline}/{name}");
+        let end = slot::parse_position(end).context(MALFORMED)?;
+        let mut next = Facts {
+            saved: saved.as_ref(),
+            slot: found.as_ref(),
+            log: &log,
+            end,
+            tables: &tables,
+            signatures: &signatures,
+            gaps: &gaps::tables(&log),
+        }
+        .decide();
 
-        let resumed = saved.as_ref().map(|saved| saved.lsn).filter(|_| to_copy.len() < tables.len());
-        let copy = match resumed {
+        let to_copy = Vec::from_iter(tables.iter().filter(|table| next.to_copy.contains(&table.request.name)));
+        let allows_errors = self.request.allows_errors;
+        let copying = CopyRequest {
+            server: self.server,
+            publication: &name,
+            tables: &to_copy,
+            readers: self.readers,
+            allows_errors,
+        };
+        let copy = match next.lsn {
             Some(_) if to_copy.is_empty() => None,
-            Some(_) => {
-                let temporary = format!("{name}_copy");
-                let copy = self.copy(&mut replication, &format!("{temporary} TEMPORARY"), &name, &to_copy).await?;
-                replication.query(&format!("DROP_REPLICATION_SLOT {temporary}")).await?;
-                Some(copy)
-            }
+            Some(_) => Some(copying.with_temporary_slot(&mut replication).await?),
             None => {
                 slot::drop_slot(&connection, &name).await?;
                 *new_slot = Some(name.clone());
-                Some(self.copy(&mut replication, &name, &name, &to_copy).await?)
+                next.pending.clear();
+                next.notes.extend(self.subscriber.notes(&connection, &name, &slot_names, saved.as_ref()).await?);
+                Some(copying.with_slot(&mut replication, &name).await?)
             }
         };
-        let lsn = resumed.or(copy.as_ref().map(|copy| copy.lsn)).context("there is no table to follow")?;
-        let is_binary = connection.version >= BINARY_VALUES && tables.iter().all(|table| table.can_be_binary);
-        let binary = if is_binary { ", binary 'true'" } else { "" };
-        let options = format!("proto_version '1', publication_names '{name}'{binary}");
-        let (high, low) = (lsn >> 32, lsn as u32);
-        replication.query(&format!("START_REPLICATION SLOT {name} LOGICAL {high:X}/{low:X} ({options})")).await?;
-        // The server would skip to where the slot is, without a word.
-        let confirmed = slot::find(&connection, &name).await?.and_then(|slot| slot.confirmed);
-        ensure!(
-            confirmed.is_some_and(|it| it <= lsn),
-            Error::Transient(format!("another run has moved the slot {name}"))
-        );
+        let lsn = next.lsn.or(copy.as_ref().map(|copy| copy.lsn)).context("there is no table to follow")?;
+        // Pending changes may have types that the tables no longer have.
+        let can_be_binary = next.pending.is_empty() && tables.iter().all(|table| table.can_be_binary);
+        let format = stream(&connection, &mut replication, &name, lsn, can_be_binary).await?;
 
-        let format = match is_binary {
-            true => Format::Binary,
-            false => {
-                let scale = connection.value("SELECT scale(0::money::numeric)").await?;
-                Format::Text { money_scale: scale.unwrap_or_default().parse()? }
-            }
-        };
-        let signatures = BTreeMap::from_iter(tables.iter().map(|it| (it.request.name.clone(), it.signature.clone())));
-        let position = Position { format: FORMAT, log, lsn, tables: signatures };
-        let watchdog = Watchdog { server: self.server.clone(), connection, publication: name, names };
-        let mut follower = Follower::new(tables, position, cursors, watchdog, format);
+        let position = position(log, lsn, &tables);
+        let mut batches = Batches::new(tables, lsn, format, allows_errors, self.out.clone());
+        if let Some(copy) = &copy {
+            batches.expect(copy, lsn, &next.pending);
+        }
+        let server = self.server.clone();
+        let watchdog = Watchdog { server, connection, publication: name, names, identities: self.identities };
+        let mut follower = Follower::new(batches, position, cursors, watchdog, self.out);
         follower.interval = self.request.checkpoint_interval;
-        (follower.copy, follower.notes, follower.end) = (copy, notes, end);
+        follower.messages = failures.into_iter().chain(next.notes.into_iter().map(Message::Note)).collect();
+        follower.copy = copy;
+        follower.end = end;
         Ok((follower, replication))
     }
 
-    async fn follow(&self, connection: &Connection, publication: &str) -> Result<(Vec<Followed>, u64)> {
-        let tables = describe(self.server, connection, publication).await?;
-        Ok((self.request.tables.iter().map(|it| tables.follow(it)).collect::<Result<_>>()?, tables.names()))
+    async fn publish(&self, connection: &Connection, name: &str, saved: Option<&Position>) -> Result<Published> {
+        let before = describe(self.server, connection, name).await?;
+        let mut wanted = self.follow(&before)?;
+        let refusal = match publish(connection, name, &wanted).await {
+            Err(error) if self.request.allows_errors && publication::is_forbidden(&error) => Some(error),
+            outcome => outcome.map(|()| None)?,
+        };
+        if refusal.is_some() {
+            wanted.retain(|table| table.is_owned || table.is_published);
+            // If the publication is another's, those that it has are still followed.
+            if !wanted.is_empty() {
+                drop(publish(connection, name, &wanted).await);
+            }
+        }
+        let now = describe(self.server, connection, name).await?;
+        let (tables, unpublished): (Vec<_>, Vec<_>) = self.follow(&now)?.into_iter().partition(|it| it.is_published);
+        let mut failures = Vec::new();
+        for Followed { request, .. } in unpublished {
+            let Some(refusal) = &refusal else { anyhow::bail!(Error::Outdated("a table has just changed".into())) };
+            let error = format!("table {:?}: {refusal:#}", request.name);
+            ensure!(!tables.is_empty(), error);
+            let has_records = request.keeps_history && saved.is_some_and(|it| it.tables.contains_key(&request.name));
+            ensure!(!has_records, "{WOULD_LOSE_RECORDS}: {error}");
+            failures.push(Message::Failed { table: request.name, error });
+        }
+        let signatures = now.signatures_since(&before, &tables)?;
+        Ok(Published { tables, signatures, failures, names: now.names() })
     }
 
-    /// Makes a slot, which waits for the transactions that are under way, and starts to read under its snapshot.
-    async fn copy(
-        &self,
-        replication: &mut ReplicationConnection,
-        slot: &str,
-        publication: &str,
-        tables: &[&Followed],
-    ) -> Result<Copy> {
-        let leader = self.server.connect().await?;
-        let listed = describe(self.server, &leader, publication).await?.database;
-        let made = replication.query(&format!("CREATE_REPLICATION_SLOT {slot} LOGICAL pgoutput EXPORT_SNAPSHOT")).await;
-        let made = made.context("cannot make a replication slot")?;
-        let [_, Some(lsn), Some(exported), ..] = &made[..] else { anyhow::bail!(MALFORMED) };
-        let requests: Vec<TableRequest> = tables.iter().map(|table| table.request.clone()).collect();
-        let snapshot = Snapshot::take(self.server.clone(), leader, &listed, &requests, Some(exported)).await?;
-        let seen = Tables::read(&snapshot.leader, publication).await?;
-        let is_changed =
-            |table: &&&Followed| !seen.follow(&table.request).is_ok_and(|it| it.signature == table.signature);
-        let changed = sql::list(tables.iter().filter(is_changed).map(|table| &table.request.name));
-        ensure!(changed.is_empty(), Error::Outdated(format!("{changed} has just changed")));
-        let request = ReadRequest { tables: requests, ..ReadRequest::default() };
-        let reading = source::read_with_arrays_as_text(Arc::new(snapshot), &request, self.readers).await?;
-        let tables = request.tables.into_iter().map(|table| table.name).collect();
-        Ok(Copy { lsn: slot::parse_position(lsn).context(MALFORMED)?, tables, reading })
+    /// The plan was made from tables that could all be followed.
+    fn follow(&self, tables: &Tables) -> Result<Vec<Followed>> {
+        let followed = self.request.tables.iter().map(|it| tables.follow(it)).collect::<Result<Vec<_>>>();
+        followed.map_err(|error| Error::Outdated(format!("{error:#}")).into())
     }
 }
 
-fn why_not_resume(saved: &Position, log: &str, end: u64, slot: Option<&Slot>) -> Option<&'static str> {
-    Some(match slot {
-        _ if saved.log != log || saved.lsn > end => "the server is another one, or has been restored",
-        None => "the replication slot is gone",
-        Some(Slot { is_lost: true, .. }) => "the server has removed log that the slot needed (max_slot_wal_keep_size)",
-        Some(Slot { confirmed, .. }) if confirmed.is_none_or(|confirmed| confirmed > saved.lsn) => {
-            "the slot is past the saved position: someone else has read it, or the cursors were restored"
+async fn publish(connection: &Connection, name: &str, tables: &[Followed]) -> Result<()> {
+    let mut leaves = BTreeMap::new();
+    for (oid, (leaf, _)) in tables.iter().flat_map(|table| &table.leaves) {
+        leaves.insert(*oid, leaf.clone());
+    }
+    let needs_generated = tables.iter().any(|table| table.needs_generated);
+    publication::publish(connection, name, &leaves, needs_generated).await
+}
+
+/// Has the server send the log from `lsn`. Gives the form of its values.
+async fn stream(
+    connection: &Connection,
+    replication: &mut ReplicationConnection,
+    name: &str,
+    lsn: u64,
+    can_be_binary: bool,
+) -> Result<Format> {
+    let is_binary = can_be_binary && connection.version >= BINARY_VALUES;
+    let binary = if is_binary { ", binary 'true'" } else { "" };
+    let options = format!("proto_version '1', publication_names '{name}'{binary}");
+    let (high, low) = (lsn >> 32, lsn as u32);
+    replication.query(&format!("START_REPLICATION SLOT {name} LOGICAL {high:X}/{low:X} ({options})")).await?;
+    // The server would skip to where the slot is, without a word.
+    let confirmed = slot::find(connection, name).await?.and_then(|slot| slot.confirmed);
+    ensure!(confirmed.is_some_and(|it| it <= lsn), Error::Transient(format!("another run has moved the slot {name}")));
+    if is_binary {
+        return Ok(Format::Binary);
+    }
+    let scale = connection.value("SELECT scale(0::money::numeric)").await?;
+    Ok(Format::Text { money_scale: scale.unwrap_or_default().parse()? })
+}
+
+fn position(log: String, lsn: u64, followed: &[Followed]) -> Position {
+    let (mut tables, mut keys, mut leaves) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+    for table in followed {
+        let name = &table.request.name;
+        tables.insert(name.clone(), table.signature.clone());
+        keys.insert(name.clone(), table.key_constraints.clone());
+        if table.request.keeps_history {
+            leaves.insert(name.clone(), table.leaves.keys().copied().collect());
         }
-        Some(_) => return None,
-    })
+    }
+    Position { format: FORMAT, log, lsn, tables, keys, leaves }
 }

@@ -14,7 +14,7 @@ use super::{
     snapshot::Snapshot,
 };
 use crate::{
-    catalog::{Column, Table},
+    catalog::{Column, Storage, Table},
     sql::{self, identifier},
     types::Form,
 };
@@ -68,12 +68,18 @@ pub async fn plan(
     };
     let (mut planner, mut plans) =
         (Planner { snapshot, sizes, limit: request.limit, has_arrays_as_text, cursors }, Vec::new());
+    if snapshot.is_short_of_locks() {
+        snapshot.leader.run("SAVEPOINT plan").await?;
+    }
     for table in wanted {
         let plan = match planner.check_visible(table) {
             Ok(()) => Ok(planner.table(table).await.with_context(|| format!("table {:?}", table.name))?),
             Err(error) => Err(error),
         };
         plans.push((table.name.clone(), plan));
+        if snapshot.is_short_of_locks() {
+            snapshot.leader.run("ROLLBACK TO plan").await?;
+        }
     }
     Ok(plans)
 }
@@ -184,6 +190,9 @@ impl Planner<'_> {
         let mut parts = Vec::new();
         for member in members {
             if !member.may_select || !member.may_use_schema || member.hides_rows || self.limit.is_some() {
+                return None;
+            }
+            if member.storage != Storage::Heap {
                 return None;
             }
             if member.kind == 'p' {

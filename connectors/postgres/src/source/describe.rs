@@ -8,9 +8,10 @@ use std::{
 use anyhow::{Context, Result};
 use arrow_schema::{Field, Metadata, Schema, SchemaRef};
 use datakit_connector::table;
+use serde::Deserialize;
 
 use crate::{
-    catalog::{self, Column, Table},
+    catalog::{self, Column, Storage, Table},
     connection::Connection,
     sql,
 };
@@ -31,7 +32,52 @@ impl Database {
             database.inheritance.extend(table.parents.iter().map(|parent| (*parent, table.oid)));
             database.tables.insert(table.oid, table);
         }
+        database.find_extensions_tables(connection).await?;
+        database.allow_childrens_nulls();
         Ok(database)
+    }
+
+    /// To the server's own catalog they are ordinary tables.
+    async fn find_extensions_tables(&mut self, connection: &Connection) -> Result<()> {
+        #[derive(Deserialize)]
+        struct Found {
+            oid: u32,
+        }
+        let mut queries = Vec::new();
+        if connection.is_true("to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL").await? {
+            queries.push((Storage::Citus, "SELECT logicalrelid::oid::int8 AS oid FROM pg_catalog.pg_dist_partition"));
+        }
+        if let Ok(list) = self.get("_timescaledb_catalog.hypertable") {
+            let query = match list.may_select && list.may_use_schema {
+                true => {
+                    "SELECT c.oid::int8 FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+                     JOIN _timescaledb_catalog.hypertable h ON h.schema_name = n.nspname AND h.table_name = c.relname"
+                }
+                false => "SELECT oid::int8 FROM pg_class WHERE relkind = 'r' AND relhassubclass",
+            };
+            queries.push((Storage::Timescale, query));
+        }
+        for (storage, query) in queries {
+            let found: Vec<Found> = connection.rows(query).await?;
+            let roots = found.iter().filter_map(|it| self.tables.get(&it.oid));
+            let members = BTreeSet::from_iter(roots.flat_map(|root| self.family(root).into_keys()));
+            for table in self.tables.values_mut().filter(|table| members.contains(&table.oid)) {
+                table.storage = storage;
+            }
+        }
+        Ok(())
+    }
+
+    /// A child's rows are its parent's too, and it need not share its parent's NOT NULL.
+    fn allow_childrens_nulls(&mut self) {
+        for oid in BTreeSet::from_iter(self.inheritance.iter().map(|(parent, _)| *parent)) {
+            let Some(parent) = self.tables.get(&oid) else { continue };
+            let columns = self.family(parent).into_values().flat_map(|member| member.columns.iter());
+            let nullable = BTreeSet::from_iter(columns.filter(|it| !it.is_required).map(|it| it.name.clone()));
+            for column in self.tables.get_mut(&oid).into_iter().flat_map(|parent| parent.columns.iter_mut()) {
+                column.is_required &= !nullable.contains(&column.name);
+            }
+        }
     }
 
     pub fn get(&self, name: &str) -> Result<&Table> {
@@ -67,6 +113,9 @@ impl Database {
         let parents = sql::joined(table.parents.iter().filter_map(|oid| self.tables.get(oid)).map(name), "\n");
         if !parents.is_empty() {
             schema.metadata.insert(if table.is_partition { table::PARTITION_OF } else { table::INHERITS }, parents);
+        }
+        if matches!(table.kind, 'v' | 'm') {
+            schema.metadata.insert(table::VIEW, "true");
         }
         let obstacles = [
             (!table.may_use_schema, "this user lacks USAGE on its schema"),

@@ -73,16 +73,17 @@ pub fn start(
             Err(error) => steps.push_back(Step::Fail(name, error)),
         }
     }
+    let readers = readers.min(snapshot.lock_room);
     let (count, (started, chunks)) = (readers.min(pending.len()), mpsc::channel(readers.max(2) - 1));
     let (work, mut readers) = (Arc::new(Mutex::new(Work { pending, started })), JoinSet::new());
     for index in 0..count {
         let (snapshot, work) = (snapshot.clone(), work.clone());
         readers.spawn(async move {
             if index == 0 {
-                read_chunks(&snapshot.leader, &work, allows_errors).await;
+                read_chunks(&snapshot, &snapshot.leader, &work, allows_errors).await;
             } else if let Ok(helper) = snapshot.join().await {
                 // With no connection or lock to be had, the others do this one's share.
-                read_chunks(&helper, &work, allows_errors).await;
+                read_chunks(&snapshot, &helper, &work, allows_errors).await;
                 drop(helper.run("ROLLBACK").await);
                 helper.close().await;
             }
@@ -135,14 +136,16 @@ impl ParallelRead {
 
     fn fail(&self, table: String, error: anyhow::Error) -> Result<Option<Message>> {
         let error = self.snapshot.explain(error).context(format!("table {table:?}"));
-        if !self.allows_errors || Error::is_transient(&error) || self.snapshot.leader.client.is_closed() {
+        if !self.allows_errors || Error::is_transient(&error) || self.snapshot.leader.is_closed() {
             return Err(error);
         }
         Ok(Some(Message::Failed { table, error: format!("{error:#}") }))
     }
 }
 
-async fn read_chunks(connection: &Connection, work: &Mutex<Work>, allows_errors: bool) {
+async fn read_chunks(snapshot: &Snapshot, connection: &Connection, work: &Mutex<Work>, allows_errors: bool) {
+    // An error would otherwise end the transaction, and with it the snapshot.
+    let has_savepoints = allows_errors || snapshot.is_short_of_locks();
     loop {
         let (sender, receiver) = mpsc::channel(CHUNK_UNITS);
         let (plan, index) = {
@@ -152,21 +155,20 @@ async fn read_chunks(connection: &Connection, work: &Mutex<Work>, allows_errors:
             chunk
         };
         let outcome = async {
-            // An error would otherwise end the transaction, and with it the snapshot.
-            if allows_errors {
+            if has_savepoints {
                 connection.run("SAVEPOINT chunk").await?;
             }
             let forms = Vec::from_iter(plan.forms.iter().flatten().copied());
             let mut rows = connection.select(&plan.queries[index], &[], &forms).await?;
             let copied = copy(&mut rows, &plan, &sender).await;
-            if allows_errors {
+            if has_savepoints && (allows_errors || copied.is_ok()) {
                 rows.discard().await;
                 connection.run("ROLLBACK TO chunk; RELEASE chunk").await?;
             }
             copied
         };
         let outcome = outcome.await;
-        let is_last = outcome.is_err() && !allows_errors;
+        let is_last = outcome.is_err() && (!allows_errors || connection.is_closed());
         if sender.send(Piece::End(outcome)).await.is_err() || is_last {
             return;
         }

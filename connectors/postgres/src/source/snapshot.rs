@@ -1,6 +1,6 @@
 //! One state of the database, which several connections can read.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, bail, ensure};
 use datakit_connector::{Error, TableRequest};
@@ -18,6 +18,12 @@ const ATTEMPTS: usize = 5;
 const WAS_REWRITTEN: &str = "EXISTS (
     SELECT FROM pg_locks l JOIN pg_class c ON c.oid = l.relation
     WHERE l.pid = pg_backend_pid() AND c.relfilenode <> 0 AND c.relfilenode <> pg_relation_filenode(c.oid))";
+/// How many times this session's locks would fit in the server's table of locks, which all sessions share.
+const LOCK_ROOM: &str = "SELECT current_setting('max_locks_per_transaction')::int8
+    * current_setting('max_connections')::int8 / greatest(count(*), 1) FROM pg_locks WHERE pid = pg_backend_pid()";
+/// With this much, there is room for the locks of the tables' indexes too.
+const AMPLE_LOCK_ROOM: usize = 32;
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Snapshot {
     /// It holds the snapshot and the locks, and reads too.
@@ -29,6 +35,8 @@ pub struct Snapshot {
     /// Statements that lock every table.
     locks: String,
     pub is_standby: bool,
+    /// How many connections may lock every table.
+    pub lock_room: usize,
 }
 
 impl Snapshot {
@@ -60,7 +68,8 @@ impl Snapshot {
                 let id = leader.value("SELECT pg_export_snapshot()").await?.unwrap_or_default();
                 let (is_standby, database) =
                     (leader.is_true("pg_is_in_recovery()").await?, Arc::new(Database::read(&leader).await?));
-                return Ok(Snapshot { leader, database, server, id, locks, is_standby });
+                let lock_room = leader.value(LOCK_ROOM).await?.unwrap_or_default().parse::<usize>()?.max(1);
+                return Ok(Snapshot { leader, database, server, id, locks, is_standby, lock_room });
             }
             ensure!(exported.is_none(), Error::Outdated("a table has just been truncated or rewritten".into()));
             leader.run("ROLLBACK").await?;
@@ -80,8 +89,13 @@ impl Snapshot {
         Ok(connection)
     }
 
+    /// A query locks its table's indexes too. If this is so, a savepoint should let go of them.
+    pub fn is_short_of_locks(&self) -> bool {
+        self.lock_room < AMPLE_LOCK_ROOM
+    }
+
     pub async fn release(self) {
-        drop(self.leader.run("ROLLBACK").await);
+        drop(tokio::time::timeout(RELEASE_TIMEOUT, self.leader.run("ROLLBACK")).await);
         self.leader.close().await;
     }
 

@@ -1,0 +1,247 @@
+//! From the changes of the log to each table's batches of records, and which changes are passed over.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use anyhow::{Context, Result};
+use datakit_connector::Message;
+
+use super::{
+    copy::Copy,
+    outbox::Outbox,
+    past::{Layout, Past},
+    pgoutput::{Change, Relation},
+    records::{self, Place, Positions, Records},
+    tables::Followed,
+    values::Format,
+};
+use crate::{connection::Connection, replication_connection::MALFORMED};
+
+/// Of all tables together.
+const BUFFERED_BYTES: usize = 8 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Standing {
+    Followed,
+    /// It has a change that cannot be applied, and needs a new copy before any checkpoint.
+    HasGap,
+    /// The others go on without it.
+    Failed,
+}
+
+struct Table {
+    followed: Followed,
+    records: Records,
+    /// Transactions that committed before this are in its copy.
+    copied_at: u64,
+    /// While it has changes from before its copy to send.
+    past: Option<Past>,
+    /// It has never been copied, so an output has none of its records.
+    is_new: bool,
+    standing: Standing,
+}
+
+/// A relation whose changes from before a copy are sent.
+struct PastLeaf {
+    table: usize,
+    layout: Option<Layout>,
+}
+
+pub struct Batches {
+    tables: Vec<Table>,
+    /// By oid: the index of its table, and its columns unless its changes cannot be applied.
+    leaves: BTreeMap<u32, (usize, Option<Positions>)>,
+    past_leaves: BTreeMap<u32, PastLeaf>,
+    format: Format,
+    allows_errors: bool,
+    out: Outbox,
+    buffered: usize,
+    pub has_unsaved_rows: bool,
+    /// Whether any table's standing is not [`Standing::Followed`].
+    has_trouble: bool,
+}
+
+impl Batches {
+    /// The log is read from `lsn`.
+    pub fn new(followed: Vec<Followed>, lsn: u64, format: Format, allows_errors: bool, out: Outbox) -> Batches {
+        let (mut tables, mut leaves) = (Vec::new(), BTreeMap::new());
+        for (index, followed) in followed.into_iter().enumerate() {
+            leaves.extend(followed.leaves.keys().map(|oid| (*oid, (index, None))));
+            let records = Records::new(followed.schema_of_changes(false, lsn), format);
+            let standing = Standing::Followed;
+            tables.push(Table { followed, records, copied_at: 0, past: None, is_new: false, standing });
+        }
+        Batches {
+            tables,
+            leaves,
+            past_leaves: BTreeMap::new(),
+            format,
+            allows_errors,
+            out,
+            buffered: 0,
+            has_unsaved_rows: false,
+            has_trouble: false,
+        }
+    }
+
+    /// `pending` has the tables whose changes from `lsn` up to the copy are to be sent, each with its leaves' oids.
+    pub fn expect(&mut self, copy: &Copy, lsn: u64, pending: &BTreeMap<String, Vec<u32>>) {
+        for (index, table) in self.tables.iter_mut().enumerate() {
+            let name = &table.followed.request.name;
+            if !copy.tables.contains(name) {
+                continue;
+            }
+            table.copied_at = copy.lsn;
+            table.is_new = !pending.contains_key(name);
+            if let Some(oids) = pending.get(name) {
+                table.past = Some(Past::new(lsn));
+                self.past_leaves.extend(oids.iter().map(|oid| (*oid, PastLeaf { table: index, layout: None })));
+            }
+        }
+    }
+
+    /// Whether some changes have to come before the copy.
+    pub fn has_past(&self) -> bool {
+        !self.past_leaves.is_empty()
+    }
+
+    pub fn followed(&self) -> Vec<&Followed> {
+        self.tables.iter().map(|table| &table.followed).collect()
+    }
+
+    pub fn names(&self, standing: Standing) -> Vec<String> {
+        if !self.has_trouble && standing != Standing::Followed {
+            return Vec::new();
+        }
+        self.tables.iter().filter(|it| it.standing == standing).map(|it| it.followed.request.name.clone()).collect()
+    }
+
+    pub async fn send_copy(&mut self, copy: Copy) -> Result<()> {
+        self.flush_all().await?;
+        self.past_leaves.clear();
+        let mut failures = copy.send(&self.followed(), &self.out).await?;
+        for index in 0..self.tables.len() {
+            if let Some(error) = failures.remove(&self.tables[index].followed.request.name) {
+                self.give_up(index, anyhow::Error::msg(error)).await?;
+            }
+            let table = &mut self.tables[index];
+            table.is_new = false;
+            if table.past.take().is_some() {
+                table.records = Records::new(table.followed.schema_of_changes(false, table.copied_at), self.format);
+            }
+        }
+        self.has_unsaved_rows = true;
+        Ok(())
+    }
+
+    /// The changes of that relation that follow are as it says.
+    pub async fn learn(&mut self, relation: &Relation, connection: &Connection) -> Result<()> {
+        if let Some((index, positions)) = self.leaves.get_mut(&relation.oid) {
+            let followed = &self.tables[*index].followed;
+            *positions = followed.can_apply(relation).then(|| records::positions(&followed.schema, relation));
+        }
+        if let Some(leaf) = self.past_leaves.get_mut(&relation.oid)
+            && let Table { followed, past: Some(past), .. } = &mut self.tables[leaf.table]
+        {
+            leaf.layout = Some(past.layout(connection, followed, relation).await?);
+        }
+        Ok(())
+    }
+
+    pub async fn record(&mut self, oid: u32, change: Change<'_>, place: &mut Place) -> Result<()> {
+        if self.past_leaves.contains_key(&oid) {
+            Box::pin(self.record_past(oid, change.clone(), place)).await?;
+        }
+        let Some((index, positions)) = self.leaves.get(&oid) else { return Ok(()) };
+        let index = *index;
+        let table = &mut self.tables[index];
+        if place.lsn < table.copied_at || table.standing != Standing::Followed {
+            return Ok(());
+        }
+        let Some(positions) = positions.as_ref().filter(|_| table.followed.can_record(&change)) else {
+            table.standing = Standing::HasGap;
+            self.has_trouble = true;
+            return Ok(());
+        };
+        let before = table.records.bytes;
+        let pushed = table.records.push_change(place, positions, change);
+        self.buffered += table.records.bytes - before;
+        self.has_unsaved_rows = true;
+        if pushed.is_err() || table.records.is_full() || self.buffered >= BUFFERED_BYTES {
+            Box::pin(self.settle(index, pushed)).await?;
+        }
+        Ok(())
+    }
+
+    async fn record_past(&mut self, oid: u32, change: Change<'_>, place: &mut Place) -> Result<()> {
+        let index = self.past_leaves[&oid].table;
+        // The truncate that starts the copy stands for that of a partition.
+        if !self.tables[index].followed.can_record(&change) {
+            return Ok(());
+        }
+        let schema = self.past_leaves[&oid].layout.as_ref().context(MALFORMED)?.schema.clone();
+        if !Arc::ptr_eq(&schema, &self.tables[index].records.schema) {
+            self.flush(index).await?;
+            self.tables[index].records = Records::new(schema, self.format);
+        }
+        let positions = &self.past_leaves[&oid].layout.as_ref().context(MALFORMED)?.positions;
+        let records = &mut self.tables[index].records;
+        let before = records.bytes;
+        let pushed = records.push_change(place, positions, change);
+        self.buffered += records.bytes - before;
+        self.settle(index, pushed).await
+    }
+
+    /// After a change has been pushed.
+    async fn settle(&mut self, index: usize, pushed: Result<()>) -> Result<()> {
+        if let Err(error) = pushed {
+            let error = error.context(format!("table {:?}", self.tables[index].followed.request.name));
+            return self.give_up(index, error).await;
+        }
+        if self.tables[index].records.is_full() {
+            self.flush(index).await?;
+        }
+        if self.buffered >= BUFFERED_BYTES {
+            self.flush_all().await?;
+        }
+        Ok(())
+    }
+
+    async fn flush(&mut self, index: usize) -> Result<()> {
+        let Table { followed, records, .. } = &mut self.tables[index];
+        self.buffered -= records.bytes;
+        let finished = records.finish().with_context(|| format!("table {:?}", followed.request.name));
+        match finished {
+            Ok(Some(batch)) => self.out.send(Message::Rows(batch)).await,
+            Ok(None) => Ok(()),
+            Err(error) => self.give_up(index, error).await,
+        }
+    }
+
+    pub async fn flush_all(&mut self) -> Result<()> {
+        for index in 0..self.tables.len() {
+            self.flush(index).await?;
+        }
+        Ok(())
+    }
+
+    /// Fails, unless the others may go on without the table.
+    async fn give_up(&mut self, index: usize, error: anyhow::Error) -> Result<()> {
+        let table = &mut self.tables[index];
+        if !self.allows_errors {
+            return Err(error);
+        }
+        if table.followed.request.keeps_history && !table.is_new {
+            return Err(error.context(WOULD_LOSE_RECORDS));
+        }
+        self.buffered -= table.records.bytes;
+        table.records = Records::new(table.records.schema.clone(), self.format);
+        table.standing = Standing::Failed;
+        self.has_trouble = true;
+        let failure = Message::Failed { table: table.followed.request.name.clone(), error: format!("{error:#}") };
+        self.out.send(failure).await
+    }
+}
+
+/// Why a table's failure is the run's, though errors are allowed.
+pub const WOULD_LOSE_RECORDS: &str = "to go on with the other tables would lose this one's change records, so \
+    allowErrors does not; if they may be lost, name it in cloudquery.skipTables";

@@ -1,0 +1,104 @@
+//! Tables as they were at one position of the log, read under the snapshot of a new slot.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, ensure};
+use datakit_connector::{Error, Message, ReadRequest, Reading, TableRequest, table};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{
+    outbox::Outbox,
+    records::{self, Place, Records},
+    slot,
+    tables::{Followed, Tables, describe},
+    values::Format,
+};
+use crate::{
+    connection::Server,
+    replication_connection::{MALFORMED, ReplicationConnection},
+    source::{self, Snapshot},
+    sql,
+};
+
+pub struct Copy {
+    pub lsn: u64,
+    pub tables: BTreeSet<String>,
+    reading: Box<dyn Reading>,
+}
+
+/// What a copy is made with.
+pub struct CopyRequest<'a> {
+    pub server: &'a Arc<Server>,
+    pub publication: &'a str,
+    pub tables: &'a [&'a Followed],
+    pub readers: usize,
+    pub allows_errors: bool,
+}
+
+impl CopyRequest<'_> {
+    /// For tables that join a slot which is there already.
+    pub async fn with_temporary_slot(&self, replication: &mut ReplicationConnection) -> Result<Copy> {
+        let name = format!("dk_copy_{:016x}", xxh3_64(self.publication.as_bytes()));
+        let copy = self.with_slot(replication, &format!("{name} TEMPORARY")).await?;
+        replication.query(&format!("DROP_REPLICATION_SLOT {name}")).await?;
+        Ok(copy)
+    }
+
+    /// Makes the slot, which waits for the transactions that are under way, and starts to read under its snapshot.
+    pub async fn with_slot(&self, replication: &mut ReplicationConnection, slot: &str) -> Result<Copy> {
+        let leader = self.server.connect().await?;
+        let listed = describe(self.server, &leader, self.publication).await?.database;
+        let made = replication.query(&format!("CREATE_REPLICATION_SLOT {slot} LOGICAL pgoutput EXPORT_SNAPSHOT")).await;
+        let made = made.context("cannot make a replication slot")?;
+        let [_, Some(lsn), Some(exported), ..] = &made[..] else { anyhow::bail!(MALFORMED) };
+        let requests: Vec<TableRequest> = self.tables.iter().map(|table| table.request.clone()).collect();
+        let snapshot = Snapshot::take(self.server.clone(), leader, &listed, &requests, Some(exported)).await?;
+        self.check_unchanged(&Tables::read(&snapshot.leader, self.publication).await?)?;
+        let request = ReadRequest { tables: requests, allows_errors: self.allows_errors, ..ReadRequest::default() };
+        let reading = source::read_with_arrays_as_text(Arc::new(snapshot), &request, self.readers).await?;
+        let tables = request.tables.into_iter().map(|table| table.name).collect();
+        Ok(Copy { lsn: slot::parse_position(lsn).context(MALFORMED)?, tables, reading })
+    }
+
+    fn check_unchanged(&self, seen: &Tables) -> Result<()> {
+        let is_changed = |table: &&&Followed| !seen.follow(&table.request).is_ok_and(|it| it.is_like(table));
+        let changed = sql::list(self.tables.iter().filter(is_changed).map(|table| &table.request.name));
+        ensure!(changed.is_empty(), Error::Outdated(format!("{changed} has just changed")));
+        Ok(())
+    }
+}
+
+impl Copy {
+    /// For each of its own among `tables`, a truncate and then inserts. Gives the error of each that has failed.
+    pub async fn send(mut self, tables: &[&Followed], out: &Outbox) -> Result<BTreeMap<String, String>> {
+        // Just before the first transaction that it lacks.
+        let mut place = Place { lsn: self.lsn - 1, sequence: 0 };
+        let (mut schemas, mut failures) = (BTreeMap::new(), BTreeMap::new());
+        for table in tables {
+            if !self.tables.contains(&table.request.name) {
+                continue;
+            }
+            let mut start = Records::new(table.schema_of_changes(true, self.lsn), Format::Text { money_scale: 0 });
+            start.push_truncate(&mut place)?;
+            out.send(Message::Table(start.schema.clone())).await?;
+            out.send(Message::Rows(start.finish()?.context(MALFORMED)?)).await?;
+            schemas.insert(table.request.name.clone(), start.schema);
+        }
+        while let Some(message) = self.reading.next().await? {
+            match message {
+                Message::Rows(rows) => {
+                    let schema = &schemas[table::name(rows.schema_ref())?];
+                    out.send(Message::Rows(records::inserts(schema, &rows, &mut place)?)).await?;
+                }
+                Message::Failed { table, error } => {
+                    failures.entry(table).or_insert(error);
+                }
+                _ => {}
+            }
+        }
+        Ok(failures)
+    }
+}
