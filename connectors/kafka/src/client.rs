@@ -43,7 +43,7 @@ const CONNECT_SECONDS: usize = 15;
 const TRANSACTION_SECONDS: usize = 900;
 pub const POLL: Duration = Duration::from_millis(50);
 /// A read that gets nowhere for this long fails.
-pub const STALL: Duration = Duration::from_secs(60);
+pub const STALL: Duration = Duration::from_secs(45);
 
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await?
@@ -118,6 +118,8 @@ impl Cluster {
             .set("fetch.wait.max.ms", "100")
             .set("fetch.queue.backoff.ms", "10")
             .set("queued.max.messages.kbytes", "8192");
+        // A connection that goes silent is made anew before the read is given up.
+        config.set("socket.timeout.ms", self.timeout.max(STALL / 3).as_millis().min(300_000).to_string());
         let inner = config.create_with_context(Failures::default()).map_err(refused)?;
         Ok(Consumer { inner, cluster: self.clone() })
     }
@@ -229,6 +231,28 @@ impl Consumer {
             }
         };
         (0..partitions).map(of).collect()
+    }
+
+    /// Those of all its partitions.
+    pub fn bounds_of(&self, topic: &str) -> Result<Vec<Range<i64>>> {
+        self.bounds(topic, *self.topics()?.get(topic).with_context(|| format!("topic {topic:?} is gone"))?)
+    }
+
+    /// Fails unless the leader of each partition that is read answers. Other brokers may, while it does not.
+    pub fn check_leaders(&self) -> Result<()> {
+        let deadline = Instant::now() + STALL - self.cluster.timeout.min(STALL);
+        loop {
+            let mut ends = self.assignment()?;
+            if ends.count() == 0 {
+                return Ok(());
+            }
+            ends.set_all_offsets(Offset::End)?;
+            match self.offsets_for_times(ends, self.cluster.timeout) {
+                Ok(_) => return Ok(()),
+                Err(_) if Instant::now() < deadline => std::thread::sleep(POLL),
+                Err(_) => return Err(self.stalled()),
+            }
+        }
     }
 
     pub fn start_at<'a>(&self, starts: impl Iterator<Item = (&'a str, i32, i64)>) -> Result<()> {

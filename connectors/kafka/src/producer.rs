@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, PoisonError},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -15,6 +15,13 @@ use rdkafka::{
 use tokio::runtime::Handle;
 
 use crate::client::{Cluster, Failures, POLL, refused};
+
+const SILENT: &str = "Kafka has not acknowledged the messages; check the brokers";
+
+/// How long the brokers may take to answer.
+fn patience(cluster: &Cluster) -> Duration {
+    cluster.timeout * 3
+}
 
 pub struct Producer {
     inner: ThreadedProducer<Failures>,
@@ -38,7 +45,7 @@ impl Producer {
         }
         let inner: ThreadedProducer<_> = config.create_with_context(Failures::default()).map_err(refused)?;
         if let Some(id) = id {
-            let started = inner.init_transactions(cluster.timeout * 4);
+            let started = inner.init_transactions(patience(&cluster));
             started.with_context(|| format!("cannot write in transactions, with the transactional id {id:?}"))?;
         }
         Ok(Producer { inner, cluster, topics: topics.into() })
@@ -75,6 +82,7 @@ impl Producer {
 
     /// Waits while the queue is full.
     pub fn send(&self, topic: &str, partition: Option<i32>, key: Option<&[u8]>, value: &[u8]) -> Result<()> {
+        let mut waiting_since = None;
         loop {
             let mut record = BaseRecord::<[u8], [u8]>::to(topic).payload(value);
             (record.key, record.partition) = (key, partition);
@@ -84,6 +92,7 @@ impl Producer {
                 Ok(()) => return Ok(()),
             }
             self.check()?;
+            ensure!(waiting_since.get_or_insert_with(Instant::now).elapsed() < patience(&self.cluster), SILENT);
         }
     }
 
@@ -93,10 +102,15 @@ impl Producer {
 
     /// Returns once the brokers have every message.
     pub fn flush(&self) -> Result<()> {
-        let deadline = Instant::now() + self.cluster.timeout * 4;
-        while self.inner.in_flight_count() > 0 {
+        let mut fewest = i32::MAX;
+        let mut progressed = Instant::now();
+        while let left @ 1.. = self.inner.in_flight_count() {
             self.check()?;
-            ensure!(Instant::now() < deadline, "Kafka has not acknowledged the messages; check the brokers");
+            if left < fewest {
+                fewest = left;
+                progressed = Instant::now();
+            }
+            ensure!(progressed.elapsed() < patience(&self.cluster), SILENT);
             std::thread::sleep(POLL / 25);
         }
         self.check()
@@ -108,7 +122,7 @@ impl Producer {
 
     pub fn commit(&self) -> Result<()> {
         self.flush()?;
-        self.inner.commit_transaction(self.cluster.timeout * 4).map_err(|error| self.explain(error))
+        self.inner.commit_transaction(patience(&self.cluster)).map_err(|error| self.explain(error))
     }
 
     /// If it fails, the next run ends the transaction, or else the broker does when its time is up.

@@ -1,26 +1,18 @@
 //! From messages of JSON to rows. Declared members become columns; with none declared, the whole message is one.
 
-use std::{
-    borrow::Cow,
-    collections::{BTreeSet, HashMap},
-    fmt,
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use anyhow::{Result, bail};
 use arrow_array::{ArrayRef, Int32Array, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray};
 use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use datakit_connector::{Message, RowError, limits, table, text, types};
 use rdkafka::{Message as _, message::BorrowedMessage};
-use serde::{
-    Deserializer,
-    de::{MapAccess, Visitor},
-};
 use serde_json::value::RawValue;
+
+use super::members::{Content, Matcher};
 
 pub const KEY: &str = "_key";
 const OWN: [&str; 4] = ["_partition", "_offset", "_timestamp", KEY];
-const MOST_NAMED: usize = 20;
 
 struct Row {
     partition: i32,
@@ -34,8 +26,8 @@ struct Row {
 pub struct Rows {
     pub topic: String,
     pub schema: SchemaRef,
-    /// Where each member goes. It is empty if the whole message goes into `value`.
-    members: HashMap<String, usize>,
+    /// None if the whole message goes into `value`.
+    matcher: Option<Matcher>,
     skips_invalid: bool,
     rows: Vec<Row>,
     bytes: usize,
@@ -43,21 +35,17 @@ pub struct Rows {
     skipped: Option<(u64, String)>,
     has_tombstones: bool,
     has_binary_keys: bool,
-    undeclared: BTreeSet<String>,
 }
 
 impl Rows {
     pub fn new<'a>(topic: &str, declared: impl Iterator<Item = &'a (String, String)>, skips_invalid: bool) -> Rows {
-        let (mut fields, mut members) = (Vec::new(), HashMap::new());
-        for (name, type_) in declared.filter(|(name, _)| !OWN.contains(&name.as_str())) {
-            members.entry(name.clone()).or_insert_with(|| {
-                fields.push(
-                    text::declared_field(name, type_, true).unwrap_or_else(|| types::named_field(name, "string")),
-                );
-                fields.len() - 1
-            });
-        }
-        fields.extend(members.is_empty().then(|| types::named_field("value", "json")));
+        let mut seen = BTreeSet::new();
+        let declared = declared.filter(|(name, _)| !OWN.contains(&name.as_str()) && seen.insert(name.clone()));
+        let mut fields = Vec::from_iter(declared.map(|(name, type_)| {
+            text::declared_field(name, type_, true).unwrap_or_else(|| types::named_field(name, "string"))
+        }));
+        let matcher = (!fields.is_empty()).then(|| Matcher::new(fields.clone()));
+        fields.extend(matcher.is_none().then(|| types::named_field("value", "json")));
         let types = [
             DataType::Int32,
             DataType::Int64,
@@ -68,19 +56,16 @@ impl Rows {
         own[..2].iter_mut().for_each(|field| _ = field.metadata_mut().insert(table::ROW_NAME, "true"));
         let metadata = [(table::NAME, topic), (table::BUILT_IN, "true"), (table::INCREMENTAL, "true")];
         let schema = Arc::new(Schema::new_with_metadata([fields, own].concat(), metadata));
-        let (rows, bytes, skipped, has_tombstones, has_binary_keys, undeclared) = Default::default();
-        let topic = topic.into();
         Rows {
-            topic,
+            topic: topic.into(),
             schema,
-            members,
+            matcher,
             skips_invalid,
-            rows,
-            bytes,
-            skipped,
-            has_tombstones,
-            has_binary_keys,
-            undeclared,
+            rows: Vec::new(),
+            bytes: 0,
+            skipped: None,
+            has_tombstones: false,
+            has_binary_keys: false,
         }
     }
 
@@ -94,16 +79,25 @@ impl Rows {
 
     pub fn push(&mut self, message: &BorrowedMessage) -> Result<()> {
         let (partition, offset) = (message.partition(), message.offset());
-        let cells = match message.payload() {
-            None if self.members.is_empty() => vec![None],
-            None => {
+        let content = match message.payload() {
+            None if self.matcher.is_none() => Ok(Content::Cells(vec![None])),
+            None => Ok(Content::Tombstone),
+            Some(payload) => self.content(payload),
+        };
+        let cells = match content {
+            Ok(Content::Cells(cells)) => cells,
+            Ok(Content::Tombstone) => {
                 self.has_tombstones = true;
                 return Ok(());
             }
-            Some(payload) => match self.cells(payload) {
-                Ok(cells) => cells,
-                Err(problem) => return self.refuse(partition, offset, &problem),
-            },
+            // Every message of the topic is one, so to skip them would be to copy nothing.
+            Ok(Content::Debezium) => bail!(
+                "topic {:?}, partition {partition}, offset {offset}: the message is Debezium's envelope, and envelope: \
+                 debezium is not supported yet; declare op as string and before and after as json, or have Debezium \
+                 unwrap it with ExtractNewRecordState",
+                self.topic
+            ),
+            Err(problem) => return self.refuse(partition, offset, &problem),
         };
         let key = message.key().map(|key| {
             str::from_utf8(key).ok().filter(|key| !key.contains('\0')).map_or_else(
@@ -153,7 +147,7 @@ impl Rows {
     }
 
     pub fn notes(&mut self) -> Vec<Message> {
-        let undeclared = Vec::from_iter(self.undeclared.iter().map(String::as_str)).join(", ");
+        let undeclared = self.matcher.as_ref().map(Matcher::undeclared).unwrap_or_default();
         let notes = [
             self.skipped
                 .take()
@@ -178,35 +172,15 @@ impl Rows {
     }
 
     /// Errors quote nothing of the message.
-    fn cells(&mut self, payload: &[u8]) -> Result<Vec<Option<String>>, String> {
+    fn content(&mut self, payload: &[u8]) -> Result<Content, String> {
         let json = str::from_utf8(payload).map_err(|_| "the message is not UTF-8")?;
         let json = json.strip_prefix('\u{feff}').unwrap_or(json);
         let whole: &RawValue =
             serde_json::from_str(json).map_err(|error| format!("the message is not JSON: {error}"))?;
-        if self.members.is_empty() {
-            return Ok(vec![Some(whole.get().into())]);
+        match &mut self.matcher {
+            Some(matcher) => matcher.content(whole),
+            None => Ok(Content::Cells(vec![Some(whole.get().into())])),
         }
-        let members = serde_json::Deserializer::from_str(json).deserialize_map(Members);
-        let mut cells = vec![None; self.members.len()];
-        for (name, value) in members.map_err(|_| "the message is not a JSON object")? {
-            let Some(&index) = self.members.get(name.as_ref()) else {
-                if self.undeclared.len() < MOST_NAMED && !table::is_internal(&name) {
-                    self.undeclared.insert(name[..name.floor_char_boundary(64)].into());
-                }
-                continue;
-            };
-            let cell = match value.get() {
-                "null" => None,
-                raw if raw.starts_with('"') && types::name(self.schema.field(index)) != "json" => {
-                    Some(serde_json::from_str(raw).map_err(|_| format!("member {name:?} is not valid text"))?)
-                }
-                raw => Some(raw.to_string()),
-            };
-            if cells[index].replace(cell).is_some() {
-                return Err(format!("the message has {name:?} twice"));
-            }
-        }
-        Ok(cells.into_iter().map(Option::flatten).collect())
     }
 
     fn parse(&self, rows: &[Row]) -> Result<Vec<ArrayRef>, String> {
@@ -217,20 +191,5 @@ impl Rows {
                 .map_err(|RowError { problem, .. }| format!("column {:?}: {problem}", field.name()))
         };
         fields.iter().enumerate().map(column).collect()
-    }
-}
-
-/// Keeps members that come twice, and the very digits of numbers.
-struct Members;
-
-impl<'a> Visitor<'a> for Members {
-    type Value = Vec<(Cow<'a, str>, &'a RawValue)>;
-
-    fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("an object")
-    }
-
-    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Self::Value, M::Error> {
-        std::iter::from_fn(|| map.next_entry().transpose()).collect()
     }
 }

@@ -1,20 +1,25 @@
 //! Reads topics from saved offsets. No consumer group has a say in them.
 
+mod members;
 mod messages;
 mod offsets;
 mod reading;
+mod retained;
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Message, ReadRequest, Reading, Source, state::SavedCursors};
+use datakit_connector::{
+    Message, ReadRequest, Reading, Source, SourceState, SourceTable, TableRequest,
+    state::{Entries, SavedCursors},
+};
 use tokio::sync::mpsc;
 use wildmatch::WildMatch;
 
 pub use self::messages::KEY;
-use self::{messages::Rows, reading::Reader};
+use self::{messages::Rows, offsets::Offsets, reading::Reader};
 use crate::{
     Declared,
     client::{Cluster, blocking},
@@ -50,6 +55,28 @@ impl Source for KafkaSource {
         let cluster = self.cluster.clone();
         let topics = blocking(move || cluster.consumer()?.topics()).await?;
         Ok(topics.keys().filter(|topic| !is_internal(topic)).map(|topic| self.rows(topic).schema).collect())
+    }
+
+    async fn inspect(&mut self, table: &TableRequest, cursors: &SavedCursors) -> Result<Option<SourceState>> {
+        let key = offsets::key(&table.name);
+        let mut position_lost = None;
+        // A new topic that has grown past the saved offsets shows when it is read, by its last message.
+        if let Some(saved) = cursors.get(&key).map(Offsets::parse).transpose()? {
+            let cluster = self.cluster.clone();
+            let topic = table.name.clone();
+            let bounds = blocking(move || cluster.consumer()?.bounds_of(&topic)).await?;
+            position_lost = (!saved.are_within(&bounds)).then(|| offsets::RECREATED.to_string());
+        }
+        let table = SourceTable { id: table.name.clone(), ..SourceTable::default() };
+        Ok(Some(SourceState { table, position_keys: vec![key], position_lost, ..SourceState::default() }))
+    }
+
+    async fn still_has(&mut self, table: &TableRequest, positions: &Entries, _rows: Option<u64>) -> Result<bool> {
+        let Some(saved) = positions.get(&offsets::key(&table.name)) else { return Ok(false) };
+        let saved = Offsets::parse(saved)?;
+        let cluster = self.cluster.clone();
+        let topic = table.name.clone();
+        blocking(move || retained::has_all(&cluster.consumer()?, &topic, &saved)).await
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {

@@ -15,7 +15,11 @@ use rdkafka::{Message as _, message::BorrowedMessage};
 use tokio::sync::mpsc::Sender;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{is_internal, messages::Rows, offsets::Offsets};
+use super::{
+    is_internal,
+    messages::Rows,
+    offsets::{Offsets, key},
+};
 use crate::client::{Cluster, Consumer, POLL, STALL};
 
 /// How often a stream looks for new topics and partitions, and so finds out that the brokers are gone.
@@ -38,10 +42,6 @@ pub struct Reader<'a> {
     cursors: Option<SavedCursors>,
     request: &'a ReadRequest,
     out: &'a Out,
-}
-
-fn key(topic: &str) -> String {
-    format!("kafka/{topic}")
 }
 
 fn list(consumer: &Consumer) -> Result<BTreeMap<String, i32>> {
@@ -78,7 +78,7 @@ impl<'a> Reader<'a> {
             // With no cursor, where the partitions start tells this read from one that came before a reset.
             rows.resume_from(format!(
                 "{:x}",
-                xxh3_128(saved.map_or(serde_json::to_string(&offsets)?, String::from).as_bytes())
+                xxh3_128(saved.map_or(offsets.describe_start()?, String::from).as_bytes())
             ));
             send(out, Message::Table(rows.schema.clone()))?;
             let ends = request.checkpoint_interval.is_none().then(|| bounds.iter().map(|bounds| bounds.end).collect());
@@ -123,6 +123,7 @@ impl<'a> Reader<'a> {
                         list(&consumer)? == self.listed,
                         Error::Outdated("there are other topics or partitions now".into())
                     );
+                    consumer.check_leaders()?;
                     inspected = Instant::now();
                 }
             }
