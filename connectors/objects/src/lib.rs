@@ -18,15 +18,23 @@ use std::sync::Arc;
 use anyhow::Result;
 use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
 
-use self::{format::Options, storage::Storage};
+pub use datakit_connector::names::loose;
+
 pub use self::{
-    format::{Format, loose},
+    format::Format,
     source::Selection,
     text_rows::{TextRow, TextRows},
 };
+use self::{
+    format::{Options, READING_KEYS},
+    storage::Storage,
+};
 
-const COMMON_KEYS: [&str; 8] =
-    ["path", "format", "format_spec", "compression", "delimiter", "encoding", "skip_rows", "no_rotate"];
+const COMMON_KEYS: [&str; 6] =
+    ["path", "format", "format_spec", "format_spec.native_types", "compression", "no_rotate"];
+
+/// The folder under a prefix that a table's files are written to.
+pub use self::destination::naming::folder as table_folder;
 
 /// Where files are kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,7 +69,7 @@ impl Kind {
             Kind::Azure => &cloud::AZURE_KEYS,
             Kind::File => &[],
         };
-        [own, &COMMON_KEYS].concat()
+        [own, &COMMON_KEYS, &READING_KEYS].concat()
     }
 }
 

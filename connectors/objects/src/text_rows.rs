@@ -37,7 +37,8 @@ impl TextRows {
         let (storage, path, has_array) = (Arc::new(Storage::in_memory()), Path::from("file"), content.contains(&b'['));
         storage.store.put(&path, content.into()).await?;
         let file = File { meta: storage.store.head(&path).await?, storage, runtime: Handle::current() };
-        let declared = Declared(names.into_iter().map(|name| (name, "string".into())).collect());
+        let columns = names.into_iter().map(|name| (name, "string".into())).collect();
+        let declared = Declared { columns, ..Declared::default() };
         let read = move || {
             let input = Input { file: &file, options: &Options::new(&Default::default())?, declared: &declared };
             let columns = Vec::from_iter(format.describe(input)?.iter().map(|field| field.name().clone()));

@@ -55,6 +55,13 @@ pub fn widen(a: &Field, b: &Field, is_text: bool) -> Option<Field> {
             plain(Struct(left.iter().chain(added).map(member).collect::<Option<_>>()?))
         }
         (Map(..), Map(..)) if a.data_type().equals_datatype(b.data_type()) => Some(a.clone()),
+        // Parquet may hold these as text, whose mark another writer drops.
+        _ if [[a, b], [b, a]]
+            .iter()
+            .any(|[text, other]| types::name(text) == "string" && ["uuid", "time"].contains(&types::name(other))) =>
+        {
+            named("string")
+        }
         _ if is_text => named(if [a, b].iter().any(|it| types::name(it) == "json") { "json" } else { "string" }),
         _ => None,
     };

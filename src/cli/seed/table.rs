@@ -4,7 +4,6 @@ use std::io::Cursor;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use datakit_connector::text::Decimal;
-use datakit_connector_objects::loose;
 use datakit_connector_postgres::{column_type, identifier};
 use futures::SinkExt;
 use tokio_postgres::{Client, Transaction, types::Type};
@@ -122,8 +121,7 @@ impl Table<'_> {
 
 fn column<'a>(all: &'a [tokio_postgres::Column], name: &str) -> Result<&'a tokio_postgres::Column> {
     let names = || all.iter().map(tokio_postgres::Column::name);
-    let mut alike = all.iter().filter(|it| loose(it.name()) == loose(name));
-    let found = all.iter().find(|it| it.name() == name).or_else(|| alike.next().filter(|_| alike.next().is_none()));
+    let found = datakit_connector::names::find(name, &Vec::from_iter(names()))?.map(|index| &all[index]);
     found.with_context(|| {
         format!("the table has no column {name:?}, only {}{}", brief_list(names()), suggestion(name, names()))
     })

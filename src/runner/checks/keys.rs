@@ -15,8 +15,12 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn new(schema: &Schema, output: &DataSetBinding, pii: &[String]) -> Result<Keys> {
-        let mut fields = Vec::from_iter(schema.fields().iter().filter(|field| table::identifies_row(field)));
+    /// `upsert_key` is that of the destination's table, and is empty unless it stands in for one of the source.
+    pub fn new(schema: &Schema, upsert_key: &[usize], output: &DataSetBinding, pii: &[String]) -> Result<Keys> {
+        let mut fields = Vec::from_iter(upsert_key.iter().map(|index| &schema.fields()[*index]));
+        if fields.is_empty() {
+            fields.extend(schema.fields().iter().filter(|field| table::identifies_row(field)));
+        }
         if fields.is_empty() {
             let unique = output.schema.iter().filter(|column| column.unique && !pii.contains(&column.name));
             fields.extend(unique.filter_map(|column| Some(schema.fields().find(&column.name)?.1)).take(1));

@@ -11,7 +11,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::Schema;
 use datakit_connector::{
     changes::{self, Changes},
-    plain, table,
+    names, plain, table,
 };
 
 use self::{
@@ -24,6 +24,8 @@ use crate::api::{
     run_report::ChecksReport,
     run_spec::{DataSetBinding, RunSpec},
 };
+
+const LONGEST_FILE_NAME: usize = 100;
 
 /// The error of a run whose rows did not pass.
 #[derive(Debug)]
@@ -51,9 +53,16 @@ pub struct Checker<'a> {
     /// For each table: the rows so far, and where its tallies start.
     progress: Vec<(u64, usize)>,
     keys: Vec<Keys>,
+    /// How rows are named: by an index into `keys`, and by their file.
+    origins: Vec<Origin>,
+    origin_numbers: BTreeMap<Origin, u32>,
+    /// By output and table.
+    upsert_keys: BTreeMap<(usize, String), Vec<String>>,
     duplicates: Duplicates,
     has_failed: bool,
 }
+
+type Origin = (usize, Option<String>);
 
 struct Tally {
     output: usize,
@@ -64,15 +73,48 @@ struct Tally {
 /// The checks of one table, ready for batches of one schema.
 pub struct TableChecks {
     table: usize,
-    keys: usize,
+    origin: Origin,
     /// The index of a column, that of a tally, and unless it is `unique`, the check.
     checks: Vec<(usize, usize, Option<Predicate>)>,
 }
 
+impl TableChecks {
+    /// Its failures will name the file.
+    pub fn of_file(mut self, file: Option<&str>) -> TableChecks {
+        self.origin.1 = file.map(String::from);
+        self
+    }
+}
+
 impl<'a> Checker<'a> {
     pub fn new(spec: &'a RunSpec) -> Checker<'a> {
-        let (tallies, tables, progress, keys, duplicates, has_failed) = Default::default();
-        Checker { spec, tallies, tables, progress, keys, duplicates, has_failed }
+        Checker {
+            spec,
+            tallies: Vec::new(),
+            tables: BTreeMap::new(),
+            progress: Vec::new(),
+            keys: Vec::new(),
+            origins: Vec::new(),
+            origin_numbers: BTreeMap::new(),
+            upsert_keys: BTreeMap::new(),
+            duplicates: Duplicates::default(),
+            has_failed: false,
+        }
+    }
+
+    /// Before [`prepare`](Self::prepare): the destination's table has a key of its own, for rows that bring none.
+    pub fn upserts_by(&mut self, output: usize, table: &str, key: Vec<String>) {
+        self.upsert_keys.insert((output, table.into()), key);
+    }
+
+    /// The positions of that key's columns. There are none unless the rows have them all.
+    fn upsert_key(&self, output: usize, schema: &Schema) -> Result<Vec<usize>> {
+        let Some(key) = self.upsert_keys.get(&(output, table::name(schema)?.to_string())) else {
+            return Ok(Vec::new());
+        };
+        let columns = Vec::from_iter(schema.fields().iter().map(|field| field.name().as_str()));
+        let found = names::find_each(&Vec::from_iter(key.iter().map(String::as_str)), &columns)?;
+        Ok(found.into_iter().collect::<Option<_>>().unwrap_or_default())
     }
 
     /// With `folds_keys`, a key may come again, and the destination then keeps one row for it.
@@ -82,10 +124,12 @@ impl<'a> Checker<'a> {
         if wanted.is_empty() {
             return Ok(None);
         }
+        let has_key = schema.fields().iter().any(|field| table::is_key(field));
+        let upsert_key = if folds_keys && !has_key { self.upsert_key(output, schema)? } else { Vec::new() };
         let table = *self.tables.entry((output, name.into())).or_insert(self.progress.len());
         if table == self.progress.len() {
             self.progress.push((0, self.tallies.len()));
-            let is_upserted = folds_keys && schema.fields().iter().any(|field| table::is_key(field));
+            let is_upserted = folds_keys && (has_key || !upsert_key.is_empty());
             self.tallies.extend(wanted.iter().map(|(column, check)| {
                 let (table, column) = (Some(name.into()), Some(column.name.clone()));
                 Tally {
@@ -95,7 +139,7 @@ impl<'a> Checker<'a> {
                 }
             }));
         }
-        let own = Keys::new(schema, data, &self.spec.pii_columns())?;
+        let own = Keys::new(schema, &upsert_key, data, &self.spec.pii_columns())?;
         let keys = self.keys.iter().position(|known| known.is_like(&own)).unwrap_or(self.keys.len());
         self.keys.extend((keys == self.keys.len()).then_some(own));
         let checks = wanted.into_iter().zip(self.progress[table].1..).map(|((column, check), tally)| {
@@ -106,11 +150,15 @@ impl<'a> Checker<'a> {
                 predicate.transpose().with_context(|| format!("{} on column {:?}", check.name(), column.name))?;
             Ok((index, tally, predicate))
         });
-        Ok(Some(TableChecks { table, keys, checks: checks.collect::<Result<_>>()? }))
+        Ok(Some(TableChecks { table, origin: (keys, None), checks: checks.collect::<Result<_>>()? }))
     }
 
-    pub fn inspect(&mut self, TableChecks { table, keys, checks }: &TableChecks, batch: &RecordBatch) -> Result<()> {
-        let rows = Rows { batch, first: self.progress[*table].0, keys: (*keys as u32, &self.keys[*keys]) };
+    pub fn inspect(&mut self, TableChecks { table, origin, checks }: &TableChecks, batch: &RecordBatch) -> Result<()> {
+        let origin_number = *self.origin_numbers.entry(origin.clone()).or_insert_with(|| {
+            self.origins.push(origin.clone());
+            self.origins.len() as u32 - 1
+        });
+        let rows = Rows { batch, first: self.progress[*table].0, keys: (origin_number, &self.keys[origin.0]) };
         self.progress[*table].0 += batch.num_rows() as u64;
         for (index, number, predicate) in checks {
             let (field, column) = plain::column(batch.schema_ref().field(*index), batch.column(*index))?;
@@ -127,7 +175,7 @@ impl<'a> Checker<'a> {
             for row in broken.set_indices().take(CheckFailure::MAX_KEYS - failure.keys.len()) {
                 let keys = rows.keys.1;
                 keys.each(&batch.slice(row, 1), rows.first + row as u64, |_, key| {
-                    keys.show(key).map(|it| failure.keys.push(it))
+                    show(keys, key, origin).map(|it| failure.keys.push(it))
                 })?;
             }
             failure.rows += broken.count_set_bits() as u64;
@@ -139,11 +187,12 @@ impl<'a> Checker<'a> {
     /// Judges `unique` on the rows since the last call.
     pub fn find_duplicates(&mut self) -> Result<()> {
         let is_upserted = Vec::from_iter(self.tallies.iter().map(|tally| tally.is_upserted));
-        self.duplicates.drain(&is_upserted, |check, keys, key| {
+        self.duplicates.drain(&is_upserted, |check, origin, key| {
             let Tally { output, failure, .. } = &mut self.tallies[check];
             failure.rows += 1;
             if failure.keys.len() < CheckFailure::MAX_KEYS {
-                failure.keys.push(self.keys[keys].show(key)?);
+                let origin = &self.origins[origin];
+                failure.keys.push(show(&self.keys[origin.0], key, origin)?);
             }
             self.has_failed |= is_enforced(&self.spec.outputs[*output]);
             Ok(())
@@ -193,6 +242,14 @@ impl<'a> Checker<'a> {
             Tally { failure: CheckFailure { table, ..it.failure.clone() }, ..*it }
         })
     }
+}
+
+fn show(keys: &Keys, key: &[u8], (_, file): &Origin) -> Result<String> {
+    let row = keys.show(key)?;
+    let Some(file) = file else { return Ok(row) };
+    // A run's report has little room.
+    let start = file.ceil_char_boundary(file.len().saturating_sub(LONGEST_FILE_NAME));
+    Ok(format!("{row} in {}{}", if start > 0 { "..." } else { "" }, &file[start..]))
 }
 
 fn is_enforced(output: &DataSetBinding) -> bool {

@@ -21,7 +21,7 @@ pub struct Duplicates {
     encodings: BTreeMap<u32, RowEncoding>,
 }
 
-/// Where the row's key starts, and which [`Keys`] made it.
+/// Where the row's key starts, and the number of its origin: the [`Keys`] that made it, and its file.
 type Label = [[u8; 4]; 2];
 
 /// The rows of one batch.
@@ -61,7 +61,7 @@ impl Duplicates {
         })
     }
 
-    /// Gives `found` the check, the number of the [`Keys`] and the key of each row that shares its value, and forgets
+    /// Gives `found` the check, the number of the origin and the key of each row that shares its value, and forgets
     /// all values. Where `is_upserted` says so of a check, rows with one key are one row.
     pub fn drain(
         &mut self,

@@ -1,6 +1,9 @@
 //! The columns that a destination gets of a source table.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use anyhow::{Result, bail};
 use arrow_array::{RecordBatch, RecordBatchOptions};
@@ -10,7 +13,9 @@ use datakit_connector::{
     changes::{self, Changes},
     convert::Conversion,
     fit::{self, Fit},
-    names, table, types,
+    names, table,
+    text::provenance,
+    types,
 };
 
 use super::sync_columns::{self, SyncColumns};
@@ -47,9 +52,8 @@ impl Contract<'_> {
     pub fn mapping(&self, source: &SchemaRef, name: &str) -> Result<ColumnMapping> {
         let mut notes = Vec::new();
         let declared = self.declared(source, &mut notes)?;
-        let is_taken = |index: usize, column: &str| {
-            declared.iter().any(|(field, origin)| field.name() == column || origin.index() == Some(index))
-        };
+        let declared_names = BTreeSet::from_iter(declared.iter().map(|(field, _)| field.name().clone()));
+        let used = BTreeSet::from_iter(declared.iter().filter_map(|(_, origin)| origin.index()));
         let absent =
             (0..sync_columns::COLUMNS.len()).filter(|index| source.index_of(sync_columns::COLUMNS[*index]).is_err());
         let mut columns: Vec<_> = absent.map(|index| (sync_columns::field(index), Origin::SyncColumn(index))).collect();
@@ -62,8 +66,8 @@ impl Contract<'_> {
                 Some(stamp) => (sync_columns::field(stamp), Origin::SyncColumn(stamp)),
                 None => (field.as_ref().clone(), Origin::Source(index, Conversion::Keep)),
             };
-            if stamp.is_none() && is_taken(index, field.name()) {
-                loses_key |= table::is_key(field) && !declared.iter().any(|(_, origin)| origin.index() == Some(index));
+            if stamp.is_none() && (used.contains(&index) || declared_names.contains(field.name())) {
+                loses_key |= table::is_key(field) && !used.contains(&index);
             } else if self.columns.is_empty() || table::is_internal(field.name()) || is_of_change(field) {
                 columns.push(kept);
             } else if self.keeps_undeclared {
@@ -93,12 +97,16 @@ impl Contract<'_> {
         if metadata.insert(table::NAME, name).is_some_and(|before| before != name) {
             metadata.remove(table::CONSTRAINT_NAME);
         }
-        Ok(ColumnMapping {
-            schema: Arc::new(Schema::new_with_metadata(fields, metadata)),
-            source: source.clone(),
-            origins,
-            notes,
-        })
+        let mut schema = Schema::new_with_metadata(fields, metadata);
+        // The rows of all files have one schema at the destination, which knows a column by its own name.
+        provenance::clear(&mut schema);
+        for (field, origin) in schema.fields().clone().iter().zip(&origins) {
+            if let Some(file) = origin.index().and_then(|it| provenance::file_lacking(source, source.field(it).name()))
+            {
+                provenance::mark_lacking(&mut schema, field.name(), file);
+            }
+        }
+        Ok(ColumnMapping { schema: Arc::new(schema), source: source.clone(), origins, notes })
     }
 
     fn declared(&self, source: &Schema, notes: &mut Vec<String>) -> Result<Vec<(Field, Origin)>> {
@@ -108,7 +116,8 @@ impl Contract<'_> {
         let found = names::find_each(&wanted, &Vec::from_iter(source.fields().iter().map(|it| it.name().as_str())))?;
         for ((column, wanted), index) in declared.into_iter().zip(wanted).zip(found) {
             let Some(index) = index else {
-                breaches.push(format!("column {wanted:?} is missing"));
+                let file = provenance::file_lacking(source, wanted).map(|file| format!(" from file {file}"));
+                breaches.push(format!("column {wanted:?} is missing{}", file.unwrap_or_default()));
                 continue;
             };
             let field = source.field(index);
@@ -157,7 +166,16 @@ impl ColumnMapping {
             }
         });
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns.collect::<Result<_>>()?, &options)?)
+        let columns = columns.collect::<Result<Vec<_>>>().map_err(|error| match self.file() {
+            Some(file) => error.context(format!("file {file}")),
+            None => error,
+        })?;
+        Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns, &options)?)
+    }
+
+    /// The one file that the rows are from, if they are.
+    pub fn file(&self) -> Option<&str> {
+        self.source.metadata.get(provenance::FILE).map(String::as_str)
     }
 
     /// What a column of the source is called at the destination, which may have it twice or not at all.

@@ -4,6 +4,7 @@ mod calendar;
 mod decimal;
 mod format;
 mod parse;
+pub mod provenance;
 
 use std::sync::Arc;
 

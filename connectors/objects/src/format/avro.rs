@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeMap, io::BufRead, sync::Arc};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use arrow_array::RecordBatch;
 use arrow_avro::{
     compression::CompressionCodec,
-    reader::{Reader, ReaderBuilder},
+    reader::{Reader, ReaderBuilder, read_header_info},
     writer::{AvroWriter, WriterBuilder, format::AvroOcfFormat},
 };
 use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
@@ -25,8 +25,13 @@ const BATCH_ROWS: usize = 512;
 type Metadata = BTreeMap<String, String>;
 
 fn open(file: &File) -> Result<(Reader<impl BufRead + use<>>, Vec<Field>)> {
-    let reader =
-        ReaderBuilder::new().with_batch_size(BATCH_ROWS).build(super::text::buffered(Box::new(file.reader())))?;
+    let reader = ReaderBuilder::new().with_batch_size(BATCH_ROWS).build(super::text::buffered(Box::new(file.reader())));
+    let reader = reader.map_err(|error| match recursive_record(file) {
+        Some(name) => anyhow!(
+            "its record {name:?} contains itself, and no column has such a type; write the data as JSON, or flatten it"
+        ),
+        None => error.into(),
+    })?;
     limits::check_schema(&reader.schema())?;
     // The reader would take a block that is cut short for the end of the file.
     let end = file.range(file.meta.size.saturating_sub(SYNC_BYTES)..file.meta.size)?;
@@ -43,6 +48,27 @@ fn open(file: &File) -> Result<(Reader<impl BufRead + use<>>, Vec<Field>)> {
         })
         .collect();
     Ok((reader, fields))
+}
+
+fn recursive_record(file: &File) -> Option<String> {
+    let header = read_header_info(super::text::buffered(Box::new(file.reader()))).ok()?;
+    let schema: Value = serde_json::from_str(&header.writer_schema().ok()?.json_string).ok()?;
+    refers_to_outer(&schema, &[]).map(String::from)
+}
+
+/// `outer` are the records that the type is within, without their namespaces.
+fn refers_to_outer<'a>(type_: &'a Value, outer: &[&'a str]) -> Option<&'a str> {
+    match type_ {
+        Value::String(name) => name.rsplit('.').next().filter(|name| outer.contains(name)),
+        Value::Array(types) => types.iter().find_map(|it| refers_to_outer(it, outer)),
+        Value::Object(members) => {
+            let mut outer = outer.to_vec();
+            let name = type_["name"].as_str().filter(|_| members.contains_key("fields"));
+            outer.extend(name.and_then(|name| name.rsplit('.').next()));
+            ["type", "fields", "items", "values"].iter().find_map(|key| refers_to_outer(members.get(*key)?, &outer))
+        }
+        _ => None,
+    }
 }
 
 fn restore(field: &Field, mut kept: Vec<Metadata>) -> Field {

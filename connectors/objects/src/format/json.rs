@@ -18,9 +18,11 @@ use serde::{
 use serde_json::value::RawValue;
 
 use super::{
-    Encoder, Input, Options, Sink, Spool, Wanted,
+    Encoder, Format, Input, Options, Sink, Spool, Wanted,
+    batcher::{Batcher, parsed_as},
     compression::Compressor,
-    text::{self, Batcher, NOT_UTF8},
+    declared,
+    text::{self, NOT_UTF8},
 };
 
 /// What a column's values have been. Each number takes in the one before.
@@ -80,9 +82,9 @@ pub fn describe(input: Input) -> Result<Vec<Field>> {
             }
         }
     }
-    let field = |name: &String| {
+    let field = |(name, declared): (&String, Option<&(String, String)>)| {
         let Seen { kind, has_long_integer, sample } = &columns[name];
-        input.declared.field(name, &names, sample.as_deref()).unwrap_or_else(|| match kind {
+        declared::typed(name, declared, sample.as_deref()).unwrap_or_else(|| match kind {
             Kind::Null => Field::new(name, DataType::Null, true),
             Kind::Integer => Field::new(name, DataType::Int64, true),
             Kind::Float if !has_long_integer => Field::new(name, DataType::Float64, true),
@@ -92,14 +94,15 @@ pub fn describe(input: Input) -> Result<Vec<Field>> {
             Kind::Json => types::named_field(name, "json"),
         })
     };
-    Ok(names.iter().map(field).collect())
+    Ok(names.iter().zip(input.declared.of_each(&names)?).map(field).collect())
 }
 
 pub fn read(input: Input, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
     let positions: HashMap<_, _> =
         wanted.iter().enumerate().map(|(index, it)| (it.found.name().as_str(), index)).collect();
-    let is_json: Vec<_> = wanted.iter().map(|it| types::name(text::parsed_as(it.found, it.united)) == "json").collect();
-    let (mut objects, mut batcher) = (Objects::open(input)?, Batcher::new(wanted));
+    let is_json: Vec<_> = wanted.iter().map(|it| types::name(parsed_as(it)) == "json").collect();
+    let mut objects = Objects::open(input)?;
+    let mut batcher = Batcher::new(wanted, input.options, Format::Json);
     while let Some((line, members)) = objects.next()? {
         let mut cells: Vec<Option<Option<Cow<str>>>> = vec![None; wanted.len()];
         for (name, value) in members {
@@ -188,6 +191,7 @@ impl Objects {
     fn take_object(&mut self) -> Result<()> {
         self.object.clear();
         let (mut depth, mut is_in_string, mut is_escaped) = (0, false, false);
+        let mut members = 0;
         loop {
             let (buffer, mut used) = (self.from.fill_buf()?, 0);
             ensure!(!buffer.is_empty(), "it is never closed; the file may be cut short");
@@ -199,6 +203,7 @@ impl Objects {
                     (b'"', _) => is_in_string ^= true,
                     (b'\n', true) => bail!("a string on line {} is never closed", self.line),
                     (b'\n', false) => self.line += 1,
+                    (b':', false) if depth == 1 => members += 1,
                     (b'{' | b'[', false) => depth += 1,
                     (b'}' | b']', false) => depth -= 1,
                     _ => {}
@@ -208,6 +213,7 @@ impl Objects {
                     break;
                 }
             }
+            limits::check_columns(members)?;
             self.object.extend_from_slice(&buffer[..used]);
             self.from.consume(used);
             ensure!(self.object.len() <= limits::VALUE_BYTES, limits::too_large("it"));

@@ -1,11 +1,14 @@
 //! File formats. All of this blocks, and runs on threads that may.
 
 mod avro;
+mod batcher;
 mod compression;
 mod csv;
+mod declared;
 mod json;
 mod options;
 pub mod parquet;
+mod spelling;
 mod spool;
 mod text;
 
@@ -14,9 +17,9 @@ use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{Field, SchemaRef};
 
 pub use self::{
-    options::{Format, Options},
+    declared::Declared,
+    options::{Format, Options, READING_KEYS},
     spool::Spool,
-    text::{Declared, loose},
 };
 use crate::storage::File;
 

@@ -1,8 +1,24 @@
 //! The settings that say how files are read and written.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::Settings;
 use encoding_rs::Encoding;
+use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_64;
+
+/// The settings that say how text is read.
+pub const READING_KEYS: [&str; 10] = [
+    "delimiter",
+    "format_spec.delimiter",
+    "format_spec.skip_header",
+    "encoding",
+    "skip_rows",
+    "quote",
+    "escape",
+    "null_values",
+    "date_format",
+    "decimal_separator",
+];
 
 /// How rows are kept in files.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +69,15 @@ pub enum Compression {
     Zstd,
 }
 
+/// What quotes a field of CSV that is read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Quote {
+    /// `"`, unless a file of tabs shows that it has no quoting.
+    Usual,
+    None,
+    Given(u8),
+}
+
 #[derive(Clone)]
 pub struct Options {
     pub format: Option<Format>,
@@ -61,9 +86,18 @@ pub struct Options {
     pub has_header: bool,
     pub skip_rows: usize,
     pub encoding: Option<&'static Encoding>,
+    pub quote: Quote,
+    pub escape: Option<u8>,
+    pub null_values: Vec<String>,
+    pub date_format: Option<String>,
+    pub has_decimal_comma: Option<bool>,
+    /// Differs once one of [`READING_KEYS`] does. It is stored.
+    pub reading_digest: String,
     pub row_group_rows: Option<usize>,
     /// Only the encodings of the first version of Parquet are used, for old readers.
     pub is_parquet_1: bool,
+    /// Parquet keeps its own types for uuid, time and nanoseconds, which Spark cannot open.
+    pub has_native_types: bool,
 }
 
 impl Options {
@@ -84,14 +118,41 @@ impl Options {
             Encoding::for_label(label.as_bytes())
                 .context("spec.connection.encoding must be a name such as windows-1252")
         });
+        let quote = match settings.text(&["quote"]).as_deref() {
+            None if settings.0.get("quote").is_some_and(|it| it == "") => Quote::None,
+            None => Quote::Usual,
+            Some("none" | "false") => Quote::None,
+            Some(text) => Quote::Given(mark(text).context("spec.connection.quote must be one ASCII mark, or none")?),
+        };
+        let escape = settings
+            .text(&["escape"])
+            .map(|text| mark(&text).context("spec.connection.escape must be one ASCII mark, such as a backslash"));
+        let date_format = settings.text(&["date_format"]);
+        ensure!(
+            date_format.as_ref().is_none_or(|format| format.contains('%')),
+            "spec.connection.date_format must be in the notation of strftime, such as %d.%m.%Y"
+        );
+        let has_decimal_comma = settings.text(&["decimal_separator"]).map(|text| match text.as_str() {
+            "," => Ok(true),
+            "." => Ok(false),
+            _ => bail!("spec.connection.decimal_separator must be a point or a comma"),
+        });
+        let given = READING_KEYS.iter().filter_map(|key| Some(format!("{key}={}\n", settings.text(&[*key])?)));
         let options = Options {
             format: None,
             compression: compression.transpose()?,
             delimiter: delimiter.transpose()?,
             has_header: settings.flag(&["format_spec.skip_header"])? != Some(true),
             is_parquet_1: settings.text(&["format_spec.version"]).as_deref() == Some("v1.0"),
+            has_native_types: settings.flag(&["format_spec.native_types"])? == Some(true),
             skip_rows: settings.count(&["skip_rows"])?.unwrap_or(0),
             encoding: encoding.transpose()?,
+            quote,
+            escape: escape.transpose()?,
+            null_values: null_values(settings)?,
+            date_format,
+            has_decimal_comma: has_decimal_comma.transpose()?,
+            reading_digest: format!("{:x}", xxh3_64(String::from_iter(given).as_bytes())),
             row_group_rows: settings.count(&["format_spec.max_row_group_length"])?.filter(|rows| *rows > 0),
         };
         options.with_format(settings.text(&["format"]).as_deref())
@@ -124,4 +185,23 @@ impl Options {
         };
         Ok(format!("{}{outer}", format.title().to_lowercase()))
     }
+}
+
+fn mark(text: &str) -> Option<u8> {
+    match text.as_bytes() {
+        [byte] if byte.is_ascii_punctuation() => Some(*byte),
+        _ => None,
+    }
+}
+
+/// A list, or one word.
+fn null_values(settings: &Settings) -> Result<Vec<String>> {
+    let Some(text) = settings.text(&["null_values"]) else { return Ok(Vec::new()) };
+    let Ok(values) = serde_json::from_str::<Vec<Value>>(&text) else { return Ok(vec![text]) };
+    let word = |value: Value| match value {
+        Value::String(word) => Ok(word),
+        Value::Number(number) => Ok(number.to_string()),
+        _ => bail!("spec.connection.null_values must be a list of text; put quotes around a word such as NULL"),
+    };
+    values.into_iter().map(word).collect()
 }

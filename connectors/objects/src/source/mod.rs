@@ -2,33 +2,40 @@
 
 mod cursor;
 mod describe;
+mod job_markers;
+mod lacking;
 mod listing;
 mod plugin_cursor;
+mod position;
 mod reading;
+mod steps;
 mod token;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, bail};
-use arrow_schema::{DataType, Field, Fields, Schema, SchemaRef};
+use arrow_schema::{Fields, Schema, SchemaRef};
 use async_trait::async_trait;
 use datakit_connector::{
-    Message, ReadRequest, Reading, Source, TableRequest,
-    state::{self, Entries},
+    Message, ReadRequest, Reading, Source, SourceState, SourceTable, TableRequest,
+    state::{self, Entries, SavedCursors},
     table,
+    text::provenance,
 };
 use futures::{StreamExt, stream};
 use object_store::{ObjectMeta, path::Path};
 use tokio::{runtime::Handle, task::spawn_blocking};
 use wildmatch::WildMatch;
-use xxhash_rust::xxh3::xxh3_128;
+use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::token::token;
 use self::{
-    cursor::{Cursor, Seen},
-    describe::{FileTable, Uniter},
-    plugin_cursor::PluginCursor,
-    reading::{FileRead, FileReading, Step},
+    cursor::Seen,
+    describe::{DataFile, FILE_COLUMN, FileTable},
+    listing::{Listed, Listing},
+    position::Place,
+    reading::{FileReading, Step},
+    steps::Saved,
 };
 use crate::{
     delta::Version,
@@ -36,6 +43,7 @@ use crate::{
     storage::{File, Storage},
 };
 
+const MOST_NAMED_FOLDERS: usize = 20;
 const FILES_AT_ONCE: usize = 16;
 
 /// What an input asks for.
@@ -47,16 +55,30 @@ pub struct Selection {
     pub tables: Vec<String>,
     /// The names and types of columns, by which CSV, JSON and `key=value` folders are read.
     pub declared: Vec<(String, String)>,
+    /// The input's own columns in their order, which name those of a CSV file with no header.
+    pub in_order: Vec<String>,
+    /// The declared columns that every file must have.
+    pub required: Vec<String>,
 }
 
 struct Shared {
     storage: Arc<Storage>,
+    prefix: Path,
     options: Options,
     declared: Declared,
+    required: Vec<String>,
+    /// [`FILE_COLUMN`] is declared.
+    names_files: bool,
+    /// A digest of all but the files themselves that a table's columns follow from.
+    basis: String,
     runtime: Handle,
 }
 
 impl Shared {
+    fn place<'a>(&'a self, table: &'a str, files: impl Iterator<Item = &'a Listed>) -> Place<'a> {
+        Place { storage: &self.storage, prefix: &self.prefix, table, files: files.map(|file| &file.meta).collect() }
+    }
+
     /// On a thread that may block. Whatever goes wrong, the file is named.
     fn with_file<T>(&self, meta: &ObjectMeta, work: impl FnOnce(Input) -> Result<T>) -> Result<T> {
         let file = File { storage: self.storage.clone(), meta: meta.clone(), runtime: self.runtime.clone() };
@@ -66,22 +88,45 @@ impl Shared {
 
 pub struct ObjectSource {
     shared: Arc<Shared>,
-    prefix: Path,
     /// The tables that are wanted, if not all.
     globs: Vec<WildMatch>,
+    /// The saved cursors, which know the columns of the files that were read.
+    recalled: Entries,
     /// As `tables` found them. Each file is read in that version, or not at all.
     tables: BTreeMap<String, Arc<FileTable>>,
     delta_tables: BTreeMap<String, Version>,
+    /// By table: its identity, as `inspect` gave it.
+    origins: BTreeMap<String, String>,
     notes: Vec<String>,
 }
 
 impl ObjectSource {
     pub fn new(storage: Arc<Storage>, selection: Selection, options: Options) -> Result<ObjectSource> {
-        let prefix = storage.under_root(&selection.prefix)?;
-        let shared = Shared { storage, options, declared: Declared(selection.declared), runtime: Handle::current() };
-        let globs = selection.tables.iter().map(|glob| WildMatch::new(glob)).collect();
-        let (tables, delta_tables, notes) = Default::default();
-        Ok(ObjectSource { shared: Arc::new(shared), prefix, globs, tables, delta_tables, notes })
+        let Selection { prefix, tables, declared: mut columns, mut in_order, required } = selection;
+        let names_files = columns.iter().any(|(name, _)| name == FILE_COLUMN);
+        columns.retain(|(name, _)| name != FILE_COLUMN);
+        in_order.retain(|name| name != FILE_COLUMN);
+        let declared = Declared { columns, in_order };
+        let basis = format!("{declared:?} {:?} {:?} {}", options.format, options.delimiter, options.reading_digest);
+        let shared = Shared {
+            prefix: storage.under_root(&prefix)?,
+            storage,
+            options,
+            declared,
+            required,
+            names_files,
+            basis: format!("{:x}", xxh3_64(basis.as_bytes())),
+            runtime: Handle::current(),
+        };
+        Ok(ObjectSource {
+            shared: Arc::new(shared),
+            globs: tables.iter().map(|glob| WildMatch::new(glob)).collect(),
+            recalled: Entries::new(),
+            tables: BTreeMap::new(),
+            delta_tables: BTreeMap::new(),
+            origins: BTreeMap::new(),
+            notes: Vec::new(),
+        })
     }
 
     fn is_wanted(&self, table: &str) -> bool {
@@ -121,54 +166,78 @@ impl ObjectSource {
             .extend(files.first().map(|first| format!("passed over {}{more}: {why}", self.shared.storage.show(first))));
     }
 
-    /// The steps that read one table. `saved` is None unless the read is incremental.
-    fn steps(&self, request: &TableRequest, saved: Option<(&SchemaRef, &Entries)>) -> Result<Vec<Step>> {
-        let (name, storage) = (&request.name, &self.shared.storage);
-        let is_needed = |field: &Field| request.columns.as_ref().is_none_or(|needed| needed.contains(field.name()));
-        let unread = |field: &Field| field.clone().with_data_type(DataType::Null).with_nullable(true);
-        let of = |fields: &[Field]| {
-            schema(name, fields.iter().map(|it| if is_needed(it) { it.clone() } else { unread(it) }).collect())
+    /// It is no error, since the first file may be yet to come.
+    async fn note_empty_prefix(&mut self) {
+        let Shared { storage, prefix, .. } = &*self.shared;
+        let mut note = format!("{} is empty", storage.show(prefix));
+        if let Some((above, folders)) = listing::folders_near(storage, prefix).await {
+            let named = folders[..folders.len().min(MOST_NAMED_FOLDERS)].join(", ");
+            let more = if folders.len() > MOST_NAMED_FOLDERS { ", and more" } else { "" };
+            note += &format!("; if the prefix is mistyped, {} has the folders {named}{more}", storage.show(&above));
+        }
+        self.notes.push(note);
+    }
+
+    /// The table as the files that earlier runs have read make it, and the files that are still to be opened. With no
+    /// such file left, or with other settings, it starts from nothing.
+    fn recall_table(&self, name: &str, files: Vec<Listed>) -> (FileTable, Vec<Listed>) {
+        let place = self.shared.place(name, files.iter());
+        let cursor = place.cursor(&self.recalled).unwrap_or_default();
+        let is_local = place.is_local();
+        let is_read = |file: &Listed| cursor.seen(&file.meta, is_local) == Seen::Unchanged;
+        let saved =
+            cursor.facts.columns.as_ref().filter(|it| it.basis == self.shared.basis && files.iter().any(is_read));
+        let Some(mut table) = saved.and_then(FileTable::recalled) else { return (FileTable::default(), files) };
+        let (read, unread): (Vec<_>, Vec<_>) = files.into_iter().partition(is_read);
+        table.files.extend(read.into_iter().map(|listed| DataFile { listed, description: None }));
+        (table, unread)
+    }
+
+    async fn describe_files(&self, wanted: Vec<(String, Vec<Listed>)>) -> Result<BTreeMap<String, Result<FileTable>>> {
+        let mut tables: BTreeMap<String, Result<FileTable>> = BTreeMap::new();
+        let mut unread = Vec::new();
+        for (name, files) in wanted {
+            let (table, files) = self.recall_table(&name, files);
+            unread.extend(files.into_iter().map(|file| (name.clone(), file)));
+            tables.insert(name, Ok(table));
+        }
+        let shared = &self.shared;
+        let examine = |(name, listed): (String, Listed)| {
+            let shared = shared.clone();
+            spawn_blocking(move || (name, shared.with_file(&listed.meta, describe::examine), listed))
         };
-        if let Some(Version { fields, files }) = self.delta_tables.get(name) {
-            let schema = Arc::new(whole(of(fields)));
-            let reads = files.iter().map(|file| Step::ReadDelta(file.clone(), schema.clone()));
-            let (start, end) = (Step::Say(Message::Table(schema.clone())), Step::Say(Message::End(name.clone())));
-            return Ok([start].into_iter().chain(reads).chain([end]).collect());
-        }
-        let table = self.tables.get(name).context("it is not listed")?;
-        let mut schema = of(&table.fields);
-        let (mut due, mut settle) = (Vec::from_iter(0..table.files.len()), None);
-        if let Some((state, entries)) = saved {
-            let (key, is_local) = (format!("files/{}/{name}", storage.show(&self.prefix)), storage.multipart.is_none());
-            let meta = |index: &usize| &table.files[*index].listed.meta;
-            let before = match entries.get(&key).filter(|text| !text.is_empty()) {
-                Some(text) => Cursor::parse(text)?,
-                None => {
-                    let plugin = PluginCursor::new(&storage.bucket, entries);
-                    Cursor::default().after(due.iter().map(meta).filter(|it| plugin.has_read(it)), is_local)
-                }
-            };
-            let after = before.after(due.iter().map(meta), is_local).encode();
-            due.retain(|index| before.seen(meta(index), is_local) != Seen::Unchanged);
-            if let Some(changed) = due.iter().map(meta).find(|file| before.seen(file, is_local) == Seen::Changed) {
-                schema.metadata.insert(
-                    table::REPEATS,
-                    format!("{} has changed since it was read", storage.show(&changed.location)),
-                );
-            }
-            // With no cursor, only a read of the very same files is known to be a second attempt.
-            let start = entries.get(&key).filter(|text| !text.is_empty());
-            let start = start.map_or(format!("{key} up to {after}"), |saved| format!("{key} from {saved}"));
-            schema.metadata.insert(table::RESUMES_FROM, format!("{:x}", xxh3_128(start.as_bytes())));
-            if entries.get(&key) != Some(&after) {
-                settle = Some(Step::Settle(state::record(state, &[(key, after)].into())?));
+        let mut examined = stream::iter(unread).map(examine).buffered(FILES_AT_ONCE);
+        while let Some((name, found, listed)) = examined.next().await.transpose()? {
+            let Some(Ok(table)) = tables.get_mut(&name) else { continue };
+            if let Err(error) = found.and_then(|found| table.add(&shared.storage, &shared.declared, listed, found)) {
+                tables.insert(name, Err(error));
             }
         }
-        let schema = Arc::new(schema);
-        let reads =
-            due.into_iter().map(|index| Step::Read(FileRead { table: table.clone(), index, schema: schema.clone() }));
-        let (start, end) = (Step::Say(Message::Table(schema.clone())), Step::Say(Message::End(name.clone())));
-        Ok([start].into_iter().chain(reads).chain([end]).chain(settle).collect())
+        let finish = |table: FileTable| table.finish(&shared.declared, shared.names_files);
+        Ok(tables.into_iter().map(|(name, table)| (name, table.and_then(finish))).collect())
+    }
+
+    /// It names a file for each declared column that none has, which a contract will miss.
+    fn listed_schema(&self, name: &str, table: &FileTable) -> Result<Schema> {
+        let mut schema = schema(name, table.fields.clone().into());
+        let lacks = lacking::find(table, &Vec::from_iter(0..table.files.len()), &self.shared.declared)?;
+        for lack in lacks.iter().filter(|lack| lack.position.is_none()) {
+            provenance::mark_lacking(&mut schema, lack.declared, &self.shared.storage.show(lack.files[0]));
+        }
+        Ok(schema)
+    }
+
+    fn place<'a>(&'a self, name: &'a str) -> Option<Place<'a>> {
+        Some(self.shared.place(name, self.tables.get(name)?.files.iter().map(|file| &file.listed)))
+    }
+
+    fn steps(&self, request: &TableRequest, saved: Option<&(SchemaRef, Entries)>) -> Result<Vec<Step>> {
+        let name = &request.name;
+        if let Some(version) = self.delta_tables.get(name) {
+            return Ok(steps::of_delta(request, version));
+        }
+        let saved = saved.map(|(schema, entries)| Saved { schema, entries, origin: self.origins.get(name) });
+        steps::of_files(&self.shared, request, self.tables.get(name).context("it is not listed")?, saved)
     }
 }
 
@@ -178,64 +247,93 @@ impl Source for ObjectSource {
         true
     }
 
+    fn recall(&mut self, cursors: &SavedCursors) {
+        self.recalled = cursors.entries().clone();
+    }
+
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
-        let listing = listing::list(&self.shared.storage, &self.prefix).await?;
+        let Listing { tables, delta_tables, hidden, uncommitted, void, iceberg_tables } =
+            listing::list(&self.shared.storage, &self.shared.prefix).await?;
         (self.tables, self.delta_tables, self.notes) = Default::default();
-        self.note_passed_over(&listing.hidden, "a name in its path starts with _ or .");
-        self.note_passed_over(&listing.uncommitted, "it is of a Delta table that has no log");
-        if let Some(name) = listing.tables.keys().find(|name| listing.delta_tables.contains_key(*name)) {
+        self.note_passed_over(&hidden, "a name in its path starts with _ or .");
+        self.note_passed_over(&uncommitted, "it is of a Delta table that has no log");
+        self.note_passed_over(&void, "the markers beside it say that its job has not committed it, or has replaced it");
+        if tables.is_empty() && delta_tables.is_empty() && self.notes.is_empty() {
+            self.note_empty_prefix().await;
+        }
+        if let Some(name) = tables.keys().find(|name| delta_tables.contains_key(*name)) {
             bail!("a Delta table and other files under the prefix are both the table {name:?}; move one");
         }
-        let (wanted, others): (Vec<_>, Vec<_>) = listing.tables.into_iter().partition(|(name, _)| self.is_wanted(name));
-        let mut schemas: Vec<_> = others.iter().map(|(name, _)| schema(name, Fields::empty())).collect();
-        schemas.extend(self.describe_delta(listing.delta_tables).await);
-
-        let files =
-            wanted.into_iter().flat_map(|(name, files)| files.into_iter().map(move |file| (name.clone(), file)));
-        let (shared, mut uniters) = (self.shared.clone(), BTreeMap::<_, Result<Uniter>>::new());
-        let examine = |(name, listed): (String, listing::Listed)| {
-            let shared = shared.clone();
-            spawn_blocking(move || (name, shared.with_file(&listed.meta, describe::examine), listed))
-        };
-        let mut examined = stream::iter(Vec::from_iter(files)).map(examine).buffered(FILES_AT_ONCE);
-        while let Some((name, found, listed)) = examined.next().await.transpose()? {
-            let entry = uniters.entry(name).or_insert_with(|| Ok(Uniter::default()));
-            let Ok(uniter) = entry else { continue };
-            let added = found.and_then(|found| match found {
-                Some((format, fields)) => uniter.add(&shared.storage, &shared.declared, listed, format, fields),
-                None => {
-                    uniter.pass_over(listed);
-                    Ok(())
-                }
-            });
-            if let Err(error) = added {
-                *entry = Err(error);
+        let mut schemas = Vec::new();
+        let mut wanted = Vec::new();
+        for (name, files) in tables {
+            if !self.is_wanted(&name) {
+                schemas.push(schema(&name, Fields::empty()));
+            } else if let Some(folder) = iceberg_tables.get(&name) {
+                let folder = self.shared.storage.show(folder);
+                let why = anyhow!(
+                    "{folder} is an Iceberg table, whose files include deleted rows; Iceberg cannot be read yet, so \
+                     export the table as Parquet"
+                );
+                schemas.push(broken(&name, why));
+            } else {
+                wanted.push((name, files));
             }
         }
+        schemas.extend(self.describe_delta(delta_tables).await);
+
         let mut passed_over = Vec::new();
-        for (name, uniter) in uniters {
-            match uniter.and_then(|uniter| uniter.finish(&shared.declared)) {
-                Ok(mut table) => {
+        for (name, table) in self.describe_files(wanted).await? {
+            match table.and_then(|table| Ok((self.listed_schema(&name, &table)?, table))) {
+                Ok((schema, mut table)) => {
                     passed_over.append(&mut table.passed_over);
                     if table.fields.is_empty() && !table.files.is_empty() {
                         self.notes.push(format!(
                             "passed over the table {name}: its files are empty, and no schema is declared"
                         ));
                     } else if !table.fields.is_empty() {
-                        schemas.push(schema(&name, table.fields.clone().into()));
+                        schemas.push(schema);
                         self.tables.insert(name, Arc::new(table));
                     }
                 }
                 Err(error) => schemas.push(broken(&name, error)),
             }
         }
-        let format = shared.options.format.map_or("Parquet, CSV, JSON or Avro", |format| format.title());
+        let format = self.shared.options.format.map_or("Parquet, CSV, JSON or Avro", |format| format.title());
         self.note_passed_over(&passed_over, &format!("it is not {format}"));
         Ok(schemas.into_iter().map(Arc::new).collect())
     }
 
     fn notes(&self) -> Vec<String> {
         self.notes.clone()
+    }
+
+    async fn inspect(&mut self, table: &TableRequest, cursors: &SavedCursors) -> Result<Option<SourceState>> {
+        let Some(place) = self.place(&table.name) else { return Ok(None) };
+        let cursor = place.cursor(cursors.entries())?;
+        let facts = &cursor.facts;
+        let id = facts.origin.clone().unwrap_or_else(|| place.key());
+        // Where files are gone, new settings can only be meant for the files to come.
+        let is_read_otherwise = facts.settings.as_ref().is_some_and(|it| *it != self.shared.options.reading_digest)
+            && place.has_all(&cursor);
+        let mut position_keys = vec![place.key()];
+        position_keys.extend(place.other_keys(cursors.entries())?);
+        self.origins.insert(table.name.clone(), id.clone());
+        Ok(Some(SourceState {
+            table: SourceTable { id, ..SourceTable::default() },
+            position_keys,
+            position_lost: is_read_otherwise.then(|| "the settings by which its files are read have changed".into()),
+            ..SourceState::default()
+        }))
+    }
+
+    async fn still_has(&mut self, table: &TableRequest, positions: &Entries, _rows: Option<u64>) -> Result<bool> {
+        let Some(place) = self.place(&table.name) else { return Ok(false) };
+        let mut cursors = Vec::new();
+        for (key, text) in positions {
+            cursors.extend(place.cursor_of(key, text)?);
+        }
+        Ok(!cursors.is_empty() && cursors.iter().all(|cursor| place.has_all(cursor)))
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
@@ -247,8 +345,13 @@ impl Source for ObjectSource {
         }
         let mut steps = Vec::new();
         for table in request.tables.iter().filter(|table| request.shard.is_none_or(|shard| shard.owns(&table.name))) {
-            let saved = saved.as_ref().map(|(schema, entries)| (schema, entries));
-            steps.extend(self.steps(table, saved).with_context(|| format!("table {:?}", table.name))?);
+            match self.steps(table, saved.as_ref()).with_context(|| format!("table {:?}", table.name)) {
+                Ok(own) => steps.extend(own),
+                Err(error) if request.allows_errors => {
+                    steps.push(Step::Say(Message::Failed { table: table.name.clone(), error: format!("{error:#}") }))
+                }
+                Err(error) => return Err(error),
+            }
         }
         Ok(Box::new(FileReading::new(self.shared.clone(), steps, request.allows_errors && saved.is_none())))
     }

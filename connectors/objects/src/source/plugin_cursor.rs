@@ -1,6 +1,6 @@
 //! What the S3 source plugin has read, so that a Connector can drop its image and go on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use datakit_connector::state::Entries;
 use object_store::ObjectMeta;
@@ -17,6 +17,19 @@ pub struct PluginCursor<'a> {
     folders: BTreeMap<&'a str, Files>,
 }
 
+fn folder_key(bucket: &str, path: &str) -> String {
+    let folder = path.rsplit_once('/').map_or(path.trim_end_matches(".parquet"), |(folder, _)| folder);
+    let words = folder.split(|it: char| !it.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    format!("s3/{bucket}/{}", Vec::from_iter(words).join("_"))
+}
+
+/// Those of `entries` that may say that one of `files` has been read.
+pub fn keys(bucket: &str, entries: &Entries, files: &[&ObjectMeta]) -> Vec<String> {
+    let folders = BTreeSet::from_iter(files.iter().map(|file| folder_key(bucket, file.location.as_ref())));
+    let keys = folders.iter().flat_map(|key| [format!("{key}/files"), format!("{key}/last_modified_cursor")]);
+    keys.filter(|key| entries.contains_key(key)).collect()
+}
+
 impl<'a> PluginCursor<'a> {
     pub fn new(bucket: &'a str, entries: &'a Entries) -> PluginCursor<'a> {
         let lists =
@@ -26,9 +39,7 @@ impl<'a> PluginCursor<'a> {
 
     pub fn has_read(&self, file: &ObjectMeta) -> bool {
         let (path, milliseconds) = (file.location.as_ref(), file.last_modified.timestamp_millis());
-        let folder = path.rsplit_once('/').map_or(path.trim_end_matches(".parquet"), |(folder, _)| folder);
-        let words = folder.split(|it: char| !it.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
-        let key = format!("s3/{}/{}", self.bucket, Vec::from_iter(words).join("_"));
+        let key = folder_key(self.bucket, path);
         if let Some(files) = self.folders.get(key.as_str()) {
             return files
                 .get(path)

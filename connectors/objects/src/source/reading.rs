@@ -7,9 +7,12 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use arrow_array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringArray, cast::AsArray, new_null_array};
-use arrow_schema::{DataType, Field, SchemaRef};
+use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
-use datakit_connector::{Cursors, Error, Message, Reading, RowError, limits, table, text};
+use datakit_connector::{
+    Cursors, Error, Message, Reading, RowError, limits, table,
+    text::{self, provenance},
+};
 use tokio::{
     sync::mpsc,
     task::{JoinHandle, spawn_blocking},
@@ -132,21 +135,33 @@ impl Reading for FileReading {
 impl FileRead {
     fn run(&self, shared: &Shared, out: mpsc::Sender<Message>) -> Result<()> {
         let file = &self.table.files[self.index];
-        let is_read = |(found, position): &(&Field, &usize)| {
-            !found.data_type().is_null() && !self.schema.field(**position).data_type().is_null()
-        };
-        let columns: Vec<_> = file.fields.iter().zip(file.positions.iter()).filter(is_read).collect();
-        let wanted: Vec<_> =
-            columns.iter().map(|(found, position)| Wanted { found, united: self.schema.field(**position) }).collect();
         let name = shared.storage.show(&file.listed.meta.location);
-        let mut sink = Assembler { read: self, name, columns: &columns, out };
-        shared.with_file(&file.listed.meta, |input| file.format.read(input, &wanted, &mut sink))
+        let mut schema = Schema::clone(&self.schema);
+        schema.metadata.insert(provenance::FILE, name.as_str());
+        shared.with_file(&file.listed.meta, |input| {
+            let description = match &file.description {
+                Some(description) => description.clone(),
+                None => Arc::new(self.table.describe_late(input)?),
+            };
+            let is_read = |(found, position): &(&Field, &usize)| {
+                !found.data_type().is_null() && !self.schema.field(**position).data_type().is_null()
+            };
+            let columns: Vec<_> = description.fields.iter().zip(&description.positions).filter(is_read).collect();
+            let wanted: Vec<_> = columns
+                .iter()
+                .map(|(found, position)| Wanted { found, united: self.schema.field(**position) })
+                .collect();
+            let mut sink = Assembler { read: self, name, schema: Arc::new(schema), columns: &columns, out };
+            description.format.read(input, &wanted, &mut sink)
+        })
     }
 }
 
 struct Assembler<'a> {
     read: &'a FileRead,
     name: String,
+    /// That of the read, with the file's name.
+    schema: SchemaRef,
     /// Each column that is read, and its position in the table.
     columns: &'a [(&'a Field, &'a usize)],
     out: mpsc::Sender<Message>,
@@ -154,7 +169,9 @@ struct Assembler<'a> {
 
 impl Sink for Assembler<'_> {
     fn rows(&mut self, count: usize, arrays: Vec<ArrayRef>) -> Result<()> {
-        let (schema, partition) = (&self.read.schema, &self.read.table.files[self.read.index].listed.partition);
+        let schema = &self.schema;
+        let table = &self.read.table;
+        let partition = &table.files[self.read.index].listed.partition;
         let mut columns = vec![None; schema.fields().len()];
         for ((found, position), values) in self.columns.iter().zip(&arrays) {
             let converted = check_size(values).and_then(|()| unite::convert(found, values, schema.field(**position)));
@@ -164,20 +181,24 @@ impl Sink for Assembler<'_> {
                     .iter()
                     .zip(&arrays)
                     .map(|((it, _), values)| (*it).clone().with_data_type(values.data_type().clone()));
-                match RecordBatch::try_new(Arc::new(arrow_schema::Schema::new(Vec::from_iter(named))), arrays.clone()) {
+                match RecordBatch::try_new(Arc::new(Schema::new(Vec::from_iter(named))), arrays.clone()) {
                     Ok(batch) => Error::in_column(error, &batch, found.name()),
                     Err(_) => error,
                 }
             })?);
         }
-        let absent = |field: &Field| match partition.iter().rfind(|(key, _)| key == field.name()) {
-            Some((key, value)) if !field.data_type().is_null() => {
-                from_folder(field, value.as_deref(), count).with_context(|| format!("the folder of column {key:?}"))
+        let absent = |position: usize| {
+            let field = schema.field(position);
+            match partition.iter().rfind(|(key, _)| table.folder_columns.get(key) == Some(&position)) {
+                _ if field.data_type().is_null() => Ok(new_null_array(field.data_type(), count)),
+                Some((key, value)) => {
+                    from_folder(field, value.as_deref(), count).with_context(|| format!("the folder of column {key:?}"))
+                }
+                None if table.file_column == Some(position) => from_folder(field, Some(self.name.as_str()), count),
+                None => Ok(new_null_array(field.data_type(), count)),
             }
-            _ => Ok(new_null_array(field.data_type(), count)),
         };
-        let columns =
-            columns.into_iter().zip(schema.fields()).map(|(column, field)| column.map_or_else(|| absent(field), Ok));
+        let columns = columns.into_iter().enumerate().map(|(position, it)| it.map_or_else(|| absent(position), Ok));
         let options = RecordBatchOptions::new().with_row_count(Some(count));
         let batch = RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_>>()?, &options)?;
         send(&self.out, batch)

@@ -1,82 +1,80 @@
 //! CSV. An empty field is null, and `""` is the empty string.
 
 mod layout;
+mod quoting;
 mod records;
+mod rows;
 
-use anyhow::{Result, bail, ensure};
+use std::collections::BTreeSet;
+
+use anyhow::Result;
 use arrow_array::{Array, RecordBatch};
 use arrow_schema::{DataType, Field, Schema};
-use datakit_connector::{Error, text};
+use datakit_connector::{Error, text, types};
 
-use self::{layout::Layout, records::Record};
-use super::{Encoder, Input, Options, Sink, Spool, Wanted, compression::Compressor, text::Batcher};
+use self::{layout::Layout, records::Record, rows::Rows};
+use super::{
+    Encoder, Format, Input, Options, Sink, Spool, Wanted,
+    batcher::{Batcher, parsed_as},
+    compression::Compressor,
+    declared,
+    spelling::{Spelling, Survey},
+};
 
 /// How far to look for a first value of each column.
 const SAMPLE_RECORDS: usize = 200;
 
+/// A name that the header has twice is one column, which cannot be read.
 pub fn describe(input: Input) -> Result<Vec<Field>> {
     let Some((Layout { names, .. }, mut records)) = layout::open(input)? else { return Ok(Vec::new()) };
-    let (mut samples, mut record) = (vec![None; names.len()], Record::default());
+    let mut seen = BTreeSet::new();
+    let (positions, names): (Vec<usize>, Vec<&String>) =
+        names.iter().enumerate().filter(|(_, name)| !name.is_empty() && seen.insert(*name)).unzip();
+    let declared = input.declared.of_each(&names)?;
+    let is_timestamp =
+        |index: &usize| declared[*index].is_some_and(|(_, type_)| types::canonical(type_) == "timestamp");
+    let mut unsampled = Vec::from_iter((0..names.len()).filter(is_timestamp));
+    let mut samples: Vec<Option<String>> = vec![None; names.len()];
+    let mut record = Record::default();
     for _ in 0..SAMPLE_RECORDS {
-        if input.declared.0.is_empty() || !records.next(&mut record)? {
+        if unsampled.is_empty() || !records.next(&mut record)? {
             break;
         }
-        for (sample, cell) in samples.iter_mut().zip(record.cells()) {
+        unsampled.retain(|index| {
+            let cell = (positions[*index] < record.len()).then(|| record.cell(positions[*index])).flatten();
             let cell = cell.and_then(|cell| str::from_utf8(cell).ok()).filter(|cell| text::has_zone(cell).is_some());
-            *sample = sample.take().or(cell.map(String::from));
-        }
+            samples[*index] = cell.map(String::from);
+            cell.is_none()
+        });
     }
-    let field = |(name, sample): (&String, Option<String>)| {
-        input.declared.field(name, &names, sample.as_deref()).unwrap_or_else(|| Field::new(name, DataType::Utf8, true))
+    let field = |index: usize| {
+        declared::typed(names[index], declared[index], samples[index].as_deref())
+            .unwrap_or_else(|| Field::new(names[index], DataType::Utf8, true))
     };
-    Ok(names.iter().zip(samples).filter(|(name, _)| !name.is_empty()).map(field).collect())
+    Ok((0..names.len()).map(field).collect())
 }
 
 pub fn read(input: Input, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
-    let Some((layout, mut records)) = layout::open(input)? else { return Ok(()) };
-    let names = &layout.names;
-    let positions: Vec<_> = wanted.iter().map(|it| names.iter().position(|name| name == it.found.name())).collect();
-    // Spreadsheets add empty columns at the right, and leave them off some rows.
-    let width = names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
-    let (mut batcher, mut record, mut empty_rows) = (Batcher::new(wanted), Record::default(), 0);
-    while records.next(&mut record)? {
-        let line = record.line;
-        if record.is_empty() {
-            empty_rows += usize::from(record.len() >= width);
-            continue;
-        }
-        let is_unnamed = |index: usize| names.get(index).is_none_or(String::is_empty);
-        let stray = record
-            .cells()
-            .enumerate()
-            .position(|(index, cell)| is_unnamed(index) && cell.is_some_and(|it| !it.is_empty()));
-        if record.len() < width || (record.len() > names.len() && stray.is_some()) {
-            bail!(
-                "line {line} has {} fields, and the header on line {} has {width}; the file is cut short, a value with \
-                 the delimiter in it lacks quotes, or the Store needs spec.connection.delimiter or skip_rows",
-                record.len(),
-                layout.header_line
-            );
-        }
-        if let Some(index) = stray {
-            bail!(
-                "line {line} has a value in column {}, which has no name; name it, or if line {} is a title, set the Store's spec.connection.skip_rows",
-                index + 1,
-                layout.header_line
-            );
-        }
-        let is_header =
-            width > 1 && record.cells().zip(names).all(|(cell, name)| cell.unwrap_or_default() == name.as_bytes());
-        ensure!(!is_header, "line {line} repeats the header; remove it, or split the file there");
-        batcher.push(line, positions.iter().map(|position| record.cell((*position)?)), sink)?;
+    let Some(mut rows) = Rows::open(input, wanted)? else { return Ok(()) };
+    let find_spellings = |first_unsent: u64| find_spellings(input, wanted, first_unsent);
+    let mut batcher = Batcher::new(wanted, input.options, Format::Csv);
+    batcher.find_spellings = Some(&find_spellings);
+    while let Some(line) = rows.advance()? {
+        batcher.push(line, rows.cells(), sink)?;
     }
-    if layout.title_lines > 0 {
-        sink.note(format!("passed over the lines above the header on line {}", layout.header_line));
-    }
-    if empty_rows > 0 {
-        sink.note(format!("passed over empty rows: {empty_rows}"));
-    }
+    rows.notes().into_iter().for_each(|note| sink.note(note));
     batcher.flush(sink)
+}
+
+fn find_spellings(input: Input, wanted: &[Wanted], first_unsent: u64) -> Result<Vec<Option<Spelling>>> {
+    let Some(mut rows) = Rows::open(input, wanted)? else { return Ok(Vec::new()) };
+    let columns =
+        wanted.iter().map(|it| (parsed_as(it), Spelling::given(parsed_as(it), input.options, true).is_some()));
+    let mut survey = Survey::new(columns, rows.delimiter());
+    while let Some(line) = rows.advance()? {
+        survey.add(line, rows.cells());
+    }
+    survey.finish(first_unsent)
 }
 
 pub struct Writer {
