@@ -14,6 +14,7 @@ Spec (other keys are ignored, but `batch_size` must be a number):
     fail          init, sync, write or close: fail there, quoting the spec; die: exit while writing
     write_pause   seconds to sleep after each message written
     lockstep      a destination's journal: send each message only once it has the one before
+    holds_rows    save each cursor, and never send its rows
     checkpoints   send cursors in the stream, and not to the backend
 """
 
@@ -73,8 +74,6 @@ class Script:
     # Add RICH_COLUMNS, null in every odd row.
     rich: bool = False
     incremental: bool = False
-    # Save the cursor, and leave the rows in a buffer that is never sent.
-    holds_rows: bool = False
     parent: str | None = None
     # After the rows: the ids to delete, and then `error`, `die` or `hang`.
     delete: list[int] = field(default_factory=list)
@@ -141,9 +140,8 @@ class Scripted(plugin.Plugin):
             yield message.SyncMigrateTableMessage(announced)
             end = script.incremental and script.first + script.rows
             cursor = script.incremental and state.get_key(table.name)
-            for record in (
-                () if script.holds_rows else script.records(announced, cursor, self.shard)
-            ):
+            records = script.records(announced, cursor, self.shard)
+            for record in () if self.spec.get("holds_rows") else records:
                 yield message.SyncInsertMessage(record)
                 self.note("sent", rows=len(record))
             if script.incremental and self.spec.get("checkpoints"):

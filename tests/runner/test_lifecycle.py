@@ -110,9 +110,8 @@ def test_a_source_that_never_ends_has_its_cursor_saved_behind_its_rows(
 def test_a_cursor_that_is_ahead_of_its_rows_is_not_saved_however_long_they_take(
     pods, scripted, warehouse, database
 ):
-    source = scripted(
-        "api", tables={"users": {"incremental": True, "holds_rows": True, "then": "hang"}}
-    )
+    tables = {"users": {"incremental": True, "then": "hang"}}
+    source = scripted("api", tables=tables, holds_rows=True)
     sink, options = scripted("sink"), {"resyncInterval": "1s"}
     run = pods.copy(source, sink, streaming=True, state=warehouse, options=options)
     run.until(lambda: source.journal("saved"), "the source")
