@@ -243,7 +243,7 @@ impl Case {
             let method = methods[&route.output_name(run)];
             route.request.copies_again = true;
             route.repeats = (method == Method::Upsert).then(|| format!("it is copied again, as {reason}"));
-            if self.present.source == SourceKind::Log {
+            if self.present.source == SourceKind::Log && method == Method::Add {
                 continue;
             }
             let has_contract = !run.spec.outputs[route.output].schema.is_empty();

@@ -224,7 +224,11 @@ impl Plan {
         let delivery = if mode == WriteMode::Append { delivery.min(Delivery::Incremental) } else { delivery };
         let namespace = dialect::namespace(&run.spec.outputs[output]).filter(|_| built_in == Some(BuiltIn::Postgres));
         let replaces_rows = mode == WriteMode::Replace && !is_incremental;
-        let sends_all_columns = mode != WriteMode::Append && delivery != Delivery::Incremental;
+        // A column that today's files lack may be one of the rows that `overwrite` keeps.
+        let knows_columns = !run.spec.outputs[output].schema.is_empty()
+            || run.connectors.built_in(&self.sources[source]) == Some(BuiltIn::Postgres);
+        let sends_all_columns = delivery != Delivery::Incremental
+            && (mode == WriteMode::Replace || (mode == WriteMode::Upsert && knows_columns));
         let keeps_history = mode == WriteMode::Append;
         let (target, request) = (
             Target { namespace, name, mode, delivery, replaces_rows, sends_all_columns },

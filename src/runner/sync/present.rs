@@ -50,7 +50,17 @@ pub fn output(
         api::WriteMode::Overwrite => Keeps::Rows,
         api::WriteMode::Append => Keeps::History,
     };
-    Ok((Output { keeps, format: run.connectors.format(config), key, columns, stored }, abilities))
+    Ok((
+        Output {
+            keeps,
+            format: run.connectors.format(config),
+            is_of_changes: kind == SourceKind::Log,
+            key,
+            columns,
+            stored,
+        },
+        abilities,
+    ))
 }
 
 fn declared_columns(run: &Run, route: &Route) -> BTreeMap<String, Column> {

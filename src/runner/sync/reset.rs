@@ -38,7 +38,7 @@ pub async fn run(run: &Run<'_>) -> Result<Vec<String>> {
     // A table that is read twice has cursors of its own for each read. A log is read once.
     if !connectors.replicates() {
         let (plan, _) = Plan::make(run).await?;
-        check_untracked(run, &plan);
+        check_untracked(run, &plan)?;
         tables.extend(plan.reads().map(|read| plan.cursor_table(run, &read)));
     }
     let mut cursors = CursorTables::load(run, tables.clone()).await?;
@@ -92,7 +92,7 @@ pub async fn reload(run: &Run<'_>, tables: &[String]) -> Result<Vec<String>> {
     for (name, read) in all.iter().filter(|(name, _)| !tracked.iter().any(|table| table.cursor_table == *name)) {
         let routes = Vec::from_iter(read.iter().map(|route| &plan.routes[*route]).filter(|it| has_cursor(run, it)));
         if routes.iter().any(|route| is_wanted(route)) {
-            check_untracked(run, &plan);
+            check_untracked(run, &plan)?;
             let saved = cursors.get(name)?;
             changes.insert(name.clone(), saved.blanked(&Vec::from_iter(saved.position_keys().cloned())));
             marked.extend(routes.iter().map(|route| &route.table));

@@ -71,6 +71,7 @@ fn without_record(now: &Present, name: &str) -> Option<&'static str> {
     let stored = now.record.outputs[name].stored.as_ref()?;
     match now.position {
         Position::Saved if stored.id.is_empty() => Some("is not there"),
+        Position::Missing if stored.is_full_copy && now.source == SourceKind::Log => Some("was written by a full sync"),
         Position::Missing if now.source == SourceKind::Log || now.abilities[name].is_shared => None,
         Position::Missing if stored.knows_own_rows && stored.parts > 0 => {
             Some("has rows of this Transform, and no cursor says which")
@@ -85,6 +86,7 @@ fn of_output(before: &Output, now: &Output) -> Option<(Extent, String)> {
     let whole = |text: &str| Some((Extent::Whole, text.into()));
     match loss {
         _ if before.format != now.format => whole("has another format now"),
+        _ if before.is_of_changes != now.is_of_changes => whole("was written by another kind of sync"),
         _ if before.keeps == Keeps::History && !keeps_history => whole("is no longer appended to"),
         _ if now.stored.as_ref().is_some_and(|it| it.is_full_copy) => whole("has been written by a full sync since"),
         Some(loss @ (Loss::Table | Loss::AllRows)) => whole(&loss.to_string()),

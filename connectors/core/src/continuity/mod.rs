@@ -162,7 +162,12 @@ fn method(saved: Option<&Record>, now: &Present, name: &str) -> Result<Method, &
         Keeps::Rows if can.upserts => !holds_rows,
         Keeps::Rows | Keeps::History => loses_nothing || is_forced,
     };
+    // Change records follow earlier ones, but would not replace the plain rows of another kind of sync.
+    let has_plain_rows = before.is_some_and(|before| !before.is_of_changes)
+        || output.stored.as_ref().is_some_and(|stored| stored.is_full_copy);
+    let is_copy_in_files = output.keeps == Keeps::Nothing && can.replaces && !can.upserts;
     match output.stored {
+        _ if now.source == SourceKind::Log && has_plain_rows && is_copy_in_files => Ok(Method::Replace),
         _ if now.source == SourceKind::Log => Ok(Method::Add),
         _ if can.replaces && may_replace => Ok(Method::Replace),
         _ if !holds_rows => Ok(Method::Add),

@@ -44,6 +44,8 @@ pub struct Output {
     pub keeps: Keeps,
     /// Of its files or messages.
     pub format: String,
+    /// It is sent change records, and not rows.
+    pub is_of_changes: bool,
     /// The columns that rows are matched by.
     pub key: Vec<String>,
     /// By the name that is written.

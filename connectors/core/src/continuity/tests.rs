@@ -143,7 +143,7 @@ fn keep_ignores_a_column_that_is_gone_and_fail_names_it() {
 
 #[test]
 fn format_1_opens_and_a_later_one_does_not() {
-    let text = r#"{"format":1,"server":"s","table":"1","outputs":{"t":{"keeps":"history","format":"parquet","key":["id"],"columns":{"id":{"type":"integer","origin":"id 1"}},"stored":{"id":"7","columns":{},"parts":1}}},"rows":3,"owed":{"copy":"why"}}"#;
+    let text = r#"{"format":1,"server":"s","table":"1","outputs":{"t":{"keeps":"history","format":"parquet","is_of_changes":false,"key":["id"],"columns":{"id":{"type":"integer","origin":"id 1"}},"stored":{"id":"7","columns":{},"parts":1}}},"rows":3,"owed":{"copy":"why"}}"#;
     assert_eq!(Record::decode(text).unwrap().encode().unwrap(), text);
     assert!(Record::decode(&text.replace(r#""format":1"#, r#""format":2"#)).is_err());
 }

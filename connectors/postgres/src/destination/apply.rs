@@ -1,16 +1,22 @@
 //! Takes staged rows into their tables: migrates, checks, merges, and when that fails, finds out why.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result, bail};
-use datakit_connector::{Delivery, Round, WriteMode, table};
+use datakit_connector::{Delivery, FailedTable, Round, RowCounts, WriteMode, table};
 use tokio_postgres::error::SqlState;
 
 use super::{
     cast::{self, Cast},
     copy::Copier,
+    counts,
+    drift::{self, Drift},
     existing::Existing,
+    follow::{Follower, Sequel},
     load::{Load, ORDER, State},
     merge::Merge,
     migrate, ownership,
+    written::{self, Outline},
 };
 use crate::{
     connection::Connection,
@@ -34,8 +40,16 @@ pub async fn apply(
         load.settle(connection, copier).await.with_context(|| about(load))?;
         load.end_rows(connection).await.with_context(|| about(load))?;
     }
+    for load in &mut loads {
+        if let Some(before) = load.changes.as_mut().and_then(|changes| changes.counted_before.take()) {
+            load.counts += counts::since(connection, &load.name, before).await?;
+        }
+    }
+    let mut drifts = Vec::new();
     for load in &loads {
-        merges.extend(make_ready(connection, round, load).await.with_context(|| about(load))?);
+        let (drift, merge) = make_ready(connection, round, load).await.with_context(|| about(load))?;
+        drifts.push(drift);
+        merges.extend(merge);
     }
     for merge in &merges {
         if let Some(changes) = &merge.load.changes {
@@ -43,34 +57,75 @@ pub async fn apply(
             changes.save_position(connection, round, merge.load).await.with_context(|| about(merge.load))?;
         }
     }
-    if !merges.is_empty() {
-        connection.run("SAVEPOINT merge").await?;
-        while let Err((group, error)) = merge_all(connection, &merges).await {
-            if server_error::code(&error).is_none() || connection.run("ROLLBACK TO merge").await.is_err() {
-                return Err(error);
-            }
-            match merges.iter_mut().find(|merge| may_be_a_swap(merge, &error)) {
-                Some(merge) => merge.reinserts = true,
-                None => return Err(diagnose(connection, group.iter().map(|index| &merges[*index]), error).await),
-            }
-        }
-        connection.run("RELEASE merge").await?;
-    }
+    let merged = merge_with_retries(connection, &mut merges).await?;
+    let mut merged = BTreeMap::from_iter(merges.iter().map(|merge| merge.load.name.clone()).zip(merged));
     for merge in &merges {
         finish(connection, merge).await.with_context(|| about(merge.load))?;
     }
+    record_columns(connection, round, &mut loads, &drifts).await?;
     for load in &mut loads {
+        let sent = RowCounts { inserted: load.staged_rows as u64, ..RowCounts::default() };
+        load.counts += merged.remove(&load.name).unwrap_or(sent);
         (load.is_pending, load.staged_rows, load.stale_before) = (false, 0, None);
     }
     Ok(())
 }
 
-fn about(load: &Load) -> String {
-    load.target.to_string()
+fn about(load: &Load) -> FailedTable {
+    FailedTable(load.target.name.clone())
 }
 
-/// Makes the table fit. None if there is nothing to merge.
-async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Load) -> Result<Option<Merge<'a>>> {
+async fn merge_with_retries(connection: &Connection, merges: &mut [Merge<'_>]) -> Result<Vec<RowCounts>> {
+    if merges.is_empty() {
+        return Ok(Vec::new());
+    }
+    connection.run("SAVEPOINT merge").await?;
+    loop {
+        let (group, error) = match merge_all(connection, merges).await {
+            Ok(counts) => return connection.run("RELEASE merge").await.map(|()| counts),
+            Err(failure) => failure,
+        };
+        if server_error::code(&error).is_none() || connection.run("ROLLBACK TO merge").await.is_err() {
+            return Err(error);
+        }
+        match merges.iter_mut().find(|merge| may_be_a_swap(merge, &error)) {
+            Some(merge) => merge.reinserts = true,
+            None => return Err(diagnose(connection, group.iter().map(|index| &merges[*index]), error).await),
+        }
+    }
+}
+
+/// It is saved only where it has changed.
+async fn record_columns(
+    connection: &Connection,
+    round: &Round,
+    loads: &mut [&mut Load],
+    drifts: &[Drift],
+) -> Result<()> {
+    let mut changed: BTreeMap<String, BTreeMap<_, _>> = BTreeMap::new();
+    for (load, drift) in loads.iter_mut().zip(drifts).filter(|(load, _)| !load.columns.is_empty()) {
+        let Some(outline) = Outline::read(connection, round, &load.schema, &load.target.name).await? else { continue };
+        let key =
+            load.written.as_ref().filter(|_| !load.says_its_key()).map_or_else(|| load.key(), |it| it.key.clone());
+        let is_full_copy = load.target.replaces_rows && load.target.delivery < Delivery::Incremental;
+        let now = outline.record(load.types_on_record(drift), key, is_full_copy);
+        if outline.written.as_ref() != Some(&now) {
+            changed.entry(load.schema.clone()).or_default().insert(load.target.name.clone(), now.clone());
+        }
+        load.written = Some(now);
+    }
+    for (schema, tables) in changed {
+        written::save(connection, round, &schema, tables).await?;
+    }
+    Ok(())
+}
+
+/// Makes the table fit, and gives how it differed. There is no merge for rows that went straight in.
+async fn make_ready<'a>(
+    connection: &Connection,
+    round: &'a Round,
+    load: &'a Load,
+) -> Result<(Drift, Option<Merge<'a>>)> {
     if let State::Direct { is_new, .. } = load.state {
         if is_new {
             migrate::drop_stamp_defaults(connection, load).await?;
@@ -80,30 +135,25 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
         if let Some(packed) = &load.packed {
             packed.delete_outdated(connection).await?;
         }
-        return Ok(None);
+        return Ok((Drift::default(), None));
     }
     connection.run(&sql::lock_against_other_runs(&load.name)).await?;
     let found = Existing::find(connection, &load.name).await?;
-    let changes = found.as_ref().and_then(|existing| migrate::changes(load, existing, round));
-    let is_new = changes.is_none();
-    let existing = match (found, changes) {
-        (None, _) if load.columns.is_empty() => return Ok(None),
-        (Some(existing), Some(changes)) if changes.is_empty() => Some(existing),
-        (_, Some(changes)) => {
-            migrate::change(connection, &format!("ALTER TABLE {} {}", load.name, sql::list(&changes))).await?;
-            round.notes.add(format!("changed the table {}: {}", load.target.name, sql::list(changes)));
-            Existing::find(connection, &load.name).await?
-        }
-        (found, None) => {
-            if found.is_some() {
-                migrate::change(connection, &format!("DROP TABLE {}", load.name)).await?;
-                round.notes.add(format!("dropped the table {}, to change its key or a type", load.target.name));
-            }
+    let drift = found.as_ref().map(|existing| Drift::find(load, existing, round)).unwrap_or_default();
+    let followed = match found {
+        None if load.columns.is_empty() => return Ok((drift, None)),
+        None => None,
+        Some(existing) => Follower { connection, round, load }.follow(existing, &drift).await?,
+    };
+    let is_new = followed.is_none();
+    let (existing, sequel) = match followed {
+        Some(followed) => followed,
+        None => {
             migrate::create(connection, load).await?;
-            Existing::find(connection, &load.name).await?
+            let made = Existing::find(connection, &load.name).await?.context("it has just been dropped")?;
+            (made, Sequel { adds_key: true, ..Sequel::default() })
         }
     };
-    let existing = existing.context("it has just been dropped")?;
     let mut casts = Vec::new();
     for (incoming, column) in load.columns.iter().filter_map(|it| Some((it, existing.table.column(&it.name)?))) {
         match column.is_generated {
@@ -116,18 +166,21 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
     let enforced = match load.columns.is_empty() {
         true => existing.links.unique_keys.first().cloned(),
         // A delete has only the source's key.
-        false if load.changes.is_some() => migrate::enforced_source_key(load, &existing),
-        false => migrate::unique_key(load, &existing),
+        false if load.changes.is_some() => drift::enforced_source_key(load, &existing),
+        // By a part of the source's key, a new row would replace another that an earlier run had sent.
+        false if load.target.delivery == Delivery::Incremental => drift::unique_key(load, &existing)
+            .filter(|key| key.len() >= load.key().len() || !key.iter().all(|name| load.key().contains(name))),
+        false => drift::unique_key(load, &existing),
     };
     let key = match load.target.mode {
         WriteMode::Append => Vec::new(),
-        WriteMode::Replace if !is_new && load.target.delivery < Delivery::Repeating => {
+        WriteMode::Replace if !sequel.adds_key && load.target.delivery < Delivery::Repeating => {
             enforced.clone().unwrap_or_default()
         }
         _ => enforced.clone().unwrap_or(load.key()),
     };
     let key_at_start = load.missing_key.as_ref().or(load.packed.as_ref().map(|packed| &packed.key));
-    if key_at_start.is_some_and(|before| is_new || !migrate::is_same_set(before, &key)) {
+    if key_at_start.is_some_and(|before| is_new || !drift::is_same_set(before, &key)) {
         bail!("it was replaced, or its key was changed, during the run; run again");
     }
     if let Some(schema) = load.repeats.as_ref().filter(|_| key.is_empty()) {
@@ -139,7 +192,8 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
             .columns
             .iter()
             .any(|it| it.is_identity && load.column(&it.name).is_some() && !key.contains(&it.name));
-    let merge = Merge { load, round, existing, casts, key, is_key_enforced: enforced.is_some(), is_new, reinserts };
+    let merge =
+        Merge { load, round, existing, casts, key, is_key_enforced: enforced.is_some(), is_new, reinserts, sequel };
     if merge.ownership_table().is_some() {
         ownership::make_ready(connection, &merge).await?;
     }
@@ -148,26 +202,37 @@ async fn make_ready<'a>(connection: &Connection, round: &'a Round, load: &'a Loa
         packed.list_outdated(connection, &load.outdated(), missing.as_deref()).await?;
         packed.delete_outdated(connection).await?;
     }
-    Ok(Some(merge))
+    Ok((drift, Some(merge)))
 }
 
 /// The error comes with the indexes of the merges that it may belong to.
-async fn merge_all(connection: &Connection, merges: &[Merge<'_>]) -> Result<(), (Vec<usize>, anyhow::Error)> {
+async fn merge_all(
+    connection: &Connection,
+    merges: &[Merge<'_>],
+) -> Result<Vec<RowCounts>, (Vec<usize>, anyhow::Error)> {
     for (index, merge) in merges.iter().enumerate().filter(|(_, merge)| merge.load.staged_rows > 0) {
         check(connection, merge).await.with_context(|| about(merge.load)).map_err(|error| (vec![index], error))?;
     }
     let (linked, single): (Vec<_>, Vec<_>) =
         (0..merges.len()).partition(|it| merges[*it].existing.links.has_foreign_keys);
+    let mut all = vec![RowCounts::default(); merges.len()];
     for group in single.into_iter().map(|index| vec![index]).chain([linked]) {
         let queries: Vec<_> = group.iter().flat_map(|index| merges[*index].queries(*index)).collect();
-        if !queries.is_empty()
-            && let Err(error) = connection.run(&format!("WITH {} SELECT", sql::list(queries))).await
-        {
-            let names = sql::list(group.iter().take(10).map(|index| about(merges[*index].load)));
-            return Err((group, error.context(names)));
+        if queries.is_empty() {
+            continue;
+        }
+        let counts = sql::list(group.iter().map(|index| counts::of_queries(*index, &queries)));
+        let statement = format!("WITH {} SELECT to_json(ARRAY[{counts}])", sql::list(queries));
+        match connection.value(&statement).await.and_then(counts::parse) {
+            Ok(counts) => group.iter().zip(counts).for_each(|(index, counts)| all[*index] = counts),
+            Err(error) if group.len() == 1 => return Err((group.clone(), error.context(about(merges[group[0]].load)))),
+            Err(error) => {
+                let names = sql::list(group.iter().take(10).map(|index| about(merges[*index].load).to_string()));
+                return Err((group, error.context(names)));
+            }
         }
     }
-    Ok(())
+    Ok(all)
 }
 
 /// Afterwards every staged value fits its column, and no two staged rows have one key.
@@ -193,7 +258,16 @@ async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
         let note = format!("{}: {count} rows were replaced by later ones with the same key", load.target.name);
         merge.round.notes.add(note);
     }
-    let is_cast = merge.casts.iter().any(|cast| cast.is_needed && merge.key.contains(&cast.name));
+    let is_cast = merge.compares_loosely();
+    if is_cast
+        && load.changes.is_some()
+        && !load.is_whole()
+        && let Some(values) = connection.value(&merge.colliding_change()).await?
+    {
+        bail!(
+            "the key ({key}) = {values} is that of another row to the table, which can hold only one; change its key"
+        );
+    }
     if !is_cast
         && (later_wins || (holds_source_key && [Delivery::Whole, Delivery::Changes].contains(&load.target.delivery)))
     {
@@ -266,7 +340,30 @@ async fn diagnose<'a>(
 
 async fn finish(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     let load = merge.load;
-    if merge.is_new {
+    let Sequel { adds_key, emptied, required } = &merge.sequel;
+    let table = &load.target.name;
+    for column in emptied.iter().filter_map(|name| merge.existing.table.column(name)) {
+        let (name, quoted) = (&column.name, identifier(&column.name));
+        let is_own = merge.is_own_row().with_context(|| {
+            format!(
+                "the column {name:?} no longer comes, and this Transform's rows cannot be told from others to empty it; \
+                 drop it, or set cloudquery.onSchemaChange to keep"
+            )
+        })?;
+        let empty = format!("UPDATE {} t SET {quoted} = DEFAULT WHERE {is_own} AND t.{quoted} IS NOT NULL", load.name);
+        connection
+            .run(&empty)
+            .await
+            .with_context(|| format!("cannot empty the column {name:?}, which no longer comes"))?;
+        merge.round.notes.add(format!("emptied {table}.{name}, which no longer comes"));
+    }
+    if (*adds_key && !merge.is_new) || !required.is_empty() {
+        connection.run("SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED").await?;
+    }
+    for column in required {
+        connection.run(&format!("ALTER TABLE {} ALTER {column} SET NOT NULL", load.name)).await?;
+    }
+    if *adds_key {
         migrate::add_key(connection, load).await?;
     }
     // Or the user's next INSERT would be given a number that a copied row has.

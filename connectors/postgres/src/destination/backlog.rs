@@ -7,12 +7,13 @@ use anyhow::{Context, Result};
 use datakit_connector::{Round, changes::OPERATION};
 
 use super::{
-    cast::Cast,
+    cast::{self, Cast},
     copy::Copier,
+    counts, drift,
     existing::Existing,
+    follow::Sequel,
     load::{Load, ORDER},
     merge::{self, Merge},
-    migrate,
     split::Split,
     staged::Backlog,
 };
@@ -36,6 +37,9 @@ impl Load {
             Backlog::Split(split) => split.apply(connection, copier, table).await?,
             Backlog::Unplanned => {
                 copier.finish(connection).await?;
+                if changes.counted_before.is_none() {
+                    changes.counted_before = Some(counts::so_far(connection, &self.name).await?);
+                }
                 backlog =
                     self.merge_unplanned(connection, round, copier).await.with_context(|| self.target.to_string())?;
             }
@@ -79,15 +83,25 @@ impl Load {
         }
         let Some(existing) = Existing::find(connection, &self.name).await? else { return Ok(None) };
         let columns = Vec::from_iter(self.columns.iter().filter_map(|it| Some((it, existing.table.column(&it.name)?))));
-        let key = migrate::enforced_source_key(self, &existing);
+        let key = drift::enforced_source_key(self, &existing);
         let fits = existing.has_usual_stamps()
             && self.fits(&existing, round)
             && !columns.iter().any(|(_, column)| column.is_identity);
         let casts = Vec::from_iter(columns.into_iter().map(|(incoming, column)| Cast::new(incoming, column)));
         // Keys that differ in the stage could be equal once they are cast.
-        let key = key.filter(|key| fits && !casts.iter().any(|cast| cast.is_needed && key.contains(&cast.name)));
+        let key = key.filter(|key| fits && !existing.compares_loosely(key, |name| cast::is_needed(&casts, name)));
         let (is_key_enforced, is_new, reinserts) = (true, false, false);
-        Ok(key.map(|key| Merge { load: self, round, existing, casts, key, is_key_enforced, is_new, reinserts }))
+        Ok(key.map(|key| Merge {
+            load: self,
+            round,
+            existing,
+            casts,
+            key,
+            is_key_enforced,
+            is_new,
+            reinserts,
+            sequel: Sequel::default(),
+        }))
     }
 }
 

@@ -96,9 +96,13 @@ impl Cast {
     }
 
     fn refusal(&self, key: String, problem: &str) -> anyhow::Error {
-        let fix = "change the column's type, or for a table that a sync made, set cloudquery.migrateMode to forced";
+        let fix = "change the column's type, or write to a new table";
         value_error(&self.name, key, format!("{problem}: {}; {fix}", self.types))
     }
+}
+
+pub fn is_needed(casts: &[Cast], column: &str) -> bool {
+    casts.iter().any(|cast| cast.is_needed && cast.name == column)
 }
 
 fn loses_in_parsing(staged: &str, expression: &str, column: &Column) -> Option<String> {

@@ -4,6 +4,7 @@ use std::pin::Pin;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
+use datakit_connector::FailedTable;
 use futures::{SinkExt, TryStreamExt};
 use tokio_postgres::{CopyInSink, SimpleQueryStream};
 
@@ -87,7 +88,7 @@ impl Copier {
 
     async fn end_statement(&mut self, connection: &Connection) -> Result<()> {
         let Some(Running { answer, table, waiting }) = self.running.take() else { return Ok(()) };
-        answer.try_collect::<Vec<_>>().await.map_err(explain).with_context(|| format!("table {table:?}"))?;
+        answer.try_collect::<Vec<_>>().await.map_err(explain).with_context(|| FailedTable(table))?;
         for Waiting { statement, table, rows } in waiting {
             self.send_now(connection, &statement, &table, rows).await?;
         }
@@ -101,6 +102,6 @@ impl Copier {
             sink.feed(Bytes::from_static(TRAILER)).await?;
             sink.as_mut().finish().await
         };
-        finished.await.map(drop).map_err(explain).with_context(|| format!("table {table:?}"))
+        finished.await.map(drop).map_err(explain).with_context(|| FailedTable(table))
     }
 }

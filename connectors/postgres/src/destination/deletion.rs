@@ -12,13 +12,15 @@ use crate::{
 };
 
 pub async fn delete(transaction: &mut Transaction, target: &Target, deletion: &Deletion) -> Result<()> {
+    let name = transaction.start(target).await?;
+    let renaming = &transaction.loads[&name].renaming;
     let mut groups = vec!["true".to_string()];
     for group in deletion.groups.iter().filter(|group| !group.conditions.is_empty()) {
-        let tests = group.conditions.iter().map(test).collect::<Result<Vec<_>>>()?;
+        let tests =
+            group.conditions.iter().map(|it| test(renaming.name(&it.column)?, it)).collect::<Result<Vec<_>>>()?;
         groups.push(format!("({})", sql::joined(tests, if group.is_any { " OR " } else { " AND " })));
     }
     // Each table, and its `FROM ... WHERE ...`. A child's rows name their parent's `_cq_id`.
-    let name = transaction.start(target)?;
     let mut selections = vec![(name.clone(), format!("FROM {name} WHERE {}", sql::joined(groups, " AND ")))];
     let mut positions = BTreeMap::from([(&deletion.table, 0)]);
     let schema = transaction.loads[&name].schema.clone();
@@ -40,13 +42,18 @@ pub async fn delete(transaction: &mut Transaction, target: &Target, deletion: &D
     apply::apply(connection, round, copier, pending.collect()).await?;
     for (name, selection) in selections.iter().rev() {
         if state::exists(connection, name).await? {
-            connection.run(&format!("DELETE {selection}")).await?;
+            let deleted = connection
+                .value(&format!("WITH gone AS (DELETE {selection} RETURNING 1) SELECT count(*) FROM gone"))
+                .await?;
+            if let Some(load) = loads.get_mut(name) {
+                load.counts.deleted += deleted.unwrap_or_default().parse::<u64>()?;
+            }
         }
     }
     Ok(())
 }
 
-fn test(Condition { column, value, .. }: &Condition) -> Result<String> {
+fn test(column: &str, Condition { value, .. }: &Condition) -> Result<String> {
     let (column, field) = (identifier(column), value.schema_ref().field(0));
     Ok(match plain::text_of_cell(field, value.column(0), 0)? {
         None => format!("{column} IS NULL"),

@@ -26,6 +26,8 @@ pub struct Links {
     pub has_cascades: bool,
     /// The columns whose type a view or a policy keeps from changing.
     pub pinned_columns: Vec<String>,
+    /// Those whose collation takes some different texts for equal.
+    pub loose_columns: Vec<String>,
     /// Each column that a sequence numbers, and that sequence's oid.
     pub sequences: Vec<(String, u32)>,
 }
@@ -52,6 +54,10 @@ impl Existing {
                WHERE d.refclassid = 'pg_class'::regclass AND d.refobjid = {oid}
                  AND d.classid IN ('pg_rewrite'::regclass, 'pg_policy'::regclass, 'pg_trigger'::regclass)
              ) AS pinned_columns,
+                 ARRAY(
+                     SELECT a.attname FROM pg_attribute a JOIN pg_collation c ON c.oid = a.attcollation
+                     WHERE a.attrelid = {oid} AND to_jsonb(c) ->> 'collisdeterministic' = 'false'
+                 ) AS loose_columns,
              ARRAY(
                SELECT json_build_array(a.attname, s.seqrelid::int8) FROM pg_depend d
                JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
@@ -72,6 +78,11 @@ impl Existing {
     pub fn has_usual_stamps(&self) -> bool {
         let has = |stamp, type_: &str| self.table.column(stamp).is_some_and(|it| it.type_.name.starts_with(type_));
         has(SYNC_TIME, "timestamp") && has(SOURCE_NAME, "text")
+    }
+
+    /// Whether keys that differ in the stage can be one key to the table, as `Ann` and `ann` are to `citext`.
+    pub fn compares_loosely(&self, key: &[String], is_cast: impl Fn(&String) -> bool) -> bool {
+        key.iter().any(|name| self.links.loose_columns.contains(name) || is_cast(name))
     }
 
     pub fn lacks_stamps(&self) -> bool {

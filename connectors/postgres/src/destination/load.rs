@@ -3,12 +3,19 @@
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
-use datakit_connector::{Delivery, Round, Target, WriteMode, plain};
+use datakit_connector::{Delivery, Round, RowCounts, Target, WriteMode, plain};
 use jiff::Timestamp;
 
 use super::{
-    encode, incoming::Incoming, key_sorter::KeySorter, key_tables::KeyTables, packed_keys::PackedKeys, staged::Staged,
+    encode,
+    incoming::Incoming,
+    key_sorter::KeySorter,
+    key_tables::KeyTables,
+    packed_keys::PackedKeys,
+    renaming::Renaming,
+    staged::Staged,
     stored_rows::StoredRows,
+    written::{Outline, Written},
 };
 use crate::{connection::Connection, sql, types::SqlType};
 
@@ -46,6 +53,10 @@ pub struct Load {
     /// Set once rows have been kept out: the key of [`Load::missing`], outside which no row is stale.
     pub missing_key: Option<Vec<String>>,
     pub layouts: Vec<Layout>,
+    /// What earlier runs have written to the table, if that is on record.
+    pub written: Option<Written>,
+    pub renaming: Renaming,
+    pub counts: RowCounts,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -93,7 +104,28 @@ impl Load {
             stored: None,
             missing_key: None,
             layouts: Vec::new(),
+            written: None,
+            renaming: Renaming::default(),
+            counts: RowCounts::default(),
         }
+    }
+
+    /// Before its first rows.
+    pub async fn look_at_table(&mut self, connection: &Connection, round: &Round) -> Result<()> {
+        let Some(outline) = Outline::read(connection, round, &self.schema, &self.target.name).await? else {
+            return Ok(());
+        };
+        // A copy takes the source's spelling, and so follows a rename that only changes that.
+        if !(outline.is_made_by_sync() && self.target.sends_all_columns) {
+            self.renaming = Renaming::to(outline.columns.into_iter().map(|(name, _)| name));
+        }
+        self.written = outline.written;
+        Ok(())
+    }
+
+    /// Whether the next merge leaves none of this Transform's earlier rows, but those that have come again.
+    pub fn is_whole(&self) -> bool {
+        self.stale_before.is_some() && !self.restamps
     }
 
     pub fn knows(&self, schema: &SchemaRef) -> bool {

@@ -9,7 +9,12 @@ use datakit_connector::{
     table::{SOURCE_NAME, SYNC_TIME},
 };
 
-use super::{cast::Cast, existing::Existing, load::Load};
+use super::{
+    cast::{self, Cast},
+    existing::Existing,
+    follow::Sequel,
+    load::Load,
+};
 use crate::{
     sql::{self, identifier, literal, row},
     types::VARCHAR,
@@ -29,6 +34,7 @@ pub struct Merge<'a> {
     pub is_new: bool,
     /// Changed rows are deleted and inserted again, which lets rows swap the values of a unique column.
     pub reinserts: bool,
+    pub sequel: Sequel,
 }
 
 impl Merge<'_> {
@@ -57,8 +63,10 @@ impl Merge<'_> {
         }
         // Rows that go, or change, free their unique values for the rows after them.
         let mut after = String::from("true");
-        let deletes = (self.load.changes.is_some() && has_rows)
-            .then(|| format!("USING {} s WHERE {}", self.staged("="), self.matches()));
+        let deletes = (self.load.changes.is_some() && has_rows).then(|| {
+            let is_gone = self.compares_loosely().then(|| format!(" AND {}", self.is_not_staged()));
+            format!("USING {} s WHERE {}{}", self.staged("="), self.matches(), is_gone.unwrap_or_default())
+        });
         if let Some(which) = self.stale(n).map(|stale| format!("WHERE {stale}")).or(deletes) {
             queries.push(format!("deleted_{n} AS (DELETE FROM {table} t {which} RETURNING 1)"));
             after = format!("(SELECT count(*) FROM deleted_{n}) >= 0");
@@ -90,6 +98,37 @@ impl Merge<'_> {
     /// The stage's columns in the table's types.
     pub fn cast_columns(&self) -> impl Iterator<Item = String> {
         self.casts.iter().map(|cast| format!("{} AS {}", cast.expression, identifier(&cast.name)))
+    }
+
+    /// Whether keys that differ in the stage can be one key to the table.
+    pub fn compares_loosely(&self) -> bool {
+        self.existing.compares_loosely(&self.key, |name| cast::is_needed(&self.casts, name))
+    }
+
+    /// A query for a key that would replace the row of another, which no change has deleted.
+    pub fn colliding_change(&self) -> String {
+        let text = |alias| format!("{}::text COLLATE \"C\"", row(alias, &self.key));
+        format!(
+            "SELECT {s} FROM {} s JOIN {} t ON {} WHERE {s} <> {t} AND NOT EXISTS (SELECT FROM {} s WHERE {s} = {t}) LIMIT 1",
+            self.incoming(),
+            self.load.name,
+            self.matches(),
+            self.staged("="),
+            s = text("s"),
+            t = text("t"),
+        )
+    }
+
+    /// A condition on `t` for this Transform's rows, if they can be told: by their stamp, or as they have just come.
+    pub fn is_own_row(&self) -> Option<String> {
+        match self.is_stamped() {
+            true => Some(format!("t.{SOURCE_NAME} = {}", self.writer())),
+            false => (!self.key.is_empty()).then(|| format!("NOT {}", self.is_not_staged())),
+        }
+    }
+
+    fn is_not_staged(&self) -> String {
+        format!("NOT EXISTS (SELECT FROM {} s WHERE {})", self.incoming(), self.matches())
     }
 
     fn is_stamped(&self) -> bool {
@@ -178,7 +217,7 @@ impl Merge<'_> {
         }
         tests.extend(self.load.missing_key.as_ref().map(|key| is_in(key, self.load.missing())));
         if self.load.staged_rows > 0 && !self.key.is_empty() {
-            tests.push(format!("NOT EXISTS (SELECT FROM {} s WHERE {})", self.incoming(), self.matches()));
+            tests.push(self.is_not_staged());
             // If as many of our rows were matched as there are, none is stale, and counting is much the cheaper.
             let has_each_row_once = self.load.stages_all() && self.load.target.delivery < Delivery::Repeating;
             if self.is_stamped() && self.is_key_enforced && has_each_row_once {
@@ -250,7 +289,7 @@ impl Merge<'_> {
     }
 
     fn insert(&self, n: usize, from: &str) -> String {
-        format!("inserted_{n} AS ({})", self.insert_values(self.values(), from))
+        format!("inserted_{n} AS ({} RETURNING 1)", self.insert_values(self.values(), from))
     }
 
     fn insert_values(&self, values: Vec<(String, String)>, from: &str) -> String {
@@ -264,7 +303,7 @@ impl Merge<'_> {
             self.key.contains(name) && self.existing.table.column(name).is_some_and(|it| it.is_identity)
         };
         match assignments(self.values().iter().filter(|(name, _)| !is_fixed(name))) {
-            nothing if nothing.is_empty() => format!("updated_{n} AS (SELECT)"),
+            nothing if nothing.is_empty() => format!("updated_{n} AS (SELECT WHERE false)"),
             settings => {
                 format!("updated_{n} AS (UPDATE {} t SET {settings} FROM {changed} RETURNING 1)", self.load.name)
             }

@@ -1,23 +1,21 @@
-//! Makes a table, or changes one to fit the rows. Of a table that the user made, nothing that is there is changed.
+//! The statements that make and change a table.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use datakit_connector::{
-    Round, WriteMode,
-    table::{self, SOURCE_NAME, SYNC_TIME},
+    Round,
+    table::{SOURCE_NAME, SYNC_TIME},
 };
 use tokio_postgres::error::SqlState;
 
-use super::{existing::Existing, load::Load};
+use super::{drift::STAMPS, load::Load};
 use crate::{
     connection::Connection,
     server_error,
     sql::{self, identifier, literal},
-    types::{SqlType, TIMESTAMP, TIMESTAMPTZ},
 };
 
-const STAMPS: [(&str, &str); 2] = [(SYNC_TIME, TIMESTAMPTZ), (SOURCE_NAME, "text")];
 /// Readers queue behind a statement that waits for a lock, so it waits only briefly, and often.
 const LOCK_WAIT_MILLISECONDS: u32 = 500;
 const LOCK_ATTEMPTS: u32 = 200;
@@ -65,64 +63,6 @@ pub async fn add_key(connection: &Connection, load: &Load) -> Result<()> {
     connection.run(&format!("ALTER TABLE {} ADD PRIMARY KEY ({key})", load.name)).await
 }
 
-/// A unique key of the table whose columns all arrive: the source's own, if it is one.
-pub fn unique_key(load: &Load, existing: &Existing) -> Option<Vec<String>> {
-    let arrives =
-        |name: &String| load.column(name).is_some() && existing.table.column(name).is_some_and(|it| !it.is_generated);
-    let usable = || existing.links.unique_keys.iter().filter(|key| key.iter().all(arrives));
-    usable().find(|key| is_same_set(key, &load.key())).or(usable().next()).cloned()
-}
-
-/// The source's key in the order of the table's columns, if the table holds it unique.
-pub fn enforced_source_key(load: &Load, existing: &Existing) -> Option<Vec<String>> {
-    unique_key(load, existing).filter(|key| is_same_set(key, &load.key()))
-}
-
-/// The clauses of an `ALTER TABLE`. None if the table is to be dropped and made again.
-pub fn changes(load: &Load, existing: &Existing, round: &Round) -> Option<Vec<String>> {
-    let (is_ours, mut changes) = (existing.is_made_by_sync(), Vec::new());
-    let may_drop = is_ours && round.may_drop_tables && !load.columns.is_empty();
-    if may_drop
-        && !is_same_set(&load.key(), &existing.primary_key())
-        && (!load.key().is_empty() || load.target.mode == WriteMode::Append)
-    {
-        return None;
-    }
-    for incoming in &load.columns {
-        let name = identifier(&incoming.name);
-        match existing.table.column(&incoming.name) {
-            None if !is_ours && table::is_internal(&incoming.name) => {}
-            None => changes.push(format!("ADD {name} {}", incoming.wanted)),
-            Some(column) if !is_ours || column.is_generated || incoming.wanted.fits_in(&column.type_) => {}
-            Some(column)
-                if column.type_.fits_in(&incoming.wanted) && !is_how_plugins_store(&incoming.wanted, &column.type_) =>
-            {
-                // Where a view is in the way, the values are checked against the type that the column has.
-                if !existing.links.pinned_columns.contains(&column.name) {
-                    changes.push(format!("ALTER {name} TYPE {}", incoming.wanted));
-                }
-            }
-            Some(column) if may_drop && !is_how_plugins_store(&incoming.wanted, &column.type_) => return None,
-            Some(_) => {}
-        }
-    }
-    let may_be_null = |name: &str| !table::is_internal(name) && load.column(name).is_none_or(|it| !it.is_required);
-    let loosened = existing.table.columns.iter().filter(|it| it.is_required && !it.is_key && may_be_null(&it.name));
-    // A column that the source does not have may be one that the user added, with a default.
-    for column in loosened
-        .filter(|it| is_ours && !load.columns.is_empty() && (load.column(&it.name).is_some() || !it.has_default))
-    {
-        changes.push(format!("ALTER {} DROP NOT NULL", identifier(&column.name)));
-    }
-    // With no key, there is no other way to tell this Transform's rows from the user's.
-    if load.target.mode == WriteMode::Replace && !load.columns.is_empty() && unique_key(load, existing).is_none() {
-        changes.extend(
-            STAMPS.iter().filter(|(name, _)| !existing.has(name)).map(|(name, type_)| format!("ADD {name} {type_}")),
-        );
-    }
-    Some(changes)
-}
-
 /// Runs a statement that locks out readers until the commit.
 pub async fn change(connection: &Connection, statement: &str) -> Result<()> {
     let usual = literal(&connection.value("SHOW lock_timeout").await?.unwrap_or_default());
@@ -142,13 +82,4 @@ pub async fn change(connection: &Connection, statement: &str) -> Result<()> {
         .run(&attempt)
         .await
         .with_context(|| format!("other sessions kept using the table, so cannot run {statement}"))
-}
-
-pub fn is_same_set(a: &[String], b: &[String]) -> bool {
-    a.len() == b.len() && a.iter().all(|name| b.contains(name))
-}
-
-/// A table that a plugin made is taken over as it is.
-fn is_how_plugins_store(wanted: &SqlType, stored: &SqlType) -> bool {
-    matches!((wanted.name.as_str(), stored.name.as_str()), (_, "text") | (TIMESTAMPTZ, TIMESTAMP) | ("json", "jsonb"))
 }

@@ -10,9 +10,12 @@ mod backlog;
 mod cast;
 mod changes;
 mod copy;
+mod counts;
 mod deletion;
+mod drift;
 mod encode;
 mod existing;
+mod follow;
 mod incoming;
 mod key_sorter;
 mod key_tables;
@@ -22,10 +25,12 @@ mod migrate;
 mod open;
 mod ownership;
 mod packed_keys;
+mod renaming;
 mod send;
 mod split;
 mod staged;
 mod stored_rows;
+mod written;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -33,7 +38,7 @@ use anyhow::{Context, Result, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Deletion, Destination, Round, Target};
+use datakit_connector::{Deletion, Destination, Round, RowCounts, StoredTable, Target};
 use jiff::Timestamp;
 
 use self::{copy::Copier, load::Load};
@@ -46,11 +51,17 @@ use crate::{
 const RAISE_WORK_MEMORY: &str = "SELECT set_config('work_mem', '32MB', true)
     WHERE pg_size_bytes(current_setting('work_mem')) < 32 * 1024 * 1024;";
 
+/// Of the server's stated room, which it can exceed by about half. A table, its stage and their indexes each take one.
+const LOCKS_PER_TABLE: usize = 5;
+/// Any server has the locks for so many.
+const FEW_TABLES: usize = 50;
+
 pub struct PostgresDestination {
     server: Arc<Server>,
     schema: Option<String>,
     round: Option<Round>,
     transaction: Option<Transaction>,
+    committed: Vec<(Target, RowCounts)>,
 }
 
 struct Transaction {
@@ -65,7 +76,7 @@ struct Transaction {
 
 impl PostgresDestination {
     pub fn new(server: Arc<Server>, schema: Option<String>) -> PostgresDestination {
-        PostgresDestination { server, schema, round: None, transaction: None }
+        PostgresDestination { server, schema, round: None, transaction: None, committed: Vec::new() }
     }
 
     async fn transaction(&mut self) -> Result<&mut Transaction> {
@@ -86,12 +97,22 @@ impl PostgresDestination {
 }
 
 impl Transaction {
+    fn schema(&self, namespace: Option<&str>) -> Result<String> {
+        let schema = namespace.or(self.default_schema.as_deref());
+        Ok(schema.context("no schema on the search path exists; name one in the output's table")?.into())
+    }
+
     /// The key of the table's load, which is started if need be.
-    fn start(&mut self, target: &Target) -> Result<String> {
-        let schema = target.namespace.as_ref().or(self.default_schema.as_ref());
-        let schema = schema.context("no schema on the search path exists; name one in the output's table")?;
-        let (key, number) = (sql::table(Some(schema), &target.name), self.loads.len());
-        let load = self.loads.entry(key.clone()).or_insert_with(|| Load::new(target, schema, number, &self.round));
+    async fn start(&mut self, target: &Target) -> Result<String> {
+        let schema = self.schema(target.namespace.as_deref())?;
+        let key = sql::table(Some(&schema), &target.name);
+        if !self.loads.contains_key(&key) {
+            let mut load = Load::new(target, &schema, self.loads.len(), &self.round);
+            self.copier.finish(&self.connection).await?;
+            load.look_at_table(&self.connection, &self.round).await.with_context(|| target.to_string())?;
+            self.loads.insert(key.clone(), load);
+        }
+        let load = &self.loads[&key];
         if load.target != *target {
             let (first, second) = (&load.target.name, &target.name);
             bail!("{first:?} and {second:?} are one table to PostgreSQL, which keeps 63 bytes of a name; rename one");
@@ -100,7 +121,9 @@ impl Transaction {
     }
 
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<String> {
-        let key = self.start(target)?;
+        let key = self.start(target).await?;
+        let renaming = &mut self.loads.get_mut(&key).context("the table is not open")?.renaming;
+        let schema = &renaming.schema(schema).with_context(|| target.to_string())?;
         if self.loads[&key].knows(schema) {
             return Ok(key);
         }
@@ -123,6 +146,41 @@ impl Destination for PostgresDestination {
         self.transaction().await.map(drop)
     }
 
+    async fn reserve(&mut self, tables: usize) -> Result<()> {
+        if tables <= FEW_TABLES {
+            return Ok(());
+        }
+        let sessions = "current_setting('max_connections')::int8 + current_setting('max_prepared_transactions')::int8";
+        let query = format!("SELECT json_build_array(current_setting('max_locks_per_transaction')::int8, {sessions})");
+        let json = self.transaction().await?.connection.value(&query).await?.unwrap_or_default();
+        let [locks, sessions]: [usize; 2] = serde_json::from_str(&json)?;
+        ensure!(
+            tables * LOCKS_PER_TABLE <= locks * sessions,
+            "one transaction on this server can lock about {} tables, and the run writes {tables}; raise \
+             max_locks_per_transaction to {}, or split the Transform",
+            locks * sessions / LOCKS_PER_TABLE,
+            (tables * LOCKS_PER_TABLE).div_ceil(sessions).next_power_of_two()
+        );
+        Ok(())
+    }
+
+    async fn inspect(&mut self, target: &Target) -> Result<Option<StoredTable>> {
+        let transaction = self.transaction().await?;
+        let schema = transaction.schema(target.namespace.as_deref())?;
+        transaction.copier.finish(&transaction.connection).await?;
+        written::inspect(&transaction.connection, &transaction.round, &schema, &target.name).await
+    }
+
+    async fn own_tables(&mut self, namespace: Option<&str>) -> Result<Vec<String>> {
+        let transaction = self.transaction().await?;
+        let Ok(schema) = transaction.schema(namespace) else { return Ok(Vec::new()) };
+        written::own_tables(&transaction.connection, &transaction.round, &schema).await
+    }
+
+    fn take_counts(&mut self) -> Vec<(Target, RowCounts)> {
+        std::mem::take(&mut self.committed)
+    }
+
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()> {
         self.transaction().await?.open(target, schema).await.map(drop)
     }
@@ -133,6 +191,7 @@ impl Destination for PostgresDestination {
         let Transaction { connection, round, copier, loads, .. } = transaction;
         let held = loads.values().map(Load::held_bytes).sum();
         let load = loads.get_mut(&key).context("the table is not open")?;
+        let rows = &load.renaming.rows(rows)?;
         let admitted =
             load.changes.as_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
         if let Some((_, true)) = admitted {
@@ -157,7 +216,7 @@ impl Destination for PostgresDestination {
 
     async fn discard(&mut self, target: &Target) -> Result<()> {
         let transaction = self.transaction().await?;
-        let key = transaction.start(target)?;
+        let key = transaction.start(target).await?;
         let has_merged = transaction.loads[&key].changes.as_ref().is_some_and(|changes| changes.has_merged);
         ensure!(!has_merged, "{target} has failed after some of its changes were applied; run again");
         transaction.loads.entry(key).and_modify(|load| load.is_discarded = true);
@@ -170,7 +229,7 @@ impl Destination for PostgresDestination {
 
     async fn delete_stale(&mut self, target: &Target, before: Timestamp) -> Result<()> {
         let transaction = self.transaction().await?;
-        let key = transaction.start(target)?;
+        let key = transaction.start(target).await?;
         transaction.loads.entry(key).and_modify(|load| load.stale_before = Some(before));
         Ok(())
     }
@@ -198,12 +257,14 @@ impl Destination for PostgresDestination {
 
     async fn commit(&mut self) -> Result<()> {
         self.prepare().await?;
-        let Some(Transaction { connection, .. }) = self.transaction.take() else { return Ok(()) };
+        let Some(Transaction { connection, loads, .. }) = self.transaction.take() else { return Ok(()) };
         // In a transaction that has failed, COMMIT alone would roll back and report no error.
         connection.run("SELECT; COMMIT").await.map_err(|error| match server_error::code(&error) {
             Some(_) => error,
             None => error.context("it is not known whether the commit took effect"),
         })?;
+        let written = loads.into_values().filter(|load| !load.is_discarded);
+        self.committed.extend(written.map(|load| (load.target, load.counts)));
         connection.close().await;
         Ok(())
     }

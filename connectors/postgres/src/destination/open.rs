@@ -11,6 +11,7 @@ use datakit_connector::{
 
 use super::{
     attempts,
+    drift::{self, Drift},
     existing::Existing,
     incoming::Incoming,
     key_sorter::KeySorter,
@@ -114,7 +115,7 @@ impl Load {
             };
             if self.fits(&existing, round) {
                 let records_keys = existing.lacks_stamps() && self.target.mode == WriteMode::Replace;
-                if let Some(key) = migrate::enforced_source_key(self, &existing).filter(|_| records_keys) {
+                if let Some(key) = drift::enforced_source_key(self, &existing).filter(|_| records_keys) {
                     let typed = key.into_iter().filter_map(|name| self.column(&name).map(|it| (name, it.wire.clone())));
                     self.packed = PackedKeys::start(connection, round, self.key_tables(), typed.collect()).await?;
                 }
@@ -164,7 +165,7 @@ impl Load {
         };
         self.columns.iter().all(takes_as_it_is)
             && !existing.table.hides_rows
-            && migrate::changes(self, existing, round).is_some_and(|changes| changes.is_empty())
+            && Drift::find(self, existing, round).is_none()
     }
 
     async fn start_direct(&self, connection: &Connection, existing: &Existing) -> Result<Option<State>> {
@@ -189,7 +190,7 @@ impl Load {
         let is_possible = self.target.mode != WriteMode::Append
             && existing.table.may_select
             && room >= stored_rows::MIN_SHARE
-            && migrate::enforced_source_key(self, existing).is_some();
+            && drift::enforced_source_key(self, existing).is_some();
         let (condition, room) = match &self.packed {
             _ if !is_possible => return Ok(()),
             // The user's rows are read too, which pays only while they are few.

@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use arrow_array::RecordBatch;
-use datakit_connector::changes::{Applied, Changes};
+use datakit_connector::{
+    RowCounts,
+    changes::{Applied, Changes},
+};
 
 use super::split::Split;
 
@@ -17,6 +20,8 @@ pub struct Staged {
     pub unchanged: BTreeSet<String>,
     /// Some records are in the table already, and no longer in the stage.
     pub has_merged: bool,
+    /// What the server had counted of the table before that.
+    pub counted_before: Option<RowCounts>,
     pub backlog: Backlog,
 }
 
