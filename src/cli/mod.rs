@@ -44,6 +44,7 @@ mod tool;
 mod tree;
 mod ui;
 mod variables;
+mod verify;
 mod watch;
 
 use std::{
@@ -101,6 +102,8 @@ enum Command {
     Resume(suspend::Arguments),
     /// Run the past slots of a schedule.
     Backfill(backfill::Arguments),
+    /// Compare each output of a sync with its source, row by row.
+    Verify(verify::Arguments),
     /// Drop a sync's replication slot and cursors, so that it reads everything again.
     Reset(reset::Arguments),
     /// Say that a DataSet has new data.
@@ -146,7 +149,8 @@ fn start(Arguments { command, target }: Arguments) -> Result<ExitCode> {
     // An error says only that a provider is installed already.
     #[expect(deprecated, reason = "ring is the provider that kube uses")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    let moves_rows = matches!(command, Command::Run(_) | Command::Discover(_) | Command::Preview(_));
+    let moves_rows =
+        matches!(command, Command::Run(_) | Command::Verify(_) | Command::Discover(_) | Command::Preview(_));
     if moves_rows {
         crate::runner::tune_allocator();
     }
@@ -164,6 +168,7 @@ impl Command {
             Command::Lint(arguments) => return arguments.run(target),
             Command::Tool(arguments) => return arguments.run(target).await,
             Command::Run(arguments) => return arguments.run(target).await,
+            Command::Verify(arguments) => return arguments.run(target).await,
             Command::Init(arguments) => arguments.run(target),
             Command::Render(arguments) => arguments.run(target),
             Command::Plan(arguments) => arguments.run(target).await,

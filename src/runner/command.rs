@@ -72,6 +72,15 @@ enum Command {
         #[arg(long, default_value = "2m", value_parser = parse_duration)]
         connect_timeout: Duration,
     },
+    /// Compare the outputs with the inputs, and print one JSON object a table.
+    Verify {
+        /// The sync is a stream that is running, so rows may be on their way.
+        #[arg(long)]
+        stream: bool,
+        /// How long a plugin may take to accept a connection.
+        #[arg(long, default_value = "2m", value_parser = parse_duration)]
+        connect_timeout: Duration,
+    },
     /// Write the connection strings, and dbt's profile, for the main container.
     Prepare {
         /// Write no connection strings: check that Kubernetes can compose them as they are.
@@ -201,6 +210,7 @@ impl Command {
             Command::Reload { ref table, connect_timeout } => {
                 print_steps(&engine(connect_timeout).reload(table).await?)?
             }
+            Command::Verify { stream, connect_timeout } => print_lines(&engine(connect_timeout).verify(stream).await?)?,
             Command::Prepare { check_only, ref launcher, ref shared } => {
                 let plain = if check_only { Handover::Joined } else { Handover::File };
                 let handover = launcher.as_deref().map_or(plain, Handover::Launcher);

@@ -33,6 +33,7 @@ pub use self::{
     command::Arguments,
     inspect::{DiscoveredTable, TablePreview},
     stop::Stop,
+    sync::verify::{DifferingKeys, TableComparison, Verdict},
 };
 use self::{connectors::Connectors, scrub::Scrubber, store::Store};
 use crate::api::{
@@ -151,6 +152,19 @@ impl Engine<'_> {
     /// Has the next run copy these tables again, or all if none is named, and replace their rows. Says what it did.
     pub async fn reload(&self, tables: &[String]) -> Result<Vec<String>> {
         self.scrubbed(async |engine| engine.unless_stopped(sync::reload(engine, tables)).await).await
+    }
+
+    /// Compares each table of each output with its source, and writes nothing. With `is_stream`, rows that differ get the
+    /// time to arrive that a stream takes.
+    pub async fn verify(&self, is_stream: bool) -> Result<Vec<TableComparison>> {
+        let mut tables =
+            self.scrubbed(async |engine| engine.unless_stopped(sync::verify::run(engine, is_stream)).await).await?;
+        let scrubber = self.scrubber();
+        let pii = self.spec.pii_columns();
+        for text in tables.iter_mut().flat_map(TableComparison::texts) {
+            *text = pii::mask(&scrubber.scrub(text), &pii);
+        }
+        Ok(tables)
     }
 
     /// The connectors of the first input and the first output, to drive by hand.

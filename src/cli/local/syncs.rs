@@ -149,6 +149,15 @@ async fn sync(
     Ok(report)
 }
 
+/// One run that copies these tables again. All that it prints goes to standard error.
+pub async fn reload(files: &Files, plan: &Plan<'_>, tables: &[String]) -> Result<()> {
+    let display = Display::new(&plan.key.name, false);
+    let report = sync(files, plan, Some(tables), &|event| display.show(event), &Stop::on_signal()?).await;
+    display.clear();
+    report?.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
+    Ok(())
+}
+
 /// An indented line for each table whose rows have changed.
 pub fn describe_tables(tables: &[TableReport]) -> String {
     let has_several_outputs = tables.iter().any(|table| table.dataset != tables[0].dataset);

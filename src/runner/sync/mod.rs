@@ -22,6 +22,7 @@ mod tally;
 mod template;
 mod unlisted;
 mod verdict;
+pub mod verify;
 mod writers;
 
 use std::{cell::RefCell, collections::BTreeMap, time::Duration};
