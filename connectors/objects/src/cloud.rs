@@ -1,5 +1,7 @@
 //! Clients for the three clouds, from a Store's settings or else the identity that the environment gives.
 
+mod patience;
+
 use std::{str::FromStr, sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
@@ -10,6 +12,9 @@ use object_store::{
     azure::{MicrosoftAzure, MicrosoftAzureBuilder},
     gcp::{GcpCredential, GoogleCloudStorage, GoogleCloudStorageBuilder},
 };
+
+use self::patience::Patient;
+pub use self::patience::Refusal;
 
 pub const S3_KEYS: [&str; 14] = [
     "bucket",
@@ -31,7 +36,10 @@ pub const GCS_KEYS: [&str; 5] = ["bucket", "endpoint", "service_account_key_json
 pub const AZURE_KEYS: [&str; 7] =
     ["storage_account", "container", "endpoint", "account_key", "sas_token", "anonymous", "max_retries"];
 
-const RETRIES: usize = 8;
+/// Tries end by the clock, unless `max_retries` is set.
+const RETRIES: usize = 10_000;
+/// A request is not signed again, and its credentials may last only five minutes more.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(280);
 /// For one request, which moves a few mebibytes.
 const TIMEOUT: Duration = Duration::from_secs(300);
 
@@ -62,6 +70,7 @@ pub fn s3(settings: &Settings, environment: &Environment) -> Result<AmazonS3> {
     let is_path_style =
         settings.flag(&["use_path_style", "path_style"])?.unwrap_or(has_endpoint || bucket.contains('.'));
     let mut builder = AmazonS3Builder::new().with_client_options(client()).with_retry(retry(settings)?);
+    builder = builder.with_http_connector(connector(settings)?);
     // Not every server that speaks S3 has the call that deletes many objects.
     builder = configure(builder.with_disable_bulk_delete(true), options, AmazonS3Builder::with_config);
     // The client wants the bucket in the endpoint itself.
@@ -77,6 +86,7 @@ pub fn gcs(settings: &Settings, environment: &Environment) -> Result<GoogleCloud
     let credentials = [("google_service_account_key", &["service_account_key_json"][..])];
     let options = options(settings, environment, "GOOGLE_", &credentials, &[("google_base_url", &["endpoint"])])?;
     let builder = GoogleCloudStorageBuilder::new().with_client_options(client()).with_retry(retry(settings)?);
+    let builder = builder.with_http_connector(connector(settings)?);
     let mut builder = configure(builder, options, GoogleCloudStorageBuilder::with_config);
     // Told only to skip signatures, the client would still ask the metadata server for a token to upload with.
     if settings.flag(&["anonymous"])? == Some(true) {
@@ -91,6 +101,7 @@ pub fn azure(settings: &Settings, environment: &Environment) -> Result<Microsoft
         [("azure_storage_account_key", &["account_key"][..]), ("azure_storage_sas_token", &["sas_token"])];
     let options = options(settings, environment, "AZURE_", &credentials, &[("azure_storage_endpoint", &["endpoint"])])?;
     let builder = MicrosoftAzureBuilder::new().with_client_options(client()).with_retry(retry(settings)?);
+    let builder = builder.with_http_connector(connector(settings)?);
     let builder = configure(builder, options, MicrosoftAzureBuilder::with_config);
     Ok(builder
         .with_account(settings.required("storage_account")?)
@@ -141,11 +152,15 @@ fn client() -> ClientOptions {
     ClientOptions::new().with_allow_http(true).with_timeout(TIMEOUT)
 }
 
+fn connector(settings: &Settings) -> Result<Patient> {
+    Ok(Patient { trusts_endpoint: settings.count(&["max_retries"])?.is_some() })
+}
+
 fn retry(settings: &Settings) -> Result<RetryConfig> {
-    let backoff = BackoffConfig { max_backoff: Duration::from_secs(10), ..BackoffConfig::default() };
+    let backoff = BackoffConfig { max_backoff: Duration::from_secs(5), base: 3.0, ..BackoffConfig::default() };
     Ok(RetryConfig {
         backoff,
         max_retries: settings.count(&["max_retries"])?.unwrap_or(RETRIES),
-        retry_timeout: TIMEOUT,
+        retry_timeout: RETRY_TIMEOUT,
     })
 }

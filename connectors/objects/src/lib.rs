@@ -109,7 +109,13 @@ impl Objects {
         let (storage, options) = (self.storage.clone(), self.options.with_format(format)?);
         Ok(match options.format {
             Some(Format::Delta) => Box::new(delta::DeltaDestination::new(storage, prefix, options, tables)?),
-            _ => Box::new(destination::ObjectDestination::new(storage, prefix, options, tables.retention_days)?),
+            _ => Box::new(destination::ObjectDestination::new(
+                storage,
+                prefix,
+                options,
+                tables.retention_days,
+                delta::own_files,
+            )?),
         })
     }
 

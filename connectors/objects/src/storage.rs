@@ -13,11 +13,15 @@ use bytes::{Buf, Bytes};
 use datakit_connector::{Environment, Settings};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{
-    GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, local::LocalFileSystem, multipart::MultipartStore, path::Path,
+    GetOptions, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, local::LocalFileSystem, multipart::MultipartStore,
+    path::Path,
 };
 use tokio::runtime::Handle;
 
-use crate::{Kind, cloud};
+use crate::{
+    Kind,
+    cloud::{self, Refusal},
+};
 
 /// The most that a file is read ahead by.
 pub const BLOCK_BYTES: u64 = 4 << 20;
@@ -100,6 +104,30 @@ impl Storage {
         }
     }
 
+    /// None if there is no such file.
+    pub async fn head(&self, path: &Path) -> Result<Option<ObjectMeta>> {
+        match self.store.head(path).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            found => found.map(Some).map_err(|error| self.failure("read", path, error)),
+        }
+    }
+
+    /// The files and folders that are right in it.
+    pub async fn list_folder(&self, folder: &Path) -> Result<ListResult> {
+        self.store.list_with_delimiter(Some(folder)).await.map_err(|error| self.failure("list", folder, error))
+    }
+
+    /// The files at any depth.
+    pub async fn list_all(&self, folder: &Path) -> Result<Vec<ObjectMeta>> {
+        let files = self.store.list(Some(folder)).try_collect::<Vec<_>>().await;
+        files.map_err(|error| self.failure("list", folder, error))
+    }
+
+    /// Whether the server has said enough of a file for a write to depend on its being unchanged.
+    pub fn can_match(&self, file: &ObjectMeta) -> bool {
+        if self.kind == Kind::Gcs { file.version.is_some() } else { file.e_tag.is_some() }
+    }
+
     pub async fn delete(&self, path: &Path) -> Result<()> {
         match self.store.delete(path).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
@@ -119,12 +147,13 @@ impl Storage {
         let fix = match error {
             _ if self.kind == Kind::File && !matches!(error, object_store::Error::Precondition { .. }) => "",
             object_store::Error::Precondition { .. } => " (it changed during the run; run again)",
+            _ if matches!(Refusal::within(&error), Some(Refusal::Unavailable(_))) => " (run again once it is back)",
             _ if says(&["NoSuchBucket", "ContainerNotFound"]) => " (check the Store's bucket or container)",
             _ if says(&["403 Forbidden", "401 Unauthorized"]) => {
                 " (check the Store's credentials, and what they may do)"
             }
             _ if says(&["redirect", "Redirect", "AuthorizationHeaderMalformed"]) => " (check the Store's region)",
-            _ if says(&["error sending request"]) => " (check the Store's endpoint and credentials)",
+            _ if says(&["error sending request", "went silent"]) => " (check the Store's endpoint and credentials)",
             _ => "",
         };
         // Its own text has all of its causes but the last.
@@ -143,6 +172,12 @@ pub fn join(base: &Path, rest: &str) -> Result<Path> {
     let segments: Vec<_> =
         base.as_ref().split('/').chain(rest.split('/')).filter(|it| !["", "."].contains(it)).collect();
     Path::parse(segments.join("/")).map_err(|_| anyhow!("{rest:?} has .. or a control character; remove it"))
+}
+
+/// The reverse of [`join`].
+pub fn relative<'a>(base: &Path, path: &'a Path) -> &'a str {
+    let whole: &str = path.as_ref();
+    whole.strip_prefix::<&str>(base.as_ref()).unwrap_or(whole).trim_start_matches('/')
 }
 
 fn absolute(path: &str) -> Result<String> {

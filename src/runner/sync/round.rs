@@ -1,8 +1,8 @@
 //! One round: every pass, then stale deletes, then the commits, then cursors. Whatever fails, no row is lost.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use arrow_array::RecordBatch;
 use datakit_connector::{Notes, OnSchemaChange, Round, Source};
 use futures::future::join_all;
@@ -15,12 +15,15 @@ use super::{
     records::{self, CursorTables, Records},
     route::{self, Route},
     shards,
-    writers::DestinationWriters,
+    writers::{DestinationWriters, Journal},
 };
 use crate::{
     api::{self, MigrateMode, run_report::RunReport},
     runner::{Event, Stop},
 };
+
+/// After a signal, for a commit or a flush to end. Kubernetes kills a pod after 30 seconds.
+const GRACE: Duration = Duration::from_secs(20);
 
 /// `given_time` is that of a run which the operator started. Only such a run has other attempts, which share its id.
 pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Option<Timestamp>) -> Result<RunReport> {
@@ -41,8 +44,9 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
         },
         notes: Notes::default(),
     };
-    let records = match run.unless_batch_is_stopped(begin(run, &round, plan, &mut ends)).await {
-        Ok(records) => records,
+    let beginning = Box::pin(run.unless_batch_is_stopped(begin(run, &round, plan, &mut ends)));
+    let (records, journal) = match within_grace(run, beginning).await {
+        Ok(begun) => begun,
         Err(error) => {
             join_all(ends.destinations.iter_mut().filter(|it| it.is_transactional()).map(|it| it.abort())).await;
             run.stop.unless_requested(join_all(ends.sources.iter_mut().map(|source| source.abort()))).await;
@@ -50,8 +54,9 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
         }
     };
     let Ends { mut sources, destinations } = ends;
-    let mut writers = DestinationWriters::new(run, plan, destinations, round, records);
-    let outcome = write(run, plan, &mut sources, &mut writers).await.map_err(|error| writers.blame_checks(error));
+    let mut writers = DestinationWriters::new(run, plan, destinations, round, records, journal);
+    let outcome = within_grace(run, Box::pin(write(run, plan, &mut sources, &mut writers))).await;
+    let outcome = outcome.map_err(|error| writers.blame_checks(error));
     let report = writers.finish(outcome.is_err()).await;
     if outcome.is_err() {
         run.stop.unless_requested(join_all(sources.iter_mut().map(|source| source.abort()))).await;
@@ -59,8 +64,21 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
     outcome.map(|()| report)
 }
 
+/// A server that is down is waited for much longer than a pod that is to stop.
+async fn within_grace<T>(run: &Run<'_>, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let overdue = async {
+        run.stop.unless_requested(std::future::pending::<()>()).await;
+        tokio::time::sleep(GRACE).await;
+    };
+    tokio::select! {
+        biased;
+        outcome = work => outcome,
+        () = overdue => bail!("{}, and it is not known whether a commit that was under way took effect", Stop::TOO_EARLY),
+    }
+}
+
 /// Connects, takes the sources' snapshots, and settles which positions hold.
-async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -> Result<Records> {
+async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -> Result<(Records, Option<Journal>)> {
     // They connect first: a source makes do with the connections that are left.
     for (index, destination) in ends.destinations.iter_mut().enumerate().filter(|(_, it)| it.is_transactional()) {
         let routes = plan.routes.iter().filter(|route| route.destination == index);
@@ -72,13 +90,14 @@ async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -
         };
         begun.await.map_err(|error| run.connectors.blame(&plan.destinations[index], error))?;
     }
+    let journal = Journal::recover(run, plan, &mut ends.destinations, &round.notes).await?;
     let cursors = CursorTables::load(run, records::tracked(run, plan).into_iter().map(|it| it.cursor_table)).await?;
     for (index, source) in ends.sources.iter_mut().enumerate() {
         let tables = route::requests(plan.routes.iter().filter(|route| route.source == index))?;
         source.begin(&tables).await.map_err(|error| run.connectors.blame(&plan.sources[index], error))?;
     }
     plan.note_departed_tables(run, ends).await?;
-    continuity::settle(run, round, plan, ends, cursors).await
+    Ok((continuity::settle(run, round, plan, ends, cursors).await?, journal))
 }
 
 async fn write(

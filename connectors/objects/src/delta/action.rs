@@ -11,6 +11,9 @@ pub type Properties = BTreeMap<String, Option<String>>;
 /// The key of our [`Tag`] among a file's tags.
 const TAG: &str = "datakit";
 
+/// In `commitInfo`: the source name of who committed.
+pub const WRITER: &str = "datakitWriter";
+
 /// One field is set.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

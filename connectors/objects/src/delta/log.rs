@@ -10,12 +10,12 @@ use serde_json::{Value, json};
 
 use super::{action::Action, checkpoint, snapshot::Snapshot};
 use crate::{
-    destination::Upload,
+    destination::{UNKNOWN_OUTCOME, Upload, naming},
     format::Options,
     storage::{REQUESTS_AT_ONCE, Storage},
 };
 
-pub const FOLDER: &str = "_delta_log";
+pub const FOLDER: &str = naming::DELTA_LOG;
 pub const LAST_CHECKPOINT: &str = "_last_checkpoint";
 const CONFLICT_TRIES: usize = 20;
 const CONFLICT_PAUSE: Duration = Duration::from_millis(250);
@@ -146,13 +146,16 @@ impl Log {
     pub async fn commit(&self, version: u64, entry: Bytes) -> Result<bool> {
         let path = self.entry_path(version);
         for _ in 0..CONFLICT_TRIES {
-            if Upload::put_if_absent(&self.storage, path.clone(), entry.clone()).await? {
-                return Ok(true);
-            }
+            let failure = match Upload::put_if_absent(&self.storage, path.clone(), entry.clone()).await {
+                Ok(true) => return Ok(true),
+                refused => refused.err(),
+            };
             // A request whose answer was lost is sent again, and conflicts with itself, even while it is under way.
-            match self.storage.get(&path).await? {
-                Some(found) => return Ok(found == entry),
-                None => tokio::time::sleep(CONFLICT_PAUSE).await,
+            match (self.storage.get(&path).await, failure) {
+                (Ok(Some(found)), _) => return Ok(found == entry),
+                (Ok(None), None) => tokio::time::sleep(CONFLICT_PAUSE).await,
+                (Ok(None), Some(failure)) => return Err(failure),
+                (Err(error), failure) => return Err(failure.unwrap_or(error).context(UNKNOWN_OUTCOME)),
             }
         }
         bail!("{} can be neither written nor read", self.storage.show(&path))

@@ -1,9 +1,11 @@
 //! Delta tables: Parquet files, and a log that says which of them make up each version.
 
 mod action;
+mod authors;
 mod checkpoint;
 mod features;
 mod log;
+mod removal;
 mod scan;
 mod schema;
 mod snapshot;
@@ -11,6 +13,7 @@ mod write;
 
 pub use self::{
     log::FOLDER as LOG_FOLDER,
+    removal::own_files,
     scan::{DataFile, Version},
     write::DeltaDestination,
 };

@@ -15,6 +15,8 @@ use serde_json::{Map, Value, json};
 /// In a column's metadata: the type that its values, or those of its lists, had before they became Delta's.
 const ORIGINAL_TYPE: &str = "datakit.type";
 const POSTGRES_TYPE: &str = "datakit.postgresType";
+/// Likewise, before a source name: that writer's [`Role`].
+const WRITER: &str = "datakit.writer.";
 
 const PRIMITIVES: [(&str, DataType); 11] = [
     ("string", Utf8),
@@ -38,6 +40,15 @@ pub struct Column {
     pub nullable: bool,
     #[serde(default)]
     pub metadata: Map<String, Value>,
+}
+
+/// How a writer came to write a column.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Role {
+    Maker,
+    /// It was there already.
+    Guest,
 }
 
 pub fn parse(schema: &str) -> Result<Vec<Column>> {
@@ -91,6 +102,35 @@ impl Column {
         if let Some(first) = keys.iter().position(|key| self.metadata.get(*key) != other.metadata.get(*key)) {
             self.metadata.retain(|key, _| !keys[first..].contains(&key.as_str()));
         }
+    }
+
+    /// Whether it has the same name, type and origin.
+    pub fn is_like(&self, other: &Column) -> bool {
+        (&self.name, &self.type_) == (&other.name, &other.type_)
+            && [ORIGINAL_TYPE, POSTGRES_TYPE].iter().all(|key| self.metadata.get(*key) == other.metadata.get(*key))
+    }
+
+    /// Its origin too. Other metadata, such as a comment, stays.
+    pub fn take_type_of(&mut self, other: &Column) {
+        self.type_ = other.type_.clone();
+        self.metadata.retain(|key, _| key != ORIGINAL_TYPE && key != POSTGRES_TYPE);
+        self.metadata.extend(other.metadata.clone());
+    }
+
+    pub fn role_of(&self, writer: &str) -> Option<Role> {
+        Role::deserialize(self.metadata.get(&format!("{WRITER}{writer}"))?).ok()
+    }
+
+    pub fn set_role(&mut self, writer: &str, role: Option<Role>) {
+        let key = format!("{WRITER}{writer}");
+        self.metadata.remove(&key);
+        self.metadata.extend(role.map(|role| (key, json!(role))));
+    }
+
+    /// Whether this writer made it, and no other Transform writes it.
+    pub fn is_only_of(&self, writer: &str) -> bool {
+        let writers = self.metadata.keys().filter(|key| key.starts_with(WRITER));
+        self.role_of(writer) == Some(Role::Maker) && writers.count() == 1
     }
 
     pub fn has_no_zone(&self) -> bool {

@@ -1,7 +1,7 @@
 //! The names of folders and files. They are stored: by its name a later run knows a file for one of its own.
 
 use datakit_connector::Shard;
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -10,7 +10,10 @@ const SPECIAL: &AsciiSet = &CONTROLS.add(b'/').add(b'\\').add(b'%').add(b'=');
 
 /// Such a file is data only if a log says so.
 pub const DELTA_ENDING: &str = ".delta.parquet";
+/// The folder of that log.
+pub const DELTA_LOG: &str = "_delta_log";
 
+/// The name of a table's folder.
 pub fn folder(table: &str) -> String {
     let encode = |character: char| match character.is_ascii() {
         true => utf8_percent_encode(character.encode_utf8(&mut [0; 4]), SPECIAL).to_string(),
@@ -18,6 +21,11 @@ pub fn folder(table: &str) -> String {
     };
     let name: String = table.chars().map(encode).collect();
     name.strip_prefix('.').map_or(name.clone(), |rest| format!("%2E{rest}"))
+}
+
+/// The reverse of [`folder`].
+pub fn table(folder: &str) -> String {
+    percent_decode_str(folder).decode_utf8_lossy().into()
 }
 
 /// Names files `<writer>-<hash>[-<shard>of<total>][-<batch>].<ending>`.
@@ -54,6 +62,15 @@ impl Owner {
     /// Whether this Transform wrote the file, in any shard.
     pub fn wrote(&self, name: &str) -> bool {
         self.shard_of(name).is_some()
+    }
+
+    /// Whether a full sync that wrote `count` files would give one this name.
+    pub fn is_of_full_sync(&self, name: &str, count: usize) -> bool {
+        let (Some(shard), Some((_, ending))) = (self.shard_of(name), name.split_once('.')) else { return false };
+        let writer = Owner { shard, ..self.clone() };
+        // Many files are those of many runs.
+        let mut batches = (0..count.min(64)).map(|number| (number > 0).then(|| number.to_string()));
+        batches.any(|batch| writer.file(batch.as_deref(), ending) == name)
     }
 
     /// A shard replaces its own files, and those from when there was another number of shards.
@@ -105,6 +122,8 @@ mod tests {
         assert!(first.replaces(&file(owner("a/b", Some((2, 3))))));
         assert!(!first.replaces(&file(owner("a/b", Some((2, 2))))));
         assert!(!whole.replaces(&file(owner("a-b", None))));
+        assert!(whole.is_of_full_sync(&first.file(Some("1"), "csv.gz"), 2));
+        assert!(whole.is_of_full_sync(&whole.file(None, "csv"), 1) && !whole.is_of_full_sync(&file(whole.clone()), 9));
         assert!(whole.wrote_delta_file(&whole.delta_file()) && !whole.replaces(&whole.delta_file()));
         assert!(
             !whole.wrote_delta_file(&file(whole.clone())) && !whole.wrote_delta_file(&owner("a-b", None).delta_file())

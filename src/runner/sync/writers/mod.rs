@@ -1,5 +1,6 @@
 //! The destinations of a round: what is sent to them, and the order in which they commit.
 
+mod journal;
 mod recording;
 
 use std::{
@@ -20,6 +21,8 @@ use jiff::Timestamp;
 use tokio::sync::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::journal::Intent;
+pub use self::journal::Journal;
 use super::{
     Run,
     layouts::Layouts,
@@ -35,6 +38,7 @@ use crate::{
     runner::{
         Event,
         checks::{Checker, TableChecks},
+        connectors::State,
         dialect,
         rows::{contract::ColumnMapping, sync_columns::SyncColumns},
     },
@@ -83,6 +87,8 @@ pub struct DestinationWriters<'a> {
     /// Every source has sent all that it has.
     pub has_ended: bool,
     records: Records,
+    /// Set if some destination commits apart from the cursors, and another run could finish that.
+    journal: Option<Journal>,
     /// The tables with a record that have been sent something since the last commit.
     touched: BTreeSet<Place>,
     /// Those whose earlier rows have been removed for a new copy.
@@ -103,6 +109,7 @@ impl<'a> DestinationWriters<'a> {
         destinations: Vec<Box<dyn Destination>>,
         round: Round,
         records: Records,
+        journal: Option<Journal>,
     ) -> Self {
         let mut stale = StaleTables::default();
         plan.routes.iter().filter(|route| route.is_incremental).for_each(|route| stale.spare(route));
@@ -121,6 +128,7 @@ impl<'a> DestinationWriters<'a> {
             checkpoints: Vec::new(),
             has_ended: false,
             records,
+            journal,
             touched: BTreeSet::new(),
             replaced: BTreeSet::new(),
             has_committed: false,
@@ -313,25 +321,73 @@ impl<'a> DestinationWriters<'a> {
         self.replace_rows(false).await?;
         self.flush_plugins().await?;
         self.add_records(cursors).await?;
-        let state = self.run.connectors.state.as_ref().filter(|_| !cursors.is_empty());
-        let config = state.and_then(|state| state.destination.as_ref());
-        let mut holder = self.plan.destinations.iter().position(|it| Some(it) == config);
-        if let Some(destination) = holder {
-            holder = self.send(destination, async |it| it.save_with_rows(cursors).await).await?.then_some(destination);
+        let Self { run, plan, .. } = *self;
+        let Some(state) = run.connectors.state.as_ref().filter(|_| !cursors.is_empty()) else {
+            return self.commit_all_but(&BTreeSet::new()).await;
+        };
+        let intent = match &mut self.journal {
+            Some(journal) => Some(journal.stage(run, plan, &mut self.destinations, &self.uncommitted, cursors).await?),
+            None => None,
+        };
+        self.commit_with_cursors(state, std::mem::take(cursors), intent.as_ref()).await?;
+        if let Some(intent) = intent {
+            self.commit_all_but(&BTreeSet::new()).await.context("the next run will finish this one's commit")?;
+            if let Some(journal) = &mut self.journal {
+                journal.close(intent).await?;
+            }
         }
-        let others = self.uncommitted.clone().into_iter().filter(|it| Some(*it) != holder);
-        for destination in others.chain(holder) {
+        if !(plan.reads_log && run.spec.streaming) {
+            (run.log)(Event::Step("saved the cursors"));
+        }
+        Ok(())
+    }
+
+    /// Commits all but what waits for the intent. The last write saves that, or the cursors, and decides.
+    async fn commit_with_cursors(
+        &mut self,
+        state: &State,
+        mut records: Vec<RecordBatch>,
+        intent: Option<&Intent>,
+    ) -> Result<()> {
+        records.extend(intent.map(|intent| intent.record.clone()));
+        let waiting = intent.map(|intent| intent.waiting.clone()).unwrap_or_default();
+        let before = self.commit_all_but_holder(state, &records, waiting).await;
+        let is_undecided = before.is_err();
+        let outcome = match (before, intent.filter(|intent| intent.defers_cursors())) {
+            (Err(error), _) => Err(error),
+            (Ok(Some(holder)), _) => self.commit_one(holder).await,
+            (Ok(None), Some(intent)) => {
+                state.store.save(std::slice::from_ref(&intent.record)).await.context("cannot save the commit")
+            }
+            (Ok(None), None) => state.store.save(&records).await.context("cannot save the cursors"),
+        };
+        if let (Err(_), Some(intent), Some(journal)) = (&outcome, intent, &self.journal)
+            && (is_undecided || journal.has_lost(intent).await)
+        {
+            intent.withdraw(&mut self.destinations).await;
+        }
+        outcome
+    }
+
+    /// Returns the destination that has taken the records to commit with its rows, if one can.
+    async fn commit_all_but_holder(
+        &mut self,
+        state: &State,
+        records: &[RecordBatch],
+        mut waiting: BTreeSet<usize>,
+    ) -> Result<Option<usize>> {
+        let mut holder = self.plan.destinations.iter().position(|it| Some(it) == state.destination.as_ref());
+        if let Some(destination) = holder {
+            holder = self.send(destination, async |it| it.save_with_rows(records).await).await?.then_some(destination);
+        }
+        waiting.extend(holder);
+        self.commit_all_but(&waiting).await.map(|()| holder)
+    }
+
+    async fn commit_all_but(&mut self, waiting: &BTreeSet<usize>) -> Result<()> {
+        for destination in &self.uncommitted - waiting {
             self.commit_one(destination).await?;
         }
-        if let Some(state) = state {
-            if holder.is_none() {
-                state.store.save(cursors).await.context("cannot save the cursors")?;
-            }
-            if !(self.plan.reads_log && self.run.spec.streaming) {
-                (self.run.log)(Event::Step("saved the cursors"));
-            }
-        }
-        cursors.clear();
         Ok(())
     }
 

@@ -2,17 +2,18 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use arrow_array::{BooleanArray, RecordBatch, cast::AsArray, types::TimestampMicrosecondType};
 use arrow_buffer::BooleanBufferBuilder;
 use arrow_schema::{Field, Schema, SchemaRef};
-use arrow_select::filter::filter_record_batch;
+use arrow_select::{filter::filter_record_batch, nullif::nullif};
 use datakit_connector::{encoding::RowEncoding, record_file::RecordFile, spill::Sorter, table};
 use tokio::sync::mpsc::Receiver;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Shared,
+    condition::Condition,
     files::{self, DataFiles},
     layout::Layout,
 };
@@ -23,6 +24,8 @@ use crate::delta::{
 
 /// The size of the filter that keeps most of the table's keys from being sorted.
 const FILTER_BITS: usize = 1 << 23;
+/// In the sort, in place of a file and a row: the key is of a deleted row. That of a written one has nothing.
+const DELETED: &[u8] = &[0];
 
 /// Which of this writer's own rows go, by their `_cq_sync_time`.
 pub enum Stale {
@@ -46,7 +49,10 @@ impl Stale {
 pub struct Merge<'a> {
     pub shared: &'a Arc<Shared>,
     pub layout: &'a Layout,
+    pub condition: &'a Condition,
     pub stale: Stale,
+    /// Every row of the source has come, so files of ours that cannot be read may go.
+    pub repairs: bool,
     /// A row goes if one of `written` has its values in these columns.
     pub key: &'a [String],
     /// They are published.
@@ -61,6 +67,10 @@ pub struct Merged {
     /// The rows of those that stay.
     pub rewritten: Vec<Add>,
     pub dropped: Content,
+    /// How many of those rows have the key of a written one.
+    pub replaced: u64,
+    /// A removed file was damaged or had another key, so even the same rows are a change.
+    pub is_repair: bool,
     /// The files that are in the table afterwards, and may hold rows of other writers.
     pub of_others: usize,
 }
@@ -76,9 +86,23 @@ impl Merge<'_> {
     pub async fn run(&self, present: Vec<&Add>) -> Result<Merged> {
         let (mut merged, mut candidates, writer) = (Merged::default(), Vec::new(), &self.shared.round.source_name);
         for add in present {
+            let is_own = add.tag().map(|tag| tag.writer == *writer);
+            let is_missing = self.condition.missing.contains(&add.id());
+            let is_unreadable = self.condition.is_unreadable(add);
             match add.tag().filter(|tag| tag.writer == *writer && self.stale.covers(Some(tag.sync_time))) {
                 Some(tag) => {
                     merged.dropped += tag.content;
+                    merged.is_repair |=
+                        is_unreadable || self.condition.touched.contains(&add.id()) || tag.key != self.key;
+                    merged.removed.push(add.clone());
+                }
+                // Its own writer will repair it.
+                None if is_unreadable && is_own == Some(false) => merged.of_others += 1,
+                None if self.repairs && is_unreadable && (is_own.is_some() || is_missing) => {
+                    let note =
+                        format!("{} had lost the file {}, and no longer lists it", self.shared.log.show(), add.path);
+                    self.shared.round.notes.add(note);
+                    merged.is_repair = true;
                     merged.removed.push(add.clone());
                 }
                 None => candidates.push(Candidate { add, goes: BooleanBufferBuilder::new(0) }),
@@ -88,17 +112,21 @@ impl Merge<'_> {
             self.mark_stale(candidate).await?;
         }
         if !(self.key.is_empty() || (self.written.is_empty() && self.deleted.is_empty()) || candidates.is_empty()) {
-            self.mark_replaced(&mut candidates).await?;
+            merged.replaced = self.mark_replaced(&mut candidates).await?;
         }
         for Candidate { add, mut goes } in candidates {
             let goes = BooleanArray::new(goes.finish(), None);
             let keeps_none = !goes.is_empty() && goes.false_count() == 0;
             merged.of_others += usize::from(!keeps_none && add.tag().is_none_or(|tag| tag.writer != *writer));
-            match &self.layout.outdates_rows {
-                _ if goes.true_count() == 0 && !self.layout.outdates_files => continue,
-                _ if keeps_none && self.layout.outdates_files => {}
-                Some(why) => bail!("{why}, and the table has rows that this run does not replace; declare its type"),
-                None => merged.rewritten.extend(self.rewrite(add, &goes, &mut merged.dropped).await?),
+            let outdates_files = self.layout.evolution.outdates_files;
+            if goes.true_count() == 0 && !outdates_files {
+                continue;
+            }
+            if keeps_none && outdates_files {
+                merged.dropped.rows += goes.len() as u64;
+            } else {
+                self.layout.check_rows_may_stay()?;
+                merged.rewritten.extend(self.rewrite(add, &goes, &mut merged.dropped).await?);
             }
             merged.removed.push(add.clone());
         }
@@ -107,8 +135,11 @@ impl Merge<'_> {
 
     /// A file that another tool has rewritten may still hold our rows.
     async fn mark_stale(&self, candidate: &mut Candidate<'_>) -> Result<()> {
-        let fields = [self.layout.field(table::SOURCE_NAME)?, self.layout.field(table::SYNC_TIME)?];
-        let mut batches = self.read(candidate.add, schema(&fields));
+        let (Ok(writers), Ok(times)) = (self.layout.field(table::SOURCE_NAME), self.layout.field(table::SYNC_TIME))
+        else {
+            return Ok(());
+        };
+        let mut batches = self.read(candidate.add, schema(&[writers, times]));
         while let Some(batch) = batches.recv().await.transpose()? {
             let times = batch.column(1).as_primitive::<TimestampMicrosecondType>();
             for (writer, time) in batch.column(0).as_string::<i32>().iter().zip(times) {
@@ -119,7 +150,8 @@ impl Merge<'_> {
     }
 
     /// Sorts the new keys together with those of the table, each of which then comes right after an equal new one.
-    async fn mark_replaced(&self, candidates: &mut [Candidate<'_>]) -> Result<()> {
+    /// Returns how many rows make way for written ones.
+    async fn mark_replaced(&self, candidates: &mut [Candidate<'_>]) -> Result<u64> {
         let fields = self.key.iter().map(|name| self.layout.field(name)).collect::<Result<Vec<_>>>()?;
         let (schema, encoding, mut sorter) = (schema(&fields), RowEncoding::new(fields)?, Sorter::default());
         let (mut filter, bit) =
@@ -137,7 +169,7 @@ impl Merge<'_> {
         for key in self.deleted.iter() {
             let key = key?;
             filter.set_bit(bit(&key), true);
-            sorter.push(&key, &[])?;
+            sorter.push(&key, DELETED)?;
         }
         for (file, candidate) in candidates.iter_mut().enumerate() {
             let (mut batches, mut row) = (self.read(candidate.add, schema.clone()), 0usize);
@@ -152,16 +184,22 @@ impl Merge<'_> {
             candidate.goes.resize(row);
         }
         let (mut sorted, mut new_key) = (sorter.finish()?, Vec::new());
+        let mut is_deleted = false;
+        let mut replaced = 0;
         while let Some((key, place)) = sorted.next_record()? {
             match place.as_chunks().0 {
-                [] => key.clone_into(&mut new_key),
+                [] => {
+                    key.clone_into(&mut new_key);
+                    is_deleted = place == DELETED;
+                }
                 [file, row] if key == new_key => {
-                    candidates[usize::from_le_bytes(*file)].goes.set_bit(usize::from_le_bytes(*row), true)
+                    candidates[usize::from_le_bytes(*file)].goes.set_bit(usize::from_le_bytes(*row), true);
+                    replaced += u64::from(!is_deleted);
                 }
                 _ => {}
             }
         }
-        Ok(())
+        Ok(replaced)
     }
 
     async fn rewrite(&self, add: &Add, goes: &BooleanArray, dropped: &mut Content) -> Result<Vec<Add>> {
@@ -174,9 +212,25 @@ impl Merge<'_> {
                 *dropped += files::content(&filter_record_batch(&batch, &goes)?)?;
                 batch = filter_record_batch(&batch, &BooleanArray::new(!goes.values(), None))?;
             }
-            kept.write(batch).await?;
+            kept.write(self.emptied(batch)?).await?;
         }
         kept.finish().await
+    }
+
+    /// The rows, without this writer's values in the columns that it no longer sends.
+    fn emptied(&self, rows: RecordBatch) -> Result<RecordBatch> {
+        if self.layout.evolution.emptied.is_empty() {
+            return Ok(rows);
+        }
+        let (schema, mut columns, _) = rows.into_parts();
+        let writers = columns[schema.index_of(self.layout.field(table::SOURCE_NAME)?.name())?].as_string::<i32>();
+        let writer = self.shared.round.source_name.as_str();
+        let is_own = BooleanArray::from(Vec::from_iter(writers.iter().map(|name| name == Some(writer))));
+        for name in &self.layout.evolution.emptied {
+            let index = schema.index_of(name)?;
+            columns[index] = nullif(columns[index].as_ref(), &is_own)?;
+        }
+        Ok(RecordBatch::try_new(schema, columns)?)
     }
 
     fn read(&self, add: &Add, schema: SchemaRef) -> Receiver<Result<RecordBatch>> {

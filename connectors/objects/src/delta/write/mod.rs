@@ -1,34 +1,41 @@
 //! Delta tables as a destination. Data files are written first, and no reader knows of them until the log does.
 
+mod carry;
 mod changes;
 mod commit;
+mod condition;
+mod erasure;
+mod evolution;
 mod files;
+mod fitting;
 mod layout;
 mod merge;
 mod retention;
 mod sorting;
+mod staged;
 mod table;
 mod uploads;
 
-use std::{
-    collections::{BTreeMap, btree_map::Entry},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Deletion, Destination, Round, Target};
+use datakit_connector::{Deletion, Delivery, Destination, Round, RowCounts, Staging, StoredTable, Target};
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
 use jiff::Timestamp;
 use object_store::path::Path;
+use uuid::Uuid;
 
-use self::{table::Table, uploads::Uploads};
+use self::{staged::StagedTable, table::Table, uploads::Uploads};
 use super::log::Log;
 use crate::{
     TableOptions,
-    destination::naming::{self, Owner},
+    destination::{
+        DAMAGED, folder,
+        naming::{self, Owner},
+    },
     format::{Format, Options},
     storage::{self, Storage},
 };
@@ -54,6 +61,8 @@ struct Shared {
     options: Options,
     table_options: TableOptions,
     uploads: Uploads,
+    /// The id that the table gets if it has to be made.
+    new_id: String,
 }
 
 impl DeltaDestination {
@@ -63,13 +72,13 @@ impl DeltaDestination {
         Ok(DeltaDestination { storage, prefix, options, table_options, round: None, tables: BTreeMap::new() })
     }
 
-    async fn table(&mut self, target: &Target) -> Result<&mut Table> {
-        let place = match self.tables.entry(target.name.clone()) {
-            Entry::Occupied(known) => return Ok(known.into_mut()),
-            Entry::Vacant(place) => place,
-        };
-        let round = self.round.clone().context("no round has begun")?;
-        let shared = Shared {
+    fn round(&self) -> Result<&Round> {
+        self.round.as_ref().context("no round has begun")
+    }
+
+    fn shared(&self, target: &Target) -> Result<Shared> {
+        let round = self.round()?.clone();
+        Ok(Shared {
             log: Log {
                 storage: self.storage.clone(),
                 folder: storage::join(&self.prefix, &naming::folder(&target.name))?,
@@ -79,8 +88,22 @@ impl DeltaDestination {
             options: self.options.clone(),
             table_options: self.table_options.clone(),
             uploads: Uploads::default(),
-        };
-        Ok(place.insert(Table::load(Arc::new(shared), target).await?))
+            new_id: Uuid::new_v4().to_string(),
+        })
+    }
+
+    async fn table(&mut self, target: &Target) -> Result<&mut Table> {
+        if !self.tables.contains_key(&target.name) {
+            let shared = Arc::new(self.shared(target)?);
+            let table = Table::load(shared, target).await?;
+            self.tables.insert(target.name.clone(), table);
+        }
+        let table = self.tables.get_mut(&target.name).context("the table is not open")?;
+        // What was learnt from inspecting it may have changed how it is written.
+        if table.target != *target {
+            table.target = target.clone();
+        }
+        Ok(table)
     }
 }
 
@@ -90,11 +113,28 @@ impl Destination for DeltaDestination {
         true
     }
 
+    fn staging(&mut self) -> Option<&mut dyn Staging> {
+        Some(self)
+    }
+
     async fn begin(&mut self, round: &Round) -> Result<()> {
         anyhow::ensure!(round.shard.is_none(), "a Delta table is not written in shards");
         self.abort().await;
         self.round = Some(round.clone());
         Ok(())
+    }
+
+    async fn inspect(&mut self, target: &Target) -> Result<Option<StoredTable>> {
+        self.table(target).await?.inspect().await.map(Some)
+    }
+
+    async fn own_tables(&mut self, _: Option<&str>) -> Result<Vec<String>> {
+        let owner = Owner::new(&self.round()?.source_name, None);
+        folder::own_tables(&self.storage, &self.prefix, &owner).await
+    }
+
+    fn take_counts(&mut self) -> Vec<(Target, RowCounts)> {
+        self.tables.values_mut().filter_map(|table| Some((table.target.clone(), table.counts.take()?))).collect()
     }
 
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()> {
@@ -114,7 +154,7 @@ impl Destination for DeltaDestination {
     }
 
     async fn delete(&mut self, target: &Target, _: &Deletion) -> Result<()> {
-        let notes = &self.round.as_ref().context("no round has begun")?.notes;
+        let notes = &self.round()?.notes;
         notes.add(format!("{}: a source's own deletes are not applied to a Delta table", target.name));
         Ok(())
     }
@@ -137,5 +177,43 @@ impl Destination for DeltaDestination {
     async fn abort(&mut self) {
         let shared = Vec::from_iter(std::mem::take(&mut self.tables).into_values().map(|table| table.shared));
         join_all(shared.iter().map(|shared| shared.uploads.remove_unused())).await;
+    }
+}
+
+#[async_trait]
+impl Staging for DeltaDestination {
+    async fn stage(&mut self) -> Result<Option<String>> {
+        // A table knows which changes it has, so they are safe to send again.
+        if self.tables.values().any(|table| table.target.delivery == Delivery::Changes) {
+            return Ok(None);
+        }
+        let mut staged = Vec::new();
+        for table in self.tables.values_mut() {
+            staged.extend(table.stage()?);
+        }
+        Ok((!staged.is_empty()).then(|| serde_json::to_string(&staged)).transpose()?)
+    }
+
+    async fn unstage(&mut self) {
+        for table in self.tables.values_mut() {
+            table.unstage().await;
+        }
+    }
+
+    async fn finish(&mut self, staged: &str) -> Result<bool> {
+        let mut is_whole = true;
+        for staged in serde_json::from_str::<Vec<StagedTable>>(staged).context(DAMAGED)? {
+            let target = staged.target.restore();
+            let mut shared = self.shared(&target)?;
+            shared.round.sync_time = Timestamp::from_microsecond(staged.sync_time)?;
+            shared.round.flushes = staged.flushes;
+            shared.table_options.partition_by.clone_from(&staged.partition_by);
+            shared.new_id.clone_from(&staged.id);
+            let mut table = Table::load(Arc::new(shared), &target).await?;
+            let finished = table.finish(staged).await;
+            table.shared.uploads.remove_unused().await;
+            is_whole &= finished?;
+        }
+        Ok(is_whole)
     }
 }

@@ -6,9 +6,12 @@ use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
-use super::{Shared, commit::WRITER};
+use super::Shared;
 use crate::{
-    delta::{action::Add, log::Listing},
+    delta::{
+        action::{Add, WRITER},
+        log::Listing,
+    },
     destination::{retention::is_older, unhidden},
     storage::REQUESTS_AT_ONCE,
 };
@@ -17,8 +20,7 @@ use crate::{
 pub async fn enforce(shared: &Shared, cutoff: Timestamp) -> Result<()> {
     let (log, storage) = (&shared.log, &shared.log.storage);
     // Listed before the log, so that no commit of one of them can be missed.
-    let files = storage.store.list(Some(&log.folder)).try_collect::<Vec<_>>().await;
-    let mut files = files.map_err(|error| storage.failure("list", &log.folder, error))?;
+    let mut files = storage.list_all(&log.folder).await?;
     let listing = log.list(0).await?;
     let Some(latest) = listing.commits.keys().last().copied() else { return Ok(()) };
     let first_whole = if listing.commits.contains_key(&0) { Some(&0) } else { listing.checkpoints.keys().next() };

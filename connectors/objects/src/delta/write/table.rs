@@ -1,30 +1,46 @@
 //! One table in one round: its incoming rows, and the commits that they become.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    mem,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
-use datakit_connector::{Delivery, Error, Target, WriteMode, changes::Changes, plain, record_file::RecordFile, table};
+use datakit_connector::{
+    Delivery, Error, FailedTable, RowCounts, StoredTable, Target, WriteMode, changes::Changes, plain,
+    record_file::RecordFile, table,
+};
 use jiff::Timestamp;
+use object_store::path::Path;
 use uuid::Uuid;
 
 use super::{
     Shared,
     changes::{self, PendingChanges},
-    commit::{Change, Commit},
+    commit::{self, Change, Commit},
+    condition::{Condition, LastCommit},
+    erasure::Lacking,
+    evolution::Evolution,
     files::DataFiles,
+    fitting::Fitting,
     layout::Layout,
     retention,
     sorting::{RowSorter, Ties},
+    staged::{StagedTable, StagedTarget},
 };
 use crate::{
     delta::{
         action::{Add, Tag},
         checkpoint, features,
+        schema::Column,
         snapshot::Snapshot,
     },
-    destination::{self, retention::Schedule},
+    destination::{self, folder::Pace, remove_abandoned, retention::Schedule},
+    storage,
 };
 
 /// Each loss means that another writer has committed.
@@ -32,10 +48,21 @@ const MAX_TRIES: u32 = 100;
 
 pub struct Table {
     pub shared: Arc<Shared>,
-    target: Target,
+    pub target: Target,
     snapshot: Option<Snapshot>,
+    condition: Condition,
+    /// As it was inspected, or as the last commit left it.
+    stored: Option<StoredTable>,
     /// Each schema that has come, and its plain form.
-    incoming: Vec<(SchemaRef, SchemaRef)>,
+    schemas: Vec<(SchemaRef, SchemaRef)>,
+    /// The columns of each.
+    incoming: Vec<Vec<Column>>,
+    /// The first change records were those of a new copy.
+    starts_with_copy: bool,
+    has_committed: bool,
+    pace: Pace,
+    /// Of the commits since they were last taken.
+    pub counts: Option<RowCounts>,
     layout: Option<Layout>,
     key: Vec<String>,
     is_discarded: bool,
@@ -54,19 +81,57 @@ struct Pending {
     files: Option<DataFiles>,
     written: Vec<Add>,
     batches: BTreeSet<String>,
+    lacking: Lacking,
     is_whole: bool,
     is_due: bool,
     /// Once prepared. It has no entry if nothing has changed.
     commit: Option<Commit>,
+    /// The number by which a commit that another process may make too is known.
+    staged: Option<u64>,
 }
 
 impl Table {
     pub async fn load(shared: Arc<Shared>, target: &Target) -> Result<Table> {
-        let (snapshot, incoming, layout, key, is_discarded, retention, pending) = Default::default();
-        let target = target.clone();
-        let mut table = Table { shared, target, snapshot, incoming, layout, key, is_discarded, retention, pending };
+        let mut table = Table {
+            shared,
+            target: target.clone(),
+            snapshot: None,
+            condition: Condition::default(),
+            stored: None,
+            schemas: Vec::new(),
+            incoming: Vec::new(),
+            starts_with_copy: false,
+            has_committed: false,
+            pace: Pace::default(),
+            counts: None,
+            layout: None,
+            key: Vec::new(),
+            is_discarded: false,
+            retention: Schedule::default(),
+            pending: Pending::default(),
+        };
         table.refresh().await.with_context(|| table.shared.log.show())?;
+        table.condition = Condition::survey(&table.shared, table.snapshot.as_ref()).await?;
         Ok(table)
+    }
+
+    pub async fn inspect(&mut self) -> Result<StoredTable> {
+        if self.has_committed && !self.pending.is_due && self.pace.is_due() {
+            let started = Instant::now();
+            self.refresh().await.with_context(|| self.shared.log.show())?;
+            self.condition = Condition::survey(&self.shared, self.snapshot.as_ref()).await?;
+            self.stored = None;
+            self.pace.looked(started);
+        }
+        let prepared = self.pending.commit.as_ref().and_then(|commit| commit.leaves.as_ref());
+        if let Some(known) = prepared.or(self.stored.as_ref()) {
+            return Ok(known.clone());
+        }
+        let appends = self.target.mode == WriteMode::Append;
+        let found = self.condition.inspect(&self.shared, self.snapshot.as_ref(), appends).await;
+        let found = found.with_context(|| self.shared.log.show())?;
+        self.stored = Some(found.clone());
+        Ok(found)
     }
 
     pub async fn open(&mut self, schema: &SchemaRef) -> Result<()> {
@@ -88,12 +153,16 @@ impl Table {
         if self.target.delivery == Delivery::Changes {
             return self.write_changes(rows).await;
         }
-        let rows_schema = self.admit(rows.schema_ref()).await?;
+        let incoming = rows.schema();
+        let rows_schema = self.admit(&incoming).await?;
         self.pending.batches.extend(self.batch_of(rows.schema_ref())?);
         let (rows, layout) =
             (plain::batch(rows, &rows_schema)?, self.layout.as_ref().context("the table is not open")?);
         destination::check_special(&rows, "Delta", true, &self.target, &self.shared.round.notes)?;
         let stored = layout.conform(&rows)?;
+        if !self.key.is_empty() && !self.target.replaces_rows {
+            self.pending.lacking.note(&incoming, &stored, layout, &self.key)?;
+        }
         let ties = match self.target.delivery {
             _ if self.key.is_empty() => None,
             Delivery::Whole => None,
@@ -115,6 +184,9 @@ impl Table {
             self.refresh().await?;
         }
         let own = changes::own_columns(records.schema_ref());
+        if self.schemas.is_empty() {
+            self.starts_with_copy = Changes::new(records.clone())?.is_copy();
+        }
         let schema = self.admit(&Arc::new(records.schema_ref().project(&own)?)).await?;
         ensure!(!self.key.is_empty(), "changes are applied by key; declare the source's key in the output's schema");
         let pending = match &mut self.pending.changes {
@@ -162,6 +234,7 @@ impl Table {
 
     pub fn discard(&mut self) {
         self.is_discarded = true;
+        self.pending.commit = None;
     }
 
     pub fn replace_own_rows(&mut self) {
@@ -169,8 +242,10 @@ impl Table {
     }
 
     pub async fn prepare(&mut self) -> Result<()> {
-        if self.pending.is_due && self.pending.commit.is_none() && self.layout.is_some() && !self.is_discarded {
-            self.pending.commit = Some(self.plan().await.with_context(|| self.shared.log.show())?);
+        let has_work = self.layout.is_some() || self.pending.is_whole;
+        if self.pending.is_due && self.pending.commit.is_none() && has_work && !self.is_discarded {
+            let planned = self.plan().await.with_context(|| self.shared.log.show());
+            self.pending.commit = Some(planned.with_context(|| FailedTable(self.target.name.clone()))?);
         }
         Ok(())
     }
@@ -180,8 +255,17 @@ impl Table {
             self.prepare().await?;
             let Some(commit) = self.pending.commit.take() else { return Ok(()) };
             if commit.apply(&self.shared).await.with_context(|| self.shared.log.show())? {
-                self.pending = Pending::default();
+                let Pending { is_whole, staged, .. } = mem::take(&mut self.pending);
+                self.has_committed = true;
+                if commit.is_change() || staged.is_some() {
+                    self.stored = commit.leaves.clone();
+                    self.condition.is_damaged = false;
+                }
+                if let Some(counts) = commit.counts {
+                    *self.counts.get_or_insert_default() += counts;
+                }
                 self.shared.uploads.remove_unused().await;
+                self.remove_leftovers(is_whole).await?;
                 // The rows are committed, whatever becomes of this.
                 if let Err(error) = self.maintain(&commit).await {
                     self.shared.round.notes.add(format!("{}: {error:#}", self.shared.log.show()));
@@ -198,27 +282,119 @@ impl Table {
         Ok(())
     }
 
+    /// After `prepare`. None if nothing changes.
+    pub fn stage(&mut self) -> Result<Option<StagedTable>> {
+        let leaves = self.pending.commit.as_ref().and_then(|commit| commit.leaves.clone());
+        let (Some(leaves), Some(layout)) = (leaves, &self.layout) else { return Ok(None) };
+        self.shared.uploads.set_staged(self.written_paths()?);
+        self.pending.staged = Some(leaves.parts);
+        Ok(Some(StagedTable {
+            target: StagedTarget::new(&self.target),
+            number: leaves.parts,
+            id: leaves.id,
+            sync_time: self.shared.round.sync_time.as_microsecond(),
+            flushes: self.shared.round.flushes,
+            incoming: self.incoming.clone(),
+            columns: layout.evolution.columns.clone(),
+            partition_by: layout.partition_by.clone(),
+            key: self.key.clone(),
+            written: self.pending.written.clone(),
+            batches: self.pending.batches.clone(),
+            is_whole: self.pending.is_whole,
+        }))
+    }
+
+    /// Lets the staged files be removed, unless the run that won has committed them on this one's behalf.
+    pub async fn unstage(&mut self) {
+        if self.pending.staged.is_none() || self.refresh().await.is_err() {
+            return;
+        }
+        let is_logged = |add: &Add| {
+            let id = add.id();
+            self.snapshot.as_ref().is_some_and(|it| it.files.contains_key(&id) || it.tombstones.contains_key(&id))
+        };
+        if !self.pending.written.iter().any(is_logged) {
+            self.shared.uploads.set_staged(BTreeSet::new());
+        }
+    }
+
+    /// Commits what another process staged, unless that has been done. False if it no longer can be.
+    pub async fn finish(&mut self, staged: StagedTable) -> Result<bool> {
+        let StagedTable { number, incoming, columns, partition_by, key, written, batches, is_whole, .. } = staged;
+        self.layout = Some(Layout::new(Evolution { columns, ..Evolution::default() }, &partition_by, &[])?);
+        self.incoming = incoming;
+        self.key = key;
+        self.has_committed = true;
+        self.pending = Pending { written, batches, is_whole, is_due: true, staged: Some(number), ..Pending::default() };
+        if !self.is_finished() {
+            for path in self.written_paths()? {
+                if self.shared.log.storage.head(&path).await?.is_none() {
+                    return Ok(false);
+                }
+            }
+        }
+        match self.commit().await {
+            Err(error) if Error::is_transient(&error) => Ok(false),
+            committed => committed.map(|()| true),
+        }
+    }
+
+    /// Whether the staged commit is in the log.
+    fn is_finished(&self) -> bool {
+        let last = LastCommit::of(&self.shared.round.source_name, self.snapshot.as_ref());
+        last.zip(self.pending.staged).is_some_and(|(last, staged)| last.number >= staged)
+    }
+
+    fn written_paths(&self) -> Result<BTreeSet<Path>> {
+        self.pending.written.iter().map(|add| storage::join(&self.shared.log.folder, &add.path)).collect()
+    }
+
+    /// Those of killed runs, and of another format.
+    async fn remove_leftovers(&mut self, is_whole: bool) -> Result<()> {
+        let Shared { log, round, .. } = &*self.shared;
+        remove_abandoned(&log.storage, &mem::take(&mut self.condition.unfinished));
+        if commit::has_every_row(&self.target, is_whole) {
+            return log.storage.delete_all(&mem::take(&mut self.condition.plain)).await;
+        }
+        if !self.condition.plain.is_empty() && !round.flushes {
+            round.notes.add(format!("{} lacks the rows of this Transform's earlier files beside it", log.show()));
+        }
+        Ok(())
+    }
+
     async fn refresh(&mut self) -> Result<()> {
         self.snapshot = self.shared.log.refresh(self.snapshot.take()).await?;
         self.snapshot.iter().try_for_each(features::check_writable)
     }
 
-    fn fitting_layout(&self) -> Result<Layout> {
-        let incoming = Vec::from_iter(self.incoming.iter().map(|(_, plain)| plain.clone()));
-        let (metadata, Shared { table_options, round, .. }) =
-            (self.snapshot.as_ref().map(|it| &it.metadata), &*self.shared);
-        Layout::new(metadata, &incoming, &table_options.partition_by, round.may_drop_tables)
+    /// `is_final` once every schema has come.
+    async fn fitting_layout(&mut self, is_final: bool) -> Result<Layout> {
+        let fitting = Fitting {
+            shared: &self.shared,
+            target: &self.target,
+            snapshot: self.snapshot.as_ref(),
+            condition: &self.condition,
+            incoming: &self.incoming,
+            starts_with_copy: self.starts_with_copy,
+            is_whole: self.pending.is_whole,
+            is_final,
+        };
+        fitting.layout().await
     }
 
     /// Makes room for rows of this schema, and returns its plain form.
     async fn admit(&mut self, schema: &SchemaRef) -> Result<SchemaRef> {
         (self.pending.is_due, self.pending.commit) = (true, None);
-        if let Some((_, plain)) = self.incoming.iter().find(|(known, _)| known.fields() == schema.fields()) {
+        if let Some((_, plain)) = self.schemas.iter().find(|(known, _)| known.fields() == schema.fields()) {
             return Ok(plain.clone());
         }
         let plain = plain::schema(schema);
-        self.incoming.push((schema.clone(), plain.clone()));
-        let layout = self.fitting_layout()?;
+        self.incoming.push(plain.fields().iter().map(|field| Column::new(field)).collect::<Result<_>>()?);
+        self.schemas.push((schema.clone(), plain.clone()));
+        if self.has_committed {
+            self.refresh().await?;
+        }
+        let layout = self.fitting_layout(false).await?;
         let key = schema.fields().iter().filter(|field| table::is_key(field) && self.target.mode != WriteMode::Append);
         let key = key.map(|field| Ok(layout.field(field.name())?.name().clone())).collect::<Result<BTreeSet<_>>>()?;
         let (key, Pending { by_key, files, written, .. }) = (Vec::from_iter(key), &self.pending);
@@ -273,8 +449,18 @@ impl Table {
         self.fold_changes().await?;
         self.close().await?;
         self.refresh().await?;
-        let (layout, Pending { written, batches, is_whole, changes, deleted, .. }) =
-            (self.fitting_layout()?, &self.pending);
+        if self.is_finished() || (self.snapshot.is_none() && self.incoming.is_empty()) {
+            return Ok(Commit::default());
+        }
+        if let Some(known) = self.stored.as_ref().filter(|_| !self.pending.is_whole && self.pending.staged.is_none()) {
+            let appends = self.target.mode == WriteMode::Append;
+            ensure!(
+                !self.condition.is_newly_damaged(&self.shared, self.snapshot.as_ref(), known, appends).await?,
+                Error::Outdated("another tool has changed its rows".into())
+            );
+        }
+        let layout = self.fitting_layout(true).await?;
+        let Pending { written, batches, is_whole, changes, deleted, staged, .. } = &self.pending;
         let position = changes::committed_position(&self.shared, self.snapshot.as_ref());
         ensure!(
             changes.as_ref().is_none_or(|changes| changes.base == position),
@@ -284,10 +470,22 @@ impl Table {
             written.is_empty() || self.layout.as_ref().is_some_and(|earlier| layout.extends(earlier)),
             Error::Transient("another writer changed its columns during the run".into())
         );
-        let (shared, snapshot, mode) = (&self.shared, self.snapshot.as_ref(), self.target.mode);
-        let (key, is_whole, changes) = (&self.key, *is_whole, changes.as_ref());
-        let change =
-            Change { shared, snapshot, layout: &layout, mode, key, written, batches, is_whole, changes, deleted };
+        let present = self.condition.readable(self.snapshot.as_ref());
+        self.pending.lacking.check(&self.shared.log, &layout, &self.key, &present).await?;
+        let change = Change {
+            shared: &self.shared,
+            snapshot: self.snapshot.as_ref(),
+            layout: &layout,
+            condition: &self.condition,
+            target: &self.target,
+            key: &self.key,
+            written,
+            batches,
+            is_whole: *is_whole,
+            changes: changes.as_ref(),
+            deleted,
+            is_staged: staged.is_some(),
+        };
         let commit = change.plan().await?;
         self.layout = Some(layout);
         Ok(commit)

@@ -26,6 +26,8 @@ struct State {
     visible: BTreeSet<Path>,
     /// A commit may have them.
     used: BTreeSet<Path>,
+    /// Another process may commit them.
+    staged: BTreeSet<Path>,
 }
 
 impl Uploads {
@@ -49,9 +51,14 @@ impl Uploads {
         self.state().used = paths;
     }
 
+    pub fn set_staged(&self, paths: BTreeSet<Path>) {
+        self.state().staged = paths;
+    }
+
     /// As far as it can. What is left is in no version, and retention removes it in time.
     pub async fn remove_unused(&self) {
-        let State { files, visible, used, .. } = mem::take(&mut *self.state());
+        let State { files, visible, mut used, staged, .. } = mem::take(&mut *self.state());
+        used.extend(staged);
         let remove = async |file: &Unpublished| {
             if visible.contains(&file.path) {
                 drop(file.storage.delete(&file.path).await);

@@ -1,0 +1,61 @@
+//! Finds what is to be deleted when an output is no longer a Delta table.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use anyhow::{Context, Result, ensure};
+use futures::future::BoxFuture;
+use object_store::path::Path;
+
+use super::{
+    action::FileId,
+    authors::Authors,
+    log::{self, Log},
+    schema,
+};
+use crate::{
+    destination::naming::Owner,
+    storage::{self, Storage},
+};
+
+/// The files of the table in `folder`, if it is this writer's alone. If they are deleted in this order, what is left at
+/// any point is still known for ours.
+pub fn own_files(storage: Arc<Storage>, folder: Path, writer: String) -> BoxFuture<'static, Result<Vec<Path>>> {
+    Box::pin(async move {
+        let log = Log { storage, folder };
+        find(&log, &writer).await.with_context(|| log.show())
+    })
+}
+
+async fn find(log: &Log, writer: &str) -> Result<Vec<Path>> {
+    let owner = Owner::new(writer, None);
+    let is_own = |path: &Path| path.filename().is_some_and(|name| owner.wrote_delta_file(name));
+    let listed = log.storage.list_all(&log.folder).await?;
+    let (own, rest): (BTreeSet<Path>, BTreeSet<Path>) = listed.into_iter().map(|it| it.location).partition(is_own);
+    let snapshot = match log.latest().await {
+        Ok(Some(snapshot)) => snapshot,
+        Err(error) if !own.is_empty() => return Err(error),
+        _ => return Ok(own.into_iter().collect()),
+    };
+    let columns = schema::parse(&snapshot.metadata.schema_string)?;
+    if own.is_empty() && !columns.iter().any(|column| column.role_of(writer).is_some()) {
+        return Ok(Vec::new());
+    }
+    let place = |id: &FileId| storage::join(&log.folder, &id.path).ok();
+    let is_there = |id: &FileId| place(id).is_some_and(|path| own.contains(&path) || rest.contains(&path));
+    let present = Vec::from_iter(snapshot.files.iter().filter(|(id, _)| is_there(id)).map(|(_, add)| add));
+    let authors = Authors::of(log, writer, &present, &[]).await?;
+    if authors.has_other_rows {
+        ensure!(
+            !authors.has_own_rows,
+            "it has rows of this Transform and of others, so plain files cannot take its place; write to another prefix"
+        );
+        return Ok(Vec::new());
+    }
+    let logged = snapshot.files.keys().chain(snapshot.tombstones.keys());
+    let mut files = Vec::from_iter(logged.filter_map(place).filter(|path| rest.contains(path)));
+    let log_folder = log.folder.clone().join(log::FOLDER);
+    // From the newest, since a log without its start cannot be read.
+    files.extend(rest.iter().rev().filter(|path| path.prefix_matches(&log_folder)).cloned());
+    files.extend(own);
+    Ok(files)
+}
