@@ -33,6 +33,7 @@ def play(lone_rig, tmp_path):
     pods.clear()
 
 
+@pytest.mark.soak
 def test_the_slot_of_a_deleted_transform_is_dropped_after_an_hour(bed, lone_rig, play, database):
     rig, source = lone_rig, replicable(own_server(bed.state))
     source.query("CREATE TABLE t (n int PRIMARY KEY); INSERT INTO t VALUES (1)")
