@@ -23,6 +23,9 @@ pub const POSTGRES_DRIVER_KEYS: [&str; 9] = [
 /// The members of `format_spec` that the connectors of files read.
 const FORMAT_MEMBERS: [&str; 4] =
     ["format_spec.delimiter", "format_spec.skip_header", "format_spec.version", "format_spec.max_row_group_length"];
+/// They say how files are read, and not how they are written.
+pub const SOURCE_FILE_KEYS: [&str; 7] =
+    ["encoding", "skip_rows", "quote", "escape", "null_values", "date_format", "decimal_separator"];
 const S3_MEMBERS: [&str; 2] = [
     "server_side_encryption_configuration.server_side_encryption",
     "server_side_encryption_configuration.sse_kms_key_id",
@@ -68,6 +71,9 @@ impl BuiltIn {
             BuiltIn::Postgres => {
                 let keys = datakit_connector_postgres::KEYS.iter().copied();
                 keys.filter(|key| role == Role::Destination || *key != "schema").collect()
+            }
+            BuiltIn::Files(_) if role == Role::Destination => {
+                self.keys().into_iter().filter(|key| !SOURCE_FILE_KEYS.contains(key)).collect()
             }
             BuiltIn::Files(_) | BuiltIn::Kafka => self.keys(),
         }

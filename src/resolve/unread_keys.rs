@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::{Id, Plan, ResolvedStore, suggestion::suggestion};
-use crate::api::{JsonMap, Kind, Role, built_in::BuiltIn};
+use crate::api::{JsonMap, Kind, Role, built_in::SOURCE_FILE_KEYS};
 
 /// Plugins have these, for their speed and their logs. A Connector may drop its image and keep them.
 const HARMLESS: [&str; 17] = [
@@ -25,6 +25,9 @@ const HARMLESS: [&str; 17] = [
     "test_write",
     "verbose",
 ];
+
+/// A built-in source would copy the rows that these leave out, so they are errors even where a plugin may read them.
+const ROW_FILTERS: [&str; 5] = ["where", "filter", "query", "sql", "limit"];
 
 /// One such setting.
 pub struct UnreadKey {
@@ -57,8 +60,15 @@ pub(super) fn of_sync(plan: &Plan) -> Vec<(Id, UnreadKey)> {
     for used in &plan.stores {
         found.extend(of_store(&used.store).into_iter().map(|key| (Id::new(Kind::Store, &used.store.key), key)));
     }
+    let sources = Vec::from_iter(plan.routed_inputs().map(|input| &plan.stores[input.store].store));
+    let is_mixed = |store: &&&ResolvedStore| {
+        store.connector.built_in(Role::Source).is_some() && store.connector.image(Role::Destination).is_some()
+    };
+    for store in sources.iter().filter(is_mixed) {
+        let filters = row_filters(&store.spec.connection, "spec.connection", &store.connector.type_);
+        found.extend(filters.into_iter().map(|key| (Id::new(Kind::Store, &store.key), key)));
+    }
     if let Some(options) = &plan.spec.cloudquery {
-        let sources = Vec::from_iter(plan.routed_inputs().map(|input| &plan.stores[input.store].store));
         let destinations = Vec::from_iter(plan.outputs.iter().map(|output| &plan.stores[output.store].store));
         let own = (of_overrides(&options.source_spec, &sources, Role::Source).into_iter()).chain(of_overrides(
             &options.destination_spec,
@@ -72,14 +82,20 @@ pub(super) fn of_sync(plan: &Plan) -> Vec<(Id, UnreadKey)> {
 
 /// They go to every connector of the role, so it is enough that one reads a key. A plugin may read any.
 fn of_overrides(overrides: &JsonMap, stores: &[&ResolvedStore], role: Role) -> Vec<UnreadKey> {
-    let connectors: Option<Vec<BuiltIn>> = stores.iter().map(|store| store.connector.built_in(role)).collect();
-    let (Some(connectors), Some(first)) = (connectors, stores.first()) else { return Vec::new() };
-    let known = Vec::from_iter(connectors.iter().flat_map(|connector| connector.override_keys(role)));
+    let Some(first) = stores.iter().find(|store| store.connector.built_in(role).is_some()) else { return Vec::new() };
+    let connectors = Vec::from_iter(stores.iter().filter_map(|store| store.connector.built_in(role)));
     let place = format!("spec.cloudquery.{}Spec", role.name());
+    if connectors.len() < stores.len() {
+        return row_filters(overrides, &place, &first.connector.type_);
+    }
+    let known = Vec::from_iter(connectors.iter().flat_map(|connector| connector.override_keys(role)));
     let mut found = Vec::new();
     for (outer, value) in overrides {
         for key in unknown(outer, value, &known) {
             let message = match connectors.iter().any(|connector| connector.keys().contains(&key.as_str())) {
+                true if SOURCE_FILE_KEYS.contains(&key.as_str()) => {
+                    "this key says how files are read, and changes nothing in those that are written; remove it".into()
+                }
                 true => "the built-in connector reads this key only from a Store; move it there".into(),
                 false => not_read(&first.connector.type_, &key, &known, "remove it"),
             };
@@ -91,6 +107,11 @@ fn of_overrides(overrides: &JsonMap, stores: &[&ResolvedStore], role: Role) -> V
         }
     }
     found
+}
+
+fn row_filters(settings: &JsonMap, place: &str, type_: &str) -> Vec<UnreadKey> {
+    let filters = ROW_FILTERS.into_iter().filter(|key| settings.get(*key).is_some_and(|value| !value.is_null()));
+    filters.map(|key| UnreadKey { field: format!("{place}.{key}"), message: not_read(type_, key, &[], "") }).collect()
 }
 
 fn is_accepted(key: &str, known: &[&str]) -> bool {
@@ -113,7 +134,7 @@ fn unknown(key: &str, value: &Value, known: &[&str]) -> Vec<String> {
 fn not_read(type_: &str, key: &str, known: &[&str], otherwise: &str) -> String {
     let member = key.rsplit('.').next().unwrap_or(key);
     let advice = match key {
-        "where" | "filter" | "query" | "sql" | "limit" => {
+        _ if ROW_FILTERS.contains(&key) => {
             "; it copies every row, so make a view of those that you want, and name it in the input's table".into()
         }
         "table" | "tables" | "topic" | "topics" | "prefix" | "path_prefix" => {

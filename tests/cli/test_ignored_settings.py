@@ -45,9 +45,22 @@ def drawn(origin, *more, declared=("id", "email")):
     return copy(source, end("out", "file", schema=columns(email=origin)), *more)
 
 
+def from_a_plugin_too(**options):
+    both = transform("copy", ["api", "users"], ["out"], cloudquery=options)
+    return [*copy()[:-1], *end("api", "postgres", plugin=True), both]
+
+
+def written_by_a_plugin(connection):
+    _, *rest = end("users", "postgres", connection)
+    return [connector("users", "postgres", {"destination": "example.test/plugin:1"}), *rest]
+
+
 SOURCE, DESTINATION = "cloudquery.sourceSpec", "cloudquery.destinationSpec"
 REFUSED = [
     (copy(sourceSpec={"where": "id > 1"}), f"{SOURCE}.where", "make a view"),
+    (from_a_plugin_too(sourceSpec={"where": "id > 1"}), f"{SOURCE}.where", "make a view"),
+    (copy(written_by_a_plugin({"where": "id > 1", "any": 1})), "connection.where", "make a view"),
+    (copy(destinationSpec={"encoding": "latin1"}), f"{DESTINATION}.encoding", "files are read"),
     (copy(sourceSpec={"tables": ["a"]}), f"{SOURCE}.tables", "the DataSet's table"),
     (copy(sourceSpec={"database": "other"}), f"{SOURCE}.database", "only from a Store"),
     (copy(sourceSpec={"schema": "other"}), f"{SOURCE}.schema", "only from a Store"),
@@ -115,6 +128,7 @@ def test_it_is_an_error_at_its_field_and_nothing_runs(tmp_path, objects, field, 
         drawn("users.Email"),
         drawn("users._offset"),
         drawn("crm.mail", other("crm", schema=columns("mail"))),
+        from_a_plugin_too(sourceSpec={"any": 1}),
         copy(onSchemaChange="fail"),
     ],
 )

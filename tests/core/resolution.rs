@@ -191,11 +191,11 @@ fn a_cell_lends_its_store_only_to_namespaces_that_it_admits() {
 #[test]
 fn outputs_are_routed_by_the_first_rule_that_applies() {
     let output = |name, spec| dataset(name).with(spec);
-    let from = |fields: &[&str]| json!({"schema": fields.iter().map(|from| json!({"name": from, "type": "string", "from": from})).collect::<Vec<_>>()});
+    let from = |fields: &[&str]| json!({"schema": fields.iter().map(|from| json!({"name": &from[2..], "type": "string", "from": from})).collect::<Vec<_>>()});
     let cluster = || {
         Cluster::with([
             output("from-b", from(&["b.id"])),
-            output("joined", from(&["a.id", "b.id"])),
+            output("joined", from(&["a.id", "b.n"])),
             output("named-b", json!({"table": "reporting.b"})),
             output("files", json!({"table": null, "prefix": "lake/"})),
         ])
