@@ -48,7 +48,8 @@ def test_cursors_are_kept(pods, go, warehouse, db, database, state, keys):
     source.connection["tables"]["users"]["rows"] = 5
     assert pods.copy(source, sink, **settings).succeeds()["rows"] == 2
     [cursors] = [name for name in tables(database) if name.startswith("dk_state_")]
-    assert database.query(f"SELECT count(*), min(value) FROM {cursors}") == [(keys + 1, "5")]
+    saved = f"SELECT count(*), min(value) FROM {cursors} WHERE key !~ '^record/'"
+    assert database.query(saved) == [(keys + 1, "5")]
 
 
 @pytest.mark.parametrize("type_", ["other", "mysql"], ids=["trusted", "verified"])
