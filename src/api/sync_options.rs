@@ -11,7 +11,7 @@ pub struct SyncOptions {
     /// and otherwise to append.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub write_mode: Option<WriteMode>,
-    /// Whether a destination may drop a table to change it (forced) or not (safe, the default).
+    /// Whether a destination may drop a table that it cannot otherwise change (forced) or not (safe, the default).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub migrate_mode: Option<MigrateMode>,
     /// What an output does when its columns change: follow (the default), keep those that no longer come, or fail.
@@ -54,7 +54,7 @@ pub struct SyncOptions {
     #[serde(default, skip_serializing_if = "is_default")]
     pub allow_errors: bool,
     /// Whether a destination plugin's tables are read back, and the run fails if rows are missing. By default they are
-    /// before a stale delete, for the plugins that are known to report success after a failed write.
+    /// for the plugins that are known to report success after a failed write.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub verify_writes: Option<bool>,
     /// The name under which rows, files and cursors are this Transform's: `NAME` or `NAMESPACE/NAME`. Set it to the old
@@ -66,6 +66,11 @@ pub struct SyncOptions {
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resync_interval: Option<String>,
+    /// For a stream whose source plugin never ends, and sends no checkpoints: the longest that it holds rows after it
+    /// has saved their cursor. Without it, such a cursor is saved only when the plugin's sync ends.
+    #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor_delay: Option<String>,
     /// Merged over the spec of each source plugin, or the settings of a built-in source.
     #[schemars(schema_with = "schema::free_form")]
     #[serde(default, skip_serializing_if = "is_default")]

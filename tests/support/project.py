@@ -194,5 +194,6 @@ def types(database, table):
 
 
 def tables(database):
+    """All but the record of the columns that were written, which every sync keeps."""
     found = database.query("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
-    return sorted(name for (name,) in found)
+    return sorted(name for (name,) in found if not name.startswith("dk_state_columns_"))

@@ -42,6 +42,11 @@ pub trait Destination: Send {
         Ok(None)
     }
 
+    /// After `begin`: the keys that the table holds unique, the first of which it upserts by if the rows have none.
+    async fn unique_keys(&mut self, _target: &Target) -> Result<Vec<Vec<String>>> {
+        Ok(Vec::new())
+    }
+
     /// After `begin`: the names of the tables that hold what this source name has written, in any run.
     async fn own_tables(&mut self, _namespace: Option<&str>) -> Result<Vec<String>> {
         Ok(Vec::new())

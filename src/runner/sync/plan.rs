@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use anyhow::{Context, Result, ensure};
 use datakit_connector::{
     CursorColumn, CursorTable, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode,
-    continuity::Record, state::SavedCursors,
+    continuity::Record, names, state::SavedCursors,
 };
 use datakit_connector_plugin::known;
 
@@ -37,6 +37,8 @@ pub struct Plan {
     pub notes: Vec<String>,
     /// Why tables are left out, under `allowErrors`.
     pub errors: Vec<String>,
+    /// For an output and a table there, the key of the user's that rows are upserted by.
+    pub upsert_keys: Vec<(usize, String, Vec<String>)>,
     /// The sources are told what their cursors know.
     recalls: bool,
     pub layouts: Layouts,
@@ -92,6 +94,21 @@ impl Plan {
             )));
         }
         Ok((plan, ends))
+    }
+
+    /// Rows with no key of their own are upserted by that of the user's table, which checks have to know.
+    pub async fn find_upsert_keys(&mut self, run: &Run<'_>, ends: &mut Ends) -> Result<()> {
+        for route in self.routes.iter().filter(|it| it.target.delivery >= Delivery::Repeating) {
+            let is_checked = run.spec.outputs[route.output].schema.iter().any(|column| column.unique);
+            let Some(layout) = route.layout.as_ref().filter(|_| is_checked) else { continue };
+            let columns = Vec::from_iter(layout.fields().iter().map(|field| field.name().as_str()));
+            let arrives = |name: &String| names::find(name, &columns).is_ok_and(|found| found.is_some());
+            let keys = ends.destinations[route.destination].unique_keys(&route.target).await;
+            let keys = keys.map_err(|error| run.connectors.blame(&self.destinations[route.destination], error))?;
+            let key = keys.into_iter().find(|key| key.iter().all(arrives));
+            self.upsert_keys.extend(key.map(|key| (route.output, route.target.name.clone(), key)));
+        }
+        Ok(())
     }
 
     /// How often a stream commits while rows come.

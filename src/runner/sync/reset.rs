@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail, ensure};
 use datakit_connector::{
-    WriteMode,
+    CursorTable, WriteMode,
     continuity::{Owed, Record},
     state::Entries,
 };
@@ -26,11 +26,14 @@ pub async fn run(run: &Run<'_>) -> Result<Vec<String>> {
     let inputs = run.spec.outputs.iter().flat_map(|output| &output.sources).map(|index| &run.spec.inputs[*index]);
     for (store, input) in BTreeMap::from_iter(inputs.map(|input| (input.store, input))) {
         let config = connectors.source_config(input)?;
+        let name = run.own_table("state", &run.spec.stores[store].name);
         if let Opened::Postgres(postgres) = connectors.open(&config)? {
-            let dropped = postgres.drop_replication(&run.spec.source_name()).await;
+            let cursors =
+                connectors.state.as_ref().map(|state| CursorTable { name: name.clone(), store: state.store.clone() });
+            let dropped = postgres.unsubscribe(&connectors.subscriber()?, cursors.as_ref()).await;
             done.extend(dropped.map_err(|error| connectors.blame(&config, error))?);
         }
-        tables.insert(run.own_table("state", &run.spec.stores[store].name));
+        tables.insert(name);
     }
     if connectors.state.is_none() {
         return Ok(done);

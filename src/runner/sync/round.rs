@@ -96,6 +96,7 @@ async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -
         let tables = route::requests(plan.routes.iter().filter(|route| route.source == index))?;
         source.begin(&tables).await.map_err(|error| run.connectors.blame(&plan.sources[index], error))?;
     }
+    plan.find_upsert_keys(run, ends).await?;
     plan.note_departed_tables(run, ends).await?;
     Ok((continuity::settle(run, round, plan, ends, cursors).await?, journal))
 }

@@ -13,9 +13,9 @@ use super::{
     drift::{self, Drift},
     existing::Existing,
     follow::{Follower, Sequel},
-    load::{Load, ORDER, State},
+    load::{Load, State},
     merge::Merge,
-    migrate, ownership,
+    migrate, ownership, stage_checks,
     written::{self, Outline},
 };
 use crate::{
@@ -23,9 +23,6 @@ use crate::{
     server_error::{self, ServerError},
     sql::{self, identifier},
 };
-
-/// A smaller stage is merged quickly whatever plan the server picks.
-const ROWS_WORTH_STATISTICS: usize = 1000;
 
 /// Afterwards the connection is free.
 pub async fn apply(
@@ -211,7 +208,10 @@ async fn merge_all(
     merges: &[Merge<'_>],
 ) -> Result<Vec<RowCounts>, (Vec<usize>, anyhow::Error)> {
     for (index, merge) in merges.iter().enumerate().filter(|(_, merge)| merge.load.staged_rows > 0) {
-        check(connection, merge).await.with_context(|| about(merge.load)).map_err(|error| (vec![index], error))?;
+        stage_checks::check(connection, merge)
+            .await
+            .with_context(|| about(merge.load))
+            .map_err(|error| (vec![index], error))?;
     }
     let (linked, single): (Vec<_>, Vec<_>) =
         (0..merges.len()).partition(|it| merges[*it].existing.links.has_foreign_keys);
@@ -233,65 +233,6 @@ async fn merge_all(
         }
     }
     Ok(all)
-}
-
-/// Afterwards every staged value fits its column, and no two staged rows have one key.
-async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
-    let (load, stage) = (merge.load, &merge.load.stage);
-    for cast in &merge.casts {
-        cast.check(connection, load).await?;
-    }
-    if merge.key.is_empty() {
-        return Ok(());
-    }
-    let (key, source_key) = (sql::identifiers(&merge.key), load.key());
-    if load.staged_rows >= ROWS_WORTH_STATISTICS && !merge.is_new {
-        connection.run(&sql::analyze_roughly(&format!("{stage} ({key})"))).await?;
-    }
-    let holds_source_key = !source_key.is_empty() && source_key.iter().all(|name| merge.key.contains(name));
-    let later_wins = match load.target.delivery {
-        Delivery::Whole | Delivery::Parts | Delivery::Changes => false,
-        Delivery::Repeating => holds_source_key,
-        Delivery::Incremental => holds_source_key || source_key.is_empty(),
-    };
-    if later_wins && let Some(count) = drop_earlier_rows(connection, stage, &key).await? {
-        let note = format!("{}: {count} rows were replaced by later ones with the same key", load.target.name);
-        merge.round.notes.add(note);
-    }
-    let is_cast = merge.compares_loosely();
-    if is_cast
-        && load.changes.is_some()
-        && !load.is_whole()
-        && let Some(values) = connection.value(&merge.colliding_change()).await?
-    {
-        bail!(
-            "the key ({key}) = {values} is that of another row to the table, which can hold only one; change its key"
-        );
-    }
-    if !is_cast
-        && (later_wins || (holds_source_key && [Delivery::Whole, Delivery::Changes].contains(&load.target.delivery)))
-    {
-        return Ok(());
-    }
-    let twice =
-        format!("SELECT ROW({key})::text FROM {} s GROUP BY {key} HAVING count(*) > 1 LIMIT 1", merge.incoming());
-    match connection.value(&twice).await? {
-        Some(values) => {
-            bail!("several rows have the key ({key}) = {values}, and the table can hold only one; change its key")
-        }
-        None => Ok(()),
-    }
-}
-
-/// Leaves the last staged row of each key. Returns how many went, if any did.
-pub async fn drop_earlier_rows(connection: &Connection, stage: &str, key: &str) -> Result<Option<String>> {
-    let earlier = format!(
-        "WITH earlier AS (DELETE FROM {stage} WHERE {ORDER} IN (
-           SELECT {ORDER} FROM (SELECT {ORDER}, max({ORDER}) OVER (PARTITION BY {key}) AS last FROM {stage}) ranked
-           WHERE {ORDER} < last
-         ) RETURNING 1) SELECT nullif(count(*), 0) FROM earlier"
-    );
-    connection.value(&earlier).await
 }
 
 /// PostgreSQL checks a unique index row by row, so an update fails where two rows only trade values.

@@ -10,9 +10,9 @@ use datakit_connector::{
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    apply,
     load::{Load, ORDER},
     merge::Merge,
+    stage_checks,
     staged::Staged,
 };
 use crate::{
@@ -62,7 +62,7 @@ impl Staged {
         for column in written() {
             fill(connection, merge, column).await?;
         }
-        apply::drop_earlier_rows(connection, stage, &key).await?;
+        stage_checks::drop_earlier_rows(connection, stage, &key).await?;
         for column in written() {
             check_filled(connection, stage, column, "true").await?;
         }

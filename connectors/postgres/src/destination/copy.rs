@@ -11,7 +11,6 @@ use tokio_postgres::{CopyInSink, SimpleQueryStream};
 use crate::{
     connection::Connection,
     copy_format::{HEADER, TRAILER},
-    server_error::explain,
 };
 
 /// Of the rows that wait for a statement to end.
@@ -60,7 +59,7 @@ impl Copier {
     /// Does not wait for the statements, so that the next rows are made ready meanwhile. They are sent after it.
     pub async fn start_statement(&mut self, connection: &Connection, statements: &str, table: &str) -> Result<()> {
         self.finish(connection).await?;
-        let answer = Box::pin(connection.client.simple_query_raw(statements).await.map_err(explain)?);
+        let answer = Box::pin(connection.answer(connection.client.simple_query_raw(statements)).await?);
         self.running = Some(Running { answer, table: table.into(), waiting: Vec::new() });
         Ok(())
     }
@@ -68,27 +67,27 @@ impl Copier {
     /// Afterwards all has taken effect, and the connection is free.
     pub async fn finish(&mut self, connection: &Connection) -> Result<()> {
         self.end_statement(connection).await?;
-        self.end_copy().await
+        self.end_copy(connection).await
     }
 
     async fn send_now(&mut self, connection: &Connection, statement: &str, table: &str, rows: Vec<u8>) -> Result<()> {
         if self.open.as_ref().is_some_and(|open| open.statement != statement) {
-            self.end_copy().await?;
+            self.end_copy(connection).await?;
         }
         let open = match &mut self.open {
             Some(open) => open,
             None => {
-                let mut sink = Box::pin(connection.client.copy_in(statement).await.map_err(explain)?);
-                sink.feed(Bytes::from_static(HEADER)).await.map_err(explain)?;
+                let mut sink = Box::pin(connection.answer(connection.client.copy_in(statement)).await?);
+                connection.answer(sink.feed(Bytes::from_static(HEADER))).await?;
                 self.open.insert(OpenCopy { statement: statement.into(), table: table.into(), sink })
             }
         };
-        open.sink.send(rows.into()).await.map_err(explain)
+        connection.answer(open.sink.send(rows.into())).await
     }
 
     async fn end_statement(&mut self, connection: &Connection) -> Result<()> {
         let Some(Running { answer, table, waiting }) = self.running.take() else { return Ok(()) };
-        answer.try_collect::<Vec<_>>().await.map_err(explain).with_context(|| FailedTable(table))?;
+        connection.answer(answer.try_collect::<Vec<_>>()).await.with_context(|| FailedTable(table))?;
         for Waiting { statement, table, rows } in waiting {
             self.send_now(connection, &statement, &table, rows).await?;
         }
@@ -96,12 +95,12 @@ impl Copier {
     }
 
     /// The server reports a bad row only here.
-    async fn end_copy(&mut self) -> Result<()> {
+    async fn end_copy(&mut self, connection: &Connection) -> Result<()> {
         let Some(OpenCopy { table, mut sink, .. }) = self.open.take() else { return Ok(()) };
         let finished = async {
             sink.feed(Bytes::from_static(TRAILER)).await?;
             sink.as_mut().finish().await
         };
-        finished.await.map(drop).map_err(explain).with_context(|| FailedTable(table))
+        connection.answer(finished).await.map(drop).with_context(|| FailedTable(table))
     }
 }

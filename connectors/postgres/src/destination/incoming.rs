@@ -19,8 +19,9 @@ pub struct Incoming {
 }
 
 impl Incoming {
-    pub fn new(field: &Field, applies_changes: bool) -> Incoming {
-        let wanted = SqlType::for_field(field);
+    /// `version` is that of the server.
+    pub fn new(field: &Field, applies_changes: bool, version: u32) -> Incoming {
+        let wanted = known_to(version, SqlType::for_field(field));
         Incoming {
             name: sql::stored_name(field.name()).into(),
             wire: encode::wire_type(field, &wanted),
@@ -33,5 +34,14 @@ impl Incoming {
 
     pub fn is_stamp(&self) -> bool {
         [SYNC_TIME, SOURCE_NAME].contains(&self.name.as_str())
+    }
+}
+
+/// For a type that came with a later server, one that keeps its values.
+fn known_to(version: u32, type_: SqlType) -> SqlType {
+    match (type_.name.as_str(), type_.modifiers.as_slice()) {
+        (name, _) if version < 14 && name.ends_with("multirange") => type_.like("text"),
+        ("numeric", [precision, scale]) if version < 15 && !(0..=*precision).contains(scale) => type_.like("numeric"),
+        _ => type_,
     }
 }

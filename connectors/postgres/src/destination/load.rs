@@ -1,5 +1,7 @@
 //! The rows of one table, on their way in.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
@@ -41,6 +43,8 @@ pub struct Load {
     pub stale_before: Option<Timestamp>,
     /// The schema that says why rows are being sent again, if one does.
     pub repeats: Option<SchemaRef>,
+    /// By column: a file that lacks it, so that it is null in that file's rows.
+    pub lacking: BTreeMap<String, String>,
     /// Set if the keys are recorded as the rows pass, for a table with no stamps.
     pub packed: Option<PackedKeys>,
     /// The first column of the table's key, if rows go straight into its index. The first schema makes it a sorter.
@@ -97,6 +101,7 @@ impl Load {
             restamps: round.spans_commits() && target.delivery != Delivery::Changes,
             stale_before: None,
             repeats: None,
+            lacking: BTreeMap::new(),
             packed: None,
             sort_column: None,
             sorter: None,

@@ -28,6 +28,7 @@ mod packed_keys;
 mod renaming;
 mod send;
 mod split;
+mod stage_checks;
 mod staged;
 mod stored_rows;
 mod written;
@@ -41,7 +42,7 @@ use async_trait::async_trait;
 use datakit_connector::{Deletion, Destination, Round, RowCounts, StoredTable, Target};
 use jiff::Timestamp;
 
-use self::{copy::Copier, load::Load};
+use self::{copy::Copier, existing::Existing, load::Load};
 use crate::{
     connection::{Connection, Server},
     server_error, sql, state,
@@ -171,6 +172,12 @@ impl Destination for PostgresDestination {
         written::inspect(&transaction.connection, &transaction.round, &schema, &target.name).await
     }
 
+    async fn unique_keys(&mut self, target: &Target) -> Result<Vec<Vec<String>>> {
+        let transaction = self.transaction().await?;
+        let name = sql::table(Some(&transaction.schema(target.namespace.as_deref())?), &target.name);
+        Ok(Existing::find(&transaction.connection, &name).await?.map(|it| it.links.unique_keys).unwrap_or_default())
+    }
+
     async fn own_tables(&mut self, namespace: Option<&str>) -> Result<Vec<String>> {
         let transaction = self.transaction().await?;
         let Ok(schema) = transaction.schema(namespace) else { return Ok(Vec::new()) };
@@ -243,7 +250,7 @@ impl Destination for PostgresDestination {
     }
 
     async fn check(&mut self) -> Result<()> {
-        if self.transaction.as_ref().is_some_and(|open| open.connection.client.is_closed()) {
+        if self.transaction.as_ref().is_some_and(|open| open.connection.is_closed()) {
             bail!("the connection to PostgreSQL was lost");
         }
         Ok(())

@@ -7,6 +7,7 @@ use datakit_connector::{
     changes::{self, OPERATION, UNCHANGED},
     limits, plain,
     table::{self, SOURCE_NAME},
+    text::provenance,
 };
 
 use super::{
@@ -41,7 +42,8 @@ impl Load {
         let plain = plain::schema(schema);
         let applies_changes = self.target.delivery == Delivery::Changes;
         let is_of_change = |column: &Incoming| applies_changes && changes::is_own_column(&column.name);
-        let all: Vec<_> = plain.fields().iter().map(|field| Incoming::new(field, applies_changes)).collect();
+        let all: Vec<_> =
+            plain.fields().iter().map(|field| Incoming::new(field, applies_changes, connection.version)).collect();
         for (index, column) in all.iter().enumerate() {
             if let Some(twin) = all[..index].iter().position(|other| other.name == column.name) {
                 let [first, second] = [twin, index].map(|index| schema.field(index).name());
@@ -56,6 +58,10 @@ impl Load {
         match self.state {
             State::Unopened => self.start(connection, round, columns, room).await?,
             _ => self.widen_stage(connection, columns).await?,
+        }
+        for (field, column) in schema.fields().iter().zip(&all) {
+            let file = provenance::file_lacking(schema, field.name());
+            self.lacking.extend(file.map(|file| (column.name.clone(), file.to_string())));
         }
         if schema.metadata.contains_key(table::REPEATS) {
             self.repeats = Some(schema.clone());

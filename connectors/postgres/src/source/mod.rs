@@ -46,7 +46,7 @@ impl PostgresSource {
     }
 
     async fn connection(&mut self) -> Result<Connection> {
-        match self.idle.take().filter(|connection| !connection.client.is_closed()) {
+        match self.idle.take().filter(|connection| !connection.is_closed()) {
             Some(connection) => Ok(connection),
             None => self.server.connect().await,
         }

@@ -116,6 +116,8 @@ impl<'a> DestinationWriters<'a> {
         let (tally, sync_columns) =
             (Tally::new(plan, run.spec.outputs.len(), run.log), SyncColumns::new(&round.source_name, round.sync_time));
         let (layouts, (uncommitted, late_routes)) = (plan.layouts.clone(), Default::default());
+        let mut checker = Checker::new(run.spec);
+        plan.upsert_keys.iter().for_each(|(output, table, key)| checker.upserts_by(*output, table, key.clone()));
         DestinationWriters {
             run,
             plan,
@@ -123,7 +125,7 @@ impl<'a> DestinationWriters<'a> {
             round,
             stale,
             tally,
-            checker: Checker::new(run.spec),
+            checker,
             warned: Vec::new(),
             checkpoints: Vec::new(),
             has_ended: false,
@@ -177,6 +179,7 @@ impl<'a> DestinationWriters<'a> {
                 self.checker.prepare(route.output, &mapping.schema, folds_keys).with_context(|| target.to_string())?
             }
         };
+        let checks = checks.map(|checks| checks.of_file(mapping.file()));
         let start = source.metadata.get(table::RESUMES_FROM).filter(|_| self.plan.reads_log);
         Ok(MappedRoute { route: route.clone(), mapping, checks, salt: start.map_or(0, |it| xxh3_64(it.as_bytes())) })
     }

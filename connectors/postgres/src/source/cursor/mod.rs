@@ -17,7 +17,7 @@ pub use self::position::Activity;
 use self::position::{FORMAT, Position};
 use super::snapshot::Snapshot;
 use crate::{
-    catalog::Table,
+    catalog::{Storage, Table},
     sql::{self, identifier, literal},
     types::{TIMESTAMP, TIMESTAMPTZ},
 };
@@ -68,7 +68,7 @@ impl CursorRead<'_> {
         let mut next = saved.unwrap_or_default().after(highest, self.activity);
         next.format = FORMAT;
         next.of = self.subject();
-        next.files = Some(self.files().await?);
+        next.files = if self.is_in_heaps() { Some(self.files().await?) } else { None };
         next.floor = match next.floor.filter(|_| note.is_none()) {
             Some(floor) => self.before_clock_change(floor).await?,
             None => None,
@@ -171,7 +171,14 @@ impl CursorRead<'_> {
 
     /// Not in a view, nor in a materialized one, which a refresh writes anew.
     fn rows_name_their_writer(&self) -> bool {
-        self.table.may_select && self.snapshot.database.family(self.table).values().all(|it| "rp".contains(it.kind))
+        self.table.may_select
+            && self.snapshot.database.family(self.table).values().all(|it| "rp".contains(it.kind))
+            && self.is_in_heaps()
+    }
+
+    /// Otherwise neither a row's transaction nor its table's file is this server's to tell.
+    fn is_in_heaps(&self) -> bool {
+        self.snapshot.database.family(self.table).values().all(|it| it.storage == Storage::Heap)
     }
 
     /// A row with no value may be new too.

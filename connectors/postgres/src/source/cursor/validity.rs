@@ -28,7 +28,7 @@ impl CursorRead<'_> {
     }
 
     async fn why_rows_moved(&self, saved: &Position) -> Result<Option<&'static str>> {
-        let Some(before) = &saved.files else { return Ok(None) };
+        let Some(before) = saved.files.as_ref().filter(|_| self.is_in_heaps()) else { return Ok(None) };
         for (leaf, file) in self.files().await? {
             match before.get(&leaf) {
                 Some(known) if *known == file => {}
