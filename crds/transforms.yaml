@@ -71,6 +71,11 @@ spec:
                     format: int64
                     minimum: 1.0
                     type: integer
+                  cursorDelay:
+                    description: "For a stream whose source plugin never ends, and sends no checkpoints: the longest that it holds rows after it has saved their cursor. Without it, such a cursor is saved only when the plugin's sync ends."
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
                   destinationSpec:
                     description: >-
                       Merged over the spec of each destination plugin, or the settings of a built-in
@@ -146,8 +151,8 @@ spec:
                   verifyWrites:
                     description: >-
                       Whether a destination plugin's tables are read back, and the run fails if rows
-                      are missing. By default they are before a stale delete, for the plugins that are
-                      known to report success after a failed write.
+                      are missing. By default they are for the plugins that are known to report success
+                      after a failed write.
                     type: boolean
                   writeMode:
                     description: What a sync does with the rows that are there already.
