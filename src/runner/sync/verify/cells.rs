@@ -123,9 +123,11 @@ impl Kind {
             Kind::Text => each(texts.iter(), |text| hash(text.as_bytes(), seed)),
             Kind::PaddedText => each(texts.iter(), |text| hash(text.trim_end_matches(' ').as_bytes(), seed)),
             Kind::Bytes { may_be_base64 } => read(&|text| Some(hash(&spelling::bytes(text, *may_be_base64)?, seed))),
-            Kind::Number => read(&|text| Some(decimal(&Decimal::parse(text.trim())?, seed))),
-            Kind::Float { is_single: true } => read(&|text| Some(float(text.trim().parse::<f32>().ok()?.into(), seed))),
-            Kind::Float { is_single: false } => read(&|text| Some(float(text.trim().parse().ok()?, seed))),
+            Kind::Number => read(&|text| Some(decimal(&Decimal::parse(spelling::number(text)?)?, seed))),
+            Kind::Float { is_single: true } => {
+                read(&|text| Some(float(spelling::number(text)?.parse::<f32>().ok()?.into(), seed)))
+            }
+            Kind::Float { is_single: false } => read(&|text| Some(float(spelling::number(text)?.parse().ok()?, seed))),
             Kind::Interval => read(&|text| Some(hash(spelling::interval(text)?.as_bytes(), seed))),
             Kind::Address => each(texts.iter(), |text| hash(spelling::address(text).as_bytes(), seed)),
             Kind::Json { null_is_absent } => read(&|text| match spelling::json(text)? {
@@ -265,6 +267,7 @@ mod tests {
         assert_eq!(agree(cents, written), [true, true, true, false, true]);
         let whole = Arc::new(Int32Array::from(vec![Some(100), Some(1), None]));
         assert_eq!(agree(whole, Arc::new(Float64Array::from(vec![100.0, 1.5, 0.0]))), [true, false, false]);
+        assert_eq!(agree(texts(&["7", "07"]), Arc::new(Int32Array::from(vec![7, 7]))), [true, false]);
         let single = Arc::new(Float32Array::from(vec![0.1, f32::NAN, 0.1]));
         assert_eq!(agree(single, texts(&["0.1", "NaN", "0.10001"])), [true, true, false]);
     }

@@ -1,12 +1,14 @@
 //! The columns that are compared, and from a batch of either end to a hash of each row and of its key.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result};
 use arrow_array::{Array, RecordBatch, cast::AsArray};
 use arrow_schema::{Field, Schema};
 use datakit_connector::{
     changes,
     names::{self, loose},
-    plain, table,
+    plain, table, types,
 };
 use datakit_connector_postgres::stored_name;
 use xxhash_rust::xxh3::xxh3_128;
@@ -15,6 +17,7 @@ use super::{
     cells::{Kind, NULL},
     pair::Pair,
 };
+use crate::runner::rows::contract::ColumnMapping;
 
 const LONGEST_KEY_VALUE: usize = 100;
 const MASK: &str = "***";
@@ -48,15 +51,25 @@ pub fn seal(sum: u128) -> u128 {
 }
 
 impl Columns {
-    /// `sent` has the types in which the source's rows are read, and `stored` is the output's table.
-    pub fn new(pair: &Pair, sent: &Schema, stored: &Schema, is_in_json: bool, pii: &[String]) -> Result<Columns> {
+    /// `mapping` has the types in which the source's rows are read, and `stored` is the output's table.
+    pub fn new(
+        pair: &Pair,
+        mapping: &ColumnMapping,
+        stored: &Schema,
+        is_in_json: bool,
+        pii: &[String],
+    ) -> Result<Columns> {
+        let origins = BTreeMap::from_iter(mapping.origins().map(|(sent, origin)| (sent.name(), (sent, origin))));
         let has = Vec::from_iter(stored.fields().iter().map(|field| field.name().as_str()));
         // PostgreSQL cuts long names.
         let wanted = pair.fields().map(|field| field.name().as_str());
         let wanted = Vec::from_iter(wanted.map(|name| if has.contains(&name) { name } else { stored_name(name) }));
         let column = |(written, position): (&Field, Option<usize>)| -> Result<Column> {
             let name = written.name();
-            let (_, sent) = sent.column_with_name(name).with_context(|| format!("column {name:?} has just gone"))?;
+            let &(sent, origin) = origins.get(name).with_context(|| format!("column {name:?} has just gone"))?;
+            // An array that is declared as text is JSON when it is read whole, and PostgreSQL's text in the log.
+            let is_array_as_text = types::name(origin) == "array" && types::name(sent) == "string";
+            let sent = if is_array_as_text { origin } else { sent };
             let found = position.map(|position| stored.field(position));
             Ok(Column {
                 name: name.clone(),

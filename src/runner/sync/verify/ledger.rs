@@ -223,7 +223,7 @@ impl Group {
                 different: wanted.min(found).saturating_sub(self.matching).max(u64::from(wanted == found)),
             };
         }
-        if rules.refuses_repeats {
+        if rules.refuses_repeats && self.matching > 0 {
             finding.difference.extra += self.repeats;
         }
         (finding != Finding::default()).then(|| Finding {
@@ -257,7 +257,7 @@ mod tests {
     #[test]
     fn the_rows_of_a_key_are_judged_by_the_rules() {
         let plain = Rules::default();
-        let cases: [Case; 14] = [
+        let cases: [Case; 15] = [
             (&[1], &[(0, 1)], plain, [0; 5]),
             (&[1], &[], plain, [1, 0, 0, 0, 0]),
             (&[], &[(0, 1)], plain, [0, 1, 0, 0, 0]),
@@ -270,6 +270,7 @@ mod tests {
             (&[2], &[(9, 2), (-1, 1)], plain, [0; 5]),
             (&[1], &[(9, 2), (1, 1)], plain, [0, 0, 1, 0, 0]),
             (&[1], &[(9, 1), (1, 1)], Rules { refuses_repeats: true, ..plain }, [0, 1, 0, 0, 0]),
+            (&[1], &[(9, 2), (1, 1)], Rules { refuses_repeats: true, ..plain }, [0, 0, 1, 0, 0]),
             (&[1], &[(0, 2), (0, 1)], Rules { takes_any_version: true, ..plain }, [0; 5]),
             (&[1], &[(0, 2), (0, 3)], Rules { takes_any_version: true, ..plain }, [0, 0, 1, 0, 0]),
         ];

@@ -85,7 +85,7 @@ impl Looker<'_> {
         let Looker { run, plan, pair, .. } = *self;
         let route = pair.route();
         let destination = &plan.destinations[route.destination];
-        let sent = route.mapping(run, &sources.of(route)?.schema(&route.table)?)?.schema;
+        let mapping = route.mapping(run, &sources.of(route)?.schema(&route.table)?)?;
         let output = outputs.find(run, plan, pair).await?;
         let is_database = output.as_ref().is_some_and(|(reader, _)| reader.is_database());
         let failure = |error: anyhow::Error| -> Result<Look> {
@@ -99,7 +99,7 @@ impl Looker<'_> {
             Err(error) => return failure(error),
         };
         let is_in_json = !is_database && readers::is_json(destination);
-        let mut columns = Columns::new(pair, &sent, &stored, is_in_json, &run.spec.pii_columns())?;
+        let mut columns = Columns::new(pair, &mapping, &stored, is_in_json, &run.spec.pii_columns())?;
         // Plain files say what their source's key was, and nothing holds them to it.
         if !run.connectors.writes_plain_files(destination) {
             columns.adopt_key(&stored);

@@ -52,7 +52,7 @@ struct Table {
 pub async fn run(engine: &Engine<'_>, is_stream: bool) -> Result<Vec<TableComparison>> {
     let run = &Run::connect(engine).await?;
     let (plan, _) = Plan::make(run).await?;
-    plan.notes.iter().for_each(|note| (run.log)(Event::Note(note)));
+    plan.errors.iter().chain(&plan.notes).for_each(|note| (run.log)(Event::Note(note)));
     let mut places = BTreeMap::<_, Vec<&Route>>::new();
     for route in &plan.routes {
         places.entry(route.place()).or_default().push(route);
@@ -64,6 +64,10 @@ pub async fn run(engine: &Engine<'_>, is_stream: bool) -> Result<Vec<TableCompar
         let report = TableComparison { dataset, table, ..TableComparison::default() };
         match routes.iter().find_map(|route| pair::obstacle(run, &plan, route)) {
             Some(why) => reports.push(TableComparison { error: Some(why.into()), ..report }),
+            None if routes.iter().any(|route| route.is_left_out) => {
+                let error = Some("runs leave it out, as it does not fit its output".into());
+                reports.push(TableComparison { result: Verdict::Failed, error, ..report });
+            }
             None => tables.push(Table::new(Pair::new(run, &plan, &routes)?, report)),
         }
     }

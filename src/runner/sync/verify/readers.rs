@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::{Field, SchemaRef};
 use datakit_connector::{Message, ReadRequest, Source, TableRequest, table, types};
-use datakit_connector_objects::Format;
+use datakit_connector_objects::{Format, table_folder};
 use datakit_connector_postgres::{Postgres, stored_name};
 
 use super::{
@@ -187,11 +187,12 @@ fn folder_config(destination: &ConnectorConfig, pair: &Pair) -> ConnectorConfig 
     let mut config = destination.clone();
     let format = format_name(destination);
     config.format = Some(format.into());
-    config.files.prefix = format!("{}/{}", config.files.prefix, pair.route().target.name);
+    config.files.prefix = format!("{}/{}", config.files.prefix, table_folder(&pair.route().target.name));
     if matches!(Format::named(format), Some(Format::Csv | Format::Json)) {
         let type_ =
             |field: &Field| if is_json(destination) && types::name(field) == "json" { "json" } else { "string" };
         config.files.declared = pair.written.fields().iter().map(|it| (it.name().clone(), type_(it).into())).collect();
+        config.files.in_order = pair.written.fields().iter().map(|field| field.name().clone()).collect();
     }
     let has_delimiter = !config.spec["delimiter"].is_null() || !config.spec["format_spec"]["delimiter"].is_null();
     if let Some(settings) = config.spec.as_object_mut() {

@@ -90,6 +90,12 @@ pub fn bytes(text: &str, may_be_base64: bool) -> Option<Vec<u8>> {
     (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok()).collect()
 }
 
+/// `007` is a code, and no spelling of 7.
+pub fn number(text: &str) -> Option<&str> {
+    let text = text.trim();
+    (!matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..])).then_some(text)
+}
+
 /// An IP or MAC address. The mask of a single host says nothing.
 pub fn address(text: &str) -> String {
     text.strip_suffix(if text.contains(':') { "/128" } else { "/32" }).unwrap_or(text).to_lowercase()
