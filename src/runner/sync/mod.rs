@@ -54,6 +54,10 @@ struct Run<'a> {
 }
 
 pub async fn run(engine: &Engine<'_>) -> Result<RunReport> {
+    engine.stop.with_deadline(run_rounds(engine)).await
+}
+
+async fn run_rounds(engine: &Engine<'_>) -> Result<RunReport> {
     let Engine { spec, stop, .. } = *engine;
     let Some(run) = stop.unless_requested(Run::connect(engine)).await.transpose()? else { return stopped(spec) };
     if !spec.streaming {
