@@ -51,7 +51,7 @@ impl Writer {
             // An index of pages would be held in memory until the file ends.
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_offset_index_disabled(true);
-        let has_text_for_types = as_text::is_any_written_as_text(&schema);
+        let has_text_for_types = !options.has_native_types && as_text::is_any_written_as_text(&schema);
         let schema = match has_text_for_types {
             true => {
                 let fields = Vec::from_iter(schema.fields().iter().map(|field| as_text::stored(field)));
