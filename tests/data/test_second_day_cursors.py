@@ -172,7 +172,7 @@ def test_history_is_dropped_only_by_a_reload(table, copy, source):
     package = copy.package(writeMode="append", migrateMode="forced")
     package.succeeds()
     source.query("DELETE FROM t WHERE id = 1; ALTER TABLE t ALTER id TYPE bigint")
-    assert "kubectl dk run copy" in package.fails() and len(copy.rows("id")) == 20
+    assert "copy -n default --reload" in package.fails() and len(copy.rows("id")) == 20
     package.succeeds(package.start("run", "copy", "-ojson", "--reload"))
     assert copy.is_true()
 

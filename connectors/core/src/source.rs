@@ -54,6 +54,11 @@ pub trait Source: Send {
         Ok(false)
     }
 
+    /// Whether it would send none of that again, as of a topic that has been made anew. When in doubt, it might.
+    async fn has_none_of(&mut self, _table: &TableRequest, _positions: &Entries) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Starts to send tables. Dropping the result stops it.
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>>;
 

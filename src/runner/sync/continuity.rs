@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::{
     Error, OnSchemaChange, Round, SourceState, Target,
-    continuity::{self, Decision, Keeps, Method, Owed, Position, Present, Record, SourceKind},
+    continuity::{self, Decision, Keeps, Method, Overlap, Owed, Position, Present, Record, SourceKind},
     state::{Entries, SavedCursors},
 };
 
@@ -168,17 +168,19 @@ impl Case {
     async fn decide(&mut self, plan: &Plan, ends: &mut Ends, cursors: &CursorTables) -> Result<()> {
         let saved = self.tracked.saved.as_ref();
         self.decision = continuity::decide(saved, &self.present);
-        let hoped = continuity::decide(saved, &Present { source_has_all: true, ..self.present.clone() });
-        if hoped == self.decision {
-            return Ok(());
-        }
         let cursors = cursors.get(&self.tracked.cursor_table)?;
         let last = |key: &String| Some((key.clone(), cursors.last_position(key)?.to_string()));
         let positions = Entries::from_iter(self.position_keys.iter().filter_map(last));
-        let (request, rows) = (self.tracked.request(plan)?, saved.and_then(|saved| saved.rows));
-        let has_all = !positions.is_empty() && ends.sources[self.source].still_has(&request, &positions, rows).await?;
-        if has_all {
-            self.decision = hoped;
+        let decide = |overlap| continuity::decide(saved, &Present { overlap, ..self.present.clone() });
+        let (request, source) = (self.tracked.request(plan)?, &mut ends.sources[self.source]);
+        let (with_all, rows) = (decide(Overlap::All), saved.and_then(|saved| saved.rows));
+        let is_refused = matches!(self.decision, Decision::Refuse(_));
+        if positions.is_empty() {
+            return Ok(());
+        } else if with_all != self.decision && source.still_has(&request, &positions, rows).await? {
+            self.decision = with_all;
+        } else if is_refused && source.has_none_of(&request, &positions).await? {
+            self.decision = decide(Overlap::Nothing);
         }
         Ok(())
     }
@@ -227,6 +229,12 @@ impl Case {
             record.keep_columns_of(saved);
         }
         record.rows = if continues { tracked.saved.as_ref().and_then(|saved| saved.rows) } else { Some(0) };
+        record.has_older_rows = match &self.decision {
+            Decision::CopyAgain { methods, .. } => methods.iter().any(|(name, method)| {
+                *method != Method::Replace && record.outputs[name].stored.as_ref().is_some_and(|it| it.parts > 0)
+            }),
+            _ => tracked.saved.as_ref().is_some_and(|saved| saved.has_older_rows),
+        };
         tracked.next = record;
         tracked.counts_rows = self.present.source == SourceKind::Table;
         tracked.is_whole = !continues;

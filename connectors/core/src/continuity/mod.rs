@@ -27,8 +27,8 @@ pub struct Present {
     pub abilities: BTreeMap<String, Abilities>,
     /// The Transform's choice.
     pub on_schema_change: OnSchemaChange,
-    /// A read from the beginning would send again all that the outputs hold.
-    pub source_has_all: bool,
+    /// What a read from the beginning would send again.
+    pub overlap: Overlap,
     /// Another table that is copied again, and cannot be without this one.
     pub copied_with: Option<String>,
 }
@@ -43,6 +43,18 @@ pub enum SourceKind {
     Log,
     /// Files or messages. Those that it no longer has still count.
     Collection,
+}
+
+/// How much a source still has of what it has sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Overlap {
+    /// Every row.
+    All,
+    /// Some, for all that is known.
+    #[default]
+    Part,
+    /// No row.
+    Nothing,
 }
 
 /// What is saved of how far a table has been read.
@@ -144,7 +156,8 @@ fn method(saved: Option<&Record>, now: &Present, name: &str) -> Result<Method, &
     let before = saved.and_then(|saved| saved.outputs.get(name));
     // An empty list of outputs is that of a mark on a position which had no record.
     let is_new = before.is_none() && saved.is_some_and(|saved| !saved.outputs.is_empty());
-    let has_sent_nothing = saved.is_some_and(|saved| saved.rows == Some(0));
+    let has_older_rows = saved.is_some_and(|saved| saved.has_older_rows);
+    let has_sent_nothing = !has_older_rows && saved.is_some_and(|saved| saved.rows == Some(0));
     let holds_rows = match &output.stored {
         // Files of the former format do not show as the table's.
         _ if before.is_some_and(|before| before.format != output.format) => true,
@@ -155,7 +168,7 @@ fn method(saved: Option<&Record>, now: &Present, name: &str) -> Result<Method, &
     let is_same_server = saved.is_none_or(|saved| saved.server.is_empty() || saved.server == now.record.server);
     let loses_nothing = !holds_rows
         || has_sent_nothing
-        || (now.source_has_all && is_same_server && !is_new)
+        || (now.overlap == Overlap::All && is_same_server && !is_new && !has_older_rows)
         || output.stored.as_ref().is_some_and(|stored| stored.is_full_copy);
     let may_replace = match output.keeps {
         Keeps::Nothing => now.source == SourceKind::Table || loses_nothing || is_forced,
@@ -172,6 +185,7 @@ fn method(saved: Option<&Record>, now: &Present, name: &str) -> Result<Method, &
         _ if can.replaces && may_replace => Ok(Method::Replace),
         _ if !holds_rows => Ok(Method::Add),
         _ if can.upserts => Ok(Method::Upsert),
+        _ if now.overlap == Overlap::Nothing && !is_new => Ok(Method::Add),
         _ if can.replaces => Err("may hold rows that the source no longer has. To keep them, write to a new table or \
                                   prefix; to replace them, run: kubectl dk run --reload"),
         Some(_) => Err("has no key, and no column that tells this Transform's rows from others, so it would have \

@@ -20,6 +20,9 @@ pub struct Record {
     pub outputs: BTreeMap<String, Output>,
     /// How many rows have been sent since the table was last read whole, if that is known.
     pub rows: Option<u64>,
+    /// An output has kept rows from before that read, which the source knows nothing of.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_older_rows: bool,
     /// Set until a new copy has been committed, so that neither a crash nor a second change can cancel it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owed: Option<Owed>,

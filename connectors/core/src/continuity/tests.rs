@@ -10,7 +10,7 @@ fn unchanged() -> (Record, Present) {
     let columns = [column("id"), column("v")].into();
     let output = Output { key: vec!["id".into()], columns, stored: Some(stored), ..Output::default() };
     let outputs = [(OUT.into(), output)].into();
-    let record = Record { server: "s/1".into(), table: "1".into(), outputs, rows: Some(5), owed: None };
+    let record = Record { server: "s/1".into(), table: "1".into(), outputs, rows: Some(5), ..Record::default() };
     let abilities = [(OUT.into(), Abilities { replaces: true, upserts: true, is_shared: false })].into();
     (record.clone(), Present { record, position: Position::Saved, abilities, ..Present::default() })
 }
@@ -94,8 +94,11 @@ fn history_is_replaced_only_if_the_same_server_has_all_of_it() {
     let (mut saved, mut now) = unchanged();
     keeping(Keeps::History, &mut saved, &mut now);
     saved.owed = Some(Owed::Reset);
-    now.source_has_all = true;
+    now.overlap = Overlap::Nothing;
+    assert_eq!(answer(Some(&saved), &now), "add");
+    now.overlap = Overlap::All;
     assert_eq!(answer(Some(&saved), &now), "replace");
+    assert_eq!(answer(Some(&Record { has_older_rows: true, ..saved.clone() }), &now), "refuse");
     now.record.server = "s/2".into();
     assert_eq!(answer(Some(&saved), &now), "refuse");
 }
