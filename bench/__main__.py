@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import burst, changes, data, lint, runner, scale
+from bench import burst, changes, data, lint, runner, scale, verify
 from bench.results import Results, heading
 from bench.stage import Stage
 from testbed import state
@@ -12,6 +12,7 @@ from testbed.paths import TARGET
 PARTS: dict[str, Callable[[state.State, Results], None]] = {
     "data": data.measure,
     "changes": changes.measure,
+    "verify": verify.measure,
     "burst": lambda run, results: burst.measure(Stage(run), results),
     "scale": lambda run, results: scale.measure(Stage(run), results),
     "runner": runner.measure,
