@@ -8,14 +8,15 @@ from pathlib import Path
 import duckdb
 import polars
 
-from testbed import examples
+from testbed import examples, shop
 from testbed.bed import Bed
 from testbed.chart import restricted_namespace
 from testbed.kube import Kube, Object
+from testbed.paths import tool
 from testbed.postgres import Database
 from testbed.report import describe_namespace
 from testbed.s3 import Bucket
-from testbed.system import CommandError, wait_until
+from testbed.system import CommandError, run, wait_until
 
 NAMESPACE, USERS = "analytics", 100_000
 DEPENDANTS = ("lake-inventory", "enrich-users", "user-stats")
@@ -37,9 +38,9 @@ def last_run(kube: Kube, transform: str) -> Object | None:
 
 
 def wait_for_run(kube: Kube, transform: str) -> None:
-    run = wait_until(partial(last_run, kube, transform), f"a run of {transform}")
-    if run["phase"] != "Succeeded":
-        raise CommandError(f"{transform} failed: {run.get('message')}")
+    last = wait_until(partial(last_run, kube, transform), f"a run of {transform}")
+    if last["phase"] != "Succeeded":
+        raise CommandError(f"{transform} failed: {last.get('message')}")
     say(f"{transform} has run, because its input changed")
 
 
@@ -63,6 +64,29 @@ def there_and_back(kube: Kube, database: Database, bucket: Bucket, scratch: Path
             raise CommandError(f"the copies of {table} differ from it")
         say(f"restored.{table} equals {table}, with no image but the operator's")
     show(kube, "dk", "preview", "users-parquet", "--rows=3", "-n", NAMESPACE)
+
+
+def second_day(bed: Bed, scratch: Path) -> None:
+    """`verify` exits with 1 on a difference, which ends the demo."""
+    say("a database of a dozen related tables, to be mirrored by a package that `init` writes")
+    kube = bed.cluster.kube
+    source = bed.postgres.database()
+    shop.create(source)
+    urls = {}
+    for side, database in (("from", source), ("to", bed.postgres.database())):
+        variable = f"{side.upper()}_URL"
+        urls[variable] = database.dsn.replace("127.0.0.1", bed.cluster.expose(database.port))
+        secret = examples.secret(f"mirror-{side}", {variable: urls[variable]})
+        kube.apply(secret, namespace=NAMESPACE)
+    ends = ["--source", urls["FROM_URL"], "--destination", urls["TO_URL"]]
+    init = ["dk", "init", "mirror", *ends, "-n", NAMESPACE]
+    run([tool("kubectl"), *init], cwd=scratch, env={**kube.env, **urls})
+    show(kube, "dk", "apply", str(scratch / "mirror"), "--wait")
+    show(kube, "dk", "run", "mirror", "--wait", "--timeout=10m", "-n", NAMESPACE)
+    say("adding, dropping, renaming and retyping columns, adding a table, and changing rows")
+    shop.migrate(source)
+    show(kube, "dk", "run", "mirror", "--wait", "--timeout=10m", "-n", NAMESPACE)
+    show(kube, "dk", "verify", "mirror", "--timeout=10m", "-n", NAMESPACE)
 
 
 def with_images(kube: Kube) -> None:
@@ -94,6 +118,7 @@ def demo(bed: Bed) -> None:
     try:
         apply(examples.PACKAGES[:2])
         there_and_back(kube, database, bucket, scratch)
+        second_day(bed, scratch)
         apply(examples.PACKAGES[2:])
         with_images(kube)
     except (CommandError, TimeoutError) as error:

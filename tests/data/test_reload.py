@@ -1,0 +1,42 @@
+"""`run --reload`, and the counts that a run gives for each table."""
+
+import pytest
+
+from tests.support.project import at, rows
+
+
+@pytest.fixture
+def source(database):
+    for name in "abc":
+        database.query(f"CREATE TABLE {name} (id serial PRIMARY KEY, word text)")
+        database.query(f"INSERT INTO {name} (word) VALUES ('x'), ('y'), ('z')")
+    return database
+
+
+def test_only_the_named_tables_are_copied_again(sync, source, target):
+    copy = sync(at(source, "public.*", cursor={"column": "id"}), at(target, "*"), incremental=True)
+    copy.succeeds()
+
+    def reloaded(*flags):
+        for name in "abc":
+            target.query(f"UPDATE {name} SET word = 'damaged' WHERE id = 1")
+        copy.succeeds(copy.start("run", "copy", "-ojson", *flags))
+        return "".join(name for name in "abc" if rows(target, name) == rows(source, name))
+
+    assert reloaded("--reload", "b") == "b"
+    assert reloaded("--reload", "public.a", "--reload", "c") == "ac"
+    assert reloaded() == ""
+    assert reloaded("--reload") == "abc"
+    source.query("DELETE FROM a WHERE id = 2")
+    counted = copy.succeeds(copy.start("run", "copy", "-ojson", "--reload", "a"))["tables"]
+    assert [it["deleted"] for it in counted if it["table"] == "a"] == [1]
+    assert "nope" in copy.fails(copy.start("run", "copy", "-ojson", "--reload", "nope"))
+
+
+def test_a_run_says_what_it_did_to_each_table(sync, source, target):
+    copy = sync(at(source, "public.*"), at(target, "*"))
+    counts = {"dataset": "outputs-0", "inserted": 3, "updated": 0, "deleted": 0}
+    assert copy.succeeds()["tables"] == [counts | {"table": name} for name in "abc"]
+    source.query("UPDATE b SET word = 'new' WHERE id = 1; DELETE FROM b WHERE id > 1")
+    said = copy.start("run", "copy").communicate()[0]
+    assert said.splitlines()[1:] == ["  b: 0 inserted, 1 updated, 2 deleted"]
