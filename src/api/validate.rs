@@ -351,6 +351,7 @@ fn check_sync(options: &SyncOptions, problems: &mut Problems) {
     }
     problems.within("spec.cloudquery.shards", options.shards, 1, limits::REPLICAS);
     problems.duration("spec.cloudquery.resyncInterval", options.resync_interval.as_ref(), 1);
+    problems.duration("spec.cloudquery.cursorDelay", options.cursor_delay.as_ref(), 1);
 }
 
 fn check_pod(spec: &TransformSpec, problems: &mut Problems) {
