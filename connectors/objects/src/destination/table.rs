@@ -62,6 +62,8 @@ pub struct Table {
     has_committed: bool,
     /// Those of this round or earlier ones that were gone when a stream looked again.
     lost: BTreeSet<String>,
+    /// Of the files that were written or looked at since the folder was first listed.
+    sizes: BTreeMap<String, u64>,
     pace: Pace,
     /// Whether its Parquet files keep their own types for what Spark cannot read, once that has been looked up.
     has_native_types: Option<bool>,
@@ -108,6 +110,7 @@ impl Table {
             names: BTreeSet::new(),
             has_committed: false,
             lost: BTreeSet::new(),
+            sizes: BTreeMap::new(),
             pace: Pace::default(),
             has_native_types: None,
             announced: None,
@@ -126,14 +129,18 @@ impl Table {
             let present = Folder::list(&self.shared.storage, &self.path, &self.shared.owner).await?.own;
             let lost = Vec::from_iter(self.files().into_iter().filter(|name| !present.contains_key(*name)).cloned());
             self.lost.extend(lost);
+            self.sizes.extend(present.into_iter().map(|(name, file)| (name, file.size)));
             self.pace.looked(started);
         }
         let names = self.files();
         let is_full = |name: &&String| self.shared.owner.is_of_full_sync(name, names.len());
+        let listed = |name: &String| Some(self.folder.as_ref()?.own.get(name)?.size);
+        let size = |name: &&String| self.sizes.get(*name).copied().or_else(|| listed(name)).unwrap_or(0);
         Ok(StoredTable {
             id: if names.is_empty() { "" } else { "files" }.into(),
             columns: BTreeMap::new(),
-            parts: names.len() as u64,
+            // With their bytes, so that a file that has been cut short shows too.
+            parts: names.len() as u64 + names.iter().map(size).sum::<u64>(),
             knows_own_rows: true,
             is_full_copy: !names.is_empty() && names.iter().all(is_full),
         })
@@ -222,6 +229,7 @@ impl Table {
         let folder = self.folder.get_or_insert_default();
         for mut file in mem::take(&mut self.finished) {
             file.replaces = file.path.filename().and_then(|name| folder.own.get(name)?.e_tag.clone());
+            self.sizes.insert(file.path.filename().unwrap_or_default().into(), file.size);
             commit.files.push(file);
         }
         if replaces {
