@@ -56,7 +56,7 @@ struct Verification {
     /// Every table was compared, and none differs.
     equal: bool,
     tables: Vec<TableComparison>,
-    /// The tables that were copied again, as they were before.
+    /// The tables that differed before the repair, as they were then.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     repaired: Vec<TableComparison>,
     #[serde(skip)]
@@ -95,7 +95,7 @@ impl Arguments {
         let command = format!("kubectl dk verify {}{}{namespace} --repair", self.name, self.files.flags());
         let mut verification = Verification::new(&self.name, compare().await?, command);
         if let Some(tables) = self.to_repair(&verification) {
-            let repaired = local::reload(&self.files, &plan, &tables).await;
+            let repaired = local::repair(&self.files, &plan, &tables).await;
             repaired.map_err(|error| anyhow!(self.files.complete_commands(&format!("{error:#}"), &self.name)))?;
             verification = verification.after_repair(compare().await?);
         }
@@ -118,7 +118,9 @@ impl Arguments {
             "{name} is suspended; first run: {}",
             cluster.command(&format!("resume {name}"))
         );
-        sync.reload(&tables).await?;
+        if !tables.is_empty() {
+            sync.reload(&tables).await?;
+        }
         if !spec.is_streaming() {
             unless_interrupted(run_to_success(&cluster, name)).await?;
             return Ok(verification.after_repair(sync.run(&words, LACKS).await?));
@@ -139,14 +141,18 @@ impl Arguments {
         Ok(verification.after_repair(after))
     }
 
-    /// The tables to copy again, if any are. It says so.
+    /// If there is to be a run: the tables that it is to copy again, which may be none. It says so.
     fn to_repair(&self, verification: &Verification) -> Option<Vec<String>> {
-        let differing = verification.tables.iter().filter(|table| self.repair && table.result == Verdict::Different);
-        let names = BTreeSet::from_iter(differing.map(|table| table.table.clone()));
-        if names.is_empty() {
+        if !self.repair || verification.count(Verdict::Different) == 0 {
             return None;
         }
-        eprintln!("copying again: {}", printable(&brief_list(&names)));
+        let names = |is_wanted: fn(&TableComparison) -> bool| {
+            BTreeSet::from_iter(verification.tables.iter().filter(|it| is_wanted(it)).map(|it| it.table.clone()))
+        };
+        let names = &names(|it| it.result == Verdict::Different) - &names(|it| it.reload_drops_rows);
+        if !names.is_empty() {
+            eprintln!("copying again: {}", printable(&brief_list(&names)));
+        }
         Some(names.into_iter().collect())
     }
 }
@@ -177,7 +183,7 @@ impl Verification {
         for table in &self.repaired {
             let TableComparison { missing, extra, different, .. } = table;
             lines.push(format!(
-                "{}: copied again; it had {missing} missing, {extra} extra, {different} different",
+                "{}: before the repair it had {missing} missing, {extra} extra, {different} different",
                 title(table)
             ));
         }
@@ -225,6 +231,13 @@ fn details(table: &TableComparison) -> Vec<String> {
     ] {
         let more = if rows > keys.len() as u64 { "; ..." } else { "" };
         lines.extend((!keys.is_empty()).then(|| format!("{kind}: {}{more}", keys.join("; "))));
+    }
+    if table.reload_drops_rows && table.result == Verdict::Different {
+        lines.push(format!(
+            "--repair only runs the sync, as a new copy would drop earlier rows that are kept; to drop them, use run \
+             with --reload {}",
+            word(&table.table)
+        ));
     }
     if table.kept > 0 {
         lines.push(format!(

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.project import at, rows
+from tests.support.cli import dk
+from tests.support.project import at, put, rows
 
 
 @pytest.fixture
@@ -40,3 +41,15 @@ def test_a_run_says_what_it_did_to_each_table(sync, source, target):
     source.query("UPDATE b SET word = 'new' WHERE id = 1; DELETE FROM b WHERE id > 1")
     said = copy.start("run", "copy").communicate()[0]
     assert said.splitlines()[1:] == ["  b: 0 inserted, 1 updated, 2 deleted"]
+
+
+def test_the_command_in_an_error_can_be_pasted(sync, lake, tmp_path):
+    copy = sync(at(tmp_path / "from"), at(lake), incremental=True, writeMode="append")
+    first = put(tmp_path / "from", "p/t/1.csv", "id\n1\n")
+    put(tmp_path / "from", "p/t/2.csv", "id\n2\n")
+    copy.succeeds()
+    first.unlink()
+    copy.reset()
+    command = copy.fails().partition("run: kubectl dk ")[2]
+    assert command == f"run --from {copy.path} copy -n default --reload"
+    assert "copied 1 row" in dk(*command.split(), env=copy.env).stdout

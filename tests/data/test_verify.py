@@ -242,6 +242,21 @@ def test_what_a_cursor_cannot_see_is_found_and_repaired(sync, source, output, ki
     assert_equal(copy, "--repair")
 
 
+@pytest.mark.parametrize("options", [{"writeMode": "append"}, {}], ids=["appended", "a copy"])
+def test_a_repair_drops_no_past_that_was_asked_for(sync, source, lake, options):
+    copy = sync(at(source, "t", cursor=CURSOR), at(lake), incremental=True, **options)
+    copy.succeeds()
+    source.query(CHANGES)
+    copy.succeeds()
+    source.query(
+        "UPDATE t SET word = 'unseen', version = 0 WHERE id = 7; DELETE FROM t WHERE id = 8"
+    )
+    source.query("INSERT INTO t VALUES (23, 'new')")
+    table = only_table(copy, "--repair")
+    assert (table["missing"], table["kept"]) == (0, 4 if options else 0)
+    assert table.get("reloadDropsRows", False) == bool(options)
+
+
 def test_a_later_file_counts_and_a_removed_one_stays(sync, lake, target):
     target.query("CREATE TABLE t (id int PRIMARY KEY, word text)")
     copy = sync(at(lake, schema="id integer, word string"), at(target, "t"), incremental=True)

@@ -12,7 +12,7 @@ use clap::Args;
 
 pub use self::{
     program::run_program,
-    syncs::{describe_tables, reload, run_syncs},
+    syncs::{describe_tables, repair, run_syncs},
 };
 use super::{offline, output::printable, target::Target};
 use crate::{

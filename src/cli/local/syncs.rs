@@ -149,10 +149,11 @@ async fn sync(
     Ok(report)
 }
 
-/// One run that copies these tables again. All that it prints goes to standard error.
-pub async fn reload(files: &Files, plan: &Plan<'_>, tables: &[String]) -> Result<()> {
+/// One run that copies these tables again, if there are any. All that it prints goes to standard error.
+pub async fn repair(files: &Files, plan: &Plan<'_>, tables: &[String]) -> Result<()> {
     let display = Display::new(&plan.key.name, false);
-    let report = sync(files, plan, Some(tables), &|event| display.show(event), &Stop::on_signal()?).await;
+    let reload = Some(tables).filter(|tables| !tables.is_empty());
+    let report = sync(files, plan, reload, &|event| display.show(event), &Stop::on_signal()?).await;
     display.clear();
     report?.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
     Ok(())

@@ -14,7 +14,10 @@ mod spelling;
 mod stamps;
 mod suspects;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use anyhow::Result;
 use datakit_connector::table;
@@ -89,6 +92,7 @@ pub async fn run(engine: &Engine<'_>, is_stream: bool) -> Result<Vec<TableCompar
         look_at(run, &plan, &mut tables, |index, table, look| table.confirm_rows(index, look, &mut suspects)).await?;
     }
 
+    mark_past(&mut tables);
     reports.extend(tables.into_iter().map(Table::into_report));
     reports.sort_by(|a, b| (&a.dataset, &a.table).cmp(&(&b.dataset, &b.table)));
     Ok(reports)
@@ -119,9 +123,24 @@ async fn look_at(
     Ok(())
 }
 
+/// A source's table is reloaded into all its outputs, so the past of one stands in the way of the others too.
+fn mark_past(tables: &mut [Table]) {
+    let origins = |table: &Table| Vec::from_iter(table.pair.routes.iter().map(|it| (it.source, it.table.clone())));
+    let with_past = BTreeSet::from_iter(tables.iter().filter(|table| table.has_past()).flat_map(origins));
+    for table in tables {
+        table.report.reload_drops_rows = origins(table).iter().any(|origin| with_past.contains(origin));
+    }
+}
+
 impl Table {
     fn new(pair: Pair, report: TableComparison) -> Table {
         Table { pair, report, is_due: true, sorted: Vec::new(), totals: [0; 2], lacks_source_name: false, unknown: 0 }
+    }
+
+    /// Whether a reload may cost it rows that are no fault.
+    fn has_past(&self) -> bool {
+        let TableComparison { source_rows, output_rows, missing, extra, kept, ref error, .. } = self.report;
+        self.pair.reload_replaces_past && (error.is_some() || kept > 0 || output_rows + missing > source_rows + extra)
     }
 
     fn give_up(&mut self, result: Verdict, why: String) {

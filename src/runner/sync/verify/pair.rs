@@ -28,6 +28,8 @@ pub struct Pair {
     pub keeps_deleted: bool,
     /// The source is files, of which a later one may send a key again.
     pub later_row_counts: bool,
+    /// What it keeps of the past is more than a side effect of a cursor, and a reload would replace it.
+    pub reload_replaces_past: bool,
 }
 
 impl Pair {
@@ -46,6 +48,8 @@ impl Pair {
         };
         let only_upserts = run.connectors.sync.options.write_mode == Some(api::WriteMode::Overwrite)
             && first.target.mode == WriteMode::Upsert;
+        let asks_to_keep =
+            matches!(run.connectors.sync.options.write_mode, Some(api::WriteMode::Append | api::WriteMode::Overwrite));
         let keyed = |route: &&Route| {
             let mut route = Route::clone(route);
             route.target.mode = WriteMode::Upsert;
@@ -58,6 +62,8 @@ impl Pair {
             holds,
             keeps_deleted: holds == Holds::Versions || only_upserts || reads_new_files,
             later_row_counts: reads_new_files && !is_appended,
+            reload_replaces_past: (reads_new_files && !only_upserts)
+                || (holds == Holds::Versions && first.is_incremental && asks_to_keep),
         })
     }
 

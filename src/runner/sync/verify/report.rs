@@ -39,6 +39,9 @@ pub struct TableComparison {
     /// The columns that it lacks.
     #[serde(skip_serializing_if = "is_default")]
     pub missing_columns: Vec<String>,
+    /// To copy it again would drop rows that an output is meant to keep, and that the source cannot give back.
+    #[serde(skip_serializing_if = "is_default")]
+    pub reload_drops_rows: bool,
     /// Why the rows were not all compared.
     #[serde(skip_serializing_if = "is_default")]
     pub error: Option<String>,
