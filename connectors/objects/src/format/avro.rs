@@ -13,7 +13,7 @@ use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use datakit_connector::{Error, convert, limits, plain, table, types};
 use serde_json::Value;
 
-use super::{Encoder, Options, Sink, Spool, Wanted, described, options::Compression};
+use super::{Encoder, Options, Sink, Spool, Wanted, described, options::Compression, parquet::SparkCalendar};
 use crate::storage::File;
 
 /// The attribute of a field that keeps what Avro has no words for: the metadata of the column, and of its items.
@@ -93,12 +93,15 @@ pub fn describe(file: &File) -> Result<Vec<Field>> {
 
 pub fn read(file: &File, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
     let (reader, fields) = open(file)?;
+    let calendar = SparkCalendar::new(|key| str::from_utf8(reader.avro_header().get(key)?).ok());
     for batch in reader {
         let batch = batch?;
         let column = |Wanted { found, .. }: &Wanted| {
             let index = batch.schema_ref().index_of(found.name())?;
             let values = convert::cast(batch.column(index), fields[index].data_type())?;
-            Ok(plain::column(&fields[index], &values).with_context(|| format!("column {:?}", found.name()))?.1)
+            plain::column(&fields[index], &values)
+                .and_then(|(field, values)| calendar.rebase(&field, &values, &mut std::iter::empty()))
+                .with_context(|| format!("column {:?}", found.name()))
         };
         sink.rows(batch.num_rows(), wanted.iter().map(column).collect::<Result<_>>()?)?;
     }

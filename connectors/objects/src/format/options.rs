@@ -91,7 +91,7 @@ pub struct Options {
     pub null_values: Vec<String>,
     pub date_format: Option<String>,
     pub has_decimal_comma: Option<bool>,
-    /// Differs once one of [`READING_KEYS`] does. It is stored.
+    /// Differs once the settings may read a file otherwise. It is stored.
     pub reading_digest: String,
     pub row_group_rows: Option<usize>,
     /// Only the encodings of the first version of Parquet are used, for old readers.
@@ -137,7 +137,11 @@ impl Options {
             "." => Ok(false),
             _ => bail!("spec.connection.decimal_separator must be a point or a comma"),
         });
-        let given = READING_KEYS.iter().filter_map(|key| Some(format!("{key}={}\n", settings.text(&[*key])?)));
+        // A date that was read without a format had only one reading.
+        let given = READING_KEYS
+            .iter()
+            .filter(|key| **key != "date_format")
+            .filter_map(|key| Some(format!("{key}={}\n", settings.text(&[*key])?)));
         let options = Options {
             format: None,
             compression: compression.transpose()?,
