@@ -18,8 +18,6 @@ use std::sync::Arc;
 use anyhow::Result;
 use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
 
-pub use datakit_connector::names::loose;
-
 pub use self::{
     format::Format,
     source::Selection,

@@ -19,7 +19,7 @@ use tokio::sync::mpsc;
 use wildmatch::WildMatch;
 
 pub use self::messages::KEY;
-use self::{messages::Rows, offsets::Offsets, reading::Reader};
+use self::{messages::Rows, offsets::Offsets, reading::Reader, retained::Retained};
 use crate::{
     Declared,
     client::{Cluster, blocking},
@@ -35,6 +35,14 @@ pub struct KafkaSource {
 }
 
 impl KafkaSource {
+    async fn retained(&self, topic: &str, positions: &Entries) -> Result<Retained> {
+        let Some(saved) = positions.get(&offsets::key(topic)) else { return Ok(Retained::Part) };
+        let saved = Offsets::parse(saved)?;
+        let cluster = self.cluster.clone();
+        let topic = topic.to_string();
+        blocking(move || retained::compare(&cluster.consumer()?, &topic, &saved)).await
+    }
+
     fn rows(&self, topic: &str) -> Rows {
         let declared = self.declared.iter().filter(|(glob, _)| WildMatch::new(glob).matches(topic));
         Rows::new(topic, declared.flat_map(|(_, columns)| columns), self.skips_invalid)
@@ -72,11 +80,11 @@ impl Source for KafkaSource {
     }
 
     async fn still_has(&mut self, table: &TableRequest, positions: &Entries, _rows: Option<u64>) -> Result<bool> {
-        let Some(saved) = positions.get(&offsets::key(&table.name)) else { return Ok(false) };
-        let saved = Offsets::parse(saved)?;
-        let cluster = self.cluster.clone();
-        let topic = table.name.clone();
-        blocking(move || retained::has_all(&cluster.consumer()?, &topic, &saved)).await
+        Ok(self.retained(&table.name, positions).await? == Retained::All)
+    }
+
+    async fn has_none_of(&mut self, table: &TableRequest, positions: &Entries) -> Result<bool> {
+        Ok(self.retained(&table.name, positions).await? == Retained::Nothing)
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {

@@ -1,4 +1,4 @@
-//! Whether a topic still has every message that was read. Retention and compaction leave no other trace, so it counts.
+//! What a topic still has of the messages that were read. Retention and compaction leave no other trace, so it counts.
 
 use std::{collections::BTreeMap, time::Instant};
 
@@ -8,42 +8,55 @@ use rdkafka::Message;
 use super::offsets::Offsets;
 use crate::client::{Consumer, STALL};
 
-pub fn has_all(consumer: &Consumer, topic: &str, saved: &Offsets) -> Result<bool> {
+#[derive(PartialEq)]
+pub enum Retained {
+    All,
+    Part,
+    /// They have expired, or it is a new topic.
+    Nothing,
+}
+
+pub fn compare(consumer: &Consumer, topic: &str, saved: &Offsets) -> Result<Retained> {
     let bounds = consumer.bounds_of(topic)?;
-    if !saved.are_within(&bounds) {
-        return Ok(false);
-    }
-    // Where they were not counted, any offset may have had one.
-    let mut missing: BTreeMap<i32, i64> =
-        saved.partitions.iter().map(|(partition, it)| (*partition, it.count.unwrap_or(it.next))).collect();
-    let start = |partition: i32| bounds[partition as usize].start;
-    let mut unfinished = saved.partitions.clone();
-    unfinished.retain(|partition, position| start(*partition) < position.next);
-    consumer.start_at(unfinished.keys().map(|partition| (topic, *partition, start(*partition))))?;
+    let mut seems_new = !saved.are_within(&bounds);
+    let mut has_a_last_message = false;
+    let mut counts: BTreeMap<i32, i64> = BTreeMap::new();
+    // By partition: the offsets that were read and are still there.
+    let mut unfinished = BTreeMap::from_iter((0..).zip(&bounds).filter_map(|(partition, bounds)| {
+        let offsets = bounds.start..bounds.end.min(saved.partitions.get(&partition)?.next);
+        (!offsets.is_empty()).then_some((partition, offsets))
+    }));
+    consumer.start_at(unfinished.iter().map(|(partition, offsets)| (topic, *partition, offsets.start)))?;
     let mut progressed = Instant::now();
     while !unfinished.is_empty() {
         ensure!(progressed.elapsed() < STALL, consumer.stalled());
         let Some(message) = consumer.next()? else {
             for (_, partition, next) in consumer.positions()? {
-                unfinished.retain(|at, position| *at != partition || next < position.next);
+                unfinished.retain(|at, offsets| *at != partition || next < offsets.end);
             }
             continue;
         };
         let partition = message.partition();
-        let Some(position) = unfinished.get(&partition).copied() else { continue };
-        if position
-            .last
-            .is_some_and(|(offset, time)| offset == message.offset() && time != message.timestamp().to_millis())
-        {
-            return Ok(false);
+        let Some(end) = unfinished.get(&partition).map(|offsets| offsets.end) else { continue };
+        if let Some((_, time)) = saved.partitions[&partition].last.filter(|(offset, _)| *offset == message.offset()) {
+            let is_same = time == message.timestamp().to_millis();
+            has_a_last_message |= is_same;
+            seems_new |= !is_same;
         }
-        if message.offset() < position.next {
-            *missing.entry(partition).or_default() -= 1;
-        }
-        if message.offset() + 1 >= position.next {
+        *counts.entry(partition).or_default() += i64::from(message.offset() < end);
+        if message.offset() + 1 >= end {
             unfinished.remove(&partition);
         }
         progressed = Instant::now();
     }
-    Ok(missing.values().all(|count| *count == 0))
+    // Where they were not counted, any offset may have had one.
+    let has_all =
+        saved.partitions.iter().all(|(at, it)| counts.get(at).copied().unwrap_or(0) == it.count.unwrap_or(it.next));
+    Ok(if has_all && !seems_new {
+        Retained::All
+    } else if (seems_new && !has_a_last_message) || counts.values().all(|count| *count == 0) {
+        Retained::Nothing
+    } else {
+        Retained::Part
+    })
 }

@@ -336,6 +336,17 @@ impl Source for ObjectSource {
         Ok(!cursors.is_empty() && cursors.iter().all(|cursor| place.has_all(cursor)))
     }
 
+    async fn has_none_of(&mut self, table: &TableRequest, positions: &Entries) -> Result<bool> {
+        let Some(place) = self.place(&table.name) else { return Ok(false) };
+        for (key, text) in positions {
+            let Some(cursor) = place.cursor_of(key, text)? else { return Ok(false) };
+            if place.files.iter().any(|file| cursor.seen(file, place.is_local()) != Seen::Never) {
+                return Ok(false);
+            }
+        }
+        Ok(!positions.is_empty())
+    }
+
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
         let mut saved = None;
         if let Some(cursors) = &request.cursors {
