@@ -177,4 +177,8 @@ class Postgres:
         identifier = sql.Identifier(name)
         self.admin.query(sql.SQL("CREATE USER {} PASSWORD {}").format(identifier, password))
         self.admin.query(sql.SQL("CREATE DATABASE {0} OWNER {0}").format(identifier))
+        if self.version and int(self.version) < 15:
+            # From 15 on, the owner of a database owns this schema too.
+            own = sql.SQL("ALTER SCHEMA public OWNER TO {}").format(identifier)
+            replace(self.admin, name=name).query(own)
         return replace(self.admin, name=name, user=name, password=password)
