@@ -207,13 +207,14 @@ def test_wider_types_and_new_partitions_keep_every_row(sync, source, keyed, lake
     assert delta_rs(folder, "count(kind), max(n)") == [(10, 10**15)]
 
 
-def test_another_type_needs_forcing_and_no_rows_to_keep(sync, source, keyed, lake, folder):
+def test_another_type_needs_no_rows_to_keep(sync, source, keyed, lake, folder):
     sync(keyed, table(lake)).succeeds()
     source.query("ALTER TABLE t ALTER n TYPE date USING '2024-02-03'; DELETE FROM t WHERE id > 1")
-    assert 'column "n" is "integer" in the table' in sync(keyed, table(lake)).fails()
     forced = {"migrateMode": "forced"}
     assert "does not replace" in sync(keyed, table(lake), writeMode="overwrite", **forced).fails()
-    sync(keyed, table(lake), **forced).succeeds()
+    keep = {"onSchemaChange": "keep"}
+    assert 'column "n" is "integer" in the table' in sync(keyed, table(lake), **keep).fails()
+    sync(keyed, table(lake), **keep, **forced).succeeds()
     assert delta_rs(folder, "id, n") == [(1, date(2024, 2, 3))]
 
 

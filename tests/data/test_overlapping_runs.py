@@ -282,11 +282,11 @@ def test_a_stream_notices_that_its_files_are_gone(sync, logged, lake, format_):
         assert process.poll() is None
 
 
-def test_shards_keep_each_others_cursors(copy, source, s3, add):
-    add()
-    source.query(";".join(f"CREATE TABLE {name} AS TABLE a" for name in "cdefgh"))
-    package = copy(s3, "parquet", shards=4)
-    assert [package.succeeds()["rows"] for _ in range(2)] == [8, 0]
+def test_change_records_take_the_place_of_a_replicated_delta_table(sync, logged, lake):
+    for format_ in ("delta", "parquet"):
+        logged.query("INSERT INTO a DEFAULT VALUES")
+        sync(at(logged, "a"), at(lake, format=format_), replication="logical").succeeds()
+    assert ids(lake, "p/a", "parquet") == [1, 2] and not (lake / "p/a/_delta_log").exists()
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ DUCKDB = """
 import duckdb, json, pathlib, sys
 link = duckdb.connect(config={"autoinstall_known_extensions": "false"})
 (extension,) = pathlib.Path(sys.prefix).glob("lib/*/*/duckdb_extension_*/*/*/*_extension")
+link.execute("SET enable_progress_bar = false")
 link.execute(f"LOAD '{extension}'")
 print(json.dumps([link.sql(query).fetchall() for query in json.load(sys.stdin)], default=str))
 """

@@ -11,22 +11,23 @@ use super::{
     authors::Authors,
     log::{self, Log},
     schema,
+    write::{LastCommit, position_id},
 };
 use crate::{
-    destination::naming::Owner,
+    destination::{FormerDelta, naming::Owner},
     storage::{self, Storage},
 };
 
 /// The files of the table in `folder`, if it is this writer's alone. If they are deleted in this order, what is left at
 /// any point is still known for ours.
-pub fn own_files(storage: Arc<Storage>, folder: Path, writer: String) -> BoxFuture<'static, Result<Vec<Path>>> {
+pub fn own_files(storage: Arc<Storage>, folder: Path, writer: String) -> BoxFuture<'static, Result<FormerDelta>> {
     Box::pin(async move {
         let log = Log { storage, folder };
         find(&log, &writer).await.with_context(|| log.show())
     })
 }
 
-async fn find(log: &Log, writer: &str) -> Result<Vec<Path>> {
+async fn find(log: &Log, writer: &str) -> Result<FormerDelta> {
     let owner = Owner::new(writer, None);
     let is_own = |path: &Path| path.filename().is_some_and(|name| owner.wrote_delta_file(name));
     let listed = log.storage.list_all(&log.folder).await?;
@@ -34,11 +35,11 @@ async fn find(log: &Log, writer: &str) -> Result<Vec<Path>> {
     let snapshot = match log.latest().await {
         Ok(Some(snapshot)) => snapshot,
         Err(error) if !own.is_empty() => return Err(error),
-        _ => return Ok(own.into_iter().collect()),
+        _ => return Ok(FormerDelta { files: own.into_iter().collect(), is_history: false }),
     };
     let columns = schema::parse(&snapshot.metadata.schema_string)?;
     if own.is_empty() && !columns.iter().any(|column| column.role_of(writer).is_some()) {
-        return Ok(Vec::new());
+        return Ok(FormerDelta::default());
     }
     let place = |id: &FileId| storage::join(&log.folder, &id.path).ok();
     let is_there = |id: &FileId| place(id).is_some_and(|path| own.contains(&path) || rest.contains(&path));
@@ -49,7 +50,7 @@ async fn find(log: &Log, writer: &str) -> Result<Vec<Path>> {
             !authors.has_own_rows,
             "it has rows of this Transform and of others, so plain files cannot take its place; write to another prefix"
         );
-        return Ok(Vec::new());
+        return Ok(FormerDelta::default());
     }
     let logged = snapshot.files.keys().chain(snapshot.tombstones.keys());
     let mut files = Vec::from_iter(logged.filter_map(place).filter(|path| rest.contains(path)));
@@ -57,5 +58,8 @@ async fn find(log: &Log, writer: &str) -> Result<Vec<Path>> {
     // From the newest, since a log without its start cannot be read.
     files.extend(rest.iter().rev().filter(|path| path.prefix_matches(&log_folder)).cloned());
     files.extend(own);
-    Ok(files)
+    let is_copy = snapshot.transactions.contains_key(&position_id(writer))
+        || LastCommit::of(writer, Some(&snapshot)).is_some_and(|last| last.is_full)
+        || present.iter().all(|add| add.tag().is_some_and(|tag| !tag.key.is_empty()));
+    Ok(FormerDelta { files, is_history: !is_copy })
 }

@@ -31,10 +31,11 @@ use tokio::task::JoinSet;
 use self::{
     commit::Commit,
     naming::Owner,
-    table::{DeltaFiles, Shared, Table},
+    table::{FindDelta, Shared, Table},
 };
 pub use self::{
     commit::DAMAGED,
+    table::FormerDelta,
     upload::{UNKNOWN_OUTCOME, Unpublished, Upload, remove_abandoned, unhidden},
     writer::FileWriter,
 };
@@ -50,7 +51,7 @@ pub struct ObjectDestination {
     prefix: Path,
     options: Options,
     retention_days: Option<u32>,
-    delta_files: DeltaFiles,
+    find_delta: FindDelta,
     shared: Option<Arc<Shared>>,
     /// By name, for the whole round.
     tables: BTreeMap<String, Table>,
@@ -69,7 +70,7 @@ impl ObjectDestination {
         prefix: &str,
         options: Options,
         retention_days: Option<u32>,
-        delta_files: DeltaFiles,
+        find_delta: FindDelta,
     ) -> Result<ObjectDestination> {
         options.ending()?;
         Ok(ObjectDestination {
@@ -77,7 +78,7 @@ impl ObjectDestination {
             storage,
             options,
             retention_days,
-            delta_files,
+            find_delta,
             shared: None,
             tables: BTreeMap::new(),
             finishing: JoinSet::new(),
@@ -142,7 +143,7 @@ impl Destination for ObjectDestination {
             options: self.options.clone(),
             round: round.clone(),
             owner: Owner::new(&round.source_name, round.shard),
-            delta_files: self.delta_files,
+            find_delta: self.find_delta,
         }));
         Ok(())
     }

@@ -33,8 +33,17 @@ use crate::{
     storage::{self, Storage},
 };
 
-/// From a folder and a source name, the files of that writer's Delta table, in the order in which to delete them.
-pub type DeltaFiles = fn(Arc<Storage>, Path, String) -> BoxFuture<'static, Result<Vec<Path>>>;
+/// Finds the Delta table that a source name has in a folder.
+pub type FindDelta = fn(Arc<Storage>, Path, String) -> BoxFuture<'static, Result<FormerDelta>>;
+
+/// A Delta table that an output used to be.
+#[derive(Default)]
+pub struct FormerDelta {
+    /// In the order in which to delete them.
+    pub files: Vec<Path>,
+    /// Its rows were appended, so the source may no longer have them.
+    pub is_history: bool,
+}
 
 /// What all the tables of a round have in common.
 pub struct Shared {
@@ -42,7 +51,7 @@ pub struct Shared {
     pub options: Options,
     pub round: Round,
     pub owner: Owner,
-    pub delta_files: DeltaFiles,
+    pub find_delta: FindDelta,
 }
 
 pub struct Table {
@@ -73,6 +82,8 @@ pub struct Table {
     pub is_discarded: bool,
     /// The folder has been searched for a Delta table.
     is_searched: bool,
+    /// Its change records start with a copy of the whole table.
+    has_copy: bool,
     /// Since the last commit.
     rows: u64,
     retention: Schedule,
@@ -117,6 +128,7 @@ impl Table {
             fate: Fate::Stay,
             is_discarded: false,
             is_searched: false,
+            has_copy: false,
             rows: 0,
             retention: Schedule::default(),
         }
@@ -216,14 +228,15 @@ impl Table {
         let may_hold_delta = if replaces { listed? } else { listed.unwrap_or(false) };
         if may_hold_delta && (replaces || !(self.is_searched || self.finished.is_empty())) {
             let name = shared.round.source_name.clone();
-            let files = (shared.delta_files)(shared.storage.clone(), self.path.clone(), name).await?;
+            let former = (shared.find_delta)(shared.storage.clone(), self.path.clone(), name).await?;
+            let retires = replaces || (self.has_copy && !former.is_history);
             ensure!(
-                replaces || !files.iter().filter_map(Path::parent).any(|it| folder::is_log(&it)),
+                retires || !former.files.iter().filter_map(Path::parent).any(|it| folder::is_log(&it)),
                 "{}/ is this Transform's Delta table, whose readers would not see these rows; set format: delta \
                  again, write to another prefix, or delete that table",
                 shared.storage.show(&self.path)
             );
-            commit.retired = if replaces { files } else { Vec::new() };
+            commit.retired = if retires { former.files } else { Vec::new() };
             self.is_searched = true;
         }
         let folder = self.folder.get_or_insert_default();
@@ -325,6 +338,7 @@ impl Table {
             return Ok(index);
         }
         limits::check_schema(schema)?;
+        self.has_copy |= schema.metadata.get(table::CHANGES).is_some_and(|kind| kind == "copy");
         let plain = stored_schema(schema, &self.target);
         let options = self.options_for(&plain).await?;
         let Shared { storage, round, owner, .. } = &*self.shared;

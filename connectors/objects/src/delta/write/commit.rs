@@ -66,14 +66,14 @@ impl Change<'_> {
         let writer = shared.round.source_name.as_str();
         shared.uploads.publish().await?;
         let filled = carry::fill(shared, layout, key, &condition.readable(self.snapshot), self.written).await?;
-        let written = filled.as_deref().unwrap_or(self.written);
+        let mut written = filled.as_deref().unwrap_or(self.written);
         let last = LastCommit::of(writer, self.snapshot);
         let present: Vec<&Add> = self.snapshot.iter().flat_map(|snapshot| snapshot.files.values()).collect();
         let has_written = last.is_some() || present.iter().any(|add| add.tag().is_some_and(|it| it.writer == writer));
         let repairs = has_written && has_every_row(self.target, self.is_whole);
         let stale = self.stale()?;
         let merge = Merge { shared, layout, condition, stale, repairs, key, written: self.written, deleted };
-        let merged = merge.run(present).await?;
+        let mut merged = merge.run(present).await?;
         if self.is_whole && merged.of_others > 0 {
             shared
                 .round
@@ -89,9 +89,15 @@ impl Change<'_> {
         // What the log says of the writer's last commit is no longer so.
         let settles_kind = self.is_whole || self.target.delivery >= Delivery::Incremental;
         let needs_number = condition.is_damaged || last.is_some_and(|it| settles_kind && it.is_full != self.is_full());
-        let is_needed = needs_new_times || needs_position || needs_number || self.is_staged || merged.is_repair;
-        if content == merged.dropped && metadata.is_none() && !is_needed {
+        let is_same = content == merged.dropped && !(needs_new_times || needs_position || merged.is_repair);
+        if is_same && metadata.is_none() && !needs_number && !self.is_staged {
             return Ok(Commit { counts: Some(RowCounts::default()), ..Commit::default() });
+        }
+        // Only what is said of the rows is new, and whoever streams from the table should not get them again.
+        if is_same && self.batches.is_empty() && !layout.evolution.outdates_files {
+            written = &[];
+            content = Content::default();
+            merged = Merged::default();
         }
         let counts = self.counts(content, &merged);
         let version = self.snapshot.map_or(0, |snapshot| snapshot.version + 1);

@@ -28,6 +28,7 @@ use jiff::Timestamp;
 use object_store::path::Path;
 use uuid::Uuid;
 
+pub use self::{changes::position_id, condition::LastCommit};
 use self::{staged::StagedTable, table::Table, uploads::Uploads};
 use super::log::Log;
 use crate::{
