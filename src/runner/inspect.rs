@@ -74,7 +74,7 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
     let previews = async {
         let catalog = Catalog::new(source.tables().await?)?;
         let output = DataSetBinding { store: input.store, prefix: Some(String::new()), ..DataSetBinding::default() };
-        let Choice { tables, notes } = catalog.choose(&connectors, &config, input, &output)?;
+        let Choice { tables, notes, .. } = catalog.choose(&connectors, &config, input, &output)?;
         notes.iter().chain(&source.notes()).for_each(|note| (engine.log)(Event::Note(note)));
         let (mut requests, mut previews) = (Vec::new(), Vec::new());
         for (Selected { table, .. }, without) in tables {

@@ -134,7 +134,7 @@ def test_a_table_that_is_made_anew_is_read_whole(events, sync, source, target):
     events(1, 2, 3)
     package.succeeds()
     source.query("DROP TABLE events; CREATE TABLE events AS SELECT 1 AS id, 10 AS n")
-    assert "read whole again" in package.notes()
+    assert "is copied again" in package.notes()
     assert target.query("SELECT n FROM t WHERE id = 1") == [(10,)]
 
 

@@ -105,15 +105,16 @@ def test_safe_migration_adds_widens_and_drops_not_null(users, source, target, st
     assert "changed the table users" in users.notes()
     wanted = ", ".join(types(source, "users"))
     assert rows(reader, "users", wanted) == rows(source, "users", wanted)
-    assert types(target, "users") == types(source, "users") | {"old": "integer"}
+    assert types(target, "users") == types(source, "users")
     assert len(rows(target, "logins")) == 4
 
 
-def test_a_change_that_is_not_safe_needs_forced(sync, users, source, target):
+def test_a_type_that_anothers_rows_do_not_fit_needs_forced(sync, users, source, target):
     users.succeeds()
-    source.query("ALTER TABLE users ALTER id TYPE text; INSERT INTO users VALUES ('007', 'd')")
+    target.query("INSERT INTO users (id, login) VALUES (99, 'theirs')")
+    source.query("ALTER TABLE users ALTER id TYPE uuid USING md5(id::text)::uuid")
     error = users.fails()
-    assert 'column "id", in the row with id = 007' in error and "forced" in error
+    assert 'column "id"' in error and "forced" in error
     sync(at(source, "users"), at(target, "users"), migrateMode="forced").succeeds()
     assert rows(target, "users") == rows(source, "users")
 

@@ -164,8 +164,10 @@ def test_reset_doubles_nothing(table, copy, source, mode):
     package.succeeds()
     source.query("INSERT INTO t (v) VALUES (0)")
     package.reset()
-    package.succeeds()
-    assert copy.is_true()
+    for _ in range(2):
+        package.succeeds()
+        assert copy.is_true()
+        source.query("INSERT INTO t (v) VALUES (0)")
 
 
 def test_history_is_dropped_only_by_a_reload(table, copy, source):

@@ -132,6 +132,8 @@ pub struct CursorColumn {
 pub struct ReadRequest {
     /// Each table once.
     pub tables: Vec<TableRequest>,
+    /// The tables that were selected but cannot be read now, each with the reason.
+    pub passed_over: BTreeMap<String, String>,
     /// Set if several pods share the work.
     pub shard: Option<Shard>,
     /// With it, an incremental table sends only what is new.

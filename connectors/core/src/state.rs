@@ -19,6 +19,8 @@ const REPLACES: &str = "datakit:replaces";
 const FORMER: &str = "former/";
 /// The start of the keys of commits that are under way.
 pub const COMMIT_PREFIX: &str = "commit/";
+/// The start of the keys that a source keeps through a reset.
+pub const KEPT_PREFIX: &str = "kept/";
 
 /// Where such tables are kept.
 #[async_trait]
@@ -126,7 +128,7 @@ impl SavedCursors {
 
     /// The keys that sources have saved.
     pub fn position_keys(&self) -> impl Iterator<Item = &String> {
-        let own = [Record::KEY_PREFIX, FORMER, COMMIT_PREFIX];
+        let own = [Record::KEY_PREFIX, FORMER, COMMIT_PREFIX, KEPT_PREFIX];
         self.entries.keys().filter(move |key| !own.iter().any(|prefix| key.starts_with(prefix)))
     }
 

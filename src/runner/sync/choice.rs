@@ -1,6 +1,6 @@
 //! Of the tables that an input selects, those that are to be read: each row once, and no table in silence left out.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
 use datakit_connector::table;
@@ -19,6 +19,8 @@ use crate::{
 pub struct Choice {
     /// Each with the tables that inherit from it and are read by themselves.
     pub tables: Vec<(Selected, BTreeSet<String>)>,
+    /// Those that cannot be read, each with the reason.
+    pub passed_over: BTreeMap<String, String>,
     pub notes: Vec<String>,
 }
 
@@ -76,6 +78,7 @@ impl Catalog {
                 bail!("table {table:?} cannot be read: {why}");
             }
             choice.notes.push(format!("passed over the table {table}: {why}"));
+            choice.passed_over.insert(table, why);
         }
         if selected.iter().any(is_view) {
             choice.notes.push(format!(

@@ -35,6 +35,8 @@ pub struct Plan {
     /// Indexes of routes. Those of one pass ask no plugin for two specs.
     pub passes: Vec<Vec<usize>>,
     pub notes: Vec<String>,
+    /// The tables that cannot be read, each with the reason.
+    pub passed_over: BTreeMap<String, String>,
     /// Why tables are left out, under `allowErrors`.
     pub errors: Vec<String>,
     /// For an output and a table there, the key of the user's that rows are upserted by.
@@ -179,6 +181,7 @@ impl Plan {
         }
         let choice = catalog.choose(&run.connectors, &self.sources[source], input, output)?;
         self.notes.extend(choice.notes);
+        self.passed_over.extend(choice.passed_over);
         let cursor = input.cursor.as_ref().filter(|_| is_snapshot).map(|cursor| CursorColumn {
             name: cursor.column.clone(),
             lookback: duration::optional(cursor.lookback.as_ref()).unwrap_or_default().unsigned_abs(),

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Result, bail};
 use arrow_schema::SchemaRef;
-use datakit_connector::{CursorTable, Message, ReadRequest, Reading, WriteMode, changes, table};
+use datakit_connector::{CursorTable, Delivery, Message, ReadRequest, Reading, WriteMode, changes, table};
 
 use super::{
     Run,
@@ -63,6 +63,7 @@ impl<'a> Reader<'a> {
         let has_globs = self.plan.unlisted.contains(&self.source);
         Ok(ReadRequest {
             tables: route::requests(self.routes.iter().copied())?,
+            passed_over: self.plan.passed_over.clone(),
             shard: self.run.shard,
             cursors: state.map(|state| CursorTable { name: self.cursor_table.clone(), store: state.store.clone() }),
             allows_errors: options.allow_errors,
@@ -79,6 +80,14 @@ impl<'a> Reader<'a> {
         let mut seen = Seen::default();
         for route in self.routes.iter().filter(|route| !route.is_template) {
             seen.add(&route.table, Route::clone(route));
+        }
+        // A log may have nothing for a table, whose destination has yet to note which columns are this Transform's.
+        for route in self.routes.iter().filter(|route| route.target.delivery == Delivery::Changes) {
+            let mut writers = writers.lock().await;
+            if writers.is_adopting(route) {
+                let mapped = writers.map(route, &self.plan.catalogs[self.source].0[&route.table])?;
+                writers.open(&mapped).await?;
+            }
         }
         while let Some(next) = self.run.stop.unless_requested(reading.next()).await {
             let Some(message) = next.map_err(|error| self.blame(error))? else {

@@ -170,7 +170,7 @@ impl Records {
         self.cursors.advance(entries)
     }
 
-    fn of(&mut self, route: &Route) -> Option<&mut Tracked> {
+    pub fn of(&mut self, route: &Route) -> Option<&mut Tracked> {
         self.tracked.get_mut(route.record?)
     }
 }

@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use datakit_connector::{
     CursorTable, WriteMode,
     continuity::{Owed, Record},
-    state::Entries,
+    state::{COMMIT_PREFIX, Entries},
 };
 
 use super::{
@@ -56,6 +56,8 @@ pub async fn run(run: &Run<'_>) -> Result<Vec<String>> {
             record.owed = record.owed.filter(|owed| *owed == Owed::Reload).or(Some(Owed::Reset));
             entries.insert(key.clone(), record.encode()?);
         }
+        let commits = saved.entries().keys().filter(|key| key.starts_with(COMMIT_PREFIX));
+        entries.extend(commits.map(|key| (key.clone(), String::new())));
         if !keys.is_empty() {
             done.push(format!("dropped the cursors in {name}: {}", keys.len()));
         }

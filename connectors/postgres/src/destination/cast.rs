@@ -96,7 +96,7 @@ impl Cast {
     }
 
     fn refusal(&self, key: String, problem: &str) -> anyhow::Error {
-        let fix = "change the column's type, or write to a new table";
+        let fix = "change the column's type; or, to have a full sync drop a table that a sync made, set cloudquery.migrateMode to forced";
         value_error(&self.name, key, format!("{problem}: {}; {fix}", self.types))
     }
 }

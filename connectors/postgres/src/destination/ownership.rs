@@ -1,6 +1,6 @@
 //! Makes the record of whose rows are whose ready for a merge that needs a row for each key.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{
     key_tables::{CANNOT_CREATE, KeyTables},
@@ -31,11 +31,17 @@ pub async fn make_ready(connection: &Connection, Merge { load, round, existing, 
     if former.iter().all(|name| existing.has(name)) {
         connection.run(&change_key(load, &former, key)).await?;
     } else {
-        connection.run(&format!("DELETE FROM {table}")).await?;
-        let (name, former) = (&load.target.name, sql::list(former));
-        round.notes.add(format!(
-            "{name} has lost its key ({former}), so any rows that the source has deleted since the last run stay"
-        ));
+        // With no key to find them by, they are known only if they are all that there are.
+        let (name, writer) = (&load.name, literal(&round.source_name));
+        let own = format!("SELECT count(*) FROM {table} WHERE source_name = {writer}");
+        ensure!(
+            connection.is_true(&format!("({own}) = (SELECT count(*) FROM {name})")).await?,
+            "it has lost its key ({}), so this Transform's rows can no longer be told from others; delete those that \
+             the source no longer has, and then run: DROP TABLE {table}",
+            sql::list(former)
+        );
+        let keys = format!("SELECT {}::text, {writer}, '-infinity' FROM {name} t", sql::row("t", key));
+        connection.run(&format!("DELETE FROM {table}; INSERT INTO {table} {keys} ON CONFLICT DO NOTHING")).await?;
     }
     connection.run(&name_key(&table, key)?).await
 }

@@ -10,6 +10,11 @@ use super::DestinationWriters;
 use crate::runner::sync::route::Route;
 
 impl DestinationWriters<'_> {
+    /// Whether its table goes on from a position that has no record.
+    pub fn is_adopting(&mut self, route: &Route) -> bool {
+        self.records.of(route).is_some_and(|table| table.saved.is_none() && !table.is_whole)
+    }
+
     /// Before rows go to a table. A stream's table may have been damaged since its last commit.
     pub(super) async fn touch(&mut self, route: &Route) -> Result<()> {
         if route.record.is_none() || !self.touched.insert(route.place()) || !self.has_committed {

@@ -87,8 +87,9 @@ impl CursorRead<'_> {
             }
         }
         let value = serde_json::to_string(&next)?;
-        // After a reset, the rows must not take the place of the very first read's.
-        let start = cursors.get(&key).unwrap_or(if cursors.was_reset(&key) { &value } else { "" });
+        // A read that starts anew must take the place neither of the very first, nor of the one after it.
+        let anew = format!("anew {value}");
+        let start = cursors.get(&key).unwrap_or(if cursors.was_reset(&key) { &anew } else { "" });
         let resumes_from = format!("{:x}", xxh3_128(format!("{key} {start}").as_bytes()));
         Ok(Increment { condition, repeats, resumes_from, note, entry: (key, value) })
     }
