@@ -144,7 +144,7 @@ def test_a_former_key_is_not_taken_for_the_new_key_of_the_users_row(sync, source
     assert rows(target, "t", "id, code") == [(1, 10), (99, 1)]
 
 
-def test_with_the_former_key_gone_nothing_is_deleted_and_the_run_says_so(sync, source, target):
+def test_with_the_former_key_gone_rows_are_known_only_if_all_are_ours(sync, source, target):
     for database in (source, target):
         database.query("CREATE TABLE t (id int PRIMARY KEY, code int NOT NULL)")
     source.query("INSERT INTO t VALUES (1, 10), (2, 20)")
@@ -153,10 +153,11 @@ def test_with_the_former_key_gone_nothing_is_deleted_and_the_run_says_so(sync, s
     target.query("INSERT INTO t VALUES (99, 1)")
     for database in (source, target):
         database.query("ALTER TABLE t DROP id, ADD PRIMARY KEY (code)")
-    assert "t has lost its key (id)" in copy.notes()
     source.query("DELETE FROM t WHERE code = 20")
-    assert not copy.notes()
-    assert rows(target, "t", "code") == [(1,), (10,)]
+    assert "it has lost its key (id)" in copy.fails()
+    target.query("DELETE FROM t WHERE code = 1")
+    copy.succeeds()
+    assert rows(target, "t", "code") == [(10,)]
 
 
 def test_an_empty_table_may_have_partitions_and_triggers(sync, source, target):
