@@ -35,7 +35,7 @@ pub struct SlotNames {
 }
 
 impl Subscriber {
-    pub async fn slot_names(&self, server: &Server, connection: &Connection) -> Result<SlotNames> {
+    pub(super) async fn slot_names(&self, server: &Server, connection: &Connection) -> Result<SlotNames> {
         let oid = connection.value("SELECT oid FROM pg_database WHERE datname = current_database()").await?;
         let plain = slot_prefix(&self.name) + &oid.unwrap_or_default();
         let mut usual = plain.clone();
@@ -51,7 +51,7 @@ impl Subscriber {
     }
 
     /// For a run that has just made the slot `name`: the slots that nothing will drop by itself.
-    pub async fn notes(
+    pub(super) async fn notes(
         &self,
         connection: &Connection,
         name: &str,
