@@ -82,13 +82,13 @@ def test_each_change_is_applied_and_may_come_twice(
     source.query(f"ALTER TABLE t REPLICA IDENTITY {identity}")
     assert copy.succeeds()["rows"] == 6 and is_level()
     ((state,),) = target.query("SELECT tablename FROM pg_tables WHERE tablename ~ 'state_default'")
-    ((position,),) = target.query(f"SELECT value FROM {state}")
+    ((position,),) = target.query(f"SELECT value FROM {state} WHERE key = 'replication'")
     (slot,) = slots(source)
     source.query("SELECT pg_copy_logical_replication_slot(%s, %s)", slot.name, f"{slot.name}_old")
     source.query(CHANGES[change])
     assert not copy.notes() and is_level()
     # As if the rows had been committed, and neither the cursor nor the slot had moved.
-    target.query(f"UPDATE {state} SET value = %s", position)
+    target.query(f"UPDATE {state} SET value = %s WHERE key = 'replication'", position)
     source.query("SELECT pg_drop_replication_slot(%s)", slot.name)
     source.query("SELECT pg_copy_logical_replication_slot(%s, %s)", f"{slot.name}_old", slot.name)
     again = copy.succeeds()
@@ -317,11 +317,16 @@ def test_a_lost_slot_means_a_new_copy(copy, source, is_level, loss, note):
     assert note in copy.notes() and is_level()
 
 
-def test_a_destination_that_lacks_the_copy_is_refused_until_a_reset(copy, source, target, is_level):
+def test_a_destination_that_lacks_the_copy_gets_another(copy, source, target, is_level):
     copy.succeeds()
     target.query("DROP TABLE t")
     source.query(CHANGES["plain"])
-    assert "kubectl dk reset" in copy.fails()
+    assert "t is copied again" in copy.notes() and is_level()
+
+
+def test_a_reset_drops_the_slot_and_the_next_run_copies(copy, source, is_level):
+    copy.succeeds()
+    source.query(CHANGES["plain"])
     assert "dropped the slot" in copy.reset()
     assert source.query("TABLE pg_publication") == slots(source) == []
     copy.succeeds()

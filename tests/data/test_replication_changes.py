@@ -11,7 +11,7 @@ from testbed.system import wait_until
 from tests.data.test_replication import LOGICAL, server, source
 from tests.support import delta
 from tests.support.project import at, files, rows
-from tests.support.replication import slots
+from tests.support.replication import own_server, replicable, slots
 
 __all__ = ["server", "source"]
 
@@ -243,6 +243,24 @@ def test_a_lost_slot_is_said_to_leave_a_gap_in_the_records(sync, source, lake):
     assert brief(in_files(lake)) == FIRST * 2
 
 
+@pytest.mark.parametrize("is_reset", [False, True], ids=["at once", "after a reset"])
+def test_records_stay_in_order_when_the_log_goes_back(bed, sync, source, lake, is_reset):
+    other = replicable(own_server(bed.state, "behind"))
+    other.query("CREATE TABLE t (id int PRIMARY KEY, n int NOT NULL, body text)")
+    ends = [(it.query("SELECT pg_current_wal_lsn() - '0/0'")[0][0], it) for it in (source, other)]
+    behind, ahead = (database for _, database in sorted(ends, key=lambda end: end[0]))
+    ahead.query("CREATE TABLE noise AS SELECT generate_series(1, 20000)")
+    for database, id_ in ((ahead, 7), (behind, 8)):
+        database.query("TRUNCATE t")
+        copy = sync(at(database, "t"), at(lake, format="json"), **LOGICAL)
+        copy.succeeds()
+        database.query(f"INSERT INTO t VALUES ({id_}, 0)")
+        copy.succeeds()
+        if is_reset:
+            copy.reset()
+    assert brief(in_files(lake)) == ["truncate", "insert 7", "truncate", "insert 8"]
+
+
 TOO_LARGE = "UPDATE t SET body = repeat(repeat('x', 1024), 129 * 1024) WHERE id = 3"
 
 
@@ -262,11 +280,19 @@ def test_with_allow_errors_a_table_that_cannot_be_read_stops_no_other(sync, sour
     assert rows(target, "t") == rows(source, "t")
 
 
-def test_allow_errors_does_not_pass_over_records_that_are_kept(sync, source, lake):
-    copy = sync(at(source, "t"), at(lake, format="json"), allowErrors=True, **LOGICAL)
+@pytest.mark.parametrize(
+    "trouble",
+    [TOO_LARGE, "ALTER TABLE t DROP CONSTRAINT t_pkey"],
+    ids=["cannot be decoded", "cannot be followed"],
+)
+def test_allow_errors_does_not_pass_over_records_that_are_kept(sync, source, lake, trouble):
+    ends = at(source, "public.*"), at(lake, format="json")
+    source.query("CREATE TABLE other (id int PRIMARY KEY)")
+    copy = sync(*ends, allowErrors=True, **LOGICAL)
     copy.succeeds()
-    source.query(TOO_LARGE)
-    assert "would lose this one's change records" in copy.fails()
+    source.query(trouble)
+    assert "would lose its change records" in copy.fails()
+    assert "t is no longer followed" in sync(*ends, skipTables=["t"], **LOGICAL).notes()
 
 
 def test_with_allow_errors_anothers_table_stops_no_other(sync, server, source, target):

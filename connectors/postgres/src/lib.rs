@@ -78,11 +78,6 @@ impl Postgres {
         Box::new(source::PostgresSource::new(self.server.clone(), self.readers))
     }
 
-    /// Sends [change records](datakit_connector::changes). `owner` names the slot and the publication that it makes.
-    pub fn replication(&self, owner: &str) -> Box<dyn Source> {
-        self.subscribe(Subscriber { name: owner.into(), local_place: None })
-    }
-
     /// Sends [change records](datakit_connector::changes), through a slot and a publication that it makes.
     pub fn subscribe(&self, subscriber: Subscriber) -> Box<dyn Source> {
         Box::new(replication::ReplicationSource::new(self.server.clone(), self.readers, subscriber))
@@ -92,11 +87,6 @@ impl Postgres {
     /// a slot, so they are reset afterwards.
     pub async fn unsubscribe(&self, subscriber: &Subscriber, cursors: Option<&CursorTable>) -> Result<Vec<String>> {
         replication::drop_own(&self.server, subscriber, cursors).await
-    }
-
-    /// Drops what [`replication`](Self::replication) has made on the server, and says what that was.
-    pub async fn drop_replication(&self, owner: &str) -> Result<Vec<String>> {
-        self.unsubscribe(&Subscriber { name: owner.into(), local_place: None }, None).await
     }
 
     /// Writes its tables.

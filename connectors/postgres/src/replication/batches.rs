@@ -242,6 +242,6 @@ impl Batches {
     }
 }
 
-/// Why a table's failure is the run's, though errors are allowed.
-pub const WOULD_LOSE_RECORDS: &str = "to go on with the other tables would lose this one's change records, so \
-    allowErrors does not; if they may be lost, name it in cloudquery.skipTables";
+/// Why a table's failure is the run's, where the others would go on otherwise.
+pub const WOULD_LOSE_RECORDS: &str = "to go on without this table would lose its change records; if they may be lost, \
+    name it in cloudquery.skipTables";

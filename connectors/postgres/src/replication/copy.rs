@@ -26,6 +26,8 @@ use crate::{
 pub struct Copy {
     pub lsn: u64,
     pub tables: BTreeSet<String>,
+    /// As in a [`Place`].
+    pub offset: u64,
     reading: Box<dyn Reading>,
 }
 
@@ -60,7 +62,7 @@ impl CopyRequest<'_> {
         let request = ReadRequest { tables: requests, allows_errors: self.allows_errors, ..ReadRequest::default() };
         let reading = source::read_with_arrays_as_text(Arc::new(snapshot), &request, self.readers).await?;
         let tables = request.tables.into_iter().map(|table| table.name).collect();
-        Ok(Copy { lsn: slot::parse_position(lsn).context(MALFORMED)?, tables, reading })
+        Ok(Copy { lsn: slot::parse_position(lsn).context(MALFORMED)?, tables, offset: 0, reading })
     }
 
     fn check_unchanged(&self, seen: &Tables) -> Result<()> {
@@ -75,7 +77,7 @@ impl Copy {
     /// For each of its own among `tables`, a truncate and then inserts. Gives the error of each that has failed.
     pub async fn send(mut self, tables: &[&Followed], out: &Outbox) -> Result<BTreeMap<String, String>> {
         // Just before the first transaction that it lacks.
-        let mut place = Place { lsn: self.lsn - 1, sequence: 0 };
+        let mut place = Place { lsn: self.lsn - 1, sequence: 0, offset: self.offset };
         let (mut schemas, mut failures) = (BTreeMap::new(), BTreeMap::new());
         for table in tables {
             if !self.tables.contains(&table.request.name) {

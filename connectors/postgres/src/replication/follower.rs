@@ -3,12 +3,16 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, Message, state::SavedCursors};
+use datakit_connector::{
+    Error, Message,
+    state::{Entries, SavedCursors},
+};
 
 use super::{
     batches::{Batches, Standing},
     copy::Copy,
     gaps,
+    order::{ORDER_KEY, Order},
     outbox::Outbox,
     past::TO_GO_ON,
     pgoutput::{self, Change, Event},
@@ -30,6 +34,7 @@ pub struct Follower {
     /// Between checkpoints. With none, the read ends at `end`.
     pub interval: Option<Duration>,
     pub end: u64,
+    pub order: Option<Order>,
     batches: Batches,
     position: Position,
     cursors: SavedCursors,
@@ -49,6 +54,7 @@ impl Follower {
             messages: Vec::new(),
             interval: None,
             end: 0,
+            order: None,
             saved: (position.lsn, Instant::now()),
             batches,
             position,
@@ -141,7 +147,7 @@ impl Follower {
                 if self.copy.as_ref().is_some_and(|copy| lsn >= copy.lsn) {
                     self.send_copy().await?;
                 }
-                self.place = Some(Place { lsn, sequence: 0 });
+                self.place = Some(Place { lsn, sequence: 0, offset: self.order.unwrap_or_default().offset });
             }
             Event::Commit(end) => {
                 self.place = None;
@@ -169,7 +175,11 @@ impl Follower {
         for table in self.batches.names(Standing::Failed) {
             self.position.forget(&table);
         }
-        let record = self.cursors.advance([(POSITION_KEY.into(), serde_json::to_string(&self.position)?)].into())?;
+        let mut entries = Entries::from([(POSITION_KEY.into(), serde_json::to_string(&self.position)?)]);
+        if let Some(order) = self.order {
+            entries.insert(ORDER_KEY.into(), serde_json::to_string(&order.at(self.position.lsn))?);
+        }
+        let record = self.cursors.advance(entries)?;
         self.out.checkpoint(record, self.position.lsn).await?;
         gaps::clear(&self.position.log);
         self.saved = (self.position.lsn, Instant::now());

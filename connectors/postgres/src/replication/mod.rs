@@ -8,6 +8,7 @@ mod batches;
 mod copy;
 mod follower;
 mod gaps;
+mod order;
 mod outbox;
 mod past;
 mod pgoutput;

@@ -25,6 +25,14 @@ const ADDED: usize = 4;
 pub struct Place {
     pub lsn: u64,
     pub sequence: i64,
+    /// Added to `lsn` in the record.
+    pub offset: u64,
+}
+
+impl Place {
+    fn number(&self) -> i64 {
+        (self.lsn + self.offset) as i64
+    }
 }
 
 /// Where each column of the table is in a relation's tuples, if it is.
@@ -112,7 +120,7 @@ impl Records {
         }
         self.unchanged.append_option((!unchanged.is_empty()).then(|| serde_json::to_string(&unchanged)).transpose()?);
         self.operations.append_value(operation.name());
-        self.positions.append_value(place.lsn as i64);
+        self.positions.append_value(place.number());
         self.sequences.append_value(place.sequence);
         place.sequence += 1;
         self.rows += 1;
@@ -150,7 +158,7 @@ pub fn inserts(schema: &SchemaRef, rows: &RecordBatch, place: &mut Place) -> Res
     place.sequence += count as i64;
     let added: [ArrayRef; ADDED] = [
         Arc::new(StringArray::from_iter_values(iter::repeat_n(Operation::Insert.name(), count))),
-        Arc::new(Int64Array::from_value(place.lsn as i64, count)),
+        Arc::new(Int64Array::from_value(place.number(), count)),
         Arc::new(Int64Array::from_iter_values(first..place.sequence)),
         Arc::new(StringArray::new_null(count)),
     ];

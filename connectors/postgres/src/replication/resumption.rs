@@ -83,7 +83,7 @@ impl Facts<'_> {
     fn why_copy(&self, saved: &Position, table: &Followed) -> Option<&'static str> {
         let name = &table.request.name;
         if saved.tables.get(name) != self.signatures.get(name) {
-            Some("its columns, partitions or outputs have changed")
+            Some("its columns, partitions, outputs or publication have changed")
         } else if saved.keys.get(name).is_some_and(|key| *key != table.key_constraints) {
             Some("its primary key has been made anew")
         } else if self.gaps.contains(name) {

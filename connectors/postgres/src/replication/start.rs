@@ -10,6 +10,7 @@ use super::{
     copy::CopyRequest,
     follower::Follower,
     gaps,
+    order::Order,
     outbox::Outbox,
     position::{FORMAT, Position},
     publication,
@@ -58,6 +59,10 @@ impl Start<'_> {
         let found = slot::find_idle(&connection, &name).await?;
         let cursors = SavedCursors::load(cursor_table).await?;
         let saved = Position::saved(&cursors)?;
+        for (table, why) in &self.request.passed_over {
+            let has_records = saved.as_ref().is_some_and(|saved| saved.leaves.contains_key(table));
+            ensure!(!has_records, "{WOULD_LOSE_RECORDS}: table {table:?} cannot be read: {why}");
+        }
         let Published { tables, signatures, failures, names } =
             self.publish(&connection, &name, saved.as_ref()).await?;
         publication::sign(&connection, &name, self.server.store_uid.as_deref(), &self.subscriber.name).await?;
@@ -86,7 +91,7 @@ impl Start<'_> {
             readers: self.readers,
             allows_errors,
         };
-        let copy = match next.lsn {
+        let mut copy = match next.lsn {
             Some(_) if to_copy.is_empty() => None,
             Some(_) => Some(copying.with_temporary_slot(&mut replication).await?),
             None => {
@@ -102,9 +107,14 @@ impl Start<'_> {
         let can_be_binary = next.pending.is_empty() && tables.iter().all(|table| table.can_be_binary);
         let format = stream(&connection, &mut replication, &name, lsn, can_be_binary).await?;
 
+        let keeps_history = tables.iter().any(|table| table.request.keeps_history);
+        // A first copy's records come just before its position.
+        let first = next.lsn.unwrap_or(lsn - 1);
+        let order = Order::saved(&cursors, saved.as_ref(), keeps_history)?.map(|order| order.at(first));
         let position = position(log, lsn, &tables);
         let mut batches = Batches::new(tables, lsn, format, allows_errors, self.out.clone());
-        if let Some(copy) = &copy {
+        if let Some(copy) = &mut copy {
+            copy.offset = order.unwrap_or_default().offset;
             batches.expect(copy, lsn, &next.pending);
         }
         let server = self.server.clone();
@@ -114,6 +124,7 @@ impl Start<'_> {
         follower.messages = failures.into_iter().chain(next.notes.into_iter().map(Message::Note)).collect();
         follower.copy = copy;
         follower.end = end;
+        follower.order = order;
         Ok((follower, replication))
     }
 
