@@ -20,7 +20,7 @@ use super::{Engine, advice, dialect, store::Store};
 use crate::api::{
     JsonMap, Role, WriteMode,
     built_in::BuiltIn,
-    duration, names,
+    digest, duration, names,
     run_spec::{DataSetBinding, PluginEndpoint, RunSpec, SyncSpec},
 };
 
@@ -173,8 +173,13 @@ impl<'a> Connectors<'a> {
 
     /// That of a built-in destination's files. Empty for any other.
     pub fn format(&self, config: &ConnectorConfig) -> String {
+        // Files that are spelt in two ways cannot be read as one table.
+        let spelling = ["delimiter", "format_spec"].map(|key| &config.spec[key]);
         match self.file_format(config) {
             None => "",
+            Some(Format::Csv) if spelling.iter().any(|it| !it.is_null()) => {
+                return format!("csv {}", digest(&spelling));
+            }
             Some(Format::Parquet) => "parquet",
             Some(Format::Csv) => "csv",
             Some(Format::Json) => "json",

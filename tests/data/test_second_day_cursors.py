@@ -9,7 +9,7 @@ import pytest
 
 from testbed.postgres import start
 from tests.support import delta
-from tests.support.project import at, files, rows, types
+from tests.support.project import at, files, rows, tables, types
 from tests.support.replication import own_server
 
 BY_ID = {"column": "id"}
@@ -263,3 +263,35 @@ def test_a_standby_that_lacked_rows_takes_over(bed, sync, target, lake):
         after.source.query(f"INSERT INTO t SELECT generate_series({start_at}, {start_at + 9}), 2")
     assert "the server is another one" in after.package().notes()
     assert after.is_true()
+
+
+def test_an_input_that_goes_back_to_its_former_table(table, copy, sync, source):
+    source.query("CREATE TABLE other AS SELECT id + 100 AS id, v FROM t")
+    source.query("ALTER TABLE other ADD PRIMARY KEY (id)")
+    place = replace(copy.place, spec=copy.place.spec | {"table": "t"})
+    place.spec |= {} if copy.kind == "postgres" else {"prefix": "p/"}
+    for name in ("t", "other", "t"):
+        sync(at(source, name, cursor=BY_ID), place, incremental=True).succeeds()
+        assert copy.rows("id") == rows(source, name, "id")
+
+
+def test_rows_that_were_committed_without_their_cursor_come_once(sync, source, target, postgres):
+    source.query("CREATE TABLE t (id int); INSERT INTO t VALUES (1)")
+    holder = postgres.database()
+    outputs = [at(holder, "t"), at(target, "t")]
+    package = sync(at(source, "t", cursor=BY_ID), outputs, incremental=True)
+    package.succeeds()
+    holder.query(
+        """CREATE FUNCTION die() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             IF NEW.key LIKE 'cursor/%' THEN RAISE 'dead'; END IF; RETURN NEW; END $$"""
+    )
+    (state,) = (name for name in tables(holder) if name.startswith("dk_state_"))
+    holder.query(
+        f"""CREATE CONSTRAINT TRIGGER die AFTER INSERT ON {state} DEFERRABLE INITIALLY DEFERRED
+            FOR EACH ROW EXECUTE FUNCTION die()"""
+    )
+    source.query("INSERT INTO t VALUES (2)")
+    assert "dead" in package.fails()
+    holder.query(f"DROP TRIGGER die ON {state}")
+    assert "may have died" in package.notes()
+    assert rows(target, "t") == rows(holder, "t") == rows(source, "t")

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::{
     Error, OnSchemaChange, Round, SourceState, Target,
-    continuity::{self, Decision, Keeps, Method, Overlap, Owed, Position, Present, Record, SourceKind},
+    continuity::{self, Decision, Method, Overlap, Owed, Position, Present, Record, SourceKind},
     state::{Entries, SavedCursors},
 };
 
@@ -14,7 +14,7 @@ use super::{
     plan::{Ends, Plan},
     present,
     records::{self, CursorTables, Records, Tracked},
-    route,
+    route::Route,
 };
 
 /// A table that is read from a position, while it is being decided.
@@ -64,9 +64,9 @@ pub async fn settle(
         }
     }
     cases.retain(|case| !plan.routes[case.tracked.routes[0]].is_left_out);
-    let mut marks: BTreeMap<String, Entries> = BTreeMap::new();
+    let mut marks = displaced(run, plan, &cursors, &cases)?;
     for (index, case) in cases.iter_mut().enumerate() {
-        let mark = case.mark(run, plan, cursors.get(&case.tracked.cursor_table)?)?;
+        let mark = case.mark(cursors.get(&case.tracked.cursor_table)?)?;
         marks.entry(case.tracked.cursor_table.clone()).or_default().extend(mark);
         case.apply(run, plan, index);
     }
@@ -148,6 +148,25 @@ async fn spread(run: &Run<'_>, plan: &Plan, ends: &mut Ends, cursors: &CursorTab
     Ok(())
 }
 
+/// The records of tables that are not read now, and whose output another table is about to take over.
+fn displaced(run: &Run, plan: &Plan, cursors: &CursorTables, cases: &[Case]) -> Result<BTreeMap<String, Entries>> {
+    let copied = Vec::from_iter(cases.iter().filter(|case| case.copies_again()));
+    let outputs = BTreeSet::from_iter(copied.iter().flat_map(|case| case.present.record.outputs.keys()));
+    let present = BTreeSet::from_iter(records::tracked(run, plan).into_iter().map(|table| table.key));
+    let mut marks: BTreeMap<String, Entries> = BTreeMap::new();
+    for name in BTreeSet::from_iter(copied.iter().map(|case| &case.tracked.cursor_table)) {
+        let is_absent = |key: &String| key.starts_with(Record::KEY_PREFIX) && !present.contains(key);
+        for (key, text) in cursors.get(name)?.entries().iter().filter(|(key, _)| is_absent(key)) {
+            let Ok(mut record) = Record::decode(text) else { continue };
+            if record.owed.is_none() && record.outputs.keys().any(|output| outputs.contains(output)) {
+                record.owed = Some(Owed::Copy("another table has been written to its output since".into()));
+                marks.entry(name.clone()).or_default().insert(key.clone(), record.encode()?);
+            }
+        }
+    }
+    Ok(marks)
+}
+
 impl Case {
     fn has_run(&self) -> bool {
         self.tracked.saved.is_some() || self.present.position != Position::Missing
@@ -185,43 +204,36 @@ impl Case {
         Ok(())
     }
 
-    /// What is saved before any row is written. A run that dies between its rows and its cursors is then made good.
-    fn mark(&self, run: &Run, plan: &Plan, cursors: &SavedCursors) -> Result<Entries> {
+    /// What is saved before any row of a new copy is written, so that a run which dies is made good by the next.
+    fn mark(&self, cursors: &SavedCursors) -> Result<Entries> {
+        let Decision::CopyAgain { reason, .. } = &self.decision else { return Ok(Entries::new()) };
         let mut record = self.tracked.saved.clone().unwrap_or_default();
-        match &self.decision {
-            Decision::CopyAgain { reason, .. } => _ = record.owed.get_or_insert_with(|| Owed::Copy(reason.clone())),
-            Decision::Start if self.needs_mark_to_start(run, plan) => {
-                record.rows = Some(0);
-                record.owed = Some(Owed::Copy("its first copy did not finish".into()));
-            }
-            _ => return Ok(Entries::new()),
-        }
+        record.owed.get_or_insert_with(|| Owed::Copy(reason.clone()));
         let mut mark = cursors.blanked(&self.position_keys);
         mark.insert(self.tracked.key.clone(), record.encode()?);
         Ok(mark)
     }
 
-    /// Rows with no cursor would otherwise be taken for history, which no run may replace.
-    fn needs_mark_to_start(&self, run: &Run, plan: &Plan) -> bool {
+    /// Whether an output commits before the cursors do, and would have its rows twice if they came again.
+    fn commits_apart(&self, run: &Run, plan: &Plan) -> bool {
         let holder = run.connectors.state.as_ref().and_then(|state| state.destination.as_ref());
-        let may_commit_alone = |route: &route::Route| {
-            let name = route.output_name(run);
-            let (output, can) = (&self.present.record.outputs[&name], self.present.abilities[&name]);
-            let keeps_past = output.keeps != Keeps::Nothing || self.present.source == SourceKind::Collection;
-            let config = &plan.destinations[route.destination];
-            keeps_past
+        let is_exposed = |route: &Route| {
+            let (name, config) = (route.output_name(run), &plan.destinations[route.destination]);
+            let can = self.present.abilities[&name];
+            can.replaces
                 && !can.upserts
-                && !can.is_shared
-                && output.stored.is_some()
+                && config.plugin.is_none()
                 && Some(config) != holder
                 && !run.connectors.is_of_files(config)
         };
         self.present.source != SourceKind::Log
-            && self.tracked.routes.iter().any(|route| may_commit_alone(&plan.routes[*route]))
+            && self.tracked.routes.iter().any(|route| is_exposed(&plan.routes[*route]))
     }
 
     fn apply(&mut self, run: &Run, plan: &mut Plan, index: usize) {
-        let (tracked, mut record) = (&mut self.tracked, self.present.record.clone());
+        self.tracked.commits_apart = self.commits_apart(run, plan);
+        let tracked = &mut self.tracked;
+        let mut record = self.present.record.clone();
         let continues = matches!(self.decision, Decision::Continue(_));
         if let Some(saved) =
             tracked.saved.as_ref().filter(|_| continues || self.present.on_schema_change == OnSchemaChange::Keep)

@@ -6,14 +6,14 @@ use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use datakit_connector::{
     CursorTable, StoredTable, TableRequest,
-    continuity::Record,
+    continuity::{Owed, Record},
     state::{Entries, SavedCursors},
 };
 
 use super::{
     Run,
     plan::Plan,
-    route::{self, Route},
+    route::{self, Place, Route},
 };
 
 /// The tables of cursors that a round uses, by name.
@@ -36,7 +36,10 @@ pub struct Tracked {
     pub is_whole: bool,
     /// Otherwise it is only recorded whether any rows have been sent, so that a stream seldom saves its record.
     pub counts_rows: bool,
+    /// An output commits before the cursors do, and has no key to make a repeated row harmless.
+    pub commits_apart: bool,
     is_open: bool,
+    has_rows: bool,
     has_failed: bool,
 }
 
@@ -135,6 +138,7 @@ impl Records {
     pub fn sent(&mut self, plan: &Plan, route: &Route, rows: usize) {
         let Some(table) = self.of(route).filter(|it| plan.routes[it.routes[0]].output == route.output) else { return };
         table.is_open = true;
+        table.has_rows = true;
         table.next.rows = table.next.rows.filter(|_| table.counts_rows || rows == 0).map(|sent| sent + rows as u64);
     }
 
@@ -153,6 +157,23 @@ impl Records {
     /// What the route's output was last known to be.
     pub fn stored(&mut self, run: &Run, route: &Route) -> Option<&mut Option<StoredTable>> {
         Some(&mut self.of(route)?.next.outputs.get_mut(&route.output_name(run))?.stored)
+    }
+
+    /// Before a commit of the `touched` tables. If the run dies between rows and cursors, the next one copies again.
+    pub async fn guard(&mut self, run: &Run<'_>, plan: &Plan, touched: &BTreeSet<Place>) -> Result<()> {
+        let mut marks: BTreeMap<String, Entries> = BTreeMap::new();
+        let is_touched = |table: &Tracked| table.routes.iter().any(|it| touched.contains(&plan.routes[*it].place()));
+        for table in
+            self.tracked.iter_mut().filter(|it| it.commits_apart && it.has_rows && !it.has_failed && is_touched(it))
+        {
+            let first = Record { rows: table.is_whole.then_some(0), ..Record::default() };
+            let record = table.saved.get_or_insert(first);
+            record
+                .owed
+                .get_or_insert_with(|| Owed::Copy("a run may have died between its rows and its cursors".into()));
+            marks.entry(table.cursor_table.clone()).or_default().insert(table.key.clone(), record.encode()?);
+        }
+        self.cursors.save(run, marks).await
     }
 
     /// Those that differ from the saved ones. With `all`, the others too, so that a run which another has overtaken

@@ -57,6 +57,7 @@ impl DestinationWriters<'_> {
                 *stored = now;
             }
         }
+        self.records.guard(self.run, plan, &touched).await?;
         self.has_committed = true;
         let guards_cursors = !self.round.flushes && !cursors.is_empty();
         cursors.extend(self.records.take(self.has_ended, guards_cursors)?);
