@@ -226,5 +226,5 @@ def test_a_file_that_lacks_a_column_erases_no_value(sync, source, lake, folder):
     package.succeeds()
     source.query("ALTER TABLE t DROP v")
     sync(at(source, "t"), at(lake, prefix="in")).succeeds()
-    assert "would replace values" in package.fails()
+    assert 'column "v" is missing from file' in package.fails()
     assert delta_rs(folder, "id, v") == [(1, "a")]

@@ -4,7 +4,6 @@ mod carry;
 mod changes;
 mod commit;
 mod condition;
-mod erasure;
 mod evolution;
 mod files;
 mod fitting;

@@ -23,7 +23,6 @@ use super::{
     changes::{self, PendingChanges},
     commit::{self, Change, Commit},
     condition::{Condition, LastCommit},
-    erasure::Lacking,
     evolution::Evolution,
     files::DataFiles,
     fitting::Fitting,
@@ -81,7 +80,6 @@ struct Pending {
     files: Option<DataFiles>,
     written: Vec<Add>,
     batches: BTreeSet<String>,
-    lacking: Lacking,
     is_whole: bool,
     is_due: bool,
     /// Once prepared. It has no entry if nothing has changed.
@@ -153,16 +151,12 @@ impl Table {
         if self.target.delivery == Delivery::Changes {
             return self.write_changes(rows).await;
         }
-        let incoming = rows.schema();
-        let rows_schema = self.admit(&incoming).await?;
+        let rows_schema = self.admit(rows.schema_ref()).await?;
         self.pending.batches.extend(self.batch_of(rows.schema_ref())?);
         let (rows, layout) =
             (plain::batch(rows, &rows_schema)?, self.layout.as_ref().context("the table is not open")?);
         destination::check_special(&rows, "Delta", true, &self.target, &self.shared.round.notes)?;
         let stored = layout.conform(&rows)?;
-        if !self.key.is_empty() && !self.target.replaces_rows {
-            self.pending.lacking.note(&incoming, &stored, layout, &self.key)?;
-        }
         let ties = match self.target.delivery {
             _ if self.key.is_empty() => None,
             Delivery::Whole => None,
@@ -470,8 +464,6 @@ impl Table {
             written.is_empty() || self.layout.as_ref().is_some_and(|earlier| layout.extends(earlier)),
             Error::Transient("another writer changed its columns during the run".into())
         );
-        let present = self.condition.readable(self.snapshot.as_ref());
-        self.pending.lacking.check(&self.shared.log, &layout, &self.key, &present).await?;
         let change = Change {
             shared: &self.shared,
             snapshot: self.snapshot.as_ref(),
