@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::position::Position;
 
-/// A reset leaves it, as it leaves the records.
+/// By its [prefix](datakit_connector::state::KEPT_PREFIX), a reset leaves it, as it leaves the records.
 pub const ORDER_KEY: &str = "kept/replication";
 
 /// It is stored, from when an output first keeps change records.

@@ -70,8 +70,8 @@ impl Subscriber {
         }
         if self.local_place.is_some() {
             notes.push(format!(
-                "the slot {name} stays on the source, and keeps its log from one run to the next; when you are done, \
-                 drop it with kubectl dk reset --from, or the source's disk will fill"
+                "the slot {name} stays on the source, and keeps its log until the next run, which can fill its disk; \
+                 when you are done, drop it with: kubectl dk reset"
             ));
         }
         Ok(notes)
