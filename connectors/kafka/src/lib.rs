@@ -38,7 +38,13 @@ impl Kafka {
     /// Reads its topics.
     pub fn source(&self, declared: Declared) -> Box<dyn Source> {
         let Kafka { ref cluster, skips_invalid, skips_lost } = *self;
-        Box::new(source::KafkaSource { cluster: cluster.clone(), declared, skips_invalid, skips_lost })
+        Box::new(source::KafkaSource {
+            cluster: cluster.clone(),
+            declared,
+            skips_invalid,
+            skips_lost,
+            reset: Default::default(),
+        })
     }
 
     /// Writes to them.

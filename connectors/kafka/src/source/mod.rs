@@ -6,7 +6,7 @@ mod offsets;
 mod reading;
 mod retained;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use anyhow::{Context, Result};
 use arrow_schema::SchemaRef;
@@ -32,6 +32,8 @@ pub struct KafkaSource {
     pub declared: Declared,
     pub skips_invalid: bool,
     pub skips_lost: bool,
+    /// The topics whose cursors `inspect` found to have been reset.
+    pub reset: BTreeSet<String>,
 }
 
 impl KafkaSource {
@@ -67,13 +69,18 @@ impl Source for KafkaSource {
 
     async fn inspect(&mut self, table: &TableRequest, cursors: &SavedCursors) -> Result<Option<SourceState>> {
         let key = offsets::key(&table.name);
+        if cursors.was_reset(&key) {
+            self.reset.insert(table.name.clone());
+        }
         let mut position_lost = None;
         // A new topic that has grown past the saved offsets shows when it is read, by its last message.
         if let Some(saved) = cursors.get(&key).map(Offsets::parse).transpose()? {
             let cluster = self.cluster.clone();
             let topic = table.name.clone();
             let bounds = blocking(move || cluster.consumer()?.bounds_of(&topic)).await?;
-            position_lost = (!saved.are_within(&bounds)).then(|| offsets::RECREATED.to_string());
+            position_lost = (!saved.are_within(&bounds)).then(|| {
+                format!("{} (to add its messages to the old rows, run: kubectl dk reset)", offsets::RECREATED)
+            });
         }
         let table = SourceTable { id: table.name.clone(), ..SourceTable::default() };
         Ok(Some(SourceState { table, position_keys: vec![key], position_lost, ..SourceState::default() }))
@@ -84,7 +91,9 @@ impl Source for KafkaSource {
     }
 
     async fn has_none_of(&mut self, table: &TableRequest, positions: &Entries) -> Result<bool> {
-        Ok(self.retained(&table.name, positions).await? == Retained::Nothing)
+        let retained = self.retained(&table.name, positions).await?;
+        // Only the user knows whether it is a new topic, and says so with a reset.
+        Ok(retained == Retained::Nothing || (retained == Retained::OtherMessages && self.reset.contains(&table.name)))
     }
 
     async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {

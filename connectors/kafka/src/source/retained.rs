@@ -12,8 +12,9 @@ use crate::client::{Consumer, STALL};
 pub enum Retained {
     All,
     Part,
-    /// They have expired, or it is a new topic.
     Nothing,
+    /// It is a new topic, or one that has lost its newest messages.
+    OtherMessages,
 }
 
 pub fn compare(consumer: &Consumer, topic: &str, saved: &Offsets) -> Result<Retained> {
@@ -54,7 +55,9 @@ pub fn compare(consumer: &Consumer, topic: &str, saved: &Offsets) -> Result<Reta
         saved.partitions.iter().all(|(at, it)| counts.get(at).copied().unwrap_or(0) == it.count.unwrap_or(it.next));
     Ok(if has_all && !seems_new {
         Retained::All
-    } else if (seems_new && !has_a_last_message) || counts.values().all(|count| *count == 0) {
+    } else if seems_new && !has_a_last_message {
+        Retained::OtherMessages
+    } else if counts.values().all(|count| *count == 0) {
         Retained::Nothing
     } else {
         Retained::Part
