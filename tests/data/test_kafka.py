@@ -135,14 +135,15 @@ def test_a_stream_finds_a_new_partition(topics, topic, load, target):
     assert process.returncode == 0
 
 
-def test_files_whose_cursor_was_not_saved_are_replaced(sync, topics, topic, lake):
+def test_files_whose_cursor_is_lost_are_not_written_twice(sync, topics, topic, lake):
     package = sync(at(topics, topic=topic, schema=NUMBERS), at(lake, format="json"))
-    for n in range(3):
-        topics.send(topic, {"n": n})
-        package.succeeds()
-        files(lake / "_datakit")[0].unlink()
-    lines = [line for file in files(lake) for line in file.read_text().splitlines()]
-    assert sorted(json.loads(line)["n"] for line in lines) == [0, 1, 2]
+    topics.send(topic, {"n": 0})
+    package.succeeds()
+    for file in files(lake / "_datakit"):
+        file.unlink()
+    assert "no cursor says which" in package.fails()
+    lines = [line for file in files(lake / "p") for line in file.read_text().splitlines()]
+    assert [json.loads(line)["n"] for line in lines] == [0]
 
 
 def test_rows_become_messages_keyed_as_javas_clients_would(sync, topics, source):

@@ -132,7 +132,7 @@ REFUSALS = {
     "stray-quote": ("csv", CSV + '3,1,"a"b\n', None, "line 4: text follows a closing quote"),
     "second-header": ("csv", CSV + CSV, None, "line 4 repeats the header"),
     "name-twice": ("csv", "a,a\n1,2\n", None, '"a" twice'),
-    "decimal-comma": ("csv", "a;b\n1,5;2\n", "a decimal", 'line 2, column "a"'),
+    "decimal-comma": ("csv", "a;b\n1,500;2\n", "a decimal", 'line 2, column "a"'),
     "ambiguous-date": ("csv", "a\n01/02/2024\n", "a date", 'line 2, column "a"'),
     "spreadsheet": ("csv", b"PK\3\4rest", None, "spreadsheet"),
     "cut-gzip": ("csv.gz", gzip.compress(CSV.encode())[:-6], None, "end of file"),
