@@ -76,7 +76,7 @@ impl Resolver<'_> {
         let spec = self.get::<DataSetSpec>(&origin.dataset).and_then(|origin| origin.written_spec());
         let is_declared = spec.is_some_and(|spec| spec.schema.iter().any(|it| loose(&it.name) == loose(field)));
         let is_input = plan.inputs.iter().any(|input| input.key == origin.dataset);
-        let copies = self.upstream(sources.iter().map(|source| Key::clone(source))).copies_of(origin);
+        let copies = self.upstream(sources.iter().copied().cloned()).copies_of(origin);
         let copies = Vec::from_iter(copies.iter().filter(|copy| sources.contains(&&copy.dataset)));
         // The user's own program may have renamed it, which no manifest shows.
         let is_plausible = copies.is_empty() && is_declared && !is_input;

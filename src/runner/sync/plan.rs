@@ -42,7 +42,7 @@ pub struct Plan {
     /// For an output and a table there, the key of the user's that rows are upserted by.
     pub upsert_keys: Vec<(usize, String, Vec<String>)>,
     /// The sources are told what their cursors know.
-    recalls: bool,
+    pub recalls: bool,
     pub layouts: Layouts,
     /// The sources that list no tables.
     pub unlisted: Vec<usize>,
