@@ -1,5 +1,6 @@
 """Steps that harm a destination, a server or a run. One that does not apply returns False."""
 
+import re
 import shutil
 import time
 
@@ -35,10 +36,9 @@ def tamper_and_repair(world, r):
     tamper = r.choice([copy.edit_row, copy.delete_row])
     world.log(f"-- at the destination: {tamper.__name__} {id_} of {copy}")
     tamper(id_)
-    code, said = world.command("verify", "copy")
-    assert code == 1 and table.name in said, f"verify exited {code}: {said}"
-    code, said = world.command("verify", "copy", "--repair")
-    assert code == 0, f"the repair exited {code}: {said}"
+    assert re.search(rf"{table.name} .* different\n", world.verify(1))
+    world.past[str(copy)] = world.versions(table)
+    world.verify(0, "--repair")
     world.compare()
 
 

@@ -109,3 +109,5 @@ def play(seed, servers, directory, log):
         world.run()
         for number in range(ROUNDS):
             take(ROUND_WEIGHTS, world, Random(f"{seed} {number}"))
+        # It must agree with the oracle, whatever the outputs have been through.
+        world.verify(1 if world.has_deleted_rows() else 0)

@@ -128,6 +128,26 @@ class World:
         code, said = self.command("reset", "copy")
         assert code == 0, f"reset failed: {said}"
 
+    def verify(self, expected, *flags):
+        code, said = self.command("verify", "copy", *flags)
+        # Change records cannot be verified if a key changed and a large value was not sent.
+        is_excused = (code, expected) == (3, 0) and any(
+            row.get("_dk_operation") == "insert" and row["_dk_unchanged"] not in (None, "[]")
+            for *_, copy in self.copies()
+            for part in copy.read()
+            for row in part.rows
+        )
+        assert code == expected or is_excused, f"verify exited {code}, not {expected}: {said}"
+        return said
+
+    def has_deleted_rows(self):
+        """In a table, where a cursor leaves them, and `verify` counts them as extra."""
+        return any(
+            len(copy.read()[0].rows) > len(self.source.keys(table))
+            for output, table, copy in self.copies()
+            if output.kind != "parquet"
+        )
+
     def versions(self, table):
         return set(self.source.link.execute(f"SELECT {', '.join(VERSION)} FROM {table.name}"))
 
