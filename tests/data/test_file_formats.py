@@ -54,6 +54,14 @@ def test_only_the_last_format_is_left(copy, source, folder, options):
             assert [it.suffix for it in folder.iterdir()] == [f".{format_}"]
 
 
+@pytest.mark.parametrize(("before", "after"), [("parquet", "delta"), ("delta", "parquet")])
+def test_a_full_copy_goes_when_a_cursor_comes_with_the_format(copy, folder, before, after):
+    copy(before).succeeds()
+    assert [copy(after, incremental=True).succeeds()["rows"] for _ in range(2)] == [2, 0]
+    assert read(folder, after) == read(folder, "parquet") == [(1,), (2,)]
+    assert (folder / "_delta_log").exists() == (after == "delta")
+
+
 def test_a_delta_table_in_a_bucket_goes_too(copy, s3):
     for format_ in ("delta", "parquet"):
         copy(format_, s3).succeeds()

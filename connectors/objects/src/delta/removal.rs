@@ -35,7 +35,7 @@ async fn find(log: &Log, writer: &str) -> Result<FormerDelta> {
     let snapshot = match log.latest().await {
         Ok(Some(snapshot)) => snapshot,
         Err(error) if !own.is_empty() => return Err(error),
-        _ => return Ok(FormerDelta { files: own.into_iter().collect(), is_history: false }),
+        _ => return Ok(FormerDelta { files: own.into_iter().collect(), ..FormerDelta::default() }),
     };
     let columns = schema::parse(&snapshot.metadata.schema_string)?;
     if own.is_empty() && !columns.iter().any(|column| column.role_of(writer).is_some()) {
@@ -58,8 +58,9 @@ async fn find(log: &Log, writer: &str) -> Result<FormerDelta> {
     // From the newest, since a log without its start cannot be read.
     files.extend(rest.iter().rev().filter(|path| path.prefix_matches(&log_folder)).cloned());
     files.extend(own);
-    let is_copy = snapshot.transactions.contains_key(&position_id(writer))
-        || LastCommit::of(writer, Some(&snapshot)).is_some_and(|last| last.is_full)
+    let is_full_copy = LastCommit::of(writer, Some(&snapshot)).is_some_and(|last| last.is_full);
+    let is_copy = is_full_copy
+        || snapshot.transactions.contains_key(&position_id(writer))
         || present.iter().all(|add| add.tag().is_some_and(|tag| !tag.key.is_empty()));
-    Ok(FormerDelta { files, is_history: !is_copy })
+    Ok(FormerDelta { files, is_history: !is_copy, is_full_copy })
 }

@@ -43,6 +43,14 @@ pub struct FormerDelta {
     pub files: Vec<Path>,
     /// Its rows were appended, so the source may no longer have them.
     pub is_history: bool,
+    pub is_full_copy: bool,
+}
+
+impl FormerDelta {
+    /// Otherwise there are only the files of a first commit that never came.
+    fn has_log(&self) -> bool {
+        self.files.iter().filter_map(Path::parent).any(|it| folder::is_log(&it))
+    }
 }
 
 /// What all the tables of a round have in common.
@@ -135,7 +143,16 @@ impl Table {
     }
 
     pub async fn inspect(&mut self) -> Result<StoredTable> {
-        self.folder().await?;
+        let may_hold_delta = self.folder().await?.may_hold_delta;
+        if may_hold_delta && self.fate == Fate::Stay && self.files().is_empty() {
+            let Shared { storage, round, find_delta, .. } = &*self.shared;
+            let former = find_delta(storage.clone(), self.path.clone(), round.source_name.clone()).await?;
+            // A full sync keeps no record, so only its table says that there are rows to replace.
+            if former.has_log() && !former.is_history {
+                let is_full_copy = former.is_full_copy;
+                return Ok(StoredTable { parts: 1, knows_own_rows: true, is_full_copy, ..StoredTable::default() });
+            }
+        }
         if self.has_committed && self.started.is_empty() && self.pace.is_due() {
             let started = Instant::now();
             let present = Folder::list(&self.shared.storage, &self.path, &self.shared.owner).await?.own;
@@ -231,7 +248,7 @@ impl Table {
             let former = (shared.find_delta)(shared.storage.clone(), self.path.clone(), name).await?;
             let retires = replaces || (self.has_copy && !former.is_history);
             ensure!(
-                retires || !former.files.iter().filter_map(Path::parent).any(|it| folder::is_log(&it)),
+                retires || !former.has_log(),
                 "{}/ is this Transform's Delta table, whose readers would not see these rows; set format: delta \
                  again, write to another prefix, or delete that table",
                 shared.storage.show(&self.path)

@@ -134,7 +134,12 @@ impl Condition {
         let writer = shared.round.source_name.as_str();
         let Some(table) = snapshot else {
             self.checked = Some(0);
-            return Ok(StoredTable { knows_own_rows: true, ..StoredTable::default() });
+            // A full sync keeps no record, so only its files say that there are rows to replace.
+            let mut names = self.plain.iter().filter_map(Path::filename);
+            let is_full_copy =
+                !self.plain.is_empty() && names.all(|name| shared.owner.is_of_full_sync(name, self.plain.len()));
+            let parts = if is_full_copy { UNSURE } else { 0 };
+            return Ok(StoredTable { parts, knows_own_rows: true, is_full_copy, ..StoredTable::default() });
         };
         let columns = schema::parse(&table.metadata.schema_string)?;
         let may_be_own = |add: &Add| add.tag().is_none_or(|tag| tag.writer == writer);
