@@ -143,7 +143,7 @@ def test_a_key_that_is_sent_again_is_one_row_for_unique(sync, keyed, lake, arriv
     arrives("c.csv", "id,email\n3,shared\n")
     arrives("d.csv", "id,email\n4,shared\n")
     error = copy.fails()
-    assert "id = 3 in " in error and "c.csv" in error and "d.csv" in error
+    assert "(id = 3; id = 4), in " in error and "c.csv" in error and "d.csv" in error
 
 
 def test_files_that_were_read_are_not_fetched_again(sync, target, s3):

@@ -4,7 +4,10 @@ mod keys;
 mod predicate;
 mod unique;
 
-use std::{collections::BTreeMap, fmt};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
@@ -24,8 +27,6 @@ use crate::api::{
     run_report::ChecksReport,
     run_spec::{DataSetBinding, RunSpec},
 };
-
-const LONGEST_FILE_NAME: usize = 100;
 
 /// The error of a run whose rows did not pass.
 #[derive(Debug)]
@@ -56,6 +57,8 @@ pub struct Checker<'a> {
     /// How rows are named: by an index into `keys`, and by their file.
     origins: Vec<Origin>,
     origin_numbers: BTreeMap<Origin, u32>,
+    /// By tally: the files of the rows that it names.
+    files: BTreeMap<usize, BTreeSet<String>>,
     /// By output and table.
     upsert_keys: BTreeMap<(usize, String), Vec<String>>,
     duplicates: Duplicates,
@@ -96,6 +99,7 @@ impl<'a> Checker<'a> {
             keys: Vec::new(),
             origins: Vec::new(),
             origin_numbers: BTreeMap::new(),
+            files: BTreeMap::new(),
             upsert_keys: BTreeMap::new(),
             duplicates: Duplicates::default(),
             has_failed: false,
@@ -173,9 +177,10 @@ impl<'a> Checker<'a> {
                 broken = &broken & &Changes::new(batch.clone())?.having(field.name())?;
             }
             for row in broken.set_indices().take(CheckFailure::MAX_KEYS - failure.keys.len()) {
+                self.files.entry(*number).or_default().extend(origin.1.clone());
                 let keys = rows.keys.1;
                 keys.each(&batch.slice(row, 1), rows.first + row as u64, |_, key| {
-                    show(keys, key, origin).map(|it| failure.keys.push(it))
+                    keys.show(key).map(|it| failure.keys.push(it))
                 })?;
             }
             failure.rows += broken.count_set_bits() as u64;
@@ -191,8 +196,9 @@ impl<'a> Checker<'a> {
             let Tally { output, failure, .. } = &mut self.tallies[check];
             failure.rows += 1;
             if failure.keys.len() < CheckFailure::MAX_KEYS {
-                let origin = &self.origins[origin];
-                failure.keys.push(show(&self.keys[origin.0], key, origin)?);
+                let (keys, file) = &self.origins[origin];
+                failure.keys.push(self.keys[*keys].show(key)?);
+                self.files.entry(check).or_default().extend(file.clone());
             }
             self.has_failed |= is_enforced(&self.spec.outputs[*output]);
             Ok(())
@@ -223,7 +229,7 @@ impl<'a> Checker<'a> {
 
     pub fn report(&self) -> ChecksReport {
         let mut report = ChecksReport::default();
-        for Tally { output, failure, .. } in self.broken() {
+        for (_, Tally { output, failure, .. }) in self.broken() {
             report.failures.entry(self.spec.outputs[output].dataset.clone()).or_default().push(failure);
         }
         report
@@ -231,25 +237,24 @@ impl<'a> Checker<'a> {
 
     /// A sentence for each check that is broken, of those that are enforced or of those that are not.
     pub fn describe(&self, enforced: bool) -> Vec<String> {
-        let broken = self.broken().filter(|it| is_enforced(&self.spec.outputs[it.output]) == enforced);
-        broken.map(|it| format!("output {:?}: check {}", self.spec.outputs[it.output].dataset, it.failure)).collect()
+        let broken = self.broken().filter(|(_, it)| is_enforced(&self.spec.outputs[it.output]) == enforced);
+        let sentence = |(number, it): (usize, Tally)| {
+            let files = Vec::from_iter(self.files.get(&number).into_iter().flatten().map(String::as_str));
+            let place = if files.is_empty() { String::new() } else { format!(", in {}", files.join(" and ")) };
+            format!("output {:?}: check {}{place}", self.spec.outputs[it.output].dataset, it.failure)
+        };
+        broken.map(sentence).collect()
     }
 
-    fn broken(&self) -> impl Iterator<Item = Tally> {
-        self.tallies.iter().filter(|it| it.failure.rows > 0 || it.failure.least.is_some()).map(|it| {
+    /// Each with its number.
+    fn broken(&self) -> impl Iterator<Item = (usize, Tally)> {
+        let tallies = self.tallies.iter().enumerate();
+        tallies.filter(|(_, it)| it.failure.rows > 0 || it.failure.least.is_some()).map(|(number, it)| {
             let has_several = self.tables.keys().filter(|(output, _)| *output == it.output).nth(1).is_some();
             let table = it.failure.table.clone().filter(|_| has_several);
-            Tally { failure: CheckFailure { table, ..it.failure.clone() }, ..*it }
+            (number, Tally { failure: CheckFailure { table, ..it.failure.clone() }, ..*it })
         })
     }
-}
-
-fn show(keys: &Keys, key: &[u8], (_, file): &Origin) -> Result<String> {
-    let row = keys.show(key)?;
-    let Some(file) = file else { return Ok(row) };
-    // A run's report has little room.
-    let start = file.ceil_char_boundary(file.len().saturating_sub(LONGEST_FILE_NAME));
-    Ok(format!("{row} in {}{}", if start > 0 { "..." } else { "" }, &file[start..]))
 }
 
 fn is_enforced(output: &DataSetBinding) -> bool {
