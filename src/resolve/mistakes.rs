@@ -2,7 +2,7 @@
 
 use datakit_connector::names::loose;
 
-use super::{DataUse, Id, Key, Plan, Resolver, finding::Rule, flow::Field, prefix::literal_prefix, unread_keys};
+use super::{DataUse, Id, Plan, Resolver, finding::Rule, flow::Field, prefix::literal_prefix, unread_keys};
 use crate::api::{
     Column, DataSetSpec, Kind, Role, Runtime,
     status::{Fault, Reason},
