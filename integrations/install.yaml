@@ -2333,6 +2333,26 @@ spec:
                 description: What its watcher has found. It has one while a DataSet
                   is watched, or a Transform has a replication slot.
                 properties:
+                  abandoned:
+                    additionalProperties:
+                      description: A replication slot that a run of this Store has
+                        left behind.
+                      properties:
+                        position:
+                          description: How far it has been read, as a position in
+                            the log.
+                          format: int64
+                          type: integer
+                        since:
+                          description: When it was first seen there, with no Transform.
+                          type: string
+                      required:
+                      - position
+                      - since
+                      type: object
+                    description: Of those, the ones whose Transform is gone. Each
+                      is dropped once it has not been read for an hour.
+                    type: object
                   datasets:
                     additionalProperties:
                       description: What a watcher last found of one DataSet.
@@ -2347,6 +2367,10 @@ spec:
                       type: object
                     description: By DataSet.
                     type: object
+                  isReplicated:
+                    description: A Transform replicates from the Store, or did until
+                      after the slots were last looked at.
+                    type: boolean
                   jobCount:
                     description: Its Jobs that have ended. The next one's name comes
                       from it.
@@ -2359,7 +2383,8 @@ spec:
                     description: When it starts again, after a crash.
                     type: string
                   slotError:
-                    description: Why the slots could not be read.
+                    description: Why the slots could not be read, or one could not
+                      be dropped.
                     type: string
                   slots:
                     additionalProperties:
@@ -2453,6 +2478,14 @@ spec:
                     format: int64
                     minimum: 1
                     type: integer
+                  cursorDelay:
+                    description: 'For a stream whose source plugin never ends, and
+                      sends no checkpoints: the longest that it holds rows after it
+                      has saved their cursor. Without it, such a cursor is saved only
+                      when the plugin''s sync ends.'
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
                   destinationSpec:
                     description: Merged over the spec of each destination plugin,
                       or the settings of a built-in destination.
@@ -2474,6 +2507,13 @@ spec:
                     enum:
                     - safe
                     - forced
+                    type: string
+                  onSchemaChange:
+                    description: What an output does when its columns change.
+                    enum:
+                    - follow
+                    - keep
+                    - fail
                     type: string
                   replication:
                     description: How a database's changes are followed.
@@ -2500,6 +2540,10 @@ spec:
                     items:
                       type: string
                     type: array
+                  skipViews:
+                    description: Leave out the views that a glob matches. One that
+                      is named is still copied.
+                    type: boolean
                   sourceName:
                     description: 'The name under which rows, files and cursors are
                       this Transform''s: `NAME` or `NAMESPACE/NAME`. Set it to the
@@ -2518,9 +2562,9 @@ spec:
                     type: string
                   verifyWrites:
                     description: Whether a destination plugin's tables are read back,
-                      and the run fails if rows are missing. By default they are before
-                      a stale delete, for the plugins that are known to report success
-                      after a failed write.
+                      and the run fails if rows are missing. By default they are for
+                      the plugins that are known to report success after a failed
+                      write.
                     type: boolean
                   writeMode:
                     description: What a sync does with the rows that are there already.
