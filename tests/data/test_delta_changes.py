@@ -228,3 +228,16 @@ def test_a_file_that_lacks_a_column_erases_no_value(sync, source, lake, folder):
     sync(at(source, "t"), at(lake, prefix="in")).succeeds()
     assert 'column "v" is missing from file' in package.fails()
     assert delta_rs(folder, "id, v") == [(1, "a")]
+
+
+def test_a_file_that_lacks_a_column_replaces_no_value(sync, source, lake, tmp_path):
+    source.query("CREATE TABLE t (id int PRIMARY KEY, email text); INSERT INTO t VALUES (1, 'a')")
+    inbox = tmp_path / "inbox"
+    inbox.mkdir()
+    files = at(inbox, schema="id integer, email string")
+    package = sync(files, at(lake, format="delta"), incremental=True)
+    sync(at(source, "t"), at(inbox), name="first").succeeds()
+    package.succeeds()
+    sync(at(source, "t"), at(inbox, schema="id integer"), name="second").succeeds()
+    assert 'has no column "email"' in package.fails()
+    assert delta.delta_rs(lake / "p/t", "id, email") == [(1, "a")]

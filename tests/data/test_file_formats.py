@@ -135,3 +135,10 @@ def test_a_damaged_file_is_made_good(copy, source, folder, damage):
     damage(files(folder)[0])
     assert "copied again" in package.notes()
     assert read(folder, "parquet") == [(1,), (2,), (3,)]
+
+
+def test_two_formats_in_one_folder_are_refused(sync, source, lake):
+    source.query("CREATE TABLE t AS SELECT 1 AS id")
+    outputs = [at(lake, format=format_) for format_ in ("parquet", "delta")]
+    assert "give them different prefixes" in sync(at(source, "t"), outputs).fails()
+    assert not list(lake.iterdir())

@@ -135,7 +135,8 @@ def test_a_partition_that_was_loaded_earlier_comes(copy, source):
     source.query(
         """CREATE TABLE t (id int PRIMARY KEY, v int) PARTITION BY RANGE (id);
            CREATE TABLE recent PARTITION OF t FOR VALUES FROM (100) TO (200);
-           CREATE TABLE old (LIKE t); INSERT INTO old VALUES (1, 1); INSERT INTO t VALUES (100, 2)"""
+           CREATE TABLE old (LIKE t); INSERT INTO old VALUES (1, 1);
+           INSERT INTO t VALUES (100, 2)"""
     )
     package = copy.package()
     package.succeeds()
@@ -210,11 +211,11 @@ def test_keep_and_fail(table, into, source):
 def test_a_cached_sequence_loses_no_row(table, copy, source):
     source.query("ALTER SEQUENCE t_id_seq CACHE 20")
     package = copy.package()
-    with psycopg.connect(source.dsn, autocommit=True) as a:
-        with psycopg.connect(source.dsn, autocommit=True) as b:
-            for session in (a, b, a, b, a):
-                session.execute("INSERT INTO t (v) VALUES (0)")
-                assert "CACHE 1" in package.notes()
+    with psycopg.connect(source.dsn) as a, psycopg.connect(source.dsn) as b:
+        for session in (a, b, a, b, a):
+            session.execute("INSERT INTO t (v) VALUES (0)")
+            session.commit()
+            assert "CACHE 1" in package.notes()
     assert copy.is_true()
 
 

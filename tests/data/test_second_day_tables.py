@@ -155,7 +155,8 @@ def test_a_key_that_only_changes_its_case_keeps_its_row(bed, postgres, sync, tar
     source.query("CREATE TABLE t (name text PRIMARY KEY); INSERT INTO t VALUES ('Ann')")
     target.query(
         f"""CREATE EXTENSION citext;
-            CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+            CREATE COLLATION caseless
+              (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
             CREATE TABLE t (name {type_} PRIMARY KEY)"""
     )
     package = sync(at(source, "t"), at(target, "t"), replication="logical")

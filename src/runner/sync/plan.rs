@@ -86,6 +86,7 @@ impl Plan {
         }
         plan.reads_log = ends.sources.iter().any(|source| source.is_log());
         ensure!(!plan.reads_log || ends.sources.len() == 1, "a sync that follows a log reads no other Store");
+        plan.check_folders(run)?;
         plan.reconcile_targets()?;
         plan.check_contracts(run)?;
         plan.passes = plan.pack();
@@ -270,6 +271,21 @@ impl Plan {
             record: None,
             repeats: None,
         }
+    }
+
+    /// Each output would take the other's files for those of its former format, and delete them.
+    fn check_folders(&self, run: &Run) -> Result<()> {
+        let mut folders = BTreeMap::new();
+        for route in self.routes.iter().filter(|it| run.connectors.is_of_files(&self.destinations[it.destination])) {
+            let first: &&Route = folders.entry(route.output_name(run)).or_insert(route);
+            let [ours, theirs] = [route, *first].map(|it| &run.spec.outputs[it.output].dataset);
+            ensure!(
+                first.destination == route.destination,
+                "the outputs {theirs:?} and {ours:?} would both write {}, each in its own way; give them different prefixes",
+                route.output_name(run)
+            );
+        }
+        Ok(())
     }
 
     /// Routes into one table of a built-in destination write it in one way: the one that assumes and deletes least.

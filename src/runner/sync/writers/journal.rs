@@ -259,3 +259,14 @@ impl Output {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_entry_opens_whole() {
+        let text = r#"{"id":"1f","staged":[[{"store":"lake","prefix":"p/","is_plain":true},"{}"]],"cursors":{"t":{"k":{"from":7,"to":"v"}}}}"#;
+        assert_eq!(serde_json::to_string(&serde_json::from_str::<Entry>(text).unwrap()).unwrap(), text);
+    }
+}

@@ -1,5 +1,8 @@
 //! From a Store and a role to its connector: the plugin that the run spec names for them, or else the built-in one.
 
+mod declared;
+mod subscriber;
+
 use std::{
     cell::RefCell,
     collections::{BTreeMap, btree_map::Entry},
@@ -12,7 +15,7 @@ use datakit_connector::{Destination, Environment, Error, Settings, Shard, Source
 use datakit_connector_kafka::Kafka;
 use datakit_connector_objects::{Format, Objects, Selection, TableOptions};
 use datakit_connector_plugin::{Endpoint, Plugin, WriteOptions};
-use datakit_connector_postgres::{Postgres, Subscriber};
+use datakit_connector_postgres::Postgres;
 use futures::future::{join_all, try_join_all};
 use serde_json::Value;
 
@@ -23,21 +26,6 @@ use crate::api::{
     digest, duration, names,
     run_spec::{DataSetBinding, PluginEndpoint, RunSpec, SyncSpec},
 };
-
-/// The settings that say where a Store is. The names of a laptop's slots are made from them, in this order.
-const PLACE_KEYS: [&str; 11] = [
-    "host",
-    "port",
-    "dbname",
-    "database",
-    "schema",
-    "path",
-    "bucket",
-    "container",
-    "storage_account",
-    "endpoint",
-    "brokers",
-];
 
 /// All that makes one source or destination. DataSets with equal ones share it.
 #[derive(Clone, Default, PartialEq)]
@@ -147,24 +135,6 @@ impl<'a> Connectors<'a> {
 
     pub fn replicates(&self) -> bool {
         self.sync.options.replication.is_some()
-    }
-
-    /// On a laptop, the slot is named after the user and the Store that keeps the position.
-    pub fn subscriber(&self) -> Result<Subscriber> {
-        let built_in = self.state.as_ref().and_then(|state| state.destination.as_ref()).map(|config| config.store);
-        let store = built_in.or(self.sync.state.as_ref().map(|plugin| plugin.store)).map(|index| &self.stores[index]);
-        let mut local_place = None;
-        if let Some(store) = store.filter(|store| store.access.is_local) {
-            let mut parts = vec![self.environment.get("HOME").cloned()];
-            for key in PLACE_KEYS {
-                parts.push(store.field(&[key])?);
-            }
-            // Without the login, as the name shows on the source.
-            let url = dialect::postgres::parameters(&store.field(&["connection_string"])?.unwrap_or_default());
-            parts.extend(["host", "port", "dbname"].map(|key| url.get(key).cloned()));
-            local_place = Some(serde_json::to_string(&parts)?);
-        }
-        Ok(Subscriber { name: self.spec.source_name(), local_place })
     }
 
     pub fn is_of_files(&self, config: &ConnectorConfig) -> bool {
@@ -331,45 +301,6 @@ impl<'a> Connectors<'a> {
             config.spec = dialect::built_in(&self.stores[store], Some(role), &self.sync.options)?;
         }
         Ok(config)
-    }
-
-    /// The input's own columns, and those that its outputs want of it. Where outputs disagree, text suits both best.
-    fn declared(&self, input: &DataSetBinding) -> Vec<(String, String)> {
-        let mut declared: Vec<_> =
-            input.schema.iter().map(|column| (column.name.clone(), column.type_.clone())).collect();
-        let own = declared.len();
-        let is_text = |type_: &str| datakit_connector::types::canonical(type_) == "string";
-        for output in self.outputs_of(input) {
-            let wanted = Vec::from_iter(output.schema.iter().map(|column| column.name_in(&input.dataset)));
-            let known = Vec::from_iter(declared.iter().map(|(name, _)| name.as_str()));
-            // An ambiguous name is refused where it meets the source's columns.
-            let alike =
-                datakit_connector::names::find_each(&wanted, &known).unwrap_or_else(|_| vec![None; wanted.len()]);
-            for ((column, name), alike) in output.schema.iter().zip(wanted).zip(alike) {
-                match alike.or_else(|| declared.iter().position(|(known, _)| known == name)) {
-                    None => declared.push((name.into(), column.type_.clone())),
-                    Some(index) if index >= own && is_text(&column.type_) => declared[index].1 = column.type_.clone(),
-                    Some(_) => {}
-                }
-            }
-        }
-        declared
-    }
-
-    /// The columns of the input that it requires, or that an output's check would fail without.
-    fn required(&self, input: &DataSetBinding) -> Vec<String> {
-        let only_warns = |output: &DataSetBinding| {
-            output.checks.as_ref().and_then(|checks| checks.on_failure) == Some(crate::api::OnFailure::Warn)
-        };
-        let outputs = self.outputs_of(input).into_iter().filter(|output| !only_warns(output));
-        let wanted = outputs.flat_map(|output| &output.schema).filter(|column| column.required);
-        let own = input.schema.iter().filter(|column| column.required).map(|column| column.name.clone());
-        own.chain(wanted.map(|column| column.name_in(&input.dataset).to_string())).collect()
-    }
-
-    fn outputs_of(&self, input: &DataSetBinding) -> Vec<&'a DataSetBinding> {
-        let spec = self.spec;
-        spec.outputs.iter().filter(|output| output.sources.iter().any(|index| spec.inputs[*index] == *input)).collect()
     }
 
     pub fn open(&self, config: &ConnectorConfig) -> Result<Opened<'_>> {

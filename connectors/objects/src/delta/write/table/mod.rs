@@ -1,5 +1,7 @@
 //! One table in one round: its incoming rows, and the commits that they become.
 
+mod staging;
+
 use std::{
     collections::BTreeSet,
     mem,
@@ -12,24 +14,21 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{
     Delivery, Error, FailedTable, RowCounts, StoredTable, Target, WriteMode, changes::Changes, plain,
-    record_file::RecordFile, table,
+    record_file::RecordFile, table, text::provenance,
 };
 use jiff::Timestamp;
-use object_store::path::Path;
 use uuid::Uuid;
 
 use super::{
     Shared,
     changes::{self, PendingChanges},
     commit::{self, Change, Commit},
-    condition::{Condition, LastCommit},
-    evolution::Evolution,
+    condition::Condition,
     files::DataFiles,
     fitting::Fitting,
     layout::Layout,
     retention,
     sorting::{RowSorter, Ties},
-    staged::{StagedTable, StagedTarget},
 };
 use crate::{
     delta::{
@@ -39,7 +38,6 @@ use crate::{
         snapshot::Snapshot,
     },
     destination::{self, folder::Pace, remove_abandoned, retention::Schedule},
-    storage,
 };
 
 /// Each loss means that another writer has committed.
@@ -59,6 +57,8 @@ pub struct Table {
     /// The first change records were those of a new copy.
     starts_with_copy: bool,
     has_committed: bool,
+    /// The columns that some file of this round has had.
+    filled: BTreeSet<String>,
     pace: Pace,
     /// Of the commits since they were last taken.
     pub counts: Option<RowCounts>,
@@ -100,6 +100,7 @@ impl Table {
             incoming: Vec::new(),
             starts_with_copy: false,
             has_committed: false,
+            filled: BTreeSet::new(),
             pace: Pace::default(),
             counts: None,
             layout: None,
@@ -152,6 +153,7 @@ impl Table {
             return self.write_changes(rows).await;
         }
         let rows_schema = self.admit(rows.schema_ref()).await?;
+        self.check_lacking(rows.schema_ref())?;
         self.pending.batches.extend(self.batch_of(rows.schema_ref())?);
         let (rows, layout) =
             (plain::batch(rows, &rows_schema)?, self.layout.as_ref().context("the table is not open")?);
@@ -171,6 +173,22 @@ impl Table {
             None => self.write_to_files(stored).await?,
         }
         Ok(destination::size_of(&rows))
+    }
+
+    /// A file that lacks a column says nothing of the values that its keys have in the table, or in an earlier file.
+    fn check_lacking(&mut self, schema: &SchemaRef) -> Result<()> {
+        if self.key.is_empty() || self.target.delivery < Delivery::Repeating {
+            return Ok(());
+        }
+        let keeps_rows = self.snapshot.is_some() && !self.target.replaces_rows;
+        for name in schema.fields().iter().map(|field| field.name()) {
+            match provenance::file_lacking(schema, name) {
+                Some(file) => ensure!(!keeps_rows && !self.filled.contains(name), provenance::would_erase(name, file)),
+                None if self.filled.contains(name) => {}
+                None => drop(self.filled.insert(name.clone())),
+            }
+        }
+        Ok(())
     }
 
     async fn write_changes(&mut self, records: &RecordBatch) -> Result<usize> {
@@ -274,73 +292,6 @@ impl Table {
             tokio::time::sleep(Duration::from_millis(jitter as u64)).await;
         }
         Ok(())
-    }
-
-    /// After `prepare`. None if nothing changes.
-    pub fn stage(&mut self) -> Result<Option<StagedTable>> {
-        let leaves = self.pending.commit.as_ref().and_then(|commit| commit.leaves.clone());
-        let (Some(leaves), Some(layout)) = (leaves, &self.layout) else { return Ok(None) };
-        self.shared.uploads.set_staged(self.written_paths()?);
-        self.pending.staged = Some(leaves.parts);
-        Ok(Some(StagedTable {
-            target: StagedTarget::new(&self.target),
-            number: leaves.parts,
-            id: leaves.id,
-            sync_time: self.shared.round.sync_time.as_microsecond(),
-            flushes: self.shared.round.flushes,
-            incoming: self.incoming.clone(),
-            columns: layout.evolution.columns.clone(),
-            partition_by: layout.partition_by.clone(),
-            key: self.key.clone(),
-            written: self.pending.written.clone(),
-            batches: self.pending.batches.clone(),
-            is_whole: self.pending.is_whole,
-        }))
-    }
-
-    /// Lets the staged files be removed, unless the run that won has committed them on this one's behalf.
-    pub async fn unstage(&mut self) {
-        if self.pending.staged.is_none() || self.refresh().await.is_err() {
-            return;
-        }
-        let is_logged = |add: &Add| {
-            let id = add.id();
-            self.snapshot.as_ref().is_some_and(|it| it.files.contains_key(&id) || it.tombstones.contains_key(&id))
-        };
-        if !self.pending.written.iter().any(is_logged) {
-            self.shared.uploads.set_staged(BTreeSet::new());
-        }
-    }
-
-    /// Commits what another process staged, unless that has been done. False if it no longer can be.
-    pub async fn finish(&mut self, staged: StagedTable) -> Result<bool> {
-        let StagedTable { number, incoming, columns, partition_by, key, written, batches, is_whole, .. } = staged;
-        self.layout = Some(Layout::new(Evolution { columns, ..Evolution::default() }, &partition_by, &[])?);
-        self.incoming = incoming;
-        self.key = key;
-        self.has_committed = true;
-        self.pending = Pending { written, batches, is_whole, is_due: true, staged: Some(number), ..Pending::default() };
-        if !self.is_finished() {
-            for path in self.written_paths()? {
-                if self.shared.log.storage.head(&path).await?.is_none() {
-                    return Ok(false);
-                }
-            }
-        }
-        match self.commit().await {
-            Err(error) if Error::is_transient(&error) => Ok(false),
-            committed => committed.map(|()| true),
-        }
-    }
-
-    /// Whether the staged commit is in the log.
-    fn is_finished(&self) -> bool {
-        let last = LastCommit::of(&self.shared.round.source_name, self.snapshot.as_ref());
-        last.zip(self.pending.staged).is_some_and(|(last, staged)| last.number >= staged)
-    }
-
-    fn written_paths(&self) -> Result<BTreeSet<Path>> {
-        self.pending.written.iter().map(|add| storage::join(&self.shared.log.folder, &add.path)).collect()
     }
 
     /// Those of killed runs, and of another format.
