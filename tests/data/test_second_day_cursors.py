@@ -296,3 +296,20 @@ def test_rows_that_were_committed_without_their_cursor_come_once(sync, source, t
     holder.query(f"DROP TRIGGER die ON {state}")
     assert "may have died" in package.notes()
     assert rows(target, "t") == rows(holder, "t") == rows(source, "t")
+
+
+@pytest.mark.parametrize("kind", ["postgres", "parquet", "delta"])
+def test_cursors_that_are_behind_their_output_double_nothing(into, source, postgres, kind):
+    source.query("CREATE TABLE t (id int)")
+    copy, holder = into(kind), postgres.database()
+    outputs = [at(holder, "t"), copy.place]
+    package = copy.sync(at(source, "t", cursor=BY_ID), outputs, incremental=True)
+    for number in range(4):
+        source.query(f"INSERT INTO t VALUES ({number})")
+        package.succeeds()
+        (state,) = (name for name in tables(holder) if name.startswith("dk_state_"))
+        if number == 0:
+            holder.query(f"CREATE TABLE backup AS TABLE {state}")
+        elif number == 2:
+            holder.query(f"TRUNCATE {state}; INSERT INTO {state} TABLE backup")
+    assert copy.is_true()

@@ -114,7 +114,7 @@ pub struct StoredTable {
     pub id: String,
     /// By name, where columns have an identity. One differs once its values are gone.
     pub columns: BTreeMap<String, String>,
-    /// A count that only a copy of the whole table lowers, such as that of its files. 0 if it has none of those rows.
+    /// A count that rises as rows are committed, such as that of its files, and falls if some are lost. 0 if it has none of those rows.
     pub parts: u64,
     /// Those rows can be told from any others, so that `delete_stale` removes them.
     #[serde(skip)]

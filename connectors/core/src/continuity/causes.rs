@@ -35,7 +35,7 @@ pub fn find<'a>(saved: Option<&Record>, now: &'a Present) -> Vec<Cause<'a>> {
             None => Vec::from_iter(without_record(now, name).map(|text| (Extent::Whole, text.into()))),
             Some(None) => vec![(Extent::Whole, "is a new output".into())],
             Some(Some(before)) => {
-                let mut found = Vec::from_iter(of_output(before, output));
+                let mut found = Vec::from_iter(of_output(before, output, now.abilities[name].upserts));
                 found.extend(of_columns(before, output, now.on_schema_change));
                 found
             }
@@ -80,9 +80,11 @@ fn without_record(now: &Present, name: &str) -> Option<&'static str> {
     }
 }
 
-fn of_output(before: &Output, now: &Output) -> Option<(Extent, String)> {
+fn of_output(before: &Output, now: &Output, upserts: bool) -> Option<(Extent, String)> {
     let keeps_history = now.keeps == Keeps::History;
-    let loss = now.stored.as_ref().zip(before.stored.as_ref()).and_then(|(now, before)| now.loss_since(before));
+    let stored = now.stored.as_ref().zip(before.stored.as_ref());
+    let loss = stored.and_then(|(now, before)| now.loss_since(before));
+    let is_ahead = stored.is_some_and(|(now, before)| now.knows_own_rows && now.parts > before.parts);
     let whole = |text: &str| Some((Extent::Whole, text.into()));
     match loss {
         _ if before.format != now.format => whole("has another format now"),
@@ -90,6 +92,7 @@ fn of_output(before: &Output, now: &Output) -> Option<(Extent, String)> {
         _ if before.keeps == Keeps::History && !keeps_history => whole("is no longer appended to"),
         _ if now.stored.as_ref().is_some_and(|it| it.is_full_copy) => whole("has been written by a full sync since"),
         Some(loss @ (Loss::Table | Loss::AllRows)) => whole(&loss.to_string()),
+        _ if is_ahead && !upserts => whole("has been written to since its cursor was saved"),
         _ if before.key != now.key && !keeps_history => whole("has another key now"),
         Some(loss @ Loss::SomeRows) => Some((Extent::SomeRows, loss.to_string())),
         Some(loss @ Loss::Column(_)) => Some((Extent::Values, loss.to_string())),

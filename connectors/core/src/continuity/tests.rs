@@ -61,7 +61,7 @@ fn each_change_has_its_answer_for_each_kind_of_output() {
     let of_columns = "replace upsert note note add";
     let changes: [(Edit, &str); 17] = [
         (|_, _| {}, "continue continue continue continue continue"),
-        (|_, now| stored(now).parts = 3, "continue continue continue continue continue"),
+        (|_, now| stored(now).parts = 3, "continue continue refuse refuse add"),
         (|_, now| now.record.server = "s/2".into(), of_rows),
         (|_, now| now.record.table = "2".into(), of_rows),
         (|_, now| now.position = Position::Lost("rewritten".into()), of_rows),

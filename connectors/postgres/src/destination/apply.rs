@@ -59,13 +59,12 @@ pub async fn apply(
     for merge in &merges {
         finish(connection, merge).await.with_context(|| about(merge.load))?;
     }
-    record_columns(connection, round, &mut loads, &drifts).await?;
     for load in &mut loads {
         let sent = RowCounts { inserted: load.staged_rows as u64, ..RowCounts::default() };
         load.counts += merged.remove(&load.name).unwrap_or(sent);
         (load.is_pending, load.staged_rows, load.stale_before) = (false, 0, None);
     }
-    Ok(())
+    record_columns(connection, round, &mut loads, &drifts).await
 }
 
 fn about(load: &Load) -> FailedTable {
@@ -105,7 +104,9 @@ async fn record_columns(
         let key =
             load.written.as_ref().filter(|_| !load.says_its_key()).map_or_else(|| load.key(), |it| it.key.clone());
         let is_full_copy = load.target.replaces_rows && load.target.delivery < Delivery::Incremental;
-        let now = outline.record(load.types_on_record(drift), key, is_full_copy);
+        let mut now = outline.record(load.types_on_record(drift), key, is_full_copy);
+        let has_changed = load.counts != RowCounts::default();
+        now.commits += u64::from(load.target.delivery >= Delivery::Incremental && has_changed);
         if outline.written.as_ref() != Some(&now) {
             changed.entry(load.schema.clone()).or_default().insert(load.target.name.clone(), now.clone());
         }

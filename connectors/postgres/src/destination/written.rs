@@ -30,6 +30,8 @@ pub struct Written {
     pub key: Vec<String>,
     /// By a full sync.
     pub is_full_copy: bool,
+    /// How many have brought only new rows. It shows a table that is behind its cursors, or ahead of them.
+    pub commits: u64,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -121,6 +123,7 @@ impl Outline {
             columns: self.columns.iter().filter_map(column).collect(),
             key,
             is_full_copy,
+            commits: self.written.as_ref().map_or(0, |written| written.commits),
         }
     }
 }
@@ -145,7 +148,7 @@ pub async fn inspect(connection: &Connection, round: &Round, schema: &str, name:
     Ok(Some(StoredTable {
         id: outline.oid.to_string(),
         columns: written.columns.into_iter().map(|(name, column)| (name, column.number.to_string())).collect(),
-        parts: connection.value(&any).await?.is_some().into(),
+        parts: connection.value(&any).await?.map_or(0, |_| 1 + written.commits),
         knows_own_rows: outline.has_stamps(),
         is_full_copy: written.is_full_copy,
     }))
