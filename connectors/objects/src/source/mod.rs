@@ -11,7 +11,10 @@ mod reading;
 mod steps;
 mod token;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 use arrow_schema::{Fields, Schema, SchemaRef};
@@ -59,6 +62,8 @@ pub struct Selection {
     pub in_order: Vec<String>,
     /// The declared columns that every file must have.
     pub required: Vec<String>,
+    /// Files to leave out, by the names that their rows came with.
+    pub without: BTreeSet<String>,
 }
 
 struct Shared {
@@ -90,6 +95,7 @@ pub struct ObjectSource {
     shared: Arc<Shared>,
     /// The tables that are wanted, if not all.
     globs: Vec<WildMatch>,
+    without: BTreeSet<String>,
     /// The saved cursors, which know the columns of the files that were read.
     recalled: Entries,
     /// As `tables` found them. Each file is read in that version, or not at all.
@@ -102,7 +108,7 @@ pub struct ObjectSource {
 
 impl ObjectSource {
     pub fn new(storage: Arc<Storage>, selection: Selection, options: Options) -> Result<ObjectSource> {
-        let Selection { prefix, tables, declared: mut columns, mut in_order, required } = selection;
+        let Selection { prefix, tables, declared: mut columns, mut in_order, required, without } = selection;
         let names_files = columns.iter().any(|(name, _)| name == FILE_COLUMN);
         columns.retain(|(name, _)| name != FILE_COLUMN);
         in_order.retain(|name| name != FILE_COLUMN);
@@ -121,6 +127,7 @@ impl ObjectSource {
         Ok(ObjectSource {
             shared: Arc::new(shared),
             globs: tables.iter().map(|glob| WildMatch::new(glob)).collect(),
+            without,
             recalled: Entries::new(),
             tables: BTreeMap::new(),
             delta_tables: BTreeMap::new(),
@@ -196,7 +203,10 @@ impl ObjectSource {
     async fn describe_files(&self, wanted: Vec<(String, Vec<Listed>)>) -> Result<BTreeMap<String, Result<FileTable>>> {
         let mut tables: BTreeMap<String, Result<FileTable>> = BTreeMap::new();
         let mut unread = Vec::new();
-        for (name, files) in wanted {
+        for (name, mut files) in wanted {
+            if !self.without.is_empty() {
+                files.retain(|file| !self.without.contains(&self.shared.storage.show(&file.meta.location)));
+            }
             let (table, files) = self.recall_table(&name, files);
             unread.extend(files.into_iter().map(|file| (name.clone(), file)));
             tables.insert(name, Ok(table));

@@ -5,13 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, anyhow, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::{Field, SchemaRef};
-use datakit_connector::{Message, ReadRequest, Source, TableRequest, table, types};
+use datakit_connector::{
+    Message, ReadRequest, Source, TableRequest, changes::Operation, table, text::provenance, types,
+};
 use datakit_connector_objects::{Format, table_folder};
 use datakit_connector_postgres::{Postgres, stored_name};
 
 use super::{
     super::{Run, plan::Plan, route::Route, routing::Catalog},
-    pair::Pair,
+    ledger::Order,
+    pair::{Holds, Pair},
+    stamps,
 };
 use crate::runner::connectors::{ConnectorConfig, Opened};
 
@@ -43,6 +47,32 @@ impl Reader {
         let readable = tables.into_iter().filter(|name| self.schema(name).is_ok());
         let requests = Vec::from_iter(readable.map(|name| TableRequest { name, ..TableRequest::default() }));
         self.source.begin(&requests).await
+    }
+
+    /// The files whose change records all precede the last truncate. Their columns may be of other types.
+    async fn superseded_files(&mut self, run: &Run<'_>, name: &str) -> Result<BTreeSet<String>> {
+        let source_name = run.spec.source_name();
+        let mut last_records = BTreeMap::<String, Order>::new();
+        let mut last_truncate = None;
+        let take = |batch: &RecordBatch| -> Result<()> {
+            let file = batch.schema_ref().metadata.get(provenance::FILE).context("its rows name no file")?;
+            let rows = stamps::own_rows(batch, &source_name)?;
+            let orders = stamps::orders(batch, true)?;
+            for (row, (operation, _)) in rows.iter().zip(stamps::changes(batch, &rows)?) {
+                last_truncate = last_truncate.max((operation == Operation::Truncate).then_some(orders[*row]));
+            }
+            if let Some(last) = rows.iter().map(|row| orders[*row]).max() {
+                last_records.entry(file.clone()).and_modify(|known| *known = last.max(*known)).or_insert(last);
+            }
+            Ok(())
+        };
+        let columns = stamps::OF_CHANGES.into_iter().chain([table::SOURCE_NAME, table::SYNC_TIME]).map(String::from);
+        self.read(
+            TableRequest { name: name.into(), columns: Some(columns.collect()), ..TableRequest::default() },
+            take,
+        )
+        .await?;
+        Ok(last_records.into_iter().filter(|(_, last)| Some(*last) < last_truncate).map(|(file, _)| file).collect())
     }
 
     pub fn is_database(&self) -> bool {
@@ -141,8 +171,16 @@ impl Outputs {
             let name = find_table(&reader.catalog, schemas, route);
             return Ok(name.map(|name| (reader, name)));
         }
-        let config = folder_config(&plan.destinations[route.destination], pair);
-        let reader = self.folder.insert(Reader::open(run, &config).await?);
+        let mut config = folder_config(&plan.destinations[route.destination], pair);
+        let mut reader = Reader::open(run, &config).await?;
+        if pair.holds == Holds::Changes && run.connectors.writes_plain_files(&config) {
+            // What cannot be read now is reported when the rows are.
+            config.files.without = reader.superseded_files(run, &route.target.name).await.unwrap_or_default();
+            if !config.files.without.is_empty() {
+                reader = Reader::open(run, &config).await?;
+            }
+        }
+        let reader = self.folder.insert(reader);
         // Its own files are a table that is named after the folder. Any other is somebody's folder within it.
         let name = route.target.name.clone();
         let is_there = reader.catalog.0.contains_key(&name);
