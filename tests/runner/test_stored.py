@@ -31,8 +31,13 @@ def test_a_stored_cursor_holds(pods, scripted, warehouse, database, holder):
     if holder == "plugin":
         pods.copy(source, warehouse, state=warehouse).succeeds()
     else:
+        # With its table gone, a cursor would not hold.
+        database.query(
+            """CREATE TABLE users
+                 (_cq_sync_time timestamptz, _cq_source_name text, id int8 PRIMARY KEY)"""
+        )
         pods.copy(
             source, replace(warehouse, addresses={}), options={"incremental": True}
         ).succeeds()
     assert database.query("SELECT id FROM users ORDER BY id") == [(3,), (4,)]
-    assert database.query(f"TABLE {CURSORS}") == [("users", "5")]
+    assert database.query(f"SELECT * FROM {CURSORS} WHERE key !~ '^record/'") == [("users", "5")]
