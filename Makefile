@@ -15,7 +15,7 @@ CLUSTER_TESTS := tests/compat tests/cluster tests/cli/test_apply.py tests/cli/te
 export DK_PROFILE = $(PROFILE)
 
 .PHONY: help demo image compat bench soak test unit lint crds generated setup build
-.PHONY: compat-upgrade compat-postgres compat-spark compat-kubernetes soak-model soak-slow soak-data
+.PHONY: compat-install compat-upgrade compat-postgres compat-spark compat-kubernetes soak-model soak-slow soak-data
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -30,7 +30,10 @@ test: lint unit build ## Run the linters and every test
 	testbed/setup seaweedfs azurite duckdb-delta kafka
 	$(PYTEST)
 
-compat: compat-upgrade compat-postgres compat-spark compat-kubernetes ## Run the four parts below
+compat: compat-install compat-upgrade compat-postgres compat-spark compat-kubernetes ## Run the five parts below
+
+compat-install: setup build ## Run the programs that cargo install gives, from a path and from git
+	$(VENV)/pytest tests/versions/test_install.py
 
 compat-upgrade: setup ## Go on from the cursors, slots, offsets and files of the last release, with no cluster
 	testbed/setup kafka
@@ -40,7 +43,7 @@ compat-upgrade: setup ## Go on from the cursors, slots, offsets and files of the
 
 compat-postgres: setup build ## Run PostgreSQL 13 and 18 as sources and destinations
 	testbed/setup postgres-13 postgres-18
-	$(PYTEST) --soak tests/versions --ignore=tests/versions/test_upgrade.py --ignore=tests/versions/test_spark.py
+	$(PYTEST) --soak tests/versions/test_postgres_*.py
 	for version in 13 18; do DK_POSTGRES=$$version $(PYTEST) tests/model || exit; done
 
 compat-spark: setup build ## Have Spark read our Parquet, and write some for us
