@@ -99,4 +99,5 @@ def start(state: State) -> int:
 
 def folder(state: State) -> Folder:
     """An empty one, in the run's one server, which is started on first use."""
-    return Folder(state.once("seaweedfs", lambda: start(state)), secrets.token_hex(4))
+    # Bare hexadecimal, such as 123456e7, can be a number to YAML.
+    return Folder(state.once("seaweedfs", lambda: start(state)), f"f{secrets.token_hex(4)}")

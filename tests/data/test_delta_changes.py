@@ -238,6 +238,6 @@ def test_a_file_that_lacks_a_column_replaces_no_value(sync, source, lake, tmp_pa
     package = sync(files, at(lake, format="delta"), incremental=True)
     sync(at(source, "t"), at(inbox), name="first").succeeds()
     package.succeeds()
-    sync(at(source, "t"), at(inbox, schema="id integer"), name="second").succeeds()
+    sync(at(source, "t"), at(inbox, schema="id integer"), name="first").succeeds()
     assert 'has no column "email"' in package.fails()
     assert delta.delta_rs(lake / "p/t", "id, email") == [(1, "a")]
