@@ -239,5 +239,5 @@ def test_a_file_that_lacks_a_column_replaces_no_value(sync, source, lake, tmp_pa
     sync(at(source, "t"), at(inbox), name="first").succeeds()
     package.succeeds()
     sync(at(source, "t"), at(inbox, schema="id integer"), name="first").succeeds()
-    assert 'has no column "email"' in package.fails()
+    assert 'column "email" is missing' in package.notes()
     assert delta.delta_rs(lake / "p/t", "id, email") == [(1, "a")]

@@ -14,7 +14,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{
     Delivery, Error, FailedTable, RowCounts, StoredTable, Target, WriteMode, changes::Changes, plain,
-    record_file::RecordFile, table, text::provenance,
+    record_file::RecordFile, table,
 };
 use jiff::Timestamp;
 use uuid::Uuid;
@@ -57,8 +57,6 @@ pub struct Table {
     /// The first change records were those of a new copy.
     starts_with_copy: bool,
     has_committed: bool,
-    /// The columns that some file of this round has had.
-    filled: BTreeSet<String>,
     pace: Pace,
     /// Of the commits since they were last taken.
     pub counts: Option<RowCounts>,
@@ -100,7 +98,6 @@ impl Table {
             incoming: Vec::new(),
             starts_with_copy: false,
             has_committed: false,
-            filled: BTreeSet::new(),
             pace: Pace::default(),
             counts: None,
             layout: None,
@@ -153,7 +150,6 @@ impl Table {
             return self.write_changes(rows).await;
         }
         let rows_schema = self.admit(rows.schema_ref()).await?;
-        self.check_lacking(rows.schema_ref())?;
         self.pending.batches.extend(self.batch_of(rows.schema_ref())?);
         let (rows, layout) =
             (plain::batch(rows, &rows_schema)?, self.layout.as_ref().context("the table is not open")?);
@@ -173,22 +169,6 @@ impl Table {
             None => self.write_to_files(stored).await?,
         }
         Ok(destination::size_of(&rows))
-    }
-
-    /// A file that lacks a column says nothing of the values that its keys have in the table, or in an earlier file.
-    fn check_lacking(&mut self, schema: &SchemaRef) -> Result<()> {
-        if self.key.is_empty() || self.target.delivery < Delivery::Repeating {
-            return Ok(());
-        }
-        let keeps_rows = self.snapshot.is_some() && !self.target.replaces_rows;
-        for name in schema.fields().iter().map(|field| field.name()) {
-            match provenance::file_lacking(schema, name) {
-                Some(file) => ensure!(!keeps_rows && !self.filled.contains(name), provenance::would_erase(name, file)),
-                None if self.filled.contains(name) => {}
-                None => drop(self.filled.insert(name.clone())),
-            }
-        }
-        Ok(())
     }
 
     async fn write_changes(&mut self, records: &RecordBatch) -> Result<usize> {
