@@ -148,7 +148,7 @@ def test_two_hundred_datasets_of_a_store_have_one_pod(cluster, namespace, databa
     assert sum(revisions()) == 201
     namespace.kubectl("delete", "datasets", "--all", "--wait=false")
     wait_until(lambda: not namespace.items("jobs"), "the watcher to go")
-    assert "watcher" not in namespace.status("stores", "db")
+    wait_until(lambda: "watcher" not in namespace.status("stores", "db"), "its status to go")
 
 
 def test_an_error_is_no_change_and_shows_until_it_is_fixed(cluster, namespace, database):
