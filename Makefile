@@ -1,7 +1,7 @@
 CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/datakit-operator
 VENV := $(CACHE)/venv/bin
 NODE := testbed/linters/node_modules/.bin
-SCRIPTS := src/ui/page/*.js tests/plugins/javascript/*.js
+SCRIPTS := crates/cli/src/ui/page/*.js tests/plugins/javascript/*.js
 # Cluster tests mostly wait, so there are more workers than cores.
 WORKERS ?= 4
 PYTEST := $(VENV)/pytest --numprocesses=$(WORKERS) --dist=loadgroup --durations=10

@@ -3,10 +3,8 @@
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use datakit_operator::{
-    api::{Kind, crd},
-    controller::cluster::{self, Options},
-};
+use datakit_api::{Kind, crd};
+use datakit_controller::cluster::{self, Options};
 
 /// Runs DataKit Transforms on Kubernetes.
 #[derive(Parser)]

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use datakit_operator::runner::Arguments;
+use datakit_runner::Arguments;
 
 fn main() -> ExitCode {
     Arguments::parse().run()

@@ -1,5 +1,5 @@
 //! The kubectl plugin.
 
 fn main() -> std::process::ExitCode {
-    datakit_operator::cli::main()
+    datakit_cli::main()
 }

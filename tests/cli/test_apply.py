@@ -123,6 +123,8 @@ def test_render_pulls_by_digest_and_explains_failures(registry, tmp_path, monkey
     assert "no such repository or tag" in refusal("render", *using(by_tag + "0"))
     empty, _ = registry.push("team/empty", "1", archive({"README.md": "nothing"}))
     assert "holds no DataSet" in refusal("render", *using(empty))
+    wide, _ = registry.push("team/wide", "1", shared("events").encode("utf-16-le"))
+    assert "no byte-order mark" in refusal("render", *using(wide))
     for variable in ("DOCKER_CONFIG", "HOME", "XDG_RUNTIME_DIR", "REGISTRY_AUTH_FILE"):
         monkeypatch.setenv(variable, str(tmp_path))
     assert "run docker login" in refusal("render", *using(by_tag))

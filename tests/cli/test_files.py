@@ -45,7 +45,7 @@ BOMB = STORE + "".join(
         pytest.param(STORE.encode("utf-8-sig"), id="bom"),
         pytest.param(STORE.replace("\n", "\r\n").encode(), id="crlf"),
         pytest.param(STORE.replace("\n", "\r\n").encode("utf-16"), id="utf-16"),
-        pytest.param(STORE.encode("utf-16-be"), id="utf-16-unmarked"),
+        pytest.param(("\ufeff" + STORE).encode("utf-16-be"), id="utf-16-be"),
         pytest.param(f"---\n# note\n---\n{STORE}---\n...\n".encode(), id="empty-documents"),
         pytest.param(MERGED.encode(), id="merge-keys"),
         pytest.param(yaml.dump({"kind": "List", "items": [EXPORTED]}).encode(), id="list"),
@@ -61,6 +61,7 @@ def test_any_way_of_saving_gives_the_same_object(tmp_path, saved):
     ("saved", "cause"),
     [
         (STORE.encode("cp1252"), "line 7 is not UTF-8"),
+        (STORE.encode("utf-16-be"), "UTF-16 with no byte-order mark; save it as UTF-8"),
         (STORE.replace("    port", "\tport").encode(), "saved.yaml:9:"),
         ((STORE + STORE).encode(), "put --- between two manifests"),
         (STORE.replace("db\n", "db\n  version: 1.10\n").encode(), '"1.10" is not a semantic'),
@@ -71,6 +72,7 @@ def test_any_way_of_saving_gives_the_same_object(tmp_path, saved):
     ],
     ids=[
         "code-page",
+        "utf-16-unmarked",
         "tab",
         "no-separator",
         "short-version",

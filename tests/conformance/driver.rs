@@ -4,17 +4,22 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use datakit_connector::{WriteMode, conformance};
-use datakit_operator::runner::{self, Engine, Stop};
+use datakit_conformance::Subject;
+use datakit_engine::{Engine, Stop};
+use datakit_runner::REGISTRY;
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let [path, mode] =
-        [1, 2].map(|position| std::env::args().nth(position).context("usage: conformance SPEC replace|append"));
-    let (spec, stop) = (serde_json::from_slice(&std::fs::read(path?)?)?, Stop::never());
-    let (environment, connect_timeout) = (runner::process_environment().into(), Duration::from_secs(30));
-    let (mut source, mut destination) =
-        Engine { spec: &spec, environment, log: &|_| {}, stop: &stop, connect_timeout }.connectors().await?;
-    let mode = if mode? == "append" { WriteMode::Append } else { WriteMode::Replace };
-    conformance::check(&mut *source, &mut *destination, mode).await
+    let [path, abilities] =
+        [1, 2].map(|position| std::env::args().nth(position).context("usage: conformance SPEC ABILITIES"));
+    let engine = Engine {
+        spec: &serde_json::from_slice(&std::fs::read(path?)?)?,
+        registry: REGISTRY,
+        environment: datakit_engine::process_environment().into(),
+        log: &|_| {},
+        stop: &Stop::never(),
+        connect_timeout: Duration::from_secs(30),
+    };
+    let [input, output] = engine.connectors().await?;
+    datakit_conformance::check(&Subject { input, output, abilities: serde_json::from_str(&abilities?)? }).await
 }

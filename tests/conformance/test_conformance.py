@@ -10,12 +10,14 @@ from testbed.system import run
 from tests.support.project import settings
 
 TABLE, FILES = {"table": "conformance"}, {"prefix": "p"}
-SCHEMA = [{"name": "id", "type": "integer"}, {"name": "text", "type": "string"}]
+TYPES = {"id": "integer", "text": "string", "later": "string"}
+SCHEMA = [{"name": name, "type": type_} for name, type_ in TYPES.items()]
+OF_BUILT_IN = {"replaces_appended", "resumes", "keeps_state"}
 
 
 @pytest.fixture
 def conform(tmp_path):
-    def check(server, place, mode="replace", **addresses):
+    def check(server, place, mode, abilities, **addresses):
         type_, connection, secrets = settings(server)
         store = {"name": "s", "connector": type_, "type": type_, "connection": connection | secrets}
         plugins = [
@@ -26,7 +28,10 @@ def conform(tmp_path):
         spec |= {side: [{"dataset": side, "store": 0, **place}] for side in ("inputs", "outputs")}
         spec["sync"] = {"plugins": plugins, "shards": 1}
         (tmp_path / "run.json").write_text(json.dumps(spec))
-        run([program("examples/conformance"), tmp_path / "run.json", mode])
+        # A table that is appended to has no key to upsert by.
+        held_to = abilities | {"replaces"} if mode == "replace" else abilities - {"upserts"}
+        held_to = json.dumps(dict.fromkeys(held_to, True))
+        run([program("examples/conformance"), tmp_path / "run.json", held_to])
 
     return check
 
@@ -36,44 +41,58 @@ def conform(tmp_path):
     "images", [(), ("source",), ("destination",), ("source", "destination")], ids=str
 )
 def test_postgres_built_in_and_as_plugins(conform, database, shared_example, images, mode):
-    conform(database, TABLE, mode, **{role: shared_example(f"postgres.{role}") for role in images})
+    addresses = {role: shared_example(f"postgres.{role}") for role in images}
+    abilities = OF_BUILT_IN - ({"resumes"} if images else set())
+    conform(database, TABLE, mode, abilities | {"upserts"}, **addresses)
+
+
+def of_files(format_):
+    """A Delta table is read whole each time, and plain files have no key."""
+    return OF_BUILT_IN - {"resumes"} | {"upserts"} if format_ == "delta" else OF_BUILT_IN
 
 
 @pytest.mark.parametrize("mode", ["replace", "append"])
 @pytest.mark.parametrize("format_", ["parquet", "csv", "json", "avro", "delta"])
 def test_a_directory_in_each_format(conform, tmp_path, format_, mode):
-    conform(tmp_path, FILES | {"format": format_}, mode)
+    conform(tmp_path, FILES | {"format": format_}, mode, of_files(format_))
 
 
 @pytest.fixture(params=["parquet", "delta"])
 def in_cloud(request):
-    return FILES | {"format": request.param}
+    return FILES | {"format": request.param}, "replace", of_files(request.param)
 
 
 def test_s3(conform, s3, in_cloud):
-    conform(s3, in_cloud)
+    conform(s3, *in_cloud)
 
 
 def test_azure(conform, bed, in_cloud):
-    conform(azure.container(bed.state), in_cloud)
+    conform(azure.container(bed.state), *in_cloud)
 
 
 def test_gcs_through_its_xml_api(conform, bucket, in_cloud):
     connection = {"bucket": bucket.name, "endpoint": bucket.endpoint, "anonymous": True}
-    conform(("gcs", connection, {}), in_cloud)
+    conform(("gcs", connection, {}), *in_cloud)
 
 
 def test_kafka(conform, topics):
-    conform(topics, {"topic": "conformance", "schema": SCHEMA}, "append")
+    conform(
+        topics,
+        {"topic": "conformance", "schema": SCHEMA},
+        "append",
+        OF_BUILT_IN - {"replaces_appended"},
+    )
 
 
 def test_the_s3_plugins(conform, bucket, shared_example):
     addresses = {role: shared_example(f"s3.{role}") for role in ("source", "destination")}
-    conform(bucket, FILES, "append", **addresses)
+    conform(bucket, FILES, "append", set(), **addresses)
 
 
 @pytest.mark.parametrize("mode", ["replace", "append"])
 @pytest.mark.parametrize("type_", ["other", "mysql"], ids=["trusted", "verified"])
 def test_plugins_that_behave_as_the_go_sdks_do(conform, start_go, tmp_path, type_, mode):
     store = (type_, {"database": str(tmp_path / "database")}, {})
-    conform(store, TABLE, mode, source=start_go(), destination=start_go())
+    conform(
+        store, TABLE, mode, {"upserts", "keeps_state"}, source=start_go(), destination=start_go()
+    )

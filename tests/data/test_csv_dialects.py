@@ -133,6 +133,29 @@ def test_an_encoding_that_is_set_is_obeyed(read, encoding, name):
     assert read(f"{name},b\n1,2\n".encode(encoding), encoding=encoding) == [{name: "1", "b": "2"}]
 
 
+def test_an_encoding_that_is_set_is_obeyed_where_utf_8_would_do(read):
+    assert read("a\né\n".encode(), encoding="windows-1252") == [{"a": "Ã©"}]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16le", "utf-16be"])
+def test_a_byte_order_mark_may_agree_with_the_encoding(read, encoding):
+    assert read("\ufeffa\né\n".encode(encoding), encoding=encoding) == [{"a": "é"}]
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding", "cause"),
+    [
+        ("a\né\n".encode("utf-8-sig"), "windows-1252", "byte-order mark says UTF-8"),
+        ("\ufeffa\né\n".encode("utf-16be"), "utf-16le", "byte-order mark says UTF-16BE"),
+        (b"a\n\x81\n", "sjis", "is not Shift_JIS"),
+    ],
+    ids=["mark", "byte-order", "bytes"],
+)
+def test_a_file_that_contradicts_the_encoding_is_refused(reading, content, encoding, cause):
+    error = reading(content, encoding=encoding).fails()
+    assert "a.csv" in error and cause in error and "spec.connection.encoding" in error
+
+
 def test_an_object_of_endless_members_is_refused_at_the_limit_on_columns(reading):
     content = gzip.compress(b"{") + gzip.compress(b'"a":1,' * 100_000) * 300
     assert "over 1600 columns" in reading(content, name="a.json.gz").fails()

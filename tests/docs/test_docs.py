@@ -86,7 +86,7 @@ def missing(page, names):
 
 
 def test_every_reason_and_flag_is_explained():
-    source = (ROOT / "src/api/status/condition.rs").read_text()
+    source = (ROOT / "crates/api/src/status/condition.rs").read_text()
     reasons = re.findall(r"\w+", source.rpartition("reasons! {")[2].partition("}")[0])
     usage = run([program("datakit-operator"), "--help"]).stdout
     flags = re.findall(r"^ {6}(--[\w-]+)", usage, re.MULTILINE)

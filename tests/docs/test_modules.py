@@ -1,14 +1,16 @@
-"""No two modules import each other. A module and those inside it count as one."""
+"""Imports go one way, and only connectors name a connector."""
 
 import re
 from collections.abc import Iterator
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+from subprocess import check_output
 
 import pytest
 
 from testbed.paths import ROOT
 
-CRATES = [ROOT / "src", *sorted(ROOT.glob("connectors/*/src"))]
+CRATES = sorted([*ROOT.glob("crates/*/src"), *ROOT.glob("connectors/*/src")])
 ITEM = re.compile(r"^pub\S* (?:async )?(?:struct|enum|trait|type|fn|const|static) (\w+)", re.M)
 
 Module = tuple[str, ...]
@@ -20,7 +22,7 @@ def sources(crate: Path) -> dict[Module, str]:
     for file in crate.rglob("*.rs"):
         parts = file.relative_to(crate).with_suffix("").parts
         if parts[0] != "bin" and parts[-1] != "tests":
-            text = file.read_text().partition("#[cfg(test)]\nmod tests {")[0]
+            text = re.split(r"#\[cfg\(test\)\]\n(?:pub )?mod tests \{", file.read_text())[0]
             found[parts[:-1] if parts[-1] in ("mod", "lib") else parts] = re.sub("//.*", "", text)
     return found
 
@@ -42,7 +44,7 @@ def paths(text: str) -> Iterator[list[str]]:
 
 
 def imports(modules: dict[Module, str]) -> set[tuple[Module, Module]]:
-    """Each importer and what it imports, cut to where their paths part."""
+    """Each importer and what it imports. A module and those inside it count as one."""
     items = {module: set(ITEM.findall(text)) for module, text in modules.items()}
     found = set()
     for module, text in modules.items():
@@ -60,14 +62,21 @@ def imports(modules: dict[Module, str]) -> set[tuple[Module, Module]]:
     return found
 
 
-def mutual(modules):
-    found = imports(modules)
-    return sorted((a, b) for a, b in found if a < b and (b, a) in found)
+def circle(modules):
+    """The modules of one circle of imports, if there is any."""
+    order = TopologicalSorter()
+    for importer, imported in sorted(imports(modules)):
+        order.add(importer, imported)
+    try:
+        order.prepare()
+    except CycleError as error:
+        return {"::".join(module) for module in error.args[1]}
+    return set()
 
 
 @pytest.mark.parametrize("crate", CRATES, ids=lambda crate: str(crate.relative_to(ROOT)))
-def test_no_two_modules_import_each_other(crate):
-    assert mutual(sources(crate)) == []
+def test_imports_make_no_circle(crate):
+    assert circle(sources(crate)) == set()
 
 
 def test_a_pair_is_found_through_a_re_export():
@@ -76,4 +85,39 @@ def test_a_pair_is_found_through_a_re_export():
         ("a",): "use crate::{b::{self, B}};\npub struct A;",
         ("b",): "use super::A;\npub struct B;",
     }
-    assert mutual(modules) == [(("a",), ("b",))]
+    assert circle(modules) == {"a", "b"}
+
+
+@pytest.mark.parametrize("length", [3, 5, 40])
+def test_a_circle_of_any_length_is_found(length):
+    modules = {(f"m{n}",): f"use crate::m{(n + 1) % length}::X;" for n in range(length)}
+    assert circle({(): "", **modules}) == {name for (name,) in modules}
+    assert circle({(): "", **modules, ("m0",): ""}) == set()
+
+
+def test_only_the_registry_and_the_tables_of_other_peoples_settings_name_a_connector():
+    allowed = ("runner/registry", "runner/dbt", "api/connection", "engine/published")
+    name = re.compile(r'postgres|kafka|azblob|\bdelta\b|"(s3|gcs)"', re.I)
+    found = [
+        "/".join((crate.parent.name, *module))
+        for crate in ROOT.glob("crates/*/src")
+        for module, text in sources(crate).items()
+        if name.search(text)
+    ]
+    assert [it for it in found if not it.startswith(allowed)] == []
+    assert "runner/registry" in found
+
+
+@pytest.mark.parametrize(
+    ("crate", "unwanted"),
+    [
+        ("planner", "arrow|kube-client|tokio"),
+        ("controller", "arrow|datakit-connector"),
+        ("engine", "kube-client|postgres|rdkafka|object_store"),
+    ],
+)
+def test_a_crate_and_its_tests_build_without(crate, unwanted):
+    command = ["cargo", "tree", "--locked", "--offline", "--prefix=none", f"-pdatakit-{crate}"]
+    names = {it.split()[0] for it in check_output(command, cwd=ROOT, text=True).splitlines()}
+    assert "datakit-spec" in names
+    assert [name for name in names if re.search(unwanted, name)] == []

@@ -211,7 +211,9 @@ class Servicer(scripted.Servicer):
             for request in requests:
                 if request.HasField("migrate_table"):
                     announced = arrow.new_schema_from_bytes(request.migrate_table.table)
-                    tables.setdefault(name_of(announced), (announced, []))
+                    known, rows = tables.get(name_of(announced), (announced, []))
+                    added = [it for it in announced if it.name not in known.names]
+                    tables[name_of(announced)] = pa.schema([*known, *added], known.metadata), rows
                 elif request.HasField("insert"):
                     record = arrow.new_record_from_bytes(request.insert.record)
                     first = first_records.setdefault(name_of(record.schema), record.schema)

@@ -16,7 +16,8 @@ use crate::table;
 
 /// The column that holds a record's [`Operation`], by its name.
 pub const OPERATION: &str = "_dk_operation";
-/// Where the record's transaction committed in the source's log.
+/// A number for the record's transaction that rises with each commit of the source, also across a failover. It orders
+/// records, and need not be the position that a read goes on from.
 pub const LSN: &str = "_dk_lsn";
 /// Its place in that transaction.
 pub const SEQUENCE: &str = "_dk_sequence";

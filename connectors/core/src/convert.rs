@@ -6,6 +6,7 @@ use arrow_schema::{
     DataType::{self, *},
     Field,
 };
+use datakit_spec::calendar;
 
 pub use crate::cast::cast;
 use crate::{RowError, plain, text, types};
@@ -56,7 +57,7 @@ fn read(typed: &Field, texts: &ArrayRef) -> Result<ArrayRef> {
         _ if text.is_empty() => true,
         Decimal128(..) => text == "NaN",
         Time64(_) => text.starts_with("24:"),
-        _ => type_ == "interval" && !text::is_interval(text),
+        _ => type_ == "interval" && !calendar::is_interval(text),
     };
     if let Some(row) = texts.iter().position(|text| text.is_some_and(|text| is_refused(text.trim()))) {
         let problem = format!("the value is no {type_}; correct it, or declare the column as string");

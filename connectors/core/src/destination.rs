@@ -28,6 +28,11 @@ pub trait Destination: Send {
         false
     }
 
+    /// Whether it can remove the rows of a [`Scope`]. Otherwise its tables are appended to, unless the user insists.
+    fn replaces_scopes(&self) -> bool {
+        true
+    }
+
     /// Starts a round.
     async fn begin(&mut self, round: &Round) -> Result<()>;
 
@@ -52,11 +57,6 @@ pub trait Destination: Send {
         Ok(Vec::new())
     }
 
-    /// What the commits since the last call did to each table, where that is known.
-    fn take_counts(&mut self) -> Vec<(Target, RowCounts)> {
-        Vec::new()
-    }
-
     /// Makes the table exist and fit `schema`, even if no rows follow.
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()>;
 
@@ -76,10 +76,6 @@ pub trait Destination: Send {
     /// Removes the rows that the source says are gone.
     async fn delete(&mut self, target: &Target, deletion: &Deletion) -> Result<()>;
 
-    /// The table was sent whole: the rows that this source name wrote before `before`, and not again, are to go.
-    /// It is called in any write mode when a table is copied again.
-    async fn delete_stale(&mut self, target: &Target, before: Timestamp) -> Result<()>;
-
     /// Takes cursors to commit with the rows, if it can. They are then in this destination's own state store.
     async fn save_with_rows(&mut self, _cursors: &[RecordBatch]) -> Result<bool> {
         Ok(false)
@@ -95,16 +91,23 @@ pub trait Destination: Send {
         Ok(())
     }
 
-    /// Does all that can be done, and can fail, without anything showing.
-    async fn prepare(&mut self) -> Result<()> {
-        Ok(())
-    }
+    /// Says what the commit replaces. A transactional destination then does all that can fail, with nothing showing.
+    async fn prepare(&mut self, scopes: &[Scope]) -> Result<()>;
 
-    /// Makes all that was sent so far durable and visible.
-    async fn commit(&mut self) -> Result<()>;
+    /// Makes all that was sent so far durable and visible. Gives what that did to each table, where it is known.
+    async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>>;
 
     /// Undoes what is not committed, as far as it can, and releases connections. It ends every round.
     async fn abort(&mut self);
+}
+
+/// Rows that a commit replaces, whether or not their keys have come again. Without one, it replaces only by key.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scope {
+    /// In any write mode, as a table that is appended to may be copied again.
+    pub target: Target,
+    /// The rows are those that this source name last wrote before this time.
+    pub before: Timestamp,
 }
 
 /// A table at a destination, as far as one source name's rows go. It is stored.
@@ -116,7 +119,7 @@ pub struct StoredTable {
     pub columns: BTreeMap<String, String>,
     /// A count that rises as rows are committed, such as that of its files, and falls if some are lost. 0 if it has none of those rows.
     pub parts: u64,
-    /// Those rows can be told from any others, so that `delete_stale` removes them.
+    /// Those rows can be told from any others, so that a [`Scope`] removes them.
     #[serde(skip)]
     pub knows_own_rows: bool,
     /// The last run that wrote them was a full sync, which replaced them all.

@@ -22,6 +22,58 @@ pub enum Error {
     },
 }
 
+/// Which of a Store's settings a failure points to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    /// Nothing answers there.
+    Address,
+    /// The two sides do not agree on encryption.
+    Tls,
+    /// The password is wrong or missing.
+    Login,
+    /// The server does not admit this user in this way, whatever the password.
+    Admission,
+    /// There is no such key.
+    AccessKey,
+    /// The secret is not that of the key.
+    SecretKey,
+    /// The credentials are refused, or may not do this.
+    Denied,
+    /// There is no such database.
+    Database,
+    /// There is no such bucket or container.
+    Bucket,
+    /// The bucket is in another region.
+    Region,
+}
+
+/// An error, or the context of one, whose connector has looked for a setting at fault.
+#[derive(Debug)]
+pub struct Diagnosed {
+    /// What it found.
+    pub cause: Option<Cause>,
+    /// All that is shown.
+    pub message: String,
+}
+
+impl Cause {
+    /// That of the outermost [`Diagnosed`].
+    pub fn of(error: &anyhow::Error) -> Option<Cause> {
+        error.downcast_ref::<Diagnosed>()?.cause
+    }
+
+    /// An error, or the context of one.
+    pub fn with(self, message: impl Into<String>) -> Diagnosed {
+        Diagnosed { cause: Some(self), message: message.into() }
+    }
+}
+
+impl fmt::Display for Diagnosed {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.message)
+    }
+}
+
 /// What is wrong with one cell, from code that sees only its column.
 #[derive(Debug, PartialEq)]
 pub struct RowError {
@@ -83,5 +135,6 @@ impl fmt::Display for RowError {
     }
 }
 
+impl std::error::Error for Diagnosed {}
 impl std::error::Error for Error {}
 impl std::error::Error for RowError {}

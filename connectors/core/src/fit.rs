@@ -4,11 +4,12 @@ use arrow_schema::{
     DataType::{self, *},
     Field, TimeUnit,
 };
+use datakit_spec::scalar::type_name;
 
 use crate::{
     convert::Conversion,
     text,
-    types::{POSTGRES_TYPE, canonical, declared_decimal, name},
+    types::{POSTGRES_TYPE, declared_decimal, name},
 };
 
 /// Whether a column can be of a declared type.
@@ -24,7 +25,7 @@ pub enum Fit {
 
 /// How `field` comes to be of the `declared` type.
 pub fn fit(field: &Field, declared: &str) -> Fit {
-    let wanted = canonical(declared);
+    let wanted = type_name(declared);
     let (found, type_) = (name(field), field.data_type());
     let cast = |to: DataType| Fit::Lossless(if *type_ == to { Conversion::Keep } else { Conversion::Cast(to) });
     let (digits, is_whole) = digits(type_).unwrap_or((u8::MAX, false));
@@ -61,7 +62,7 @@ pub fn fit(field: &Field, declared: &str) -> Fit {
 
 /// For a plugin's column that does not [`fit`]. Plugins send as text what their SDK has no exact type for.
 pub fn read_from_text(field: &Field, declared: &str) -> Option<Conversion> {
-    let is_sent_as_text = ["decimal", "number", "float", "double", "time", "interval"].contains(&&*canonical(declared));
+    let is_sent_as_text = ["decimal", "number", "float", "double", "time", "interval"].contains(&&*type_name(declared));
     let typed = text::declared_field("", declared, false).filter(|_| is_sent_as_text && name(field) == "string")?;
     Some(Conversion::Read(Box::new(typed)))
 }

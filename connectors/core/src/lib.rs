@@ -1,9 +1,9 @@
-//! What every connector has in common: the [`Source`] and [`Destination`] traits, and the column types that pass
-//! between them as Arrow record batches. Nothing here knows of Kubernetes.
+//! What every connector has in common: the [`Connector`], [`Source`] and [`Destination`] traits, and the column types
+//! that pass between them as Arrow record batches. Nothing here knows of Kubernetes.
 
 mod cast;
 pub mod changes;
-pub mod conformance;
+mod connector;
 pub mod continuity;
 pub mod convert;
 mod destination;
@@ -12,10 +12,10 @@ mod error;
 pub mod fingerprint;
 pub mod fit;
 pub mod limits;
-pub mod names;
 mod notes;
 pub mod plain;
 pub mod record_file;
+pub mod seed;
 mod settings;
 mod source;
 pub mod special;
@@ -27,14 +27,15 @@ pub mod text;
 pub mod types;
 
 pub use self::{
-    destination::{Delivery, Destination, OnSchemaChange, Round, RowCounts, StoredTable, Target, WriteMode},
-    error::{Error, FailedTable, RowError},
+    connector::{Access, BuiltIn, Connector, Selection, Slots, Subscriber, Watched},
+    destination::{Delivery, Destination, OnSchemaChange, Round, RowCounts, Scope, StoredTable, Target, WriteMode},
+    error::{Cause, Diagnosed, Error, FailedTable, RowError},
     notes::Notes,
     settings::{Environment, Settings},
     source::{
         Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Message, ReadRequest, Reading, Relation, Shard,
-        Source, SourceState, SourceTable, TableRequest,
+        Source, SourceState, SourceTable, Split, TableRequest,
     },
-    staging::Staging,
+    staging::{Staged, Staging},
     state::CursorTable,
 };

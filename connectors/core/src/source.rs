@@ -14,8 +14,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::state::{CursorTable, Entries, SavedCursors};
 
-/// A round calls [`tables`](Self::tables), [`begin`](Self::begin), [`read`](Self::read) once for each pass, and
-/// [`end`](Self::end). If the rows were then committed, it calls [`committed`](Self::committed).
+/// A round calls [`tables`](Self::tables) and [`begin`](Self::begin), then [`plan`](Self::plan) and [`read`](Self::read)
+/// for each pass, and [`end`](Self::end). After each commit it calls [`acknowledge`](Self::acknowledge).
+///
+/// A position is text under a key, in a [record of cursors](crate::state). Only its source knows what it means.
 #[async_trait]
 pub trait Source: Send {
     /// Whether a read always ends, sends each row once, and deletes nothing.
@@ -59,8 +61,20 @@ pub trait Source: Send {
         Ok(false)
     }
 
-    /// Starts to send tables. Dropping the result stops it.
-    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>>;
+    /// Divides the rows that are wanted. With no better way, a table is one split.
+    async fn plan(&mut self, request: &ReadRequest) -> Result<Vec<Split>> {
+        Ok(request.tables.iter().map(|table| Split { table: table.name.clone(), part: String::new() }).collect())
+    }
+
+    /// After `plan` of the same request: announces its tables, and sends the rows of `splits`. A table's position moves
+    /// only if they are all of that table's. Dropping the result stops it.
+    async fn read(&mut self, request: ReadRequest, splits: Vec<Split>) -> Result<Box<dyn Reading>>;
+
+    /// Plans, and reads every split.
+    async fn read_all(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+        let splits = self.plan(&request).await?;
+        self.read(request, splits).await
+    }
 
     /// Releases the snapshot, locks and connections.
     async fn end(&mut self) {}
@@ -68,10 +82,20 @@ pub trait Source: Send {
     /// In the place of `end`, after a failure. Its readings have been dropped, and it may be what has failed.
     async fn abort(&mut self) {}
 
-    /// Every row of the round is durable at every destination, and the cursors are saved.
-    async fn committed(&mut self) -> Result<()> {
+    /// Every position that it has sent is saved, and the rows before it are durable, so a log may forget them. Between a
+    /// log's checkpoint and this call, no message is taken from it.
+    async fn acknowledge(&mut self) -> Result<()> {
         Ok(())
     }
+}
+
+/// Some of a table's rows, which can be read apart from the others.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Split {
+    /// As the source lists it.
+    pub table: String,
+    /// Which rows, in the source's own terms.
+    pub part: String,
 }
 
 /// A table that is read from a saved position, as it is now.
@@ -134,7 +158,7 @@ pub struct ReadRequest {
     pub tables: Vec<TableRequest>,
     /// The tables that were selected but cannot be read now, each with the reason.
     pub passed_over: BTreeMap<String, String>,
-    /// Set if several pods share the work.
+    /// For a source that shares out its work among several pods by itself. Any other is asked only for this pod's tables.
     pub shard: Option<Shard>,
     /// With it, an incremental table sends only what is new.
     pub cursors: Option<CursorTable>,
@@ -160,7 +184,7 @@ pub struct Shard {
 }
 
 impl Shard {
-    /// For a source that shares out whole tables. A table stays with its shard whatever other tables come and go.
+    /// A table stays with its shard whatever other tables come and go.
     pub fn owns(self, table: &str) -> bool {
         xxhash_rust::xxh3::xxh3_64(table.as_bytes()) % u64::from(self.total) + 1 == u64::from(self.number)
     }
@@ -169,16 +193,13 @@ impl Shard {
 /// A read under way.
 #[async_trait]
 pub trait Reading: Send {
-    /// `None` only once the source has said that it sent everything. Dropping the future loses nothing.
+    /// `None` only once the source has said that it sent everything. The future is dropped only with the reading.
     async fn next(&mut self) -> Result<Option<Message>>;
 
     /// Its cursors, if it has any.
     fn cursors(&self) -> Option<Arc<dyn Cursors>> {
         None
     }
-
-    /// The last checkpoint that `next` returned has been committed.
-    fn committed(&mut self) {}
 }
 
 /// The cursors of one read. A source never saves them itself: the engine does, with or after their rows.

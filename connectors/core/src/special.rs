@@ -1,6 +1,4 @@
 //! Values that PostgreSQL has and Arrow lacks. Each travels as a number that no ordinary value uses.
-//!
-//! The infinities are the numbers that DuckDB uses, so it reads them from Parquet as what they are.
 
 use anyhow::Result;
 use arrow_array::{
@@ -9,38 +7,12 @@ use arrow_array::{
     types::{Date32Type, Decimal128Type, Time64MicrosecondType, TimestampMicrosecondType},
 };
 use arrow_schema::{DataType, TimeUnit::Microsecond};
+use datakit_spec::scalar::{DATE_INFINITY, DAY_MICROSECONDS, TIMESTAMP_INFINITY, WRAPPED, pack_timestamp};
 
 use crate::{Error, RowError};
 
-/// Negated, each is `-infinity`.
-pub const DATE_INFINITY: i32 = i32::MAX;
-/// `infinity`, in microseconds. Its negative is `-infinity`.
-pub const TIMESTAMP_INFINITY: i64 = i64::MAX;
 /// `NaN`, as an unscaled decimal.
 pub const DECIMAL_NAN: i128 = i128::MAX;
-/// One day, which as a time is `24:00:00`.
-pub const DAY_MICROSECONDS: i64 = 86_400_000_000;
-
-/// PostgreSQL counts from 2000, so its last timestamps are thirty years past what 64 bits hold from 1970. They wrap
-/// around to just above `-infinity`, far before its first.
-const WRAPPED: std::ops::Range<i64> = -TIMESTAMP_INFINITY + 1..-TIMESTAMP_INFINITY + 1 + 11_000 * DAY_MICROSECONDS;
-
-/// The number for a finite timestamp, from microseconds since 1970.
-pub fn pack_timestamp(microseconds: i128) -> Option<i64> {
-    match microseconds - i128::from(TIMESTAMP_INFINITY) {
-        ..0 => i64::try_from(microseconds).ok().filter(|packed| *packed >= WRAPPED.end),
-        past => i64::try_from(past + i128::from(WRAPPED.start)).ok().filter(|packed| WRAPPED.contains(packed)),
-    }
-}
-
-/// The microseconds since 1970 that a packed timestamp stands for.
-pub fn unpack_timestamp(packed: i64) -> i128 {
-    match WRAPPED.contains(&packed) {
-        true => i128::from(packed - WRAPPED.start) + i128::from(TIMESTAMP_INFINITY),
-        false => packed.into(),
-    }
-}
-
 /// The timestamp at which a date begins, if there is one.
 pub fn midnight(date: i32) -> Option<i64> {
     match date.unsigned_abs() == DATE_INFINITY as u32 {
@@ -103,20 +75,4 @@ fn position<T: ArrowPrimitiveType>(column: &ArrayRef, is_special: impl Fn(T::Nat
         return None;
     }
     (0..values.len()).find(|row| column.is_valid(*row) && is_special(values[*row]))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_timestamp_of_postgres_has_a_number_of_its_own() {
-        let (first, last, edge) = (-210_866_803_200_000_000, 9_224_318_015_999_999_999, i128::from(i64::MAX));
-        for microseconds in [first, -1, 0, edge - 1, edge, edge + 1, edge + 2, last] {
-            let packed = pack_timestamp(microseconds).unwrap();
-            assert_eq!(unpack_timestamp(packed), microseconds);
-            assert!(packed.abs() != TIMESTAMP_INFINITY);
-        }
-        assert_eq!([pack_timestamp(2 * edge), pack_timestamp(-edge + 5)], [None, None]);
-    }
 }

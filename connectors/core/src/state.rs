@@ -7,7 +7,7 @@ use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt8Array, new_null_array
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 
-use crate::{Error, continuity::Record, table};
+use crate::{Error, table};
 
 /// The keys and values of one such table.
 pub type Entries = BTreeMap<String, String>;
@@ -17,6 +17,8 @@ const REPLACES: &str = "datakit:replaces";
 
 /// Before the key of a cursor that has been blanked: what it was, until the new copy has been committed.
 const FORMER: &str = "former/";
+/// The start of the keys of [records](crate::continuity::Record).
+pub const RECORD_PREFIX: &str = "record/";
 /// The start of the keys of commits that are under way.
 pub const COMMIT_PREFIX: &str = "commit/";
 /// The start of the keys that a source keeps through a reset.
@@ -128,13 +130,13 @@ impl SavedCursors {
 
     /// The keys that sources have saved.
     pub fn position_keys(&self) -> impl Iterator<Item = &String> {
-        let own = [Record::KEY_PREFIX, FORMER, COMMIT_PREFIX, KEPT_PREFIX];
+        let own = [RECORD_PREFIX, FORMER, COMMIT_PREFIX, KEPT_PREFIX];
         self.entries.keys().filter(move |key| !own.iter().any(|prefix| key.starts_with(prefix)))
     }
 
     /// Whether any of its positions has a record.
     pub fn has_records(&self) -> bool {
-        self.entries.keys().any(|key| key.starts_with(Record::KEY_PREFIX))
+        self.entries.keys().any(|key| key.starts_with(RECORD_PREFIX))
     }
 
     /// One cursor, or what it was before it was blanked.

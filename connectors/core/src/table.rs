@@ -37,6 +37,8 @@ pub const NOTE: &str = "datakit:note";
 pub const RESUMES_FROM: &str = "datakit:resumes_from";
 /// Why rows that an earlier run sent are being sent again.
 pub const REPEATS: &str = "datakit:repeats";
+/// Beside [`REPEATS`]: the cause is a file that was written again.
+pub const REWRITTEN_FILE: &str = "datakit:rewritten_file";
 /// On a table whose rows are [change records](crate::changes): `copy` or `log`; or `past`, for those that
 /// are still due before a new copy, and have the columns that the table had then.
 pub const CHANGES: &str = "datakit:changes";
@@ -81,7 +83,7 @@ pub fn refuse_repeats(schema: &Schema) -> Result<()> {
         Some(why) => bail!(
             "{why}, and with no key to upsert by, its rows would be there twice; {}give the output's table a primary \
              key, or turn off cloudquery.incremental",
-            if why.ends_with("since it was read") { "write new data to new files, " } else { "" }
+            if schema.metadata.contains_key(REWRITTEN_FILE) { "write new data to new files, " } else { "" }
         ),
         None => Ok(()),
     }

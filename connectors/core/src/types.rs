@@ -69,32 +69,20 @@ fn storage_name(type_: &DataType) -> &'static str {
     }
 }
 
-/// The one spelling of a declared type, without its parameters.
-pub fn canonical(declared: &str) -> String {
-    let declared = declared.to_lowercase();
-    let name = match declared.split('(').next().unwrap_or_default().trim() {
-        _ if declared.trim_end().ends_with("[]") => "array",
-        "int" => "integer",
-        "long" | "int64" => "bigint",
-        "float64" | "double precision" => "double",
-        "numeric" => "decimal",
-        "text" | "varchar" => "string",
-        "bool" => "boolean",
-        "datetime" | "timestamptz" => "timestamp",
-        "bytes" | "bytea" => "binary",
-        "jsonb" => "json",
-        "list" => "array",
-        "struct" | "map" => "object",
-        "duration" => "interval",
-        other => other,
-    };
-    name.into()
-}
-
 /// The Arrow type of `decimal(10,2)` and the like.
 pub fn declared_decimal(declared: &str) -> Option<DataType> {
     let parameters = declared.split_once('(')?.1.split_once(')')?.0;
     let (precision, scale) = parameters.split_once(',').unwrap_or((parameters, "0"));
     let (precision, scale): (u8, i8) = (precision.trim().parse().ok()?, scale.trim().parse().ok()?);
     ((1..=38).contains(&precision) && (0..=precision as i8).contains(&scale)).then_some(Decimal128(precision, scale))
+}
+
+/// The type that a column has in the database that it was read from, as that spells it.
+pub fn in_database(field: &Field) -> Option<&str> {
+    field.metadata().get(POSTGRES_TYPE).map(String::as_str)
+}
+
+/// Whether that database fills its values with spaces.
+pub fn is_padded(field: &Field) -> bool {
+    matches!(in_database(field).and_then(|type_| type_.split('(').next()), Some("character" | "bpchar"))
 }

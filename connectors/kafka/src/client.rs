@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use datakit_connector::{Environment, Settings};
+use datakit_connector::{Cause, Environment, Settings};
 use rdkafka::{
     ClientConfig, ClientContext, Offset, TopicPartitionList,
     config::RDKafkaLogLevel,
@@ -18,26 +18,6 @@ use rdkafka::{
     producer::ProducerContext,
 };
 
-/// The settings that are read.
-pub const KEYS: [&str; 17] = [
-    "brokers",
-    "bootstrapServers",
-    "username",
-    "sasl_username",
-    "password",
-    "sasl_password",
-    "sasl_mechanism",
-    "tls",
-    "tls_ca",
-    "tls_cert",
-    "tls_key",
-    "format",
-    "compression",
-    "skip_invalid",
-    "skip_lost",
-    "connect_timeout",
-    "transaction_timeout",
-];
 const CONNECT_SECONDS: usize = 15;
 /// The most that a broker allows unless it is told otherwise.
 const TRANSACTION_SECONDS: usize = 900;
@@ -209,13 +189,14 @@ impl Consumer {
                 (0..100).for_each(|_| drop(self.poll(Duration::ZERO)));
             }
             let (code, why) = self.context().connection().unwrap_or((RDKafkaErrorCode::Unknown, error.to_string()));
-            let fix = match code {
-                RDKafkaErrorCode::Authentication => "check the Store's username, password and sasl_mechanism",
-                RDKafkaErrorCode::SSL => "check the Store's tls and tls_ca",
+            let (cause, fix) = match code {
+                RDKafkaErrorCode::Authentication => (Cause::Login, "username, password and sasl_mechanism"),
+                RDKafkaErrorCode::SSL => (Cause::Tls, "tls and tls_ca"),
                 _ if !patience.is_zero() => continue,
-                _ => "check the Store's brokers, tls and username",
+                _ => (Cause::Address, "brokers, tls and username"),
             };
-            bail!("cannot connect to Kafka at {} ({fix}): {why}", self.cluster.brokers);
+            let brokers = &self.cluster.brokers;
+            bail!(cause.with(format!("cannot connect to Kafka at {brokers} (check the Store's {fix}): {why}")));
         }
     }
 

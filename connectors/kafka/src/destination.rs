@@ -7,13 +7,12 @@ use arrow_array::{Array, RecordBatch};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Deletion, Delivery, Destination, Error, Round, Target,
+    Deletion, Delivery, Destination, Error, Round, RowCounts, Scope, Target,
     changes::{self, Changes, Operation},
     plain,
     state::{Entries, cursor_schema, record},
     table, text,
 };
-use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
@@ -128,10 +127,6 @@ impl Destination for KafkaDestination {
         self.round().map(|round| round.notes.add(format!("{}: a topic cannot have rows deleted as asked", target.name)))
     }
 
-    async fn delete_stale(&mut self, _: &Target, _: Timestamp) -> Result<()> {
-        Ok(())
-    }
-
     async fn save_with_rows(&mut self, cursors: &[RecordBatch]) -> Result<bool> {
         let cursors = cursors.to_vec();
         self.in_transaction(move |producer| state::save(producer, &cursors)).await.map(|()| true)
@@ -141,16 +136,16 @@ impl Destination for KafkaDestination {
         self.session.iter().try_for_each(|(_, producer)| producer.check())
     }
 
-    async fn prepare(&mut self) -> Result<()> {
+    async fn prepare(&mut self, _: &[Scope]) -> Result<()> {
         if self.is_in_transaction { self.in_transaction(Producer::flush).await } else { Ok(()) }
     }
 
-    async fn commit(&mut self) -> Result<()> {
+    async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
         if self.is_in_transaction {
             self.in_transaction(Producer::commit).await?;
         }
         self.is_in_transaction = false;
-        Ok(())
+        Ok(Vec::new())
     }
 
     async fn abort(&mut self) {

@@ -8,79 +8,94 @@ mod state;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Result, bail};
-use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
+use anyhow::{Result, bail, ensure};
+use async_trait::async_trait;
+use datakit_connector::{
+    Access, BuiltIn, Connector, Destination, Environment, Selection, Settings, Source, Watched, state::StateStore,
+};
+use wildmatch::WildMatch;
 
-pub use self::client::KEYS;
 use self::client::{Cluster, blocking};
 
-/// For globs of topics: the names and types of the members that become columns.
-pub type Declared = Vec<(String, Vec<(String, String)>)>;
+/// Its line in the registry.
+pub const KAFKA: BuiltIn = BuiltIn { descriptor: &datakit_spec::kafka::KAFKA, open: &open };
 
 /// One cluster of brokers.
-pub struct Kafka {
+struct Kafka {
     cluster: Arc<Cluster>,
     skips_invalid: bool,
     skips_lost: bool,
 }
 
-impl Kafka {
-    /// Nothing is connected to yet.
-    pub fn new(settings: &Settings, environment: &Environment) -> Result<Kafka> {
-        if settings.text(&["format"]).is_some_and(|format| format != "json") {
-            bail!("spec.connection.format: the built-in connector's messages are json; remove it");
-        }
-        let skips_invalid = settings.flag(&["skip_invalid"])?.unwrap_or(false);
-        let skips_lost = settings.flag(&["skip_lost"])?.unwrap_or(false);
-        Ok(Kafka { cluster: Arc::new(Cluster::new(settings, environment)?), skips_invalid, skips_lost })
+fn open(settings: &Settings, environment: &Environment) -> Result<Arc<dyn Connector>> {
+    if settings.text(&["format"]).is_some_and(|format| format != "json") {
+        bail!("spec.connection.format: the built-in connector's messages are json; remove it");
     }
+    let skips_invalid = settings.flag(&["skip_invalid"])?.unwrap_or(false);
+    let skips_lost = settings.flag(&["skip_lost"])?.unwrap_or(false);
+    Ok(Arc::new(Kafka { cluster: Arc::new(Cluster::new(settings, environment)?), skips_invalid, skips_lost }))
+}
 
-    /// Reads its topics.
-    pub fn source(&self, declared: Declared) -> Box<dyn Source> {
-        let Kafka { ref cluster, skips_invalid, skips_lost } = *self;
-        Box::new(source::KafkaSource {
-            cluster: cluster.clone(),
-            declared,
-            skips_invalid,
-            skips_lost,
+#[async_trait]
+impl Connector for Kafka {
+    fn source(&self, input: &Selection) -> Result<Box<dyn Source>> {
+        Ok(Box::new(source::KafkaSource {
+            cluster: self.cluster.clone(),
+            declared: input.members.clone(),
+            skips_invalid: self.skips_invalid,
+            skips_lost: self.skips_lost,
             reset: Default::default(),
-        })
+        }))
     }
 
-    /// Writes to them.
-    pub fn destination(&self) -> Box<dyn Destination> {
-        Box::new(destination::KafkaDestination::new(self.cluster.clone()))
+    async fn destination(&self, _: &Selection) -> Result<Box<dyn Destination>> {
+        Ok(Box::new(destination::KafkaDestination::new(self.cluster.clone())))
     }
 
-    /// Keeps cursors in it.
-    pub fn state_store(&self) -> Arc<dyn StateStore> {
-        Arc::new(state::KafkaState(self.cluster.clone()))
+    async fn state_store(&self) -> Result<Arc<dyn StateStore>> {
+        Ok(Arc::new(state::KafkaState(self.cluster.clone())))
     }
 
-    /// For each topic that `is_wanted`: a token that differs once it has a new committed message, and is empty while it
-    /// has had none.
-    pub async fn tokens(&self, is_wanted: impl Fn(&str) -> bool) -> Result<BTreeMap<String, String>> {
+    async fn check_reading(&self, _: &Selection) -> Result<Access> {
         let cluster = self.cluster.clone();
-        let (consumer, mut topics) = blocking(move || {
-            let consumer = cluster.consumer()?;
-            consumer.topics().map(|topics| (consumer, topics))
-        })
-        .await?;
-        topics.retain(|topic, _| is_wanted(topic) && !source::is_internal(topic));
+        let topics = blocking(move || cluster.consumer()?.topics()).await?;
+        Ok(Access::Allowed(format!("topics that this user sees: {}", topics.len())))
+    }
+
+    async fn check_writing(&self, output: &Selection) -> Result<Access> {
+        self.check_reading(output).await?;
+        Ok(Access::Untried("it connects, but a write would stay in a topic's log".into()))
+    }
+
+    async fn tokens(&self, watched: &[Watched]) -> Result<Vec<Result<String>>> {
+        let patterns = Vec::from_iter(watched.iter().map(|it| WildMatch::new(&it.pattern)));
+        let cluster = self.cluster.clone();
+        let token = |pattern: &WildMatch, ends: &BTreeMap<String, String>| {
+            let matching = Vec::from_iter(ends.iter().filter(|(topic, _)| pattern.matches(topic)));
+            let pattern = pattern.to_string();
+            ensure!(!matching.is_empty(), "no topic matches {pattern:?}; create it, or correct spec.topic");
+            Ok(matching
+                .iter()
+                .filter(|(_, ends)| !ends.is_empty())
+                .map(|(topic, ends)| format!("{topic} {ends}"))
+                .collect())
+        };
         blocking(move || {
-            let token = |(topic, partitions): (String, i32)| {
-                let ends = consumer.bounds(&topic, partitions)?.into_iter().map(|bounds| bounds.end).enumerate();
-                let ends = ends.filter(|(_, end)| *end > 0).map(|(partition, end)| format!("{partition}:{end} "));
-                Ok((topic, ends.collect()))
-            };
-            topics.into_iter().map(token).collect()
+            let ends = committed_ends(&cluster, &patterns)?;
+            Ok(patterns.iter().map(|pattern| token(pattern, &ends)).collect())
         })
         .await
     }
+}
 
-    /// Says what may be read.
-    pub async fn check_reading(&self) -> Result<String> {
-        let cluster = self.cluster.clone();
-        Ok(format!("topics that this user sees: {}", blocking(move || cluster.consumer()?.topics()).await?.len()))
-    }
+/// For each topic that matches: the end of each partition that has had a message.
+fn committed_ends(cluster: &Arc<Cluster>, patterns: &[WildMatch]) -> Result<BTreeMap<String, String>> {
+    let consumer = cluster.consumer()?;
+    let mut topics = consumer.topics()?;
+    topics.retain(|topic, _| patterns.iter().any(|pattern| pattern.matches(topic)) && !source::is_internal(topic));
+    let ends = |(topic, partitions): (String, i32)| {
+        let ends = consumer.bounds(&topic, partitions)?.into_iter().map(|bounds| bounds.end).enumerate();
+        Ok((topic, ends.filter(|(_, end)| *end > 0).map(|(partition, end)| format!("{partition}:{end} ")).collect()))
+    };
+    topics.into_iter().map(ends).collect()
 }

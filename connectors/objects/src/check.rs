@@ -9,7 +9,7 @@ use crate::{Objects, destination::Upload, storage};
 
 impl Objects {
     /// Lists the prefix, and reads one byte of its first file.
-    pub async fn check_reading(&self, prefix: &str) -> Result<String> {
+    pub async fn try_reading(&self, prefix: &str) -> Result<String> {
         let (storage, prefix) = (&self.storage, self.storage.under_root(prefix)?);
         storage.check_root()?;
         let first = storage.store.list(Some(&prefix)).try_filter(|file| future::ready(file.size > 0)).try_next().await;
@@ -21,8 +21,8 @@ impl Objects {
         Ok(format!("may list and read {}", storage.show(&prefix)))
     }
 
-    /// Uploads one byte, and aborts the upload.
-    pub async fn check_writing(&self, prefix: &str) -> Result<String> {
+    /// Uploads one byte, and aborts the upload. Azure has no abort, and discards the uncommitted block by itself.
+    pub async fn try_writing(&self, prefix: &str) -> Result<String> {
         let (storage, mut folder) = (&self.storage, self.storage.under_root(prefix)?);
         let shown = storage.show(&folder);
         // A run would make the missing directories.

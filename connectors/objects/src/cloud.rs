@@ -5,7 +5,7 @@ mod patience;
 use std::{str::FromStr, sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
-use datakit_connector::{Environment, Settings};
+use datakit_connector::{Cause, Environment, Settings};
 use object_store::{
     BackoffConfig, ClientOptions, RetryConfig, StaticCredentialProvider,
     aws::{AmazonS3, AmazonS3Builder},
@@ -15,26 +15,6 @@ use object_store::{
 
 use self::patience::Patient;
 pub use self::patience::Refusal;
-
-pub const S3_KEYS: [&str; 14] = [
-    "bucket",
-    "region",
-    "endpoint",
-    "accessKeyId",
-    "access_key_id",
-    "secretAccessKey",
-    "secret_access_key",
-    "sessionToken",
-    "session_token",
-    "path_style",
-    "use_path_style",
-    "server_side_encryption_configuration",
-    "anonymous",
-    "max_retries",
-];
-pub const GCS_KEYS: [&str; 5] = ["bucket", "endpoint", "service_account_key_json", "anonymous", "max_retries"];
-pub const AZURE_KEYS: [&str; 7] =
-    ["storage_account", "container", "endpoint", "account_key", "sas_token", "anonymous", "max_retries"];
 
 /// Tries end by the clock, unless `max_retries` is set.
 const RETRIES: usize = 10_000;
@@ -163,4 +143,17 @@ fn retry(settings: &Settings) -> Result<RetryConfig> {
         max_retries: settings.count(&["max_retries"])?.unwrap_or(RETRIES),
         retry_timeout: RETRY_TIMEOUT,
     })
+}
+
+/// From the service's error code, or the HTTP status. The library passes those on only within its message.
+pub fn cause(message: &str) -> Option<Cause> {
+    const CODES: [(&[&str], Cause); 6] = [
+        (&["NoSuchBucket", "ContainerNotFound"], Cause::Bucket),
+        (&["InvalidAccessKeyId"], Cause::AccessKey),
+        (&["SignatureDoesNotMatch"], Cause::SecretKey),
+        (&["403 Forbidden", "401 Unauthorized"], Cause::Denied),
+        (&["redirect", "Redirect", "AuthorizationHeaderMalformed"], Cause::Region),
+        (&["error sending request", "went silent"], Cause::Address),
+    ];
+    CODES.iter().find(|(codes, _)| codes.iter().any(|code| message.contains(code))).map(|(_, cause)| *cause)
 }

@@ -16,115 +16,106 @@ mod unite;
 use std::sync::Arc;
 
 use anyhow::Result;
-use datakit_connector::{Destination, Environment, Settings, Source, state::StateStore};
-
-pub use self::{
-    format::Format,
-    source::Selection,
-    text_rows::{TextRow, TextRows},
+use arrow_schema::{Field, Schema};
+use async_trait::async_trait;
+use datakit_connector::{
+    Access, BuiltIn, Connector, Destination, Environment, Selection, Settings, Source, Watched, state::StateStore,
+    types,
 };
+use datakit_spec::{Format, objects};
+use futures::{StreamExt, stream};
+
+pub use self::text_rows::read_text_rows;
 use self::{
-    format::{Options, READING_KEYS},
-    storage::Storage,
+    destination::naming,
+    format::Options,
+    storage::{Kind, Storage},
 };
 
-const COMMON_KEYS: [&str; 6] =
-    ["path", "format", "format_spec", "format_spec.native_types", "compression", "no_rotate"];
+/// Their lines in the registry.
+pub const S3: BuiltIn = BuiltIn { descriptor: &objects::S3, open: &|it, variables| open(Kind::S3, it, variables) };
+/// See [`S3`].
+pub const GCS: BuiltIn = BuiltIn { descriptor: &objects::GCS, open: &|it, variables| open(Kind::Gcs, it, variables) };
+/// See [`S3`].
+pub const AZURE: BuiltIn =
+    BuiltIn { descriptor: &objects::AZURE, open: &|it, variables| open(Kind::Azure, it, variables) };
+/// See [`S3`].
+pub const FILE: BuiltIn =
+    BuiltIn { descriptor: &objects::FILE, open: &|it, variables| open(Kind::File, it, variables) };
 
-/// The folder under a prefix that a table's files are written to.
-pub use self::destination::naming::folder as table_folder;
-
-/// Where files are kept.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    /// S3, or a server that speaks it.
-    S3,
-    /// Google Cloud Storage.
-    Gcs,
-    /// Azure Blob Storage.
-    Azure,
-    /// A directory.
-    File,
-}
-
-impl Kind {
-    /// From a Connector's `type`.
-    pub fn named(type_: &str) -> Option<Kind> {
-        match type_ {
-            "s3" => Some(Kind::S3),
-            "gcs" => Some(Kind::Gcs),
-            "azblob" => Some(Kind::Azure),
-            "file" => Some(Kind::File),
-            _ => None,
-        }
-    }
-
-    /// The settings that are read.
-    pub fn keys(self) -> Vec<&'static str> {
-        let own: &[&str] = match self {
-            Kind::S3 => &cloud::S3_KEYS,
-            Kind::Gcs => &cloud::GCS_KEYS,
-            Kind::Azure => &cloud::AZURE_KEYS,
-            Kind::File => &[],
-        };
-        [own, &COMMON_KEYS, &READING_KEYS].concat()
-    }
-}
-
-/// What an output asks of the tables that it writes.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct TableOptions {
-    /// For Delta.
-    pub partition_by: Vec<String>,
-    /// Older Delta versions and appended files are deleted.
-    pub retention_days: Option<u32>,
-}
+const PREFIXES_AT_ONCE: usize = 8;
 
 /// One bucket or directory.
-pub struct Objects {
+struct Objects {
     storage: Arc<Storage>,
+    settings: Settings,
     options: Options,
 }
 
-impl Objects {
-    /// Nothing is connected to yet.
-    pub fn new(kind: Kind, settings: &Settings, environment: &Environment) -> Result<Objects> {
-        Ok(Objects { storage: Arc::new(Storage::new(kind, settings, environment)?), options: Options::new(settings)? })
+fn open(kind: Kind, settings: &Settings, environment: &Environment) -> Result<Arc<dyn Connector>> {
+    let storage = Arc::new(Storage::new(kind, settings, environment)?);
+    Ok(Arc::new(Objects { storage, settings: settings.clone(), options: Options::new(settings)? }))
+}
+
+#[async_trait]
+impl Connector for Objects {
+    /// With no format, each file's name or content says what it is.
+    fn source(&self, input: &Selection) -> Result<Box<dyn Source>> {
+        let options = self.options.with_format(input.format.as_deref())?;
+        Ok(Box::new(source::ObjectSource::new(self.storage.clone(), input.clone(), options)?))
     }
 
-    /// `format` overrides that of the settings. With neither, each file's name or content says what it is.
-    pub fn source(&self, selection: Selection, format: Option<&str>) -> Result<Box<dyn Source>> {
-        Ok(Box::new(source::ObjectSource::new(self.storage.clone(), selection, self.options.with_format(format)?)?))
-    }
-
-    /// `format` overrides that of the settings. With neither, it is Parquet.
-    pub fn destination(
-        &self,
-        prefix: &str,
-        format: Option<&str>,
-        tables: TableOptions,
-    ) -> Result<Box<dyn Destination>> {
-        let (storage, options) = (self.storage.clone(), self.options.with_format(format)?);
+    async fn destination(&self, output: &Selection) -> Result<Box<dyn Destination>> {
+        let storage = self.storage.clone();
+        let options = self.options.with_format(output.format.as_deref())?;
         Ok(match options.format {
-            Some(Format::Delta) => Box::new(delta::DeltaDestination::new(storage, prefix, options, tables)?),
+            Some(Format::Delta) => {
+                Box::new(delta::DeltaDestination::new(storage, &output.prefix, options, output.clone())?)
+            }
             _ => Box::new(destination::ObjectDestination::new(
                 storage,
-                prefix,
+                &output.prefix,
                 options,
-                tables.retention_days,
+                output.retention_days,
                 delta::own_files,
             )?),
         })
     }
 
-    /// Differs once the selected files have changed, and is empty while there are none. With a `marker`, a path under
-    /// the prefix, it is of that one file.
-    pub async fn token(&self, selection: &Selection, marker: Option<&str>) -> Result<String> {
-        source::token(&self.storage, selection, marker).await
+    async fn state_store(&self) -> Result<Arc<dyn StateStore>> {
+        Ok(Arc::new(state::ObjectState(self.storage.clone())))
     }
 
-    /// Keeps cursors in files there.
-    pub fn state_store(&self) -> Arc<dyn StateStore> {
-        Arc::new(state::ObjectState(self.storage.clone()))
+    async fn check_reading(&self, input: &Selection) -> Result<Access> {
+        self.try_reading(&input.prefix).await.map(Access::Allowed)
+    }
+
+    async fn check_writing(&self, output: &Selection) -> Result<Access> {
+        self.try_writing(&output.prefix).await.map(Access::Allowed)
+    }
+
+    async fn tokens(&self, watched: &[Watched]) -> Result<Vec<Result<String>>> {
+        let looks = watched.iter().map(|it| source::token(&self.storage, &it.selection, it.marker.as_deref()));
+        Ok(stream::iter(Vec::from_iter(looks)).buffered(PREFIXES_AT_ONCE).collect().await)
+    }
+
+    fn read_back(&self, output: &Selection, table: &str, written: &Schema) -> Result<Box<dyn Source>> {
+        let named = output.format.clone().or(self.settings.text(&["format"])).unwrap_or("parquet".into());
+        let mut input = Selection { prefix: format!("{}/{}", output.prefix, naming::folder(table)), ..output.clone() };
+        if let Some(format) = Format::named(&named).filter(|format| format.is_text()) {
+            let type_ =
+                |it: &Field| if format == Format::Json && types::name(it) == "json" { "json" } else { "string" };
+            input.declared = written.fields().iter().map(|it| (it.name().clone(), type_(it).into())).collect();
+            input.in_order = written.fields().iter().map(|field| field.name().clone()).collect();
+        }
+        // They describe other people's files in the same Store.
+        let mut settings = self.settings.clone();
+        objects::FILE.keys_of(datakit_spec::Setting::Reading).for_each(|key| drop(settings.0.remove(key)));
+        settings.0.insert("quote".into(), "\"".into());
+        if settings.text(&["delimiter", "format_spec.delimiter"]).is_none() {
+            settings.0.insert("delimiter".into(), if named == "tsv" { "\t" } else { "," }.into());
+        }
+        let options = Options::new(&settings)?.with_format(Some(&named))?;
+        Ok(Box::new(source::ObjectSource::new(self.storage.clone(), input, options)?))
     }
 }

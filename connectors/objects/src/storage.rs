@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bytes::{Buf, Bytes};
-use datakit_connector::{Environment, Settings};
+use datakit_connector::{Cause, Diagnosed, Environment, Settings};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{
     GetOptions, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, local::LocalFileSystem, multipart::MultipartStore,
@@ -18,10 +18,16 @@ use object_store::{
 };
 use tokio::runtime::Handle;
 
-use crate::{
-    Kind,
-    cloud::{self, Refusal},
-};
+use crate::cloud::{self, Refusal};
+
+/// Where files are kept.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    S3,
+    Gcs,
+    Azure,
+    File,
+}
 
 /// The most that a file is read ahead by.
 pub const BLOCK_BYTES: u64 = 4 << 20;
@@ -143,27 +149,22 @@ impl Storage {
     /// `action` completes "cannot".
     pub fn failure(&self, action: &str, path: &Path, error: object_store::Error) -> anyhow::Error {
         let said = error.to_string();
-        let says = |words: &[&str]| words.iter().any(|word| said.contains(word));
-        let fix = match error {
-            _ if self.kind == Kind::File && !matches!(error, object_store::Error::Precondition { .. }) => "",
-            object_store::Error::Precondition { .. } => " (it changed during the run; run again)",
-            _ if matches!(Refusal::within(&error), Some(Refusal::Unavailable(_))) => " (run again once it is back)",
-            _ if says(&["NoSuchBucket", "ContainerNotFound"]) => " (check the Store's bucket or container)",
-            _ if says(&["403 Forbidden", "401 Unauthorized"]) => {
-                " (check the Store's credentials, and what they may do)"
-            }
-            _ if says(&["redirect", "Redirect", "AuthorizationHeaderMalformed"]) => " (check the Store's region)",
-            _ if says(&["error sending request", "went silent"]) => " (check the Store's endpoint and credentials)",
-            _ => "",
+        let is_unavailable = matches!(Refusal::within(&error), Some(Refusal::Unavailable(_)));
+        let cause = cloud::cause(&said).filter(|_| self.kind != Kind::File);
+        let fix = match (&error, cause) {
+            (object_store::Error::Precondition { .. }, _) => " (it changed during the run; run again)",
+            _ if is_unavailable => " (run again once it is back)",
+            (_, Some(Cause::Bucket)) => " (check the Store's bucket or container)",
+            (_, Some(Cause::Region)) => " (check the Store's region)",
+            (_, Some(Cause::Address)) => " (check the Store's endpoint and credentials)",
+            (_, Some(_)) => " (check the Store's credentials, and what they may do)",
+            (_, None) => "",
         };
         // Its own text has all of its causes but the last.
-        let cause = anyhow::Error::from(error).root_cause().to_string();
-        let cause = if said.contains(&cause) { String::new() } else { format!(": {cause}") };
-        anyhow!(
-            "cannot {action} {}{fix}: {}{cause}",
-            self.show(path),
-            said.split_whitespace().collect::<Vec<_>>().join(" ")
-        )
+        let root = anyhow::Error::from(error).root_cause().to_string();
+        let root = if said.contains(&root) { String::new() } else { format!(": {root}") };
+        let said = Vec::from_iter(said.split_whitespace()).join(" ");
+        Diagnosed { cause, message: format!("cannot {action} {}{fix}: {said}{root}", self.show(path)) }.into()
     }
 }
 

@@ -5,55 +5,37 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use arrow_array::{Array, ArrayRef, cast::AsArray};
 use arrow_schema::{DataType, Field};
+use datakit_connector::seed::{TextRow, TextRows};
+use datakit_spec::Format;
 use object_store::{ObjectStoreExt, path::Path};
 use tokio::runtime::Handle;
 
 use crate::{
-    format::{Declared, Format, Input, Options, Sink, Wanted},
+    format::{Declared, Input, Options, Sink, Wanted},
     storage::{File, Storage},
 };
 
-/// A whole CSV or JSON file, as text.
-#[derive(Debug, Default, PartialEq)]
-pub struct TextRows {
-    /// The names of its columns.
-    pub columns: Vec<String>,
-    /// In the order of the file.
-    pub rows: Vec<TextRow>,
-}
-
-/// One row of such a file.
-#[derive(Debug, PartialEq)]
-pub struct TextRow {
-    /// Where it starts.
-    pub line: u64,
-    /// One for each column; None is null.
-    pub values: Vec<Option<String>>,
-}
-
-impl TextRows {
-    /// `names` are the columns that are expected, by which a header is told from a title.
-    pub async fn read(content: Vec<u8>, format: Format, names: Vec<String>) -> Result<TextRows> {
-        let (storage, path, has_array) = (Arc::new(Storage::in_memory()), Path::from("file"), content.contains(&b'['));
-        storage.store.put(&path, content.into()).await?;
-        let file = File { meta: storage.store.head(&path).await?, storage, runtime: Handle::current() };
-        let columns = names.into_iter().map(|name| (name, "string".into())).collect();
-        let declared = Declared { columns, ..Declared::default() };
-        let read = move || {
-            let input = Input { file: &file, options: &Options::new(&Default::default())?, declared: &declared };
-            let columns = Vec::from_iter(format.describe(input)?.iter().map(|field| field.name().clone()));
-            // A failed export leaves such a file.
-            ensure!(
-                !columns.is_empty() || (format == Format::Json && has_array),
-                "the file is empty; for no rows, write only the header, or [] in JSON"
-            );
-            let fields = Vec::from_iter(columns.iter().map(|name| Field::new(name, DataType::Utf8, true)));
-            let mut rows = TextRows { columns, rows: Vec::new() };
-            format.read(input, &Vec::from_iter(fields.iter().map(|it| Wanted { found: it, united: it })), &mut rows)?;
-            Ok(rows)
-        };
-        tokio::task::spawn_blocking(read).await?
-    }
+/// `names` are the columns that are expected, by which a header is told from a title.
+pub async fn read_text_rows(content: Vec<u8>, format: Format, names: Vec<String>) -> Result<TextRows> {
+    let (storage, path, has_array) = (Arc::new(Storage::in_memory()), Path::from("file"), content.contains(&b'['));
+    storage.store.put(&path, content.into()).await?;
+    let file = File { meta: storage.store.head(&path).await?, storage, runtime: Handle::current() };
+    let columns = names.into_iter().map(|name| (name, "string".into())).collect();
+    let declared = Declared { columns, ..Declared::default() };
+    let read = move || {
+        let input = Input { file: &file, options: &Options::new(&Default::default())?, declared: &declared };
+        let columns = Vec::from_iter(input.describe(format)?.iter().map(|field| field.name().clone()));
+        // A failed export leaves such a file.
+        ensure!(
+            !columns.is_empty() || (format == Format::Json && has_array),
+            "the file is empty; for no rows, write only the header, or [] in JSON"
+        );
+        let fields = Vec::from_iter(columns.iter().map(|name| Field::new(name, DataType::Utf8, true)));
+        let mut rows = TextRows { columns, rows: Vec::new() };
+        input.read(format, &Vec::from_iter(fields.iter().map(|it| Wanted { found: it, united: it })), &mut rows)?;
+        Ok(rows)
+    };
+    tokio::task::spawn_blocking(read).await?
 }
 
 impl Sink for TextRows {

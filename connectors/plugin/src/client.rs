@@ -4,6 +4,7 @@ use std::{convert::Infallible, error::Error, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use buf_list::BufList;
+use datakit_connector::Diagnosed;
 use futures::{Stream, StreamExt};
 use http_body_util::{BodyExt, Full, StreamBody, combinators::UnsyncBoxBody};
 use hyper::{Request, body::Frame, client::conn::http2, header};
@@ -17,7 +18,7 @@ use super::{
     protocol::{self, WriteRequest},
     responses::Responses,
 };
-use crate::Endpoint;
+use crate::{Endpoint, cause};
 
 /// How far a source may run ahead of the runner.
 const WINDOW_BYTES: u32 = 1 << 20;
@@ -107,7 +108,11 @@ impl Client {
                 "container {container} stopped answering when asked to {action}: it crashed or was killed ({message})"
             ),
             None if message.is_empty() => anyhow!("container {container} failed to {action}: {}", status.code()),
-            None => anyhow!("container {container} failed to {action}: {message}"),
+            None => Diagnosed {
+                cause: cause::of(message),
+                message: format!("container {container} failed to {action}: {message}"),
+            }
+            .into(),
         }
     }
 

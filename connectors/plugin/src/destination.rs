@@ -10,15 +10,14 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use bytes::Bytes;
-use datakit_connector::{Deletion, Delivery, Destination, Round, Target, WriteMode, table};
-use jiff::Timestamp;
+use datakit_connector::{Deletion, Delivery, Destination, Round, RowCounts, Scope, Target, WriteMode, table};
+use datakit_spec::published;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
 use crate::{
     deletion,
     ipc::Encoder,
-    known,
     process::Process,
     protocol::{self, DeleteStale, Insert, MAX_OUTGOING_BYTES, Migrate, Write},
     sdk_types::SdkTypes,
@@ -47,6 +46,7 @@ pub struct PluginDestination {
     round: Option<Round>,
     hides_failed_writes: bool,
     bills_reads: bool,
+    lacks_stale_delete: bool,
     /// It is neither closed nor initialised again.
     stays_open: bool,
     sent: BTreeMap<String, SentRows>,
@@ -69,9 +69,10 @@ struct OpenWrite {
 impl PluginDestination {
     pub async fn new(process: Arc<Mutex<Process>>, spec: Value, options: WriteOptions) -> PluginDestination {
         let plugin = process.lock().await;
-        let hides_failed_writes = plugin.is_known(known::hides_failed_writes);
-        let bills_reads = plugin.is_known(known::bills_reads);
-        let stays_open = options.is_stream && plugin.is_known(known::leaves_test_objects);
+        let hides_failed_writes = plugin.is_known(published::hides_failed_writes);
+        let bills_reads = plugin.is_known(published::bills_reads);
+        let lacks_stale_delete = plugin.is_known(published::lacks_stale_delete);
+        let stays_open = options.is_stream && plugin.is_known(published::leaves_test_objects);
         drop(plugin);
         let (round, sent, filled, write, migrations, encoders) = Default::default();
         PluginDestination {
@@ -81,6 +82,7 @@ impl PluginDestination {
             round,
             hides_failed_writes,
             bills_reads,
+            lacks_stale_delete,
             stays_open,
             sent,
             filled,
@@ -167,6 +169,10 @@ impl Destination for PluginDestination {
         false
     }
 
+    fn replaces_scopes(&self) -> bool {
+        !self.lacks_stale_delete
+    }
+
     async fn begin(&mut self, round: &Round) -> Result<()> {
         // Each pass of a round begins it again.
         if self.round.replace(round.clone()).is_none_or(|last| last.id != round.id) {
@@ -213,14 +219,19 @@ impl Destination for PluginDestination {
         self.send(&target.name, Write::DeleteRecord(deletion::to_message(deletion)?)).await
     }
 
-    async fn delete_stale(&mut self, target: &Target, before: Timestamp) -> Result<()> {
-        if self.sent.values().any(SentRows::is_due) {
-            self.commit().await?;
+    async fn prepare(&mut self, scopes: &[Scope]) -> Result<()> {
+        for Scope { target, before } in scopes {
+            // Nothing is deleted before the rows that replace it are known to have arrived.
+            if self.sent.values().any(SentRows::is_due) {
+                self.commit().await?;
+            }
+            let sync_time =
+                Some(protocol::Timestamp { seconds: before.as_second(), nanos: before.subsec_nanosecond() });
+            let source_name = self.round()?.source_name.clone();
+            let delete = DeleteStale { source_name, sync_time, table_name: target.name.clone() };
+            self.send(&target.name, Write::DeleteStale(delete)).await?;
         }
-        let sync_time = Some(protocol::Timestamp { seconds: before.as_second(), nanos: before.subsec_nanosecond() });
-        let delete =
-            DeleteStale { source_name: self.round()?.source_name.clone(), sync_time, table_name: target.name.clone() };
-        self.send(&target.name, Write::DeleteStale(delete)).await
+        Ok(())
     }
 
     async fn check(&mut self) -> Result<()> {
@@ -230,8 +241,8 @@ impl Destination for PluginDestination {
         }
     }
 
-    async fn commit(&mut self) -> Result<()> {
-        let Some(open) = self.write.take() else { return Ok(()) };
+    async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
+        let Some(open) = self.write.take() else { return Ok(Vec::new()) };
         open.writer.finish().await?;
         let (mut process, round) = (self.process.lock().await, self.round.as_ref().context("no round has begun")?);
         if !self.stays_open {
@@ -246,7 +257,7 @@ impl Destination for PluginDestination {
                 round.notes.add(format!("{table} has no rows, so the plugin leaves its last file, if any, as it was"));
             }
         }
-        Ok(())
+        Ok(Vec::new())
     }
 
     async fn abort(&mut self) {

@@ -1,13 +1,13 @@
 //! A CloudQuery plugin, reached over gRPC, as a source, a destination or a store of cursors.
 
 mod backend;
+mod cause;
 mod client;
 mod cursors;
 mod deletion;
 mod destination;
 mod framing;
 mod ipc;
-pub mod known;
 mod process;
 mod protocol;
 mod records;
@@ -24,7 +24,9 @@ mod writer;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use datakit_connector::{Destination, Shard, Source, state::StateStore};
+use async_trait::async_trait;
+use datakit_connector::{Access, Connector, Destination, Error, Selection, Shard, Source, state::StateStore};
+use datakit_spec::published;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
@@ -74,33 +76,53 @@ impl Plugin {
         Ok(Plugin(Arc::new(Process::connect(endpoint, timeout).await?.into())))
     }
 
-    /// Whether its name, or its Connector's type, passes one of the tests in [`known`].
-    pub async fn is_known(&self, test: fn(&str) -> bool) -> bool {
-        self.0.lock().await.is_known(test)
+    /// The connector that it is with this spec.
+    pub fn with_spec(&self, spec: Value, options: WriteOptions) -> Arc<dyn Connector> {
+        Arc::new(Configured { process: self.0.clone(), spec, options })
+    }
+}
+
+struct Configured {
+    process: Arc<Mutex<Process>>,
+    spec: Value,
+    options: WriteOptions,
+}
+
+#[async_trait]
+impl Connector for Configured {
+    fn source(&self, _: &Selection) -> Result<Box<dyn Source>> {
+        Ok(Box::new(PluginSource::new(self.process.clone(), self.spec.clone())))
     }
 
-    /// Initialises it and closes it again, in which most plugins connect.
-    pub async fn try_spec(&self, spec: &Value) -> Result<()> {
-        let mut process = self.0.lock().await;
-        process.load(spec).await?;
+    /// Fails if the plugin's JSON Schema does not admit the spec.
+    async fn destination(&self, _: &Selection) -> Result<Box<dyn Destination>> {
+        self.process.lock().await.check(&self.spec)?;
+        Ok(Box::new(PluginDestination::new(self.process.clone(), self.spec.clone(), self.options).await))
+    }
+
+    async fn state_store(&self) -> Result<Arc<dyn StateStore>> {
+        self.process.lock().await.check(&self.spec)?;
+        Ok(Arc::new(PluginState { process: self.process.clone(), spec: self.spec.clone() }))
+    }
+
+    async fn check_reading(&self, input: &Selection) -> Result<Access> {
+        let mut source = self.source(input)?;
+        let listed = source.tables().await;
+        source.end().await;
+        Ok(match listed {
+            Err(error) if Error::is_unlisted(&error) => Access::Untried(format!("the plugin starts, but {error}")),
+            listed => Access::Allowed(format!("tables that the plugin lists: {}", listed?.len())),
+        })
+    }
+
+    /// Most plugins connect as they are initialised.
+    async fn check_writing(&self, _: &Selection) -> Result<Access> {
+        let mut process = self.process.lock().await;
+        if process.is_known(published::leaves_test_objects) {
+            return Ok(Access::Untried("this plugin leaves an object behind when it connects".into()));
+        }
+        process.load(&self.spec).await?;
         process.release().await;
-        Ok(())
-    }
-
-    /// Reads from it, with this spec.
-    pub fn source(&self, spec: Value) -> Box<dyn Source> {
-        Box::new(PluginSource::new(self.0.clone(), spec))
-    }
-
-    /// Fails if the plugin's JSON Schema does not admit `spec`.
-    pub async fn destination(&self, spec: Value, options: WriteOptions) -> Result<Box<dyn Destination>> {
-        self.0.lock().await.check(&spec)?;
-        Ok(Box::new(PluginDestination::new(self.0.clone(), spec, options).await))
-    }
-
-    /// Keeps cursors in it, with this spec.
-    pub async fn state_store(&self, spec: Value) -> Result<Arc<dyn StateStore>> {
-        self.0.lock().await.check(&spec)?;
-        Ok(Arc::new(PluginState { process: self.0.clone(), spec }))
+        Ok(Access::Untried("the plugin connects, but could not undo a write".into()))
     }
 }

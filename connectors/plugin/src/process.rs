@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use arrow_schema::SchemaRef;
+use backon::Retryable;
 use datakit_connector::Error;
 use jiff::Timestamp;
 use serde_json::Value;
@@ -71,7 +72,7 @@ impl Process {
         Ok(Process { client, name, endpoint, schema, loaded: None })
     }
 
-    /// Whether the plugin's name, or its Connector's type, passes one of the tests in [`known`](crate::known).
+    /// Whether the plugin's name, or its Connector's type, passes one of the tests in [`known`](datakit_spec::published).
     pub fn is_known(&self, test: fn(&str) -> bool) -> bool {
         test(&self.name) || test(&self.endpoint.connector_type)
     }
@@ -106,18 +107,13 @@ impl Process {
             spec: name_unrotated_file(spec, self.unique_id()).to_string().into(),
             invocation_id: uuid(&self.endpoint.run).to_string(),
         };
-        let mut outcome = self.client.call(protocol::INIT, request.clone()).await;
-        for pause in PAUSES_WHEN_BUSY {
-            if outcome.as_ref().is_err_and(is_busy) {
-                tokio::time::sleep(pause).await;
-                outcome = self.client.call(protocol::INIT, request.clone()).await;
-            }
-        }
+        let init = || self.client.call(protocol::INIT, request.clone());
+        let mut outcome: Result<(), Status> = init.retry(PAUSES_WHEN_BUSY.into_iter()).when(is_busy).await;
         if outcome.as_ref().is_err_and(is_busy) {
             self.restart().await?;
             outcome = self.client.call(protocol::INIT, request).await;
         }
-        let () = outcome.map_err(|status| self.client.failure("initialise", &status))?;
+        outcome.map_err(|status| self.client.failure("initialise", &status))?;
         self.loaded = Some(spec.clone());
         Ok(())
     }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Cursors, Error, Message, ReadRequest, Reading, Source, table};
+use datakit_connector::{Cursors, Error, Message, ReadRequest, Reading, Source, Split, table};
 use prost::Message as _;
 use serde_json::Value;
 use tokio::sync::{Mutex, oneshot};
@@ -69,7 +69,7 @@ impl Source for PluginSource {
         self.notes.clone()
     }
 
-    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+    async fn read(&mut self, request: ReadRequest, _: Vec<Split>) -> Result<Box<dyn Reading>> {
         if let Some(table) = request.tables.iter().find(|table| !table.without.is_empty()) {
             bail!(
                 "table {:?} has the rows of {:?} too, which a plugin would copy twice; put one in cloudquery.skipTables",

@@ -6,7 +6,8 @@ use anyhow::{Result, bail};
 use arrow_array::{types::*, *};
 use arrow_buffer::{ArrowNativeType, Buffer, NullBufferBuilder, OffsetBuffer, ScalarBuffer};
 use arrow_schema::DataType;
-use datakit_connector::{limits, special};
+use datakit_connector::limits;
+use datakit_spec::scalar;
 
 use crate::{
     copy_format::{MALFORMED, cell, take},
@@ -65,15 +66,15 @@ impl ArrayBuilder {
             Values::Four(values) => values.push(i32::from_be_bytes(fixed(cell)?)),
             Values::Eight(values) => values.push(i64::from_be_bytes(fixed(cell)?)),
             Values::Date(values) => values.push(match i32::from_be_bytes(fixed(cell)?) {
-                i32::MAX => special::DATE_INFINITY,
-                i32::MIN => -special::DATE_INFINITY,
+                i32::MAX => scalar::DATE_INFINITY,
+                i32::MIN => -scalar::DATE_INFINITY,
                 days => days.checked_add(EPOCH_DAYS)?,
             }),
             Values::Timestamp(values) => values.push(match i64::from_be_bytes(fixed(cell)?) {
-                i64::MAX => special::TIMESTAMP_INFINITY,
-                i64::MIN => -special::TIMESTAMP_INFINITY,
-                since => special::pack_timestamp(
-                    i128::from(since) + i128::from(i64::from(EPOCH_DAYS) * special::DAY_MICROSECONDS),
+                i64::MAX => scalar::TIMESTAMP_INFINITY,
+                i64::MIN => -scalar::TIMESTAMP_INFINITY,
+                since => scalar::pack_timestamp(
+                    i128::from(since) + i128::from(i64::from(EPOCH_DAYS) * scalar::DAY_MICROSECONDS),
                 )?,
             }),
             Values::Decimal(values, scale) => values.push(cell.map_or(Some(0), |it| numeric::to_scaled(it, *scale))?),
@@ -81,9 +82,7 @@ impl ArrayBuilder {
             Values::Bytes { form, ends, data } => {
                 match (cell, form) {
                     (None, _) => {}
-                    (Some(bytes), Form::Plain | Form::Text) | (Some([1, bytes @ ..]), Form::Jsonb) => {
-                        data.extend_from_slice(bytes)
-                    }
+                    (Some(bytes), Form::Plain) | (Some([1, bytes @ ..]), Form::Jsonb) => data.extend_from_slice(bytes),
                     (Some(_), Form::Jsonb) => return None,
                     (Some(bytes), Form::Numeric) => numeric::to_text(bytes, data)?,
                 }

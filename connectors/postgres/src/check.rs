@@ -21,7 +21,7 @@ struct Privileges {
 
 impl Postgres {
     /// Says what may be read, or fails if nothing may.
-    pub async fn check_reading(&self) -> Result<String> {
+    pub async fn reading_privileges(&self) -> Result<String> {
         let Privileges { login, tables, readable, lacks_publishing, .. } = self.privileges().await?;
         ensure!(
             readable > 0 || tables == 0,
@@ -32,7 +32,7 @@ impl Postgres {
     }
 
     /// Says what may be written, or fails if nothing may.
-    pub async fn check_writing(&self) -> Result<String> {
+    pub async fn writing_privileges(&self) -> Result<String> {
         let Privileges { login, schema, writable, may_create, may_stage, is_read_only, .. } = self.privileges().await?;
         ensure!(!is_read_only, "the server is a standby, or {login} is read-only; change the Store's host or login");
         ensure!(may_stage, "{login} may not make temporary tables; grant it TEMPORARY on the database");

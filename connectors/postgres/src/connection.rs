@@ -3,28 +3,29 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use datakit_connector::Environment;
+use backon::Retryable;
+use datakit_connector::{Cause, Diagnosed, Environment};
 use serde::de::DeserializeOwned;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     net::{TcpStream, UnixStream},
-    task::JoinSet,
+    task::{AbortHandle, JoinSet},
 };
 use tokio_postgres::{
     Client, Config, SimpleQueryMessage,
     config::{ChannelBinding, SslMode, SslNegotiation},
     error::SqlState,
 };
+use tokio_util::either::Either;
 
 use crate::{
     conninfo::ConnectionInfo,
-    lending::{self, AlreadyEncrypted, Lender},
     liveness::{Liveness, Probe, Session},
     replication_connection::ReplicationConnection,
     server_error::{Lost, code, explain},
-    socket,
     sql::literal,
-    tls::{Stream, Tls},
+    tls::{self, Stream, Tls},
+    traffic::{AlreadyEncrypted, DriverStream, Traffic},
 };
 
 const CONNECT_SECONDS: u64 = 15;
@@ -84,14 +85,8 @@ impl Server {
 
     /// Waits a little if the server has no connection to spare.
     pub async fn connect(&self) -> Result<Connection> {
-        for pause in PAUSES_WHEN_FULL {
-            match self.connect_once().await {
-                Err(error) if code(&error) == Some(&SqlState::TOO_MANY_CONNECTIONS) => {}
-                outcome => return outcome,
-            }
-            tokio::time::sleep(Duration::from_millis(pause)).await;
-        }
-        self.connect_once().await
+        let pauses = PAUSES_WHEN_FULL.map(Duration::from_millis).into_iter();
+        (|| self.connect_once()).retry(pauses).when(|error| code(error) == Some(&SqlState::TOO_MANY_CONNECTIONS)).await
     }
 
     pub async fn connect_once(&self) -> Result<Connection> {
@@ -121,7 +116,8 @@ impl Server {
     async fn open(&self) -> Result<(Connection, (String, u16))> {
         let (connection, (host, port)) = self.find().await?;
         connection.liveness.start(self.probe(&host, port));
-        if let Some(process) = connection.lender.process() {
+        let process = connection.traffic.seen().process;
+        if let Some(process) = process {
             // Behind a pooler it gives no row, and sets nothing.
             let query = format!("{} WHERE pg_backend_pid() = {process}", introduction(connection.version));
             let answer = tokio::time::timeout(FIRST_ANSWER_TIMEOUT, connection.value(&query)).await;
@@ -158,26 +154,42 @@ impl Server {
         let timeout = if seconds == 0 { Duration::MAX } else { Duration::from_secs(seconds) };
         let wanted = self.info.get("target_session_attrs").unwrap_or("any");
         let rounds = if wanted == "prefer-standby" { vec!["standby", "any"] } else { vec![wanted] };
-        let (addresses, mut failure) = (self.info.addresses()?, anyhow!("no host is named"));
+        let addresses = self.info.addresses()?;
+        let mut failure = anyhow!("no host is named");
         let candidates: Vec<_> = rounds.iter().flat_map(|it| addresses.iter().map(|address| (*it, address))).collect();
         for (wanted, (host, port)) in candidates {
             let attempt = async { self.dial(host, *port, |stream| self.log_in(stream)).await?.if_it_is(wanted).await };
             match tokio::time::timeout(timeout, attempt)
                 .await
-                .unwrap_or_else(|_| Err(anyhow!("no answer in {seconds} s")))
+                .unwrap_or_else(|_| Err(Cause::Address.with(format!("no answer in {seconds} s")).into()))
             {
                 Ok(connection) => return Ok((connection, (host.to_string(), *port))),
                 Err(error) => failure = error,
             }
-            let fix = match code(&failure).map(SqlState::code) {
-                Some("28P01" | "28000") => "check the Store's username, password and sslmode",
-                Some("3D000") => "check the Store's database",
-                Some("53300") => "free a connection, or raise the limit",
+            let cause = self.diagnose(&failure);
+            let fix = match cause {
+                Some(Cause::Login | Cause::Admission) => "check the Store's username, password and sslmode",
+                Some(Cause::Database) => "check the Store's database",
+                _ if code(&failure) == Some(&SqlState::TOO_MANY_CONNECTIONS) => "free a connection, or raise the limit",
                 _ => "check the Store's host, port, sslmode and password",
             };
-            failure = failure.context(format!("cannot connect to PostgreSQL at {host}:{port} ({fix})"));
+            let message = format!("cannot connect to PostgreSQL at {host}:{port} ({fix})");
+            failure = failure.context(Diagnosed { cause, message });
         }
         Err(failure)
+    }
+
+    fn diagnose(&self, failure: &anyhow::Error) -> Option<Cause> {
+        let is_from_driver = failure.is::<tokio_postgres::Error>() && !failure.is::<Lost>();
+        match code(failure).map(SqlState::code) {
+            Some("28P01") => Some(Cause::Login),
+            Some("28000") => Some(Cause::Admission),
+            Some("3D000") => Some(Cause::Database),
+            Some(_) => None,
+            // The driver gives up by itself when it is asked for a password that it lacks.
+            None if is_from_driver && self.info.get("password").is_none() => Some(Cause::Login),
+            None => Cause::of(failure).or(failure.is::<std::io::Error>().then_some(Cause::Address)),
+        }
     }
 
     /// The statements that start a transaction. They take no snapshot.
@@ -193,6 +205,16 @@ impl Server {
         self.info.get("search_path").map(set).unwrap_or_default()
     }
 
+    /// The schemas in which a table that names none is looked for.
+    pub async fn search_path(&self) -> Result<Vec<String>> {
+        let connection = self.connect().await?;
+        // The statements of one message are one transaction.
+        let found =
+            connection.value(&format!("{}SELECT to_json(current_schemas(false))", self.set_search_path())).await;
+        connection.close().await;
+        Ok(serde_json::from_str(&found?.unwrap_or_default())?)
+    }
+
     async fn dial<T, F: Future<Output = Result<T>>>(
         &self,
         host: &str,
@@ -201,7 +223,7 @@ impl Server {
     ) -> Result<T> {
         if host.starts_with('/') {
             let socket = UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?;
-            return log_in(Stream::Right(socket::unix(socket))).await;
+            return log_in(Stream::Right(tls::buffered(Either::Right(socket)))).await;
         }
         let mut first_failure = None;
         for mode in self.tls.attempts {
@@ -209,7 +231,7 @@ impl Server {
             socket.set_nodelay(true)?;
             let probes = TcpKeepalive::new().with_time(Duration::from_secs(20)).with_interval(Duration::from_secs(10));
             SockRef::from(&socket).set_tcp_keepalive(&probes.with_retries(4))?;
-            let socket = socket::tcp(socket)?;
+            let socket = tls::buffered(Either::Left(socket));
             match async { log_in(self.tls.start(socket, host, *mode).await?).await }.await {
                 // Only a refusal of this kind of connection is a reason to try the other kind.
                 Err(error) if code(&error).is_none_or(|code| code.code() == "28000") => {
@@ -227,12 +249,13 @@ impl Server {
             Stream::Left(_) => config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct),
             Stream::Right(_) => config.ssl_mode(SslMode::Disable),
         };
-        let (stream, lender) = lending::share(stream);
+        let traffic = Traffic::default();
+        let stream = DriverStream { stream, traffic: traffic.clone() };
         let (client, driver) = config.connect_raw(stream, AlreadyEncrypted).await.map_err(explain)?;
         let version = driver.parameter("server_version").and_then(|it| it.split(|c: char| !c.is_ascii_digit()).next());
         let (version, mut task) = (version.and_then(|major| major.parse().ok()).unwrap_or(0), JoinSet::new());
-        task.spawn(async move { drop(driver.await) });
-        Ok(Connection { client, version, lender, liveness: Arc::default(), task })
+        let driver = task.spawn(async move { drop(driver.await) });
+        Ok(Connection { client, version, traffic, driver, liveness: Arc::default(), task })
     }
 }
 
@@ -248,15 +271,17 @@ pub struct Connection {
     pub client: Client,
     /// The server's major version.
     pub version: u32,
-    pub(crate) lender: Lender,
-    pub(crate) liveness: Arc<Liveness>,
+    traffic: Traffic,
+    /// Aborting it cuts the connection.
+    pub driver: AbortHandle,
+    pub liveness: Arc<Liveness>,
     task: JoinSet<()>,
 }
 
 impl Connection {
     /// Waits for a call of [`client`](Self::client), unless the server goes silent.
     pub async fn answer<T>(&self, request: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T> {
-        self.liveness.guard(request, &|| self.lender.used_at()).await.context(Lost)?.map_err(explain)
+        self.liveness.guard(request, &|| self.traffic.seen().used_at).await.context(Lost)?.map_err(explain)
     }
 
     /// Whether it has ended, or gone silent.

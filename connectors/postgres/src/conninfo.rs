@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::Environment;
-use percent_encoding::percent_decode_str;
+use datakit_spec::url::{Url, percent_decode};
 
 /// The parameters that are honoured, and the variables that stand in for them.
 const PARAMETERS: [(&str, &str); 15] = [
@@ -33,33 +33,31 @@ pub struct ConnectionInfo(BTreeMap<String, String>);
 impl ConnectionInfo {
     /// Errors quote no part of the URL but the name of a parameter.
     pub fn parse(url: &str, environment: &Environment) -> Result<ConnectionInfo> {
-        let rest = ["postgresql://", "postgres://"].iter().find_map(|scheme| url.trim().strip_prefix(scheme));
-        let rest =
-            rest.context("connection_string is neither a postgresql:// URL nor a list such as host=db dbname=app")?;
-        let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        let (user, password) = login.split_once(':').unwrap_or((login, ""));
-        let (addresses, dbname) = rest.split_once('/').unwrap_or((rest, ""));
-        let split =
-            |address| str::rsplit_once(address, ':').filter(|_| !address.ends_with(']')).unwrap_or((address, ""));
-        let (hosts, ports): (Vec<_>, Vec<_>) = addresses.split(',').map(split).unzip();
-        let (hosts, ports) = (hosts.join(",").replace(['[', ']'], ""), ports.join(","));
-        let mut given =
-            vec![("user", user), ("password", password), ("host", &hosts), ("port", &ports), ("dbname", dbname)];
-        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            let (key, value) =
-                pair.split_once('=').context("connection_string has a stray ? or &; percent-encode it")?;
+        let url = Url::parse(url.trim()).filter(|url| ["postgresql", "postgres"].contains(&url.scheme));
+        let url =
+            url.context("connection_string is neither a postgresql:// URL nor a list such as host=db dbname=app")?;
+        let (hosts, ports): (Vec<_>, Vec<_>) = url.addresses().map(|(host, port)| (host, port.unwrap_or(""))).unzip();
+        let [hosts, ports] = [hosts, ports].map(|list| list.join(","));
+        let dbname = url.path.unwrap_or_default();
+        let mut given = vec![
+            ("user", url.user),
+            ("password", url.password),
+            ("host", &hosts),
+            ("port", &ports),
+            ("dbname", dbname),
+        ];
+        for (key, value) in url.pairs() {
+            let value = value.context("connection_string has a stray ? or &; percent-encode it")?;
             match key {
                 _ if PARAMETERS.iter().any(|(known, _)| *known == key) => given.push((key, value)),
                 _ if WITHOUT_EFFECT.iter().any(|start| key.starts_with(start))
-                    || ["gssencmode=disable", "schema=public"].contains(&pair) => {}
+                    || [("gssencmode", "disable"), ("schema", "public")].contains(&(key, value)) => {}
                 _ => bail!("connection_string has the parameter {key:?}, which is not supported; remove it"),
             }
         }
         let inherited =
             PARAMETERS.iter().filter_map(|(key, name)| Some((key.to_string(), environment.get(*name)?.clone())));
-        let given =
-            given.into_iter().map(|(key, value)| (key.into(), percent_decode_str(value).decode_utf8_lossy().into()));
+        let given = given.into_iter().map(|(key, value)| (key.into(), percent_decode(value)));
         Ok(ConnectionInfo(inherited.chain(given).filter(|(_, value): &(_, String)| !value.is_empty()).collect()))
     }
 

@@ -23,7 +23,7 @@ const SERVER_START: &str = "(extract(epoch FROM pg_postmaster_start_time()) * 10
 pub type Probe = Box<dyn Fn(Option<String>) -> BoxFuture<'static, Option<String>> + Send + Sync>;
 
 /// When a connection last sent or received anything.
-pub type Traffic<'a> = &'a (dyn Fn() -> Option<Instant> + Sync);
+pub type LastUse<'a> = &'a (dyn Fn() -> Option<Instant> + Sync);
 
 /// Of one connection.
 #[derive(Default)]
@@ -94,7 +94,7 @@ impl Liveness {
     }
 
     /// Waits for `request` while the server is at work on it. After one failure, all fail at once.
-    pub async fn guard<T>(&self, request: impl Future<Output = T>, traffic: Traffic<'_>) -> io::Result<T> {
+    pub async fn guard<T>(&self, request: impl Future<Output = T>, traffic: LastUse<'_>) -> io::Result<T> {
         if !self.is_lost() {
             tokio::select! {
                 biased;
@@ -106,7 +106,7 @@ impl Liveness {
     }
 
     /// It takes two bad replies in a row, since an answer may have been on its way during the first.
-    async fn wait_for_silence(&self, traffic: Traffic<'_>) {
+    async fn wait_for_silence(&self, traffic: LastUse<'_>) {
         let Some(probe) = self.probe.get() else { return std::future::pending().await };
         let session = self.session.get();
         let mut since = Instant::now();

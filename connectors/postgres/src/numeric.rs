@@ -1,6 +1,7 @@
 //! The binary form of `numeric`: a count of digits, the first one's weight, a sign and a scale, then digits to base 10,000.
 
-use datakit_connector::{special::DECIMAL_NAN, text::Decimal};
+use datakit_connector::special::DECIMAL_NAN;
+use datakit_spec::Decimal;
 
 const NEGATIVE: u16 = 0x4000;
 const NOT_FINITE: [(u16, &str); 3] = [(0xC000, "NaN"), (0xD000, "Infinity"), (0xF000, "-Infinity")];

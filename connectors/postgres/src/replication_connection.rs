@@ -10,15 +10,14 @@ use postgres_protocol::{
         md5_hash,
         sasl::{ChannelBinding, SCRAM_SHA_256, SCRAM_SHA_256_PLUS, ScramSha256},
     },
-    message::frontend,
+    message::{backend::Header, frontend},
 };
-use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio_postgres::{Config, config, error::SqlState};
 
 use crate::{
     copy_format,
     liveness::Liveness,
-    messages::{Messages, error_field},
     tls::{self, Stream},
     types::EPOCH_DAYS,
 };
@@ -33,7 +32,10 @@ pub struct ReplicationConnection {
 
 pub struct Incoming {
     socket: ReadHalf<Stream>,
-    messages: Messages,
+    received: BytesMut,
+    /// Of the current message.
+    body: BytesMut,
+    liveness: Liveness,
 }
 
 pub struct Outgoing(WriteHalf<Stream>);
@@ -72,7 +74,12 @@ impl ReplicationConnection {
         binding.take_if(|_| config.get_channel_binding() == config::ChannelBinding::Disable);
         let (socket, outgoing) = tokio::io::split(stream);
         let mut connection = ReplicationConnection {
-            incoming: Incoming { socket, messages: Messages::default() },
+            incoming: Incoming {
+                socket,
+                received: BytesMut::new(),
+                body: BytesMut::new(),
+                liveness: Liveness::default(),
+            },
             outgoing: Outgoing(outgoing),
         };
         connection.log_in(config, binding).await?;
@@ -80,7 +87,7 @@ impl ReplicationConnection {
     }
 
     pub fn liveness(&self) -> &Liveness {
-        &self.incoming.messages.liveness
+        &self.incoming.liveness
     }
 
     /// The first row that the statements give.
@@ -171,7 +178,7 @@ impl Incoming {
         while tag == b'S' {
             tag = self.advance().await?;
         }
-        Ok(match (tag, self.messages.body()) {
+        Ok(match (tag, &self.body[..]) {
             // After its type come two positions and a time.
             (b'd', [b'w', rest @ ..]) if rest.len() > 24 => Streamed::Data(&rest[24..]),
             (b'd', [b'k', rest @ ..]) => Streamed::Keepalive({ rest }.try_get_u64()?),
@@ -187,24 +194,45 @@ impl Incoming {
 
     /// Its type and its body.
     async fn message(&mut self) -> Result<(u8, &[u8])> {
-        Ok((self.advance().await?, self.messages.body()))
+        Ok((self.advance().await?, &self.body[..]))
     }
 
     /// Gives the type of the next message that is not a notice.
     async fn advance(&mut self) -> Result<u8> {
         loop {
-            match self.messages.next(&mut self.socket).await.context(LOST)? {
-                b'E' => return Err(refusal(self.messages.body()).into()),
+            match self.receive().await.context(LOST)? {
+                b'E' => return Err(refusal(&self.body[..]).into()),
                 b'N' => {}
                 tag => return Ok(tag),
             }
         }
     }
+
+    /// Each read is guarded by itself, since a large message that is still arriving is no silence.
+    async fn receive(&mut self) -> Result<u8> {
+        loop {
+            if let Some(header) = Header::parse(&self.received)?.filter(|it| self.received.len() > it.len() as usize) {
+                self.body = self.received.split_to(header.len() as usize + 1).split_off(5);
+                return Ok(header.tag());
+            }
+            // A stream may go on for days, so the room that a large message took is given back.
+            if self.received.is_empty() {
+                self.received = BytesMut::new();
+            }
+            self.received.reserve(tls::READ_BUFFER_BYTES);
+            let count = self.liveness.guard(self.socket.read_buf(&mut self.received), &|| None).await??;
+            ensure!(count > 0, "the server closed it");
+        }
+    }
 }
 
 fn refusal(body: &[u8]) -> Refusal {
-    let parts = b"MDH".iter().filter_map(|letter| Some(error_field(body, *letter)?.trim_end_matches('.').to_owned()));
-    Refusal { code: error_field(body, b'C'), message: Vec::from_iter(parts).join(": ") }
+    let field = |letter: u8| {
+        let found = body.split(|byte| *byte == 0).find_map(|field| field.strip_prefix(&[letter]));
+        found.map(|text| String::from_utf8_lossy(text).into_owned())
+    };
+    let parts = b"MDH".iter().filter_map(|letter| Some(field(*letter)?.trim_end_matches('.').to_owned()));
+    Refusal { code: field(b'C'), message: Vec::from_iter(parts).join(": ") }
 }
 
 impl Outgoing {

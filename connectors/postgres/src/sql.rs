@@ -3,12 +3,9 @@
 pub use postgres_protocol::escape::escape_literal as literal;
 use xxhash_rust::xxh3::xxh3_64;
 
-/// PostgreSQL cuts a longer name without an error.
-pub const MAX_NAME_BYTES: usize = 63;
-
 /// The name that PostgreSQL would keep of `name`.
 pub fn stored_name(name: &str) -> &str {
-    &name[..name.floor_char_boundary(MAX_NAME_BYTES)]
+    datakit_spec::postgres::POSTGRES.stored_name(name)
 }
 
 /// Quoted, and cut to the length that the server keeps.

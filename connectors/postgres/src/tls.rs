@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::BytesMut;
-use datakit_connector::Environment;
+use datakit_connector::{Cause, Environment};
 use postgres_protocol::message::frontend;
 use rustls::{
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
@@ -17,17 +17,24 @@ use rustls::{
     server::ParsedCertificate,
 };
 use sha2::{Digest, Sha256, Sha384, Sha512};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{TcpStream, UnixStream},
+};
 use tokio_postgres::config::SslMode;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
 use x509_cert::der::{Decode, oid::ObjectIdentifier};
 
-use crate::{conninfo::ConnectionInfo, socket::Socket};
+use crate::conninfo::ConnectionInfo;
 
 const COMMON_NAME: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.3");
 const ALTERNATIVE_NAMES: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.17");
 
+/// The driver reads 8 KiB at a time, which would be a system call each.
+pub const READ_BUFFER_BYTES: usize = 256 << 10;
+
+pub type Socket = BufReader<Either<TcpStream, UnixStream>>;
 pub type Stream = Either<TlsStream<Socket>, Socket>;
 
 #[derive(Clone)]
@@ -89,9 +96,9 @@ impl Tls {
             socket.write_all(&request).await?;
             if socket.read_u8().await? == b'S' {
                 let handshake = TlsConnector::from(self.config.clone()).connect(host.to_owned().try_into()?, socket);
-                return Ok(Either::Left(handshake.await.context("the TLS handshake failed")?));
+                return Ok(Either::Left(handshake.await.context(Cause::Tls.with("the TLS handshake failed"))?));
             }
-            ensure!(mode == SslMode::Prefer, "the server does not support TLS");
+            ensure!(mode == SslMode::Prefer, Cause::Tls.with("the server does not support TLS"));
         }
         Ok(Either::Right(socket))
     }
@@ -205,4 +212,8 @@ fn is_named_only_by(fields: &x509_cert::TbsCertificate, host: &str) -> bool {
     let mut attributes = fields.subject.0.iter().flat_map(|name| name.0.iter());
     !fields.extensions.iter().flatten().any(|extension| extension.extn_id == ALTERNATIVE_NAMES)
         && attributes.any(|it| it.oid == COMMON_NAME && it.value.value().eq_ignore_ascii_case(host.as_bytes()))
+}
+
+pub fn buffered(socket: Either<TcpStream, UnixStream>) -> Socket {
+    BufReader::with_capacity(READ_BUFFER_BYTES, socket)
 }

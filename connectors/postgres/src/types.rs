@@ -48,8 +48,6 @@ const INTERVAL_WORDS: [&str; 8] = ["interval", "year", "month", "day", "hour", "
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
     Plain,
-    /// It is the same bytes as its text.
-    Text,
     Jsonb,
     Numeric,
 }
@@ -140,7 +138,6 @@ impl SqlType {
         match self.name.as_str() {
             "jsonb" => Form::Jsonb,
             "numeric" => Form::Numeric,
-            name if !self.is_array && (self.is_text() || name == "json") => Form::Text,
             _ => Form::Plain,
         }
     }

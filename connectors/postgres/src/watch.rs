@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
+use async_trait::async_trait;
+use datakit_connector::{Slots, Watched};
+use datakit_spec::{postgres::POSTGRES, tables::Naming};
 use serde::Deserialize;
 
 use crate::{
@@ -17,8 +20,26 @@ use crate::{
 const QUERY_TIMEOUT: &str = "1min";
 
 impl Postgres {
+    pub async fn watched_tokens(&self, watched: &[Watched]) -> Result<Vec<Result<String>>> {
+        let queries = Vec::from_iter(watched.iter().filter_map(|it| it.query.as_deref()));
+        let mut answers = if queries.is_empty() { Vec::new() } else { self.query_tokens(&queries).await? }.into_iter();
+        let tables = if queries.len() == watched.len() { BTreeMap::new() } else { self.table_tokens().await? };
+        let names = Vec::from_iter(tables.keys().map(String::as_str));
+        let naming = Naming { default_schema: POSTGRES.default_schema };
+        let of_counters = |pattern: &str| {
+            let matching = naming.matching(self.schema.as_deref(), pattern, &names);
+            // Among the tables of a glob, a view is taken to follow them.
+            let token = String::from_iter(matching.iter().filter_map(|name| tables[*name].as_deref().ok()));
+            let obstacle = matching.iter().rev().find_map(|name| tables[*name].clone().err());
+            ensure!(!token.is_empty(), obstacle.unwrap_or(format!("no table matches {pattern:?}; correct spec.table")));
+            Ok(token)
+        };
+        let each = |it: &Watched| if it.query.is_some() { answers.next() } else { Some(of_counters(&it.pattern)) };
+        Ok(watched.iter().filter_map(each).collect())
+    }
+
     /// For each table, by the name that a source gives it: its token, or why it has none.
-    pub async fn table_tokens(&self) -> Result<BTreeMap<String, Result<String, String>>> {
+    async fn table_tokens(&self) -> Result<BTreeMap<String, Result<String, String>>> {
         #[derive(Deserialize)]
         struct Leaf {
             oid: u32,
@@ -58,7 +79,7 @@ impl Postgres {
     }
 
     /// A hash of the rows that each query gives, in any order. Each has a read-only transaction of its own.
-    pub async fn query_tokens(&self, queries: &[&str]) -> Result<Vec<Result<String>>> {
+    async fn query_tokens(&self, queries: &[&str]) -> Result<Vec<Result<String>>> {
         let (connection, mut tokens) = (self.read_only().await?, Vec::new());
         for query in queries {
             let hashed = format!(
@@ -73,54 +94,6 @@ impl Postgres {
             connection.run(&format!("ROLLBACK; {}", self.begin_read_only(&connection))).await?;
         }
         finish(connection).await.map(|()| tokens)
-    }
-
-    /// For each slot of a cluster's Transform in this database: the bytes of log that it has yet to confirm. Where two
-    /// clusters have a Transform of one name, only the slot that this Store's runs have signed.
-    pub async fn slot_lags(&self, store_uid: &str) -> Result<BTreeMap<String, u64>> {
-        #[derive(Deserialize)]
-        struct Slot {
-            name: String,
-            lag: u64,
-        }
-        let [end, confirmed] = ["pg_current_wal_lsn()", "confirmed_flush_lsn"].map(replication::position);
-        let query = format!(
-            "SELECT name, lag FROM (
-               SELECT slot_name AS name, greatest({end} - {confirmed}, 0) AS lag, rank() OVER (
-                 PARTITION BY regexp_replace(slot_name, '_c[0-9a-f]{{6}}$', '')
-                 ORDER BY coalesce(strpos(obj_description(p.oid, 'pg_publication'), {}) = 1, false) DESC) AS place
-               FROM pg_replication_slots LEFT JOIN pg_publication p ON p.pubname = slot_name
-               WHERE database = current_database() AND slot_name ~ '^dk_.*_[0-9a-f]{{16}}_[0-9]+(_c[0-9a-f]{{6}})?$'
-             ) ranked WHERE place = 1",
-            sql::literal(&signature_start(store_uid))
-        );
-        let connection = self.read_only().await?;
-        let slots: Vec<Slot> = connection.rows(&query).await?;
-        finish(connection).await.map(|()| slots.into_iter().map(|slot| (slot.name, slot.lag)).collect())
-    }
-
-    /// For each slot that nobody is reading, and that a run of this Store was the last to sign: how far it has been read.
-    pub async fn idle_slots(&self, store_uid: &str) -> Result<BTreeMap<String, u64>> {
-        let connection = self.read_only().await?;
-        let slots = idle_slots(&connection, store_uid).await?;
-        finish(connection).await.map(|()| slots)
-    }
-
-    /// Drops one of those, and its publication, unless it has moved from `position`. Says whether it did.
-    pub async fn drop_idle_slot(&self, store_uid: &str, name: &str, position: u64) -> Result<bool> {
-        let connection = self.server.connect().await?;
-        let is_unread = idle_slots(&connection, store_uid).await?.get(name) == Some(&position);
-        if is_unread {
-            // One transaction: if a reader has just come, the server refuses, and the publication stays.
-            let statements = format!(
-                "SET LOCAL statement_timeout = '{QUERY_TIMEOUT}'; DROP PUBLICATION {}; SELECT pg_drop_replication_slot({})",
-                sql::identifier(name),
-                sql::literal(name)
-            );
-            connection.run(&statements).await?;
-        }
-        connection.close().await;
-        Ok(is_unread)
     }
 
     async fn read_only(&self) -> Result<Connection> {
@@ -155,7 +128,7 @@ async fn idle_slots(connection: &Connection, store_uid: &str) -> Result<BTreeMap
     let start = signature_start(store_uid);
     let is_ours = |slot: &Slot| {
         let owner = slot.signature.as_deref().and_then(|signature| signature.strip_prefix(start.as_str()));
-        owner.is_some_and(|owner| slot.name.starts_with(&replication::slot_prefix(owner)))
+        owner.is_some_and(|owner| slot.name.starts_with(&datakit_spec::tables::slot_prefix(owner)))
     };
     let slots: Vec<Slot> = connection.rows(&query).await?;
     Ok(slots.into_iter().filter(is_ours).map(|slot| (slot.name, slot.confirmed)).collect())
@@ -165,4 +138,54 @@ async fn finish(connection: Connection) -> Result<()> {
     connection.run("ROLLBACK").await?;
     connection.close().await;
     Ok(())
+}
+
+#[async_trait]
+impl Slots for Postgres {
+    /// Where two clusters have a Transform of one name, only the slot that this Store's runs have signed.
+    async fn lags(&self, store_uid: &str) -> Result<BTreeMap<String, u64>> {
+        #[derive(Deserialize)]
+        struct Slot {
+            name: String,
+            lag: u64,
+        }
+        let [end, confirmed] = ["pg_current_wal_lsn()", "confirmed_flush_lsn"].map(replication::position);
+        let query = format!(
+            "SELECT name, lag FROM (
+               SELECT slot_name AS name, greatest({end} - {confirmed}, 0) AS lag, rank() OVER (
+                 PARTITION BY regexp_replace(slot_name, '_c[0-9a-f]{{6}}$', '')
+                 ORDER BY coalesce(strpos(obj_description(p.oid, 'pg_publication'), {}) = 1, false) DESC) AS place
+               FROM pg_replication_slots LEFT JOIN pg_publication p ON p.pubname = slot_name
+               WHERE database = current_database() AND slot_name ~ '^dk_.*_[0-9a-f]{{16}}_[0-9]+(_c[0-9a-f]{{6}})?$'
+             ) ranked WHERE place = 1",
+            sql::literal(&signature_start(store_uid))
+        );
+        let connection = self.read_only().await?;
+        let slots: Vec<Slot> = connection.rows(&query).await?;
+        finish(connection).await.map(|()| slots.into_iter().map(|slot| (slot.name, slot.lag)).collect())
+    }
+
+    /// Those that a run of this Store was the last to sign.
+    async fn idle(&self, store_uid: &str) -> Result<BTreeMap<String, u64>> {
+        let connection = self.read_only().await?;
+        let slots = idle_slots(&connection, store_uid).await?;
+        finish(connection).await.map(|()| slots)
+    }
+
+    /// Its publication goes too.
+    async fn drop_idle(&self, store_uid: &str, name: &str, position: u64) -> Result<bool> {
+        let connection = self.server.connect().await?;
+        let is_unread = idle_slots(&connection, store_uid).await?.get(name) == Some(&position);
+        if is_unread {
+            // One transaction: if a reader has just come, the server refuses, and the publication stays.
+            let statements = format!(
+                "SET LOCAL statement_timeout = '{QUERY_TIMEOUT}'; DROP PUBLICATION {}; SELECT pg_drop_replication_slot({})",
+                sql::identifier(name),
+                sql::literal(name)
+            );
+            connection.run(&statements).await?;
+        }
+        connection.close().await;
+        Ok(is_unread)
+    }
 }

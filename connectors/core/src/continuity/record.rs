@@ -88,9 +88,6 @@ struct Versioned<T> {
 }
 
 impl Record {
-    /// The start of the keys that records have in a table of cursors.
-    pub const KEY_PREFIX: &str = "record/";
-
     /// From what [`encode`](Self::encode) gave.
     pub fn decode(text: &str) -> Result<Record> {
         let stored = serde_json::from_str::<Versioned<Record>>(text).ok().filter(|it| it.format == FORMAT);

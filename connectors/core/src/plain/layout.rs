@@ -11,6 +11,7 @@ use arrow_schema::{
     Field, IntervalUnit,
     TimeUnit::{Microsecond, Nanosecond},
 };
+use datakit_spec::calendar;
 
 use crate::{RowError, cast::cast, text, types};
 
@@ -149,6 +150,6 @@ fn intervals(values: &ArrayRef) -> Result<ArrayRef> {
     };
     texts((0..values.len()).map(|row| {
         let (months, days, nanoseconds) = parts(row);
-        Ok(values.is_valid(row).then(|| text::interval(months, days, nanoseconds)))
+        Ok(values.is_valid(row).then(|| calendar::interval(months, days, nanoseconds)))
     }))
 }

@@ -5,10 +5,10 @@ use std::fmt::Write;
 use arrow_array::{Array, cast::AsArray, types::*};
 use arrow_schema::{DataType::*, Field, TimeUnit::Nanosecond};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use datakit_spec::{calendar, scalar};
 use serde::de::IgnoredAny;
 use uuid::Uuid;
 
-use super::calendar;
 use crate::{RowError, special, types};
 
 /// The cell must not be null. Bytes are base64, and lists, structs and maps are JSON.
@@ -31,7 +31,7 @@ pub fn write_text(field: &Field, column: &dyn Array, row: usize, out: &mut Strin
             out.push_str(uuid.hyphenated().encode_lower(&mut Uuid::encode_buffer()));
         }
         Date32 => match column.as_primitive::<Date32Type>().value(row) {
-            days if days.unsigned_abs() == special::DATE_INFINITY as u32 => out.push_str(infinity(days > 0)),
+            days if days.unsigned_abs() == scalar::DATE_INFINITY as u32 => out.push_str(infinity(days > 0)),
             days => {
                 let era = calendar::write_date(days.into(), out);
                 out.push_str(era);
@@ -50,8 +50,8 @@ pub fn write_text(field: &Field, column: &dyn Array, row: usize, out: &mut Strin
             calendar::write_timestamp(nanoseconds.into(), zone.is_some(), out);
         }
         Timestamp(_, zone) => match column.as_primitive::<TimestampMicrosecondType>().value(row) {
-            packed if packed.unsigned_abs() == special::TIMESTAMP_INFINITY as u64 => out.push_str(infinity(packed > 0)),
-            packed => calendar::write_timestamp(special::unpack_timestamp(packed) * 1000, zone.is_some(), out),
+            packed if packed.unsigned_abs() == scalar::TIMESTAMP_INFINITY as u64 => out.push_str(infinity(packed > 0)),
+            packed => calendar::write_timestamp(scalar::unpack_timestamp(packed) * 1000, zone.is_some(), out),
         },
         List(_) | Struct(_) | Map(..) => write_json(field, column, row, out)?,
         other => return Err(RowError::new(row, format!("the type {other} has no text form"))),

@@ -1,7 +1,5 @@
 //! The canonical text of a value, and its JSON: what CSV and JSON files hold, and what PostgreSQL reads back.
 
-mod calendar;
-mod decimal;
 mod format;
 mod parse;
 pub mod provenance;
@@ -13,8 +11,6 @@ use arrow_array::{Array, ArrayRef, builder::StringBuilder};
 use arrow_schema::Field;
 
 pub use self::{
-    calendar::{interval, is_interval},
-    decimal::Decimal,
     format::{write_json, write_json_string, write_text},
     parse::{declared_field, has_zone, parse},
 };

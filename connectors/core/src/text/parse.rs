@@ -7,18 +7,19 @@ use arrow_array::{
     types::*,
 };
 use arrow_schema::{DataType::*, Field, TimeUnit::Microsecond};
-use base64::{Engine, prelude::BASE64_STANDARD};
+use datakit_spec::{
+    Decimal, calendar,
+    scalar::{self, Parser},
+};
 use serde::de::IgnoredAny;
-use uuid::Uuid;
 
-use super::{Decimal, calendar};
 use crate::{RowError, special, types};
 
 /// The column that text of a declared type is read into. None for a type that is not known.
 ///
 /// `is_zoned` settles whether a type that is declared only as `timestamp` is an instant.
 pub fn declared_field(column: &str, declared: &str, is_zoned: bool) -> Option<Field> {
-    let type_ = match types::canonical(declared).as_str() {
+    let type_ = match scalar::type_name(declared).as_str() {
         "boolean" => Boolean,
         "integer" | "bigint" => Int64,
         "float" | "double" => Float64,
@@ -46,13 +47,8 @@ pub fn has_zone(text: &str) -> Option<bool> {
 
 /// `field` is one that [`declared_field`] gave. For any type but a string or bytes, blank text is null.
 pub fn parse(field: &Field, texts: &StringArray) -> Result<ArrayRef, RowError> {
-    let timestamp = |text: &str, takes_zone: bool| {
-        let (nanoseconds, has_zone) = calendar::parse_timestamp(text)?;
-        (takes_zone || !has_zone).then_some(nanoseconds)
-    };
-    let microseconds = |nanoseconds: i128| (nanoseconds % 1000 == 0).then_some(nanoseconds / 1000);
     match field.data_type() {
-        Boolean => Ok(Arc::new(each::<_, BooleanArray>(texts, "true or false", boolean)?)),
+        Boolean => Ok(Arc::new(each::<_, BooleanArray>(texts, scalar::BOOLEAN.expected, scalar::BOOLEAN.parse)?)),
         Int64 => primitive::<Int64Type>(field, texts, "a whole number of 64 bits, with no separators", |text| {
             text.parse().ok().or_else(|| Decimal::parse(text)?.scaled(0)?.try_into().ok())
         }),
@@ -66,35 +62,21 @@ pub fn parse(field: &Field, texts: &StringArray) -> Result<ArrayRef, RowError> {
                 _ => Decimal::parse(text)?.scaled(*scale).filter(|it| it.unsigned_abs() < 10u128.pow((*digits).into())),
             })
         }
-        Date32 => primitive::<Date32Type>(field, texts, "a date such as 2024-12-31", |text| {
-            infinite(text).map(|sign| i32::from(sign) * special::DATE_INFINITY).or_else(|| {
-                let midnight = timestamp(text, false).filter(|it| it % calendar::DAY == 0)?;
-                i32::try_from(midnight / calendar::DAY)
-                    .ok()
-                    .filter(|days| days.unsigned_abs() < special::DATE_INFINITY as u32)
-            })
-        }),
-        Time64(_) => primitive::<Time64MicrosecondType>(field, texts, "a time such as 23:59:59.999999", |text| {
-            Some(microseconds(calendar::parse_time(text)?)? as i64)
-        }),
+        Date32 => primitive::<Date32Type>(field, texts, scalar::DATE.expected, scalar::DATE.parse),
+        Time64(_) => primitive::<Time64MicrosecondType>(field, texts, scalar::TIME.expected, scalar::TIME.parse),
         Timestamp(_, zone) => {
-            let expected = match zone {
-                Some(_) => "a timestamp such as 2024-12-31T23:59:59.999999+01:00",
-                None => "a timestamp such as 2024-12-31T23:59:59.999999 (with zones, declare it as timestamptz)",
-            };
-            primitive::<TimestampMicrosecondType>(field, texts, expected, |text| match infinite(text) {
-                Some(sign) => Some(i64::from(sign) * special::TIMESTAMP_INFINITY),
-                None => special::pack_timestamp(microseconds(timestamp(text, zone.is_some())?)?),
-            })
+            let Parser { expected, parse } = if zone.is_some() { scalar::INSTANT } else { scalar::LOCAL_TIMESTAMP };
+            primitive::<TimestampMicrosecondType>(field, texts, expected, parse)
         }
         FixedSizeBinary(_) => {
-            let uuids: Vec<_> = each(texts, "a uuid", |text| Uuid::try_parse(text).ok().map(Uuid::into_bytes))?;
+            let uuids: Vec<_> = each(texts, scalar::UUID.expected, scalar::UUID.parse)?;
             let uuids = FixedSizeBinaryArray::try_from_sparse_iter_with_size(uuids.into_iter(), 16);
             Ok(Arc::new(uuids.map_err(|error| RowError::new(0, error.to_string()))?))
         }
         Binary => {
             let decode = |(row, text): (usize, Option<&str>)| {
-                text.map(|text| BASE64_STANDARD.decode(text).map_err(|_| refusal(row, "base64"))).transpose()
+                text.map(|text| (scalar::BYTES.parse)(text).ok_or_else(|| refusal(row, scalar::BYTES.expected)))
+                    .transpose()
             };
             Ok(Arc::new(texts.iter().enumerate().map(decode).collect::<Result<BinaryArray, _>>()?))
         }
@@ -111,19 +93,8 @@ pub fn parse(field: &Field, texts: &StringArray) -> Result<ArrayRef, RowError> {
 
 const FLOAT: &str = "a number with a decimal point, no separators, and no more digits than a double keeps";
 
-fn boolean(text: &str) -> Option<bool> {
-    let is_among = |words: [&str; 5]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
-    is_among(["true", "t", "yes", "y", "1"])
-        .then_some(true)
-        .or(is_among(["false", "f", "no", "n", "0"]).then_some(false))
-}
-
 fn not_finite(text: &str) -> Option<f64> {
     text.parse().ok().filter(|_| !text.contains(|it: char| it.is_ascii_digit()))
-}
-
-fn infinite(text: &str) -> Option<i8> {
-    [("infinity", 1), ("-infinity", -1)].into_iter().find(|(word, _)| text.eq_ignore_ascii_case(word)).map(|it| it.1)
 }
 
 fn primitive<T: ArrowPrimitiveType>(

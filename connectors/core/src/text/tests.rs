@@ -1,5 +1,6 @@
 use arrow_array::{Date32Array, Float64Array, StringArray, TimestampMicrosecondArray};
 use arrow_schema::DataType;
+use datakit_spec::Decimal;
 
 use super::*;
 use crate::plain::{text_of_cell, text_of_column};

@@ -3,7 +3,8 @@
 use std::{collections::BTreeSet, fmt};
 
 use arrow_schema::Field;
-use datakit_connector::{names, table, types};
+use datakit_connector::{table, types};
+use datakit_spec::names;
 use serde::{
     Deserializer,
     de::{MapAccess, Visitor},

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Message, ReadRequest, Reading, Source, SourceState, SourceTable, TableRequest,
+    Message, ReadRequest, Reading, Source, SourceState, SourceTable, Split, TableRequest,
     state::{Entries, SavedCursors},
 };
 use tokio::sync::mpsc;
@@ -20,16 +20,14 @@ use wildmatch::WildMatch;
 
 pub use self::messages::KEY;
 use self::{messages::Rows, offsets::Offsets, reading::Reader, retained::Retained};
-use crate::{
-    Declared,
-    client::{Cluster, blocking},
-};
+use crate::client::{Cluster, blocking};
 
 const QUEUED_MESSAGES: usize = 4;
 
 pub struct KafkaSource {
     pub cluster: Arc<Cluster>,
-    pub declared: Declared,
+    /// For globs of topics: the names and types of the members that become columns.
+    pub declared: Vec<(String, Vec<(String, String)>)>,
     pub skips_invalid: bool,
     pub skips_lost: bool,
     /// The topics whose cursors `inspect` found to have been reset.
@@ -96,7 +94,7 @@ impl Source for KafkaSource {
         Ok(retained == Retained::Nothing || (retained == Retained::OtherMessages && self.reset.contains(&table.name)))
     }
 
-    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+    async fn read(&mut self, request: ReadRequest, _: Vec<Split>) -> Result<Box<dyn Reading>> {
         let cursors = match &request.cursors {
             Some(table) => Some(SavedCursors::load(table).await?),
             None => None,

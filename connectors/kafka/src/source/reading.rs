@@ -63,7 +63,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Reader<'a>> {
         let (consumer, mut topics) = (cluster.consumer()?, BTreeMap::new());
         let listed = list(&consumer)?;
-        for mut rows in wanted.into_iter().filter(|rows| request.shard.is_none_or(|shard| shard.owns(&rows.topic))) {
+        for mut rows in wanted {
             let name = rows.topic.clone();
             let bounds =
                 consumer.bounds(&name, *listed.get(&name).with_context(|| format!("topic {name:?} is gone"))?)?;

@@ -59,6 +59,11 @@ pub struct DataFile {
 }
 
 impl DataFile {
+    /// Within its table.
+    pub fn path(&self) -> &str {
+        &self.add.path
+    }
+
     pub fn size(&self) -> u64 {
         self.add.size
     }

@@ -6,11 +6,12 @@ use anyhow::{Result, bail};
 use arrow_array::{RecordBatch, new_null_array};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use datakit_connector::{plain, table, types};
+use datakit_spec::Format;
 use object_store::{ObjectMeta, ObjectStoreExt, path::Path};
 use tokio::{runtime::Handle, task::spawn_blocking};
 
 use crate::{
-    format::{self, Declared, Format, Input, Options, Spool},
+    format::{self, Declared, Input, Options, Spool},
     storage::{File, Storage},
 };
 
@@ -137,7 +138,7 @@ async fn describe(storage: Arc<Storage>, meta: ObjectMeta, format: Format, optio
     let file = File { storage, meta, runtime: Handle::current() };
     let options = options.clone();
     let describing = spawn_blocking(move || {
-        file.examine(|file| format.describe(Input { file, options: &options, declared: &Declared::default() }))
+        file.examine(|file| Input { file, options: &options, declared: &Declared::default() }.describe(format))
     });
     describing.await?
 }

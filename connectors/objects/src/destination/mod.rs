@@ -21,10 +21,10 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Deletion, Destination, FailedTable, Notes, Round, RowCounts, Staging, StoredTable, Target, WriteMode, special,
+    Deletion, Destination, FailedTable, Notes, Round, RowCounts, Scope, Staged, Staging, StoredTable, Target,
+    WriteMode, special,
 };
 use futures::{StreamExt, TryStreamExt, stream};
-use jiff::Timestamp;
 use object_store::path::Path;
 use tokio::task::JoinSet;
 
@@ -61,7 +61,6 @@ pub struct ObjectDestination {
     commit: Commit,
     /// Another process may publish its files.
     is_staged: bool,
-    counts: BTreeMap<Target, RowCounts>,
 }
 
 impl ObjectDestination {
@@ -84,7 +83,6 @@ impl ObjectDestination {
             finishing: JoinSet::new(),
             commit: Commit::default(),
             is_staged: false,
-            counts: BTreeMap::new(),
         })
     }
 
@@ -161,10 +159,6 @@ impl Destination for ObjectDestination {
         folder::own_tables(&self.storage, &self.prefix, &shared.owner).await
     }
 
-    fn take_counts(&mut self) -> Vec<(Target, RowCounts)> {
-        mem::take(&mut self.counts).into_iter().collect()
-    }
-
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()> {
         self.table(target)?.announce(schema).await.with_context(|| target.to_string())
     }
@@ -194,12 +188,11 @@ impl Destination for ObjectDestination {
         Ok(())
     }
 
-    async fn delete_stale(&mut self, target: &Target, _: Timestamp) -> Result<()> {
-        self.table(target)?.replace().await.with_context(|| target.to_string())?;
-        self.close(target).await
-    }
-
-    async fn prepare(&mut self) -> Result<()> {
+    async fn prepare(&mut self, scopes: &[Scope]) -> Result<()> {
+        for Scope { target, .. } in scopes {
+            self.table(target)?.replace().await.with_context(|| FailedTable(target.name.clone()))?;
+            self.close(target).await?;
+        }
         for target in Vec::from_iter(self.tables.values().map(|table| table.target.clone())) {
             self.close(&target).await?;
         }
@@ -214,8 +207,8 @@ impl Destination for ObjectDestination {
         Ok(())
     }
 
-    async fn commit(&mut self) -> Result<()> {
-        self.prepare().await?;
+    async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
+        self.prepare(&[]).await?;
         ensure!(
             self.commit.apply(&self.storage).await?,
             "a file under {}/ was removed before it was finished; run again",
@@ -224,16 +217,15 @@ impl Destination for ObjectDestination {
         self.commit = Commit::default();
         self.is_staged = false;
         let notes = self.shared()?.round.notes.clone();
+        let mut counts = Vec::new();
         for table in self.tables.values_mut() {
-            if let Some(counts) = table.committed() {
-                *self.counts.entry(table.target.clone()).or_default() += counts;
-            }
+            counts.extend(table.committed().map(|its| (table.target.clone(), its)));
             // The rows are committed, whatever becomes of this.
             if let Err(error) = table.enforce_retention(self.retention_days).await {
                 notes.add(format!("retention was not enforced: {error:#}"));
             }
         }
-        Ok(())
+        Ok(counts)
     }
 
     async fn abort(&mut self) {
@@ -252,16 +244,16 @@ impl Destination for ObjectDestination {
 
 #[async_trait]
 impl Staging for ObjectDestination {
-    async fn stage(&mut self) -> Result<Option<String>> {
+    async fn stage(&mut self) -> Result<Option<Staged>> {
         self.is_staged = true;
-        self.commit.stage(&self.prefix)
+        Ok(self.commit.stage(&self.prefix)?.map(Staged))
     }
 
     async fn unstage(&mut self) {
         self.is_staged = false;
     }
 
-    async fn finish(&mut self, staged: &str) -> Result<bool> {
+    async fn finish(&mut self, Staged(staged): &Staged) -> Result<bool> {
         Commit::restore(&self.storage, &self.prefix, staged)?.apply(&self.storage).await
     }
 }

@@ -13,6 +13,7 @@ use arrow_schema::{Schema, SchemaRef};
 use datakit_connector::{
     Delivery, OnSchemaChange, Round, RowCounts, StoredTable, Target, WriteMode, limits, plain, table,
 };
+use datakit_spec::Format;
 use futures::future::BoxFuture;
 use jiff::Timestamp;
 use object_store::path::Path;
@@ -29,7 +30,7 @@ use super::{
     writer::FileWriter,
 };
 use crate::{
-    format::{Format, Options, parquet},
+    format::{Options, parquet},
     storage::{self, Storage},
 };
 

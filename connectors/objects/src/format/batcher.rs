@@ -4,9 +4,10 @@ use anyhow::{Result, anyhow};
 use arrow_array::{ArrayRef, StringArray, builder::BinaryBuilder};
 use arrow_schema::{DataType, Field, TimeUnit};
 use datakit_connector::{RowError, limits, text};
+use datakit_spec::Format;
 
 use super::{
-    Format, Options, Sink, Wanted,
+    Options, Sink, Wanted,
     spelling::{self, Spelling},
     text::NOT_UTF8,
 };

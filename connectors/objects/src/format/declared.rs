@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 use arrow_schema::Field;
-use datakit_connector::{names, text};
+use datakit_connector::text;
+use datakit_spec::names;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Declared {

@@ -10,7 +10,8 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::{DataType, Field};
-use datakit_connector::{limits, plain, text::Decimal, types};
+use datakit_connector::{limits, plain, types};
+use datakit_spec::{Decimal, Format};
 use serde::{
     Deserialize, Deserializer,
     de::{MapAccess, Visitor},
@@ -18,7 +19,7 @@ use serde::{
 use serde_json::value::RawValue;
 
 use super::{
-    Encoder, Format, Input, Options, Sink, Spool, Wanted,
+    Encoder, Input, Options, Sink, Spool, Wanted,
     batcher::{Batcher, parsed_as},
     compression::Compressor,
     declared,

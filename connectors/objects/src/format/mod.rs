@@ -15,12 +15,9 @@ mod text;
 use anyhow::Result;
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{Field, SchemaRef};
+use datakit_spec::Format;
 
-pub use self::{
-    declared::Declared,
-    options::{Format, Options, READING_KEYS},
-    spool::Spool,
-};
+pub use self::{declared::Declared, options::Options, spool::Spool};
 use crate::storage::File;
 
 pub trait Encoder: Send {
@@ -64,24 +61,24 @@ pub trait Sink {
     fn note(&mut self, note: String);
 }
 
-impl Format {
+impl Input<'_> {
     /// The file's columns, in plain types; or of the type `Null`, if the file does not say.
-    pub fn describe(self, input: Input) -> Result<Vec<Field>> {
-        match self {
-            Format::Parquet | Format::Delta => parquet::describe(input.file),
-            Format::Avro => avro::describe(input.file),
-            Format::Csv => csv::describe(input),
-            Format::Json => json::describe(input),
+    pub fn describe(self, format: Format) -> Result<Vec<Field>> {
+        match format {
+            Format::Parquet | Format::Delta => parquet::describe(self.file),
+            Format::Avro => avro::describe(self.file),
+            Format::Csv => csv::describe(self),
+            Format::Json => json::describe(self),
         }
     }
 
     /// Sends the wanted columns of one file to `sink`.
-    pub fn read(self, input: Input, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
-        match self {
-            Format::Parquet | Format::Delta => parquet::read(input.file, wanted, sink),
-            Format::Avro => avro::read(input.file, wanted, sink),
-            Format::Csv => csv::read(input, wanted, sink),
-            Format::Json => json::read(input, wanted, sink),
+    pub fn read(self, format: Format, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
+        match format {
+            Format::Parquet | Format::Delta => parquet::read(self.file, wanted, sink),
+            Format::Avro => avro::read(self.file, wanted, sink),
+            Format::Csv => csv::read(self, wanted, sink),
+            Format::Json => json::read(self, wanted, sink),
         }
     }
 }

@@ -2,12 +2,13 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::Settings;
+use datakit_spec::Format;
 use encoding_rs::Encoding;
 use serde_json::Value;
 use xxhash_rust::xxh3::xxh3_64;
 
 /// The settings that say how text is read.
-pub const READING_KEYS: [&str; 10] = [
+const READING_KEYS: [&str; 10] = [
     "delimiter",
     "format_spec.delimiter",
     "format_spec.skip_header",
@@ -19,47 +20,6 @@ pub const READING_KEYS: [&str; 10] = [
     "date_format",
     "decimal_separator",
 ];
-
-/// How rows are kept in files.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Format {
-    /// Apache Parquet.
-    Parquet,
-    /// Text, with a header.
-    Csv,
-    /// One object per line.
-    Json,
-    /// An object container file.
-    Avro,
-    /// Of a table, whose files are Parquet.
-    Delta,
-}
-
-impl Format {
-    /// For messages.
-    pub const NAMES: &str = "parquet, csv, json, avro or delta";
-
-    /// From a DataSet's `format`, or the ending of a file.
-    pub fn named(name: &str) -> Option<Format> {
-        match name.to_lowercase().as_str() {
-            "parquet" | "parq" | "pq" => Some(Format::Parquet),
-            "csv" | "tsv" => Some(Format::Csv),
-            "json" | "jsonl" | "ndjson" => Some(Format::Json),
-            "avro" => Some(Format::Avro),
-            "delta" => Some(Format::Delta),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn title(self) -> &'static str {
-        ["Parquet", "CSV", "JSON", "Avro", "Delta"][self as usize]
-    }
-
-    /// Whether its types are declared or inferred, and not stored.
-    pub(crate) fn is_text(self) -> bool {
-        matches!(self, Format::Csv | Format::Json)
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Compression {
@@ -81,7 +41,7 @@ pub enum Quote {
 #[derive(Clone)]
 pub struct Options {
     pub format: Option<Format>,
-    compression: Option<Compression>,
+    pub compression: Option<Compression>,
     pub delimiter: Option<u8>,
     pub has_header: bool,
     pub skip_rows: usize,
@@ -164,7 +124,12 @@ impl Options {
 
     pub fn with_format(&self, name: Option<&str>) -> Result<Options> {
         let named = |name| {
-            Format::named(name).with_context(|| format!("the format {name:?} is not supported; use {}", Format::NAMES))
+            Format::named(name).with_context(|| {
+                format!(
+                    "the format {name:?} is not supported; use {}",
+                    datakit_spec::alternatives(Format::ALL.map(Format::name))
+                )
+            })
         };
         let delimiter = self.delimiter.or((name == Some("tsv")).then_some(b'\t'));
         Ok(Options { format: name.map(named).transpose()?.or(self.format), delimiter, ..self.clone() })

@@ -8,7 +8,8 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use arrow_schema::{DataType, Field, Schema};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use datakit_connector::{limits, names, plain, table, text, types};
+use datakit_connector::{limits, plain, table, text, types};
+use datakit_spec::{Format, names};
 use object_store::path::Path;
 
 use super::{
@@ -16,7 +17,7 @@ use super::{
     listing::{self, Listed},
 };
 use crate::{
-    format::{Declared, Format, Input},
+    format::{Declared, Input},
     storage::Storage,
     unite,
 };
@@ -72,7 +73,7 @@ pub fn examine(input: Input) -> Result<Option<(Format, Vec<Field>)>> {
         },
     };
     let format = format.filter(|format| asked.is_none_or(|asked| asked == *format));
-    format.map(|format| Ok((format, format.describe(input)?))).transpose()
+    format.map(|format| Ok((format, input.describe(format)?))).transpose()
 }
 
 /// For each of a file's fields: its name in the table, and its position among `columns`, if it is there.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
+use datakit_spec::Format;
 use futures::TryStreamExt;
 use object_store::{ObjectMeta, ObjectStoreExt, path::Path};
 use percent_encoding::percent_decode_str;
@@ -11,7 +12,6 @@ use super::job_markers;
 use crate::{
     delta,
     destination::naming::DELTA_ENDING,
-    format::Format,
     storage::{self, Storage},
 };
 

@@ -16,15 +16,16 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use arrow_schema::{Fields, Schema, SchemaRef};
 use async_trait::async_trait;
 use datakit_connector::{
-    Message, ReadRequest, Reading, Source, SourceState, SourceTable, TableRequest,
+    Error, Message, ReadRequest, Reading, Selection, Source, SourceState, SourceTable, Split, TableRequest,
     state::{self, Entries, SavedCursors},
     table,
     text::provenance,
 };
+use datakit_spec::Format;
 use futures::{StreamExt, stream};
 use object_store::{ObjectMeta, path::Path};
 use tokio::{runtime::Handle, task::spawn_blocking};
@@ -42,29 +43,12 @@ use self::{
 };
 use crate::{
     delta::Version,
-    format::{Declared, Format, Input, Options},
+    format::{Declared, Input, Options},
     storage::{File, Storage},
 };
 
 const MOST_NAMED_FOLDERS: usize = 20;
 const FILES_AT_ONCE: usize = 16;
-
-/// What an input asks for.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Selection {
-    /// The folder that its tables are under.
-    pub prefix: String,
-    /// Globs. If there are any, other tables are listed, but their files are not opened.
-    pub tables: Vec<String>,
-    /// The names and types of columns, by which CSV, JSON and `key=value` folders are read.
-    pub declared: Vec<(String, String)>,
-    /// The input's own columns in their order, which name those of a CSV file with no header.
-    pub in_order: Vec<String>,
-    /// The declared columns that every file must have.
-    pub required: Vec<String>,
-    /// Files to leave out, by the names that their rows came with.
-    pub without: BTreeSet<String>,
-}
 
 struct Shared {
     storage: Arc<Storage>,
@@ -103,12 +87,14 @@ pub struct ObjectSource {
     delta_tables: BTreeMap<String, Version>,
     /// By table: its identity, as `inspect` gave it.
     origins: BTreeMap<String, String>,
+    /// By table, from `plan` until `read`.
+    planned: Vec<(String, Vec<Step>)>,
     notes: Vec<String>,
 }
 
 impl ObjectSource {
     pub fn new(storage: Arc<Storage>, selection: Selection, options: Options) -> Result<ObjectSource> {
-        let Selection { prefix, tables, declared: mut columns, mut in_order, required, without } = selection;
+        let Selection { prefix, tables, declared: mut columns, mut in_order, required, without, .. } = selection;
         let names_files = columns.iter().any(|(name, _)| name == FILE_COLUMN);
         columns.retain(|(name, _)| name != FILE_COLUMN);
         in_order.retain(|name| name != FILE_COLUMN);
@@ -132,6 +118,7 @@ impl ObjectSource {
             tables: BTreeMap::new(),
             delta_tables: BTreeMap::new(),
             origins: BTreeMap::new(),
+            planned: Vec::new(),
             notes: Vec::new(),
         })
     }
@@ -357,24 +344,44 @@ impl Source for ObjectSource {
         Ok(!positions.is_empty())
     }
 
-    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+    async fn plan(&mut self, request: &ReadRequest) -> Result<Vec<Split>> {
         let mut saved = None;
         if let Some(cursors) = &request.cursors {
             let schema = state::cursor_schema(&cursors.name);
             let records = async { cursors.store.create(&schema).await.and(cursors.store.read(&schema).await) }.await;
             saved = Some((schema, state::entries(&records.context("cannot read the cursors")?)?));
         }
-        let mut steps = Vec::new();
-        for table in request.tables.iter().filter(|table| request.shard.is_none_or(|shard| shard.owns(&table.name))) {
-            match self.steps(table, saved.as_ref()).with_context(|| format!("table {:?}", table.name)) {
-                Ok(own) => steps.extend(own),
+        let mut planned = Vec::new();
+        let mut splits = Vec::new();
+        for table in &request.tables {
+            let name = &table.name;
+            let steps = match self.steps(table, saved.as_ref()).with_context(|| format!("table {name:?}")) {
                 Err(error) if request.allows_errors => {
-                    steps.push(Step::Say(Message::Failed { table: table.name.clone(), error: format!("{error:#}") }))
+                    vec![Step::Say(Message::Failed { table: name.clone(), error: format!("{error:#}") })]
                 }
-                Err(error) => return Err(error),
-            }
+                steps => steps?,
+            };
+            splits.extend(steps.iter().filter_map(|step| step.split(name)));
+            planned.push((name.clone(), steps));
         }
-        Ok(Box::new(FileReading::new(self.shared.clone(), steps, request.allows_errors && saved.is_none())))
+        self.planned = planned;
+        Ok(splits)
+    }
+
+    async fn read(&mut self, request: ReadRequest, splits: Vec<Split>) -> Result<Box<dyn Reading>> {
+        ensure!(self.planned.len() == request.tables.len(), "a read came before its plan");
+        let mut wanted = BTreeSet::from_iter(splits);
+        let mut steps = Vec::new();
+        for (table, mut own) in std::mem::take(&mut self.planned) {
+            let all = own.len();
+            own.retain(|step| step.split(&table).is_none_or(|split| wanted.remove(&split)));
+            let has_every_file = own.len() == all;
+            steps.extend(own.into_iter().filter(|step| has_every_file || !matches!(step, Step::Settle(_))));
+        }
+        if let Some(gone) = wanted.first() {
+            bail!(Error::Outdated(format!("{} is no longer a file of table {:?}", gone.part, gone.table)));
+        }
+        Ok(Box::new(FileReading::new(self.shared.clone(), steps, request.allows_errors && request.cursors.is_none())))
     }
 }
 

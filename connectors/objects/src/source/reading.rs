@@ -10,7 +10,7 @@ use arrow_array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringArray,
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datakit_connector::{
-    Cursors, Error, Message, Reading, RowError, limits, table,
+    Cursors, Error, Message, Reading, RowError, Split, limits, table,
     text::{self, provenance},
 };
 use tokio::{
@@ -35,6 +35,18 @@ pub enum Step {
     Started(SchemaRef, mpsc::Receiver<Message>, JoinHandle<Result<()>>),
     /// The rows before it are all that this cursor covers.
     Settle(RecordBatch),
+}
+
+impl Step {
+    /// Each file is one.
+    pub fn split(&self, table: &str) -> Option<Split> {
+        let part = match self {
+            Step::Read(file) => file.table.files[file.index].listed.meta.location.to_string(),
+            Step::ReadDelta(file, _) => file.path().into(),
+            _ => return None,
+        };
+        Some(Split { table: table.into(), part })
+    }
 }
 
 /// One file of a table, and the schema that it is read into.
@@ -152,7 +164,7 @@ impl FileRead {
                 .map(|(found, position)| Wanted { found, united: self.schema.field(**position) })
                 .collect();
             let mut sink = Assembler { read: self, name, schema: Arc::new(schema), columns: &columns, out };
-            description.format.read(input, &wanted, &mut sink)
+            input.read(description.format, &wanted, &mut sink)
         })
     }
 }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use datakit_connector::{
-    Message, TableRequest, names,
+    Message, TableRequest,
     state::{self, Entries},
     table,
     text::provenance,
 };
+use datakit_spec::names;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
@@ -107,6 +108,7 @@ fn resume(
     if let Some(changed) = due.iter().find(|index| seen(**index) == Seen::Changed) {
         let file = shared.storage.show(&place.files[*changed].location);
         schema.metadata.insert(table::REPEATS, format!("{file} has changed since it was read"));
+        schema.metadata.insert(table::REWRITTEN_FILE, "true");
     }
     let mut after = cursor.after(place.files.iter().copied(), place.is_local());
     after.facts.origin = after.facts.origin.take().or(saved.origin.cloned()).filter(|origin| *origin != key);

@@ -1,10 +1,11 @@
 //! A token that differs once the files under a prefix have changed.
 
 use anyhow::{Context, Result};
+use datakit_connector::Selection;
 use object_store::{ObjectMeta, ObjectStoreExt};
 use wildmatch::WildMatch;
 
-use super::{Selection, listing};
+use super::listing;
 use crate::{
     delta,
     storage::{self, Storage},

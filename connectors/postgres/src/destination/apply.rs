@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail};
 use datakit_connector::{Delivery, FailedTable, Round, RowCounts, WriteMode, table};
-use tokio_postgres::error::SqlState;
+use tokio_postgres::error::{DbError, SqlState};
 
 use super::{
     cast::{self, Cast},
@@ -13,14 +13,14 @@ use super::{
     drift::{self, Drift},
     existing::Existing,
     follow::{Follower, Sequel},
-    load::{Load, State},
+    load::{Load, Way},
     merge::Merge,
     migrate, ownership, stage_checks,
     written::{self, Outline},
 };
 use crate::{
     connection::Connection,
-    server_error::{self, ServerError},
+    server_error,
     sql::{self, identifier},
 };
 
@@ -34,11 +34,10 @@ pub async fn apply(
     copier.finish(connection).await?;
     let mut merges = Vec::new();
     for load in &mut loads {
-        load.settle(connection, copier).await.with_context(|| about(load))?;
         load.end_rows(connection).await.with_context(|| about(load))?;
     }
     for load in &mut loads {
-        if let Some(before) = load.changes.as_mut().and_then(|changes| changes.counted_before.take()) {
+        if let Some(before) = load.changes_mut().and_then(|changes| changes.counted_before.take()) {
             load.counts += counts::since(connection, &load.name, before).await?;
         }
     }
@@ -49,7 +48,7 @@ pub async fn apply(
         merges.extend(merge);
     }
     for merge in &merges {
-        if let Some(changes) = &merge.load.changes {
+        if let Some(changes) = merge.load.changes() {
             changes.fold(connection, merge).await.with_context(|| about(merge.load))?;
             changes.save_position(connection, round, merge.load).await.with_context(|| about(merge.load))?;
         }
@@ -124,7 +123,7 @@ async fn make_ready<'a>(
     round: &'a Round,
     load: &'a Load,
 ) -> Result<(Drift, Option<Merge<'a>>)> {
-    if let State::Direct { is_new, .. } = load.state {
+    if let Way::Direct { is_new, .. } = load.way {
         if is_new {
             migrate::drop_stamp_defaults(connection, load).await?;
             migrate::add_key(connection, load).await?;
@@ -164,7 +163,7 @@ async fn make_ready<'a>(
     let enforced = match load.columns.is_empty() {
         true => existing.links.unique_keys.first().cloned(),
         // A delete has only the source's key.
-        false if load.changes.is_some() => drift::enforced_source_key(load, &existing),
+        false if load.changes().is_some() => drift::enforced_source_key(load, &existing),
         // By a part of the source's key, a new row would replace another that an earlier run had sent.
         false if load.target.delivery == Delivery::Incremental => drift::unique_key(load, &existing)
             .filter(|key| key.len() >= load.key().len() || !key.iter().all(|name| load.key().contains(name))),
@@ -177,7 +176,7 @@ async fn make_ready<'a>(
         }
         _ => enforced.clone().unwrap_or(load.key()),
     };
-    let key_at_start = load.missing_key.as_ref().or(load.packed.as_ref().map(|packed| &packed.key));
+    let key_at_start = load.missing_key().or(load.packed.as_ref().map(|packed| &packed.key));
     if key_at_start.is_some_and(|before| is_new || !drift::is_same_set(before, &key)) {
         bail!("it was replaced, or its key was changed, during the run; run again");
     }
@@ -196,7 +195,7 @@ async fn make_ready<'a>(
         ownership::make_ready(connection, &merge).await?;
     }
     if let Some(packed) = load.packed.as_ref().filter(|_| load.stale_before.is_some()) {
-        let missing = load.missing_key.as_ref().map(|_| load.missing());
+        let missing = load.missing_key().map(|_| load.missing());
         packed.list_outdated(connection, &load.outdated(), missing.as_deref()).await?;
         packed.delete_outdated(connection).await?;
     }
@@ -239,8 +238,8 @@ async fn merge_all(
 /// PostgreSQL checks a unique index row by row, so an update fails where two rows only trade values.
 fn may_be_a_swap(merge: &Merge, error: &anyhow::Error) -> bool {
     let table = &merge.existing.table;
-    let is_here = |it: &ServerError| it.table.as_ref() == Some(&table.name) || table.kind == 'p';
-    server_error::find(error).is_some_and(|it| it.code == SqlState::UNIQUE_VIOLATION && is_here(it))
+    let is_here = |it: &DbError| it.table() == Some(&table.name) || table.kind == 'p';
+    server_error::find(error).is_some_and(|it| *it.code() == SqlState::UNIQUE_VIOLATION && is_here(it))
         && !(merge.reinserts || merge.key.is_empty() || merge.existing.links.has_cascades)
 }
 
@@ -251,12 +250,10 @@ async fn diagnose<'a>(
     error: anyhow::Error,
 ) -> anyhow::Error {
     let Some(answer) = server_error::find(&error) else { return error };
-    let code = answer.code.code();
-    for merge in merges.filter(|merge| merge.load.state == State::Staging) {
-        let (load, is_here) = (merge.load, answer.table.as_ref() == Some(&merge.existing.table.name));
-        if let Some(column) =
-            answer.column.as_deref().filter(|it| code == "23502" && is_here && load.column(it).is_some())
-        {
+    let code = answer.code().code();
+    for merge in merges.filter(|merge| !matches!(merge.load.way, Way::Unopened | Way::Direct { .. })) {
+        let (load, is_here) = (merge.load, answer.table() == Some(&merge.existing.table.name));
+        if let Some(column) = answer.column().filter(|it| code == "23502" && is_here && load.column(it).is_some()) {
             let find = format!(
                 "SELECT {} FROM {} WHERE {} IS NULL LIMIT 1",
                 cast::row_name(load),
@@ -270,7 +267,7 @@ async fn diagnose<'a>(
         if code == "23505" && is_here && merge.existing.links.has_cascades {
             return error.context("if rows only trade the values of a unique constraint, make it DEFERRABLE");
         }
-        let is_of_a_cast = code.starts_with("22") || answer.datatype.is_some() || ["42846", "42883"].contains(&code);
+        let is_of_a_cast = code.starts_with("22") || answer.datatype().is_some() || ["42846", "42883"].contains(&code);
         for cast in merge.casts.iter().filter(|cast| cast.is_needed && is_of_a_cast) {
             if let Ok(Some(found)) = cast.find_failure(connection, load).await {
                 return found.context(about(load));

@@ -12,29 +12,39 @@ use super::{
     counts, drift,
     existing::Existing,
     follow::Sequel,
-    load::{Load, ORDER},
+    load::{Load, ORDER, Way},
     merge::{self, Merge},
-    split::Split,
-    staged::Backlog,
+    staged_changes::Backlog,
 };
 use crate::{
     connection::Connection,
     sql::{self, literal},
 };
 
+/// Enough to hide the round trips to a distant server, and few enough to sort in its memory.
+const PART_ROWS: usize = 32_768;
 /// The first version with `MERGE`.
 const MERGE: u32 = 15;
 /// With these off each row is found by its key. Any other plan would read the whole table for each part.
 const OTHER_PLANS: [&str; 3] = ["enable_hashjoin", "enable_mergejoin", "enable_seqscan"];
 
 impl Load {
-    pub async fn merge_part(&mut self, connection: &Connection, round: &Round, copier: &mut Copier) -> Result<()> {
-        let (Some(changes), table) = (&mut self.changes, &self.target.name) else { return Ok(()) };
+    pub async fn merge_part_if_due(
+        &mut self,
+        connection: &Connection,
+        round: &Round,
+        copier: &mut Copier,
+    ) -> Result<()> {
+        let Way::Changes(changes) = &mut self.way else { return Ok(()) };
+        // A value that was not sent is looked for among earlier records, and a truncate spares only the staged rows.
+        if self.staged_rows < PART_ROWS || !changes.unchanged.is_empty() || self.stale_before.is_some() {
+            return Ok(());
+        }
+        let table = &self.target.name;
         let mut backlog = std::mem::take(&mut changes.backlog);
         match &mut backlog {
             Backlog::AtTheEnd => {}
             Backlog::InParts(statements) => copier.start_statement(connection, statements, table).await?,
-            Backlog::Split(split) => split.apply(connection, copier, table).await?,
             Backlog::Unplanned => {
                 copier.finish(connection).await?;
                 if changes.counted_before.is_none() {
@@ -44,7 +54,7 @@ impl Load {
                     self.merge_unplanned(connection, round, copier).await.with_context(|| self.target.to_string())?;
             }
         }
-        if let Some(changes) = &mut self.changes {
+        if let Way::Changes(changes) = &mut self.way {
             if !matches!(backlog, Backlog::AtTheEnd) {
                 (changes.has_merged, self.staged_rows) = (true, 0);
             }
@@ -59,14 +69,9 @@ impl Load {
         for cast in &merge.casts {
             cast.check(connection, self).await?;
         }
-        let general = statements(&merge, true);
-        let split = Split::plan(connection, &merge, statements(&merge, false)).await?;
-        copier.start_statement(connection, &general, &self.target.name).await?;
-        Ok(match split {
-            _ if merge.casts.iter().any(Cast::needs_check) => Backlog::Unplanned,
-            Some(split) => Backlog::Split(split.into()),
-            None => Backlog::InParts(general),
-        })
+        let statements = statements(&merge);
+        copier.start_statement(connection, &statements, &self.target.name).await?;
+        Ok(if merge.casts.iter().any(Cast::needs_check) { Backlog::Unplanned } else { Backlog::InParts(statements) })
     }
 
     /// None unless the table takes the rows as they are, and its key is its only constraint.
@@ -90,7 +95,9 @@ impl Load {
         let casts = Vec::from_iter(columns.into_iter().map(|(incoming, column)| Cast::new(incoming, column)));
         // Keys that differ in the stage could be equal once they are cast.
         let key = key.filter(|key| fits && !existing.compares_loosely(key, |name| cast::is_needed(&casts, name)));
-        let (is_key_enforced, is_new, reinserts) = (true, false, false);
+        let is_key_enforced = true;
+        let is_new = false;
+        let reinserts = false;
         Ok(key.map(|key| Merge {
             load: self,
             round,
@@ -106,14 +113,15 @@ impl Load {
 }
 
 /// They apply the last record of each key, and empty the stage.
-fn statements(merge: &Merge, may_repeat_keys: bool) -> String {
-    let (table, stage) = (&merge.load.name, &merge.load.stage);
-    let (key, values) = (sql::identifiers(&merge.key), merge.values());
+fn statements(merge: &Merge) -> String {
+    let table = &merge.load.name;
+    let stage = &merge.load.stage;
+    let key = sql::identifiers(&merge.key);
+    let values = merge.values();
     let (names, inserted) = merge::names_and_values(&values);
     let set = |value| String::from_iter(OTHER_PLANS.map(|plan| format!("SET LOCAL {plan} = {value};")));
     let records = format!("{}, {OPERATION} FROM {stage}", sql::list(merge.cast_columns()));
-    let last =
-        if may_repeat_keys { format!("DISTINCT ON ({key}) {records} ORDER BY {key}, {ORDER} DESC") } else { records };
+    let last = format!("DISTINCT ON ({key}) {records} ORDER BY {key}, {ORDER} DESC");
     format!(
         "{} MERGE INTO {table} t USING (SELECT {last}) s ON {}
          WHEN MATCHED AND s.{OPERATION} = 'delete' THEN DELETE

@@ -88,7 +88,7 @@ impl Cast {
              END"
         );
         let Err(error) = connection.run(&format!("DO {}", literal(&search))).await else { return Ok(None) };
-        match server_error::find(&error).map(|it| (it.code.code(), it.message.as_str())) {
+        match server_error::find(&error).map(|it| (it.code().code(), it.message())) {
             Some(("DK001", key)) => Ok(Some(self.refusal(key.into(), "the value does not fit"))),
             Some(("42846" | "42883", _)) => Ok(Some(self.refusal(String::new(), "the one cannot be made the other"))),
             _ => Err(error),

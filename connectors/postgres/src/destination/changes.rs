@@ -13,7 +13,7 @@ use super::{
     load::{Load, ORDER},
     merge::Merge,
     stage_checks,
-    staged::Staged,
+    staged_changes::StagedChanges,
 };
 use crate::{
     connection::Connection,
@@ -30,14 +30,14 @@ async fn oid(connection: &Connection, load: &Load) -> Result<String> {
     Ok(connection.value(&format!("SELECT to_regclass({})::oid", literal(&load.name))).await?.unwrap_or_default())
 }
 
-impl Staged {
-    pub async fn start(connection: &Connection, round: &Round, load: &Load) -> Result<Staged> {
+impl StagedChanges {
+    pub async fn start(connection: &Connection, round: &Round, load: &Load) -> Result<StagedChanges> {
         connection.run(&sql::lock_against_other_runs(&load.name)).await?;
         let (saved, oid) =
             (state::read(connection, Some(&load.schema), &positions(round)).await?, oid(connection, load).await?);
         let position =
             saved.get(&load.target.name).and_then(|text| text.strip_prefix(&format!("{oid} "))?.parse().ok());
-        Ok(Staged { applied: Applied::at(position), ..Staged::default() })
+        Ok(StagedChanges { applied: Applied::at(position), ..StagedChanges::default() })
     }
 
     pub async fn save_position(&self, connection: &Connection, round: &Round, load: &Load) -> Result<()> {

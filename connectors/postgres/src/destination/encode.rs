@@ -4,14 +4,15 @@ use anyhow::{Result, bail};
 use arrow_array::{cast::AsArray, types::*, *};
 use arrow_buffer::NullBuffer;
 use arrow_schema::{DataType, Field, TimeUnit::Nanosecond};
-use datakit_connector::{Error, RowError, special, text};
+use datakit_connector::{Error, RowError, text};
+use datakit_spec::scalar;
 
 use crate::{
     copy_format, numeric,
     types::{EPOCH_DAYS, SqlType},
 };
 
-const EPOCH: i128 = EPOCH_DAYS as i128 * special::DAY_MICROSECONDS as i128;
+const EPOCH: i128 = EPOCH_DAYS as i128 * scalar::DAY_MICROSECONDS as i128;
 /// Counted from 2000.
 const DATES: std::ops::Range<i64> = -2_451_545..2_145_031_949;
 const TIMESTAMPS: std::ops::Range<i128> = -211_813_488_000_000_000..9_223_371_331_200_000_000;
@@ -132,22 +133,22 @@ impl<'a> Cells<'a> {
             Values::Decimal(values, scale) => numeric::from_scaled(values[row], *scale, out),
             Values::Date(values) => {
                 let days = match values[row] {
-                    special::DATE_INFINITY => i32::MAX,
-                    days if days == -special::DATE_INFINITY => i32::MIN,
+                    scalar::DATE_INFINITY => i32::MAX,
+                    days if days == -scalar::DATE_INFINITY => i32::MIN,
                     days if DATES.contains(&(i64::from(days) - i64::from(EPOCH_DAYS))) => days - EPOCH_DAYS,
                     _ => return Err(OUT_OF_RANGE),
                 };
                 out.extend_from_slice(&days.to_be_bytes());
             }
             Values::Time(values, units) => match microseconds(values[row], *units)? {
-                time @ 0..=special::DAY_MICROSECONDS => out.extend_from_slice(&time.to_be_bytes()),
+                time @ 0..=scalar::DAY_MICROSECONDS => out.extend_from_slice(&time.to_be_bytes()),
                 _ => return Err(OUT_OF_RANGE),
             },
             Values::Timestamp(values) => {
                 let since_2000 = match values[row] {
-                    special::TIMESTAMP_INFINITY => i64::MAX,
-                    packed if packed == -special::TIMESTAMP_INFINITY => i64::MIN,
-                    packed => timestamp(special::unpack_timestamp(packed))? as i64,
+                    scalar::TIMESTAMP_INFINITY => i64::MAX,
+                    packed if packed == -scalar::TIMESTAMP_INFINITY => i64::MIN,
+                    packed => timestamp(scalar::unpack_timestamp(packed))? as i64,
                 };
                 out.extend_from_slice(&since_2000.to_be_bytes());
             }

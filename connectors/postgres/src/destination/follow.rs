@@ -59,7 +59,7 @@ impl Follower<'_> {
             let converted = format!("{quoted}::text::{wanted}");
             if self.keeps_every_value(&quoted, &converted, &column.declared).await? {
                 clauses.push(format!("ALTER {quoted} TYPE {wanted} USING {converted}"));
-            } else if load.is_whole() && !is_shared {
+            } else if load.replaces_all_rows() && !is_shared {
                 if column.is_key {
                     self.connection.run(&format!("DELETE FROM {}", load.name)).await?;
                 } else {
@@ -102,7 +102,7 @@ impl Follower<'_> {
     }
 
     fn may_lose_own_rows(&self) -> bool {
-        self.load.target.replaces_rows || self.load.is_whole()
+        self.load.target.replaces_rows || self.load.replaces_all_rows()
     }
 
     async fn find(&self) -> Result<Existing> {

@@ -11,11 +11,10 @@ use jiff::Timestamp;
 use super::{
     encode,
     incoming::Incoming,
-    key_sorter::KeySorter,
     key_tables::KeyTables,
     packed_keys::PackedKeys,
     renaming::Renaming,
-    staged::Staged,
+    staged_changes::StagedChanges,
     stored_rows::StoredRows,
     written::{Outline, Written},
 };
@@ -32,7 +31,7 @@ pub struct Load {
     pub stage: String,
     /// All that have been announced, except for the two that stamp a row.
     pub columns: Vec<Incoming>,
-    pub state: State,
+    pub way: Way,
     /// Rows are waiting in the stage, or the table has yet to be made to fit.
     pub is_pending: bool,
     /// Its rows are not to be written after all.
@@ -47,15 +46,6 @@ pub struct Load {
     pub lacking: BTreeMap<String, String>,
     /// Set if the keys are recorded as the rows pass, for a table with no stamps.
     pub packed: Option<PackedKeys>,
-    /// The first column of the table's key, if rows go straight into its index. The first schema makes it a sorter.
-    pub sort_column: Option<String>,
-    pub sorter: Option<KeySorter>,
-    /// Set if the rows are changes to apply.
-    pub changes: Option<Staged>,
-    /// Set while the rows that the table has already are kept out of the stage. The key is the one that finds them.
-    pub stored: Option<(StoredRows, Vec<String>)>,
-    /// Set once rows have been kept out: the key of [`Load::missing`], outside which no row is stale.
-    pub missing_key: Option<Vec<String>>,
     pub layouts: Vec<Layout>,
     /// What earlier runs have written to the table, if that is on record.
     pub written: Option<Written>,
@@ -63,15 +53,23 @@ pub struct Load {
     pub counts: RowCounts,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum State {
+/// How rows get into the table. It is settled when the first schema comes.
+pub enum Way {
     Unopened,
-    Staging,
-    /// Straight into the table. One that was made for it gets its key afterwards, which is faster.
+    /// Straight in. A table that was made for them gets its key afterwards, which is faster.
     Direct {
         is_new: bool,
         sends_stamps: bool,
     },
+    /// All of them are staged, and merged at the end.
+    Merge,
+    /// Those that the table has already are kept out of the stage. `key` finds them. `stored` is freed once all have come.
+    Differences {
+        key: Vec<String>,
+        stored: Option<Box<StoredRows>>,
+    },
+    /// They are change records, and are staged and applied by key.
+    Changes(StagedChanges),
 }
 
 /// How batches of one schema are sent.
@@ -94,7 +92,7 @@ impl Load {
             name: sql::table(Some(schema), &target.name),
             stage: format!("pg_temp.dk_stage_{number}"),
             columns: Vec::new(),
-            state: State::Unopened,
+            way: Way::Unopened,
             is_pending: false,
             is_discarded: false,
             staged_rows: 0,
@@ -103,11 +101,6 @@ impl Load {
             repeats: None,
             lacking: BTreeMap::new(),
             packed: None,
-            sort_column: None,
-            sorter: None,
-            changes: None,
-            stored: None,
-            missing_key: None,
             layouts: Vec::new(),
             written: None,
             renaming: Renaming::default(),
@@ -129,7 +122,7 @@ impl Load {
     }
 
     /// Whether the next merge leaves none of this Transform's earlier rows, but those that have come again.
-    pub fn is_whole(&self) -> bool {
+    pub fn replaces_all_rows(&self) -> bool {
         self.stale_before.is_some() && !self.restamps
     }
 
@@ -143,7 +136,24 @@ impl Load {
 
     /// Whether there is memory to free once its rows have ended.
     pub fn has_buffers(&self) -> bool {
-        self.stored.is_some() || self.packed.is_some() || self.sorter.is_some()
+        self.stored_rows().is_some() || self.packed.is_some()
+    }
+
+    pub fn changes(&self) -> Option<&StagedChanges> {
+        if let Way::Changes(changes) = &self.way { Some(changes) } else { None }
+    }
+
+    pub fn changes_mut(&mut self) -> Option<&mut StagedChanges> {
+        if let Way::Changes(changes) = &mut self.way { Some(changes) } else { None }
+    }
+
+    pub fn stored_rows(&self) -> Option<&StoredRows> {
+        if let Way::Differences { stored, .. } = &self.way { stored.as_deref() } else { None }
+    }
+
+    /// Set once rows have been kept out: the key of [`Load::missing`], outside which no row is stale.
+    pub fn missing_key(&self) -> Option<&Vec<String>> {
+        if let Way::Differences { key, stored: None } = &self.way { Some(key) } else { None }
     }
 
     /// The source's key.
@@ -165,8 +175,10 @@ impl Load {
             packed.push(&encode::rows(&plain, &layout.packed_columns)?)?;
         }
         let size = all.len();
-        let (bytes, count) = match &mut self.stored {
-            Some((stored, _)) if stored.columns == layout.names && !self.restamps => stored.differing(&all)?,
+        let (bytes, count) = match &mut self.way {
+            Way::Differences { stored: Some(stored), .. } if stored.columns == layout.names && !self.restamps => {
+                stored.differing(&all)?
+            }
             _ => (all, rows.num_rows()),
         };
         self.is_pending = true;
@@ -176,7 +188,7 @@ impl Load {
 
     /// Whether the stage gets every row.
     pub fn stages_all(&self) -> bool {
-        self.state == State::Staging && self.stored.is_none() && self.missing_key.is_none()
+        matches!(self.way, Way::Merge | Way::Changes(_))
     }
 
     pub fn key_tables(&self) -> KeyTables {
@@ -198,12 +210,10 @@ impl Load {
         if let Some(packed) = &mut self.packed {
             packed.send_rest(connection).await?;
         }
-        let Some((stored, key)) = self.stored.take() else { return Ok(()) };
-        let (missing, names) = (self.missing(), sql::identifiers(&key));
-        self.missing_key = Some(key);
-        if self.target.mode != WriteMode::Replace {
-            return Ok(());
-        }
+        let Way::Differences { key, stored } = &mut self.way else { return Ok(()) };
+        let Some(stored) = stored.take().filter(|_| self.target.mode == WriteMode::Replace) else { return Ok(()) };
+        let names = sql::identifiers(&*key);
+        let missing = self.missing();
         let columns = format!("SELECT {names} FROM {} WITH NO DATA", self.name);
         connection.run(&sql::create_temporary(&missing, &columns)).await?;
         stored.send_missing_keys(connection, &missing).await?;

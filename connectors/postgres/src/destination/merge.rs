@@ -63,7 +63,7 @@ impl Merge<'_> {
         }
         // Rows that go, or change, free their unique values for the rows after them.
         let mut after = String::from("true");
-        let deletes = (self.load.changes.is_some() && has_rows).then(|| {
+        let deletes = (self.load.changes().is_some() && has_rows).then(|| {
             let is_gone = self.compares_loosely().then(|| format!(" AND {}", self.is_not_staged()));
             format!("USING {} s WHERE {}{}", self.staged("="), self.matches(), is_gone.unwrap_or_default())
         });
@@ -90,7 +90,7 @@ impl Merge<'_> {
 
     /// Of changes, those whose operation compares so with a delete.
     fn staged(&self, comparison: &str) -> String {
-        let which = self.load.changes.as_ref().map(|_| format!(" WHERE {OPERATION} {comparison} 'delete'"));
+        let which = self.load.changes().map(|_| format!(" WHERE {OPERATION} {comparison} 'delete'"));
         let columns = sql::list(self.cast_columns().chain(["ctid AS _dk_place".into()]));
         format!("(SELECT {columns} FROM {}{})", self.load.stage, which.unwrap_or_default())
     }
@@ -215,7 +215,7 @@ impl Merge<'_> {
         if self.load.restamps && self.is_stamped() {
             tests.push(format!("t.{SYNC_TIME} < '{before}'::timestamptz"));
         }
-        tests.extend(self.load.missing_key.as_ref().map(|key| is_in(key, self.load.missing())));
+        tests.extend(self.load.missing_key().map(|key| is_in(key, self.load.missing())));
         if self.load.staged_rows > 0 && !self.key.is_empty() {
             tests.push(self.is_not_staged());
             // If as many of our rows were matched as there are, none is stale, and counting is much the cheaper.
@@ -243,7 +243,7 @@ impl Merge<'_> {
             tests.extend(has_rows.then(|| format!("NOT EXISTS (SELECT FROM {incoming} s WHERE {key} = o.row_key)")));
             let tests = sql::joined(tests, " AND ");
             queries.push(format!("disowned_{n} AS (DELETE FROM {ownership} o WHERE {tests} RETURNING row_key)"));
-        } else if self.load.changes.is_some() {
+        } else if self.load.changes().is_some() {
             let deleted = self.staged("=");
             queries
                 .push(format!("disowned_{n} AS (DELETE FROM {ownership} o USING {deleted} s WHERE o.row_key = {key})"));

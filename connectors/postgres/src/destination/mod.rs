@@ -17,7 +17,6 @@ mod encode;
 mod existing;
 mod follow;
 mod incoming;
-mod key_sorter;
 mod key_tables;
 mod load;
 mod merge;
@@ -26,10 +25,8 @@ mod open;
 mod ownership;
 mod packed_keys;
 mod renaming;
-mod send;
-mod split;
 mod stage_checks;
-mod staged;
+mod staged_changes;
 mod stored_rows;
 mod written;
 
@@ -39,8 +36,7 @@ use anyhow::{Context, Result, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Deletion, Destination, Round, RowCounts, StoredTable, Target};
-use jiff::Timestamp;
+use datakit_connector::{Deletion, Destination, FailedTable, Round, RowCounts, Scope, StoredTable, Target};
 
 use self::{copy::Copier, existing::Existing, load::Load};
 use crate::{
@@ -62,7 +58,6 @@ pub struct PostgresDestination {
     schema: Option<String>,
     round: Option<Round>,
     transaction: Option<Transaction>,
-    committed: Vec<(Target, RowCounts)>,
 }
 
 struct Transaction {
@@ -77,19 +72,20 @@ struct Transaction {
 
 impl PostgresDestination {
     pub fn new(server: Arc<Server>, schema: Option<String>) -> PostgresDestination {
-        PostgresDestination { server, schema, round: None, transaction: None, committed: Vec::new() }
+        PostgresDestination { server, schema, round: None, transaction: None }
     }
 
     async fn transaction(&mut self) -> Result<&mut Transaction> {
         let transaction = match self.transaction.take() {
             Some(open) => open,
             None => {
-                let (round, connection) =
-                    (self.round.clone().context("no round has begun")?, self.server.connect().await?);
+                let round = self.round.clone().context("no round has begun")?;
+                let connection = self.server.connect().await?;
                 let mut begin = self.server.begin(&connection, "ISOLATION LEVEL READ COMMITTED");
                 begin += &format!("{}{RAISE_WORK_MEMORY} SET CONSTRAINTS ALL DEFERRED;", self.server.set_search_path());
                 let current = connection.value(&format!("{begin} SELECT current_schema()")).await?;
-                let (default_schema, (copier, loads)) = (self.schema.clone().or(current), Default::default());
+                let default_schema = self.schema.clone().or(current);
+                let (copier, loads) = Default::default();
                 Transaction { connection, round, default_schema, copier, loads }
             }
         };
@@ -110,12 +106,15 @@ impl Transaction {
         if !self.loads.contains_key(&key) {
             let mut load = Load::new(target, &schema, self.loads.len(), &self.round);
             self.copier.finish(&self.connection).await?;
-            load.look_at_table(&self.connection, &self.round).await.with_context(|| target.to_string())?;
+            load.look_at_table(&self.connection, &self.round)
+                .await
+                .with_context(|| FailedTable(target.name.clone()))?;
             self.loads.insert(key.clone(), load);
         }
         let load = &self.loads[&key];
         if load.target != *target {
-            let (first, second) = (&load.target.name, &target.name);
+            let first = &load.target.name;
+            let second = &target.name;
             bail!("{first:?} and {second:?} are one table to PostgreSQL, which keeps 63 bytes of a name; rename one");
         }
         Ok(key)
@@ -128,9 +127,10 @@ impl Transaction {
         if self.loads[&key].knows(schema) {
             return Ok(key);
         }
-        let held: usize = self.loads.values().filter_map(|load| Some(load.stored.as_ref()?.0.share())).sum();
-        let (load, room) = (self.loads.get_mut(&key).context("the table is not open")?, stored_rows::MAX_ROWS - held);
-        load.settle(&self.connection, &mut self.copier).await?;
+        let held: usize = self.loads.values().filter_map(|load| Some(load.stored_rows()?.share())).sum();
+        let load = self.loads.get_mut(&key).context("the table is not open")?;
+        let room = stored_rows::MAX_ROWS - held;
+        self.copier.finish(&self.connection).await?;
         load.open(&self.connection, &self.round, schema, room).await.with_context(|| target.to_string())?;
         Ok(key)
     }
@@ -184,10 +184,6 @@ impl Destination for PostgresDestination {
         written::own_tables(&transaction.connection, &transaction.round, &schema).await
     }
 
-    fn take_counts(&mut self) -> Vec<(Target, RowCounts)> {
-        std::mem::take(&mut self.committed)
-    }
-
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()> {
         self.transaction().await?.open(target, schema).await.map(drop)
     }
@@ -196,18 +192,17 @@ impl Destination for PostgresDestination {
         let transaction = self.transaction().await?;
         let key = transaction.open(target, rows.schema_ref()).await?;
         let Transaction { connection, round, copier, loads, .. } = transaction;
-        let held = loads.values().map(Load::held_bytes).sum();
         let load = loads.get_mut(&key).context("the table is not open")?;
         let rows = &load.renaming.rows(rows)?;
-        let admitted =
-            load.changes.as_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
+        let admitted = load.changes_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
         if let Some((_, true)) = admitted {
-            load.settle(connection, copier).await?;
+            copier.finish(connection).await?;
             load.truncate(connection, round).await?;
         }
         let rows = admitted.as_ref().map_or(rows, |(rows, _)| rows);
         let (statement, bytes, size) = load.encode(rows).with_context(|| target.to_string())?;
-        load.send((connection, round, copier), &statement, bytes, held).await?;
+        copier.send(connection, &statement, &target.name, bytes).await?;
+        load.merge_part_if_due(connection, round, copier).await?;
         if let Some(packed) = &mut load.packed {
             packed.send_if_many(connection, copier).await?;
         }
@@ -217,14 +212,14 @@ impl Destination for PostgresDestination {
     async fn close(&mut self, target: &Target) -> Result<()> {
         let Some(Transaction { connection, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
         let Some(load) = loads.values_mut().find(|it| it.has_buffers() && it.target == *target) else { return Ok(()) };
-        load.settle(connection, copier).await?;
+        copier.finish(connection).await?;
         load.end_rows(connection).await.with_context(|| target.to_string())
     }
 
     async fn discard(&mut self, target: &Target) -> Result<()> {
         let transaction = self.transaction().await?;
         let key = transaction.start(target).await?;
-        let has_merged = transaction.loads[&key].changes.as_ref().is_some_and(|changes| changes.has_merged);
+        let has_merged = transaction.loads[&key].changes().is_some_and(|changes| changes.has_merged);
         ensure!(!has_merged, "{target} has failed after some of its changes were applied; run again");
         transaction.loads.entry(key).and_modify(|load| load.is_discarded = true);
         Ok(())
@@ -232,13 +227,6 @@ impl Destination for PostgresDestination {
 
     async fn delete(&mut self, target: &Target, deletion: &Deletion) -> Result<()> {
         deletion::delete(self.transaction().await?, target, deletion).await.with_context(|| target.to_string())
-    }
-
-    async fn delete_stale(&mut self, target: &Target, before: Timestamp) -> Result<()> {
-        let transaction = self.transaction().await?;
-        let key = transaction.start(target).await?;
-        transaction.loads.entry(key).and_modify(|load| load.stale_before = Some(before));
-        Ok(())
     }
 
     async fn save_with_rows(&mut self, cursors: &[RecordBatch]) -> Result<bool> {
@@ -256,24 +244,27 @@ impl Destination for PostgresDestination {
         Ok(())
     }
 
-    async fn prepare(&mut self) -> Result<()> {
+    async fn prepare(&mut self, scopes: &[Scope]) -> Result<()> {
+        for Scope { target, before } in scopes {
+            let transaction = self.transaction().await?;
+            let key = transaction.start(target).await?;
+            transaction.loads.entry(key).and_modify(|load| load.stale_before = Some(*before));
+        }
         let Some(Transaction { connection, round, copier, loads, .. }) = &mut self.transaction else { return Ok(()) };
         apply::apply(connection, round, copier, loads.values_mut().filter(|load| load.is_due()).collect()).await?;
         connection.run("SET CONSTRAINTS ALL IMMEDIATE").await
     }
 
-    async fn commit(&mut self) -> Result<()> {
-        self.prepare().await?;
-        let Some(Transaction { connection, loads, .. }) = self.transaction.take() else { return Ok(()) };
+    async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
+        self.prepare(&[]).await?;
+        let Some(Transaction { connection, loads, .. }) = self.transaction.take() else { return Ok(Vec::new()) };
         // In a transaction that has failed, COMMIT alone would roll back and report no error.
         connection.run("SELECT; COMMIT").await.map_err(|error| match server_error::code(&error) {
             Some(_) => error,
             None => error.context("it is not known whether the commit took effect"),
         })?;
-        let written = loads.into_values().filter(|load| !load.is_discarded);
-        self.committed.extend(written.map(|load| (load.target, load.counts)));
         connection.close().await;
-        Ok(())
+        Ok(loads.into_values().filter(|load| !load.is_discarded).map(|load| (load.target, load.counts)).collect())
     }
 
     async fn abort(&mut self) {

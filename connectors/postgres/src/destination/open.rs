@@ -15,11 +15,10 @@ use super::{
     drift::{self, Drift},
     existing::Existing,
     incoming::Incoming,
-    key_sorter::KeySorter,
-    load::{Layout, Load, ORDER, State},
+    load::{Layout, Load, ORDER, Way},
     migrate,
     packed_keys::PackedKeys,
-    staged::{Backlog, Staged},
+    staged_changes::{Backlog, StagedChanges},
     stored_rows::{self, StoredRows},
 };
 use crate::{
@@ -55,8 +54,8 @@ impl Load {
         let columns: Vec<_> =
             all.iter().filter(|column| !column.is_stamp() && !is_of_change(column)).cloned().collect();
         ensure!(!columns.is_empty(), "it has no columns");
-        match self.state {
-            State::Unopened => self.start(connection, round, columns, room).await?,
+        match self.way {
+            Way::Unopened => self.start(connection, round, columns, room).await?,
             _ => self.widen_stage(connection, columns).await?,
         }
         for (field, column) in schema.fields().iter().zip(&all) {
@@ -66,8 +65,8 @@ impl Load {
         if schema.metadata.contains_key(table::REPEATS) {
             self.repeats = Some(schema.clone());
         }
-        let (into, sends_stamps, freeze) = match self.state {
-            State::Direct { is_new, sends_stamps } => (&self.name, sends_stamps, if is_new { ", FREEZE" } else { "" }),
+        let (into, sends_stamps, freeze) = match self.way {
+            Way::Direct { is_new, sends_stamps } => (&self.name, sends_stamps, if is_new { ", FREEZE" } else { "" }),
             _ => (&self.stage, false, ""),
         };
         let is_sent = |column: &Incoming| match is_of_change(column) {
@@ -77,11 +76,6 @@ impl Load {
         let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| is_sent(column)).collect();
         let names = sql::identifiers(sent.iter().map(|(_, column)| &column.name));
         let statement = format!("COPY {into} ({names}) FROM STDIN (FORMAT binary{freeze})");
-        if let Some(place) =
-            self.sort_column.take().and_then(|name| sent.iter().position(|(_, column)| column.name == name))
-        {
-            self.sorter = KeySorter::new(&statement, place, &sent[place].1.wire);
-        }
         let place = |(index, column): &(usize, &Incoming)| (*index, column.wire.clone());
         let packed_columns = self.packed.iter().flat_map(|packed| &packed.key).map(|name| {
             let found = sent.iter().find(|(_, column)| column.name == *name);
@@ -90,7 +84,7 @@ impl Load {
         let (packed_columns, columns) = (packed_columns.collect::<Result<_>>()?, sent.iter().map(place).collect());
         self.layouts.truncate(MAX_LAYOUTS);
         self.layouts.insert(0, Layout { schema: schema.clone(), plain, columns, packed_columns, names, statement });
-        if let Some(changes) = &mut self.changes {
+        if let Some(changes) = self.changes_mut() {
             changes.backlog = Backlog::Unplanned;
         }
         self.is_pending = true;
@@ -112,10 +106,11 @@ impl Load {
         {
             self.is_discarded = !attempts::is_first_to_append(connection, round, self).await?;
         }
+        let mut stored = None;
         if self.is_plain_copy() {
             connection.run(&sql::lock_against_other_runs(&self.name)).await?;
             let Some(existing) = Existing::find(connection, &self.name).await? else {
-                self.state = State::Direct { is_new: true, sends_stamps: false };
+                self.way = Way::Direct { is_new: true, sends_stamps: false };
                 migrate::create(connection, self).await?;
                 return migrate::set_stamps_by_default(connection, self, round).await;
             };
@@ -126,11 +121,10 @@ impl Load {
                     self.packed = PackedKeys::start(connection, round, self.key_tables(), typed.collect()).await?;
                 }
                 if let Some(direct) = self.start_direct(connection, &existing).await? {
-                    self.state = direct;
-                    self.sort_column = existing.links.unique_keys.into_iter().flatten().next();
+                    self.way = direct;
                     return Ok(());
                 }
-                self.start_comparison(connection, round, &existing, room).await?;
+                stored = self.read_stored_rows(connection, round, &existing, room).await?;
             }
         }
         let mut columns: Vec<_> =
@@ -144,10 +138,15 @@ impl Load {
                 "changes are applied by key; declare the source's key in the output's schema"
             );
             columns.push(format!("{OPERATION} text, {UNCHANGED} text"));
-            self.changes = Some(Staged::start(connection, round, self).await?);
         }
         let create = format!("CREATE TEMPORARY TABLE {} ({}) ON COMMIT DROP", self.stage, sql::list(columns));
-        self.state = State::Staging;
+        self.way = match stored {
+            Some(stored) => Way::Differences { key: self.key(), stored: Some(stored.into()) },
+            None if self.target.delivery == Delivery::Changes => {
+                Way::Changes(StagedChanges::start(connection, round, self).await?)
+            }
+            None => Way::Merge,
+        };
         connection.run(&create).await.context("cannot make a temporary table for its rows")
     }
 
@@ -174,39 +173,37 @@ impl Load {
             && Drift::find(self, existing, round).is_none()
     }
 
-    async fn start_direct(&self, connection: &Connection, existing: &Existing) -> Result<Option<State>> {
+    async fn start_direct(&self, connection: &Connection, existing: &Existing) -> Result<Option<Way>> {
         let needs_no_stamps =
             existing.lacks_stamps() && (self.target.mode != WriteMode::Replace || self.packed.is_some());
         let is_direct = (existing.has_usual_stamps() || needs_no_stamps)
             && !existing.links.has_foreign_keys
             && existing.links.sequences.is_empty()
-            && (self.target.mode == WriteMode::Append
+            && ((self.target.mode == WriteMode::Append && !self.target.replaces_rows)
                 || !connection.is_true(&format!("EXISTS (TABLE {})", self.name)).await?);
-        Ok(is_direct.then_some(State::Direct { is_new: false, sends_stamps: existing.has_usual_stamps() }))
+        Ok(is_direct.then_some(Way::Direct { is_new: false, sends_stamps: existing.has_usual_stamps() }))
     }
 
-    async fn start_comparison(
-        &mut self,
+    async fn read_stored_rows(
+        &self,
         connection: &Connection,
         round: &Round,
         existing: &Existing,
         room: usize,
-    ) -> Result<()> {
+    ) -> Result<Option<StoredRows>> {
         // By another key two rows may collide, which only a stage of all of them shows.
         let is_possible = self.target.mode != WriteMode::Append
             && existing.table.may_select
             && room >= stored_rows::MIN_SHARE
             && drift::enforced_source_key(self, existing).is_some();
         let (condition, room) = match &self.packed {
-            _ if !is_possible => return Ok(()),
+            _ if !is_possible => return Ok(None),
             // The user's rows are read too, which pays only while they are few.
             Some(packed) => ("true".into(), room.min(2 * packed.recorded)),
             None if existing.has_usual_stamps() => (format!("{SOURCE_NAME} = {}", literal(&round.source_name)), room),
-            None => return Ok(()),
+            None => return Ok(None),
         };
-        let stored = StoredRows::read(connection, round, &self.name, &self.columns, &condition, room).await?;
-        self.stored = stored.map(|stored| (stored, self.key()));
-        Ok(())
+        StoredRows::read(connection, round, &self.name, &self.columns, &condition, room).await
     }
 
     /// For a second schema: the stage takes the columns of both.
@@ -216,7 +213,9 @@ impl Load {
             let again = columns.iter().find(|column| column.name == known.name);
             known.is_required &= again.is_some_and(|column| column.is_required);
             if let Some(again) = again.filter(|again| again.wire != known.wire || again.wanted != known.wanted) {
-                let (name, first, second) = (&known.name, &known.wanted, &again.wanted);
+                let name = &known.name;
+                let first = &known.wanted;
+                let second = &again.wanted;
                 let is_sent_alike = (again.wire.oid(), again.wire.is_array) == (known.wire.oid(), known.wire.is_array);
                 ensure!(
                     stages_all && is_sent_alike && (first.fits_in(second) || second.fits_in(first)),

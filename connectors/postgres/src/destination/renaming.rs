@@ -7,8 +7,9 @@ use arrow_array::{RecordBatch, RecordBatchOptions};
 use arrow_schema::{Schema, SchemaRef};
 use datakit_connector::{
     changes::{self, Changes, UNCHANGED},
-    names, table,
+    table,
 };
+use datakit_spec::names;
 
 use crate::sql;
 

@@ -38,8 +38,8 @@ pub async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     }
     let is_cast = merge.compares_loosely();
     if is_cast
-        && load.changes.is_some()
-        && !load.is_whole()
+        && load.changes().is_some()
+        && !load.replaces_all_rows()
         && let Some(values) = connection.value(&merge.colliding_change()).await?
     {
         bail!(

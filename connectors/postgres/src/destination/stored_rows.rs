@@ -61,10 +61,9 @@ impl StoredRows {
             return Ok(None);
         }
         let key = Vec::from_iter((0..columns.len()).filter(|index| columns[*index].is_key));
-        let forms = Vec::from_iter(columns.iter().map(|it| it.wire.form()));
         let columns = sql::identifiers(columns.iter().map(|it| &it.name));
         let query = format!("SELECT {columns} FROM {table} WHERE {condition} LIMIT {}", room + 1);
-        let mut rows = connection.select(&query, &[], &forms).await?;
+        let mut rows = connection.select(&query).await?;
         let (seed, mut keys) = (round.sync_time.as_nanosecond() as u64, RecordFile::default());
         let (mut entries, mut block) = (Vec::new(), Vec::new());
         while let Some(row) = rows.next().await? {

@@ -35,7 +35,10 @@ use std::{
 use anyhow::{Context, Result};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Error, Message, ReadRequest, Reading, Source, SourceState, TableRequest, state::SavedCursors};
+use datakit_connector::{
+    Error, Message, ReadRequest, Reading, Source, SourceState, Split, Subscriber, TableRequest, state::SavedCursors,
+};
+use datakit_spec::tables::slot_prefix;
 use tokio::{
     sync::{mpsc, oneshot},
     task::JoinSet,
@@ -48,10 +51,7 @@ use self::{
     tables::{Tables, describe},
     watchdog::Identities,
 };
-pub use self::{
-    slot::position,
-    subscriber::{Subscriber, drop_own, slot_prefix},
-};
+pub use self::{slot::position, subscriber::drop_own};
 use crate::{
     connection::Server,
     replication_connection::{Outgoing, ReplicationConnection},
@@ -85,6 +85,7 @@ pub struct ReplicationSource {
     goodbye: Option<oneshot::Sender<()>>,
     /// A slot that this round has made.
     new_slot: Option<String>,
+    has_ended: bool,
 }
 
 impl ReplicationSource {
@@ -99,6 +100,7 @@ impl ReplicationSource {
             tasks: JoinSet::new(),
             goodbye: None,
             new_slot: None,
+            has_ended: false,
         }
     }
 }
@@ -137,7 +139,7 @@ impl Source for ReplicationSource {
         Ok(identity.map(|table| SourceState { table, is_current_state: true, ..SourceState::default() }))
     }
 
-    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+    async fn read(&mut self, request: ReadRequest, _: Vec<Split>) -> Result<Box<dyn Reading>> {
         anyhow::ensure!(self.tasks.is_empty(), "one plugin would need the log read twice; split the Transform");
         let (sender, messages) = mpsc::channel(QUEUED_MESSAGES);
         let out = Outbox(sender);
@@ -170,18 +172,18 @@ impl Source for ReplicationSource {
         }
     }
 
-    /// If the server does not hear of it, it keeps its log until the next run.
-    async fn committed(&mut self) -> Result<()> {
-        self.progress.commit();
-        self.goodbye = None;
-        drop(timeout(GOODBYE_TIMEOUT, std::mem::take(&mut self.tasks).join_all()).await);
-        Ok(())
+    async fn end(&mut self) {
+        self.has_ended = true;
     }
-}
 
-impl Progress {
-    fn commit(&self) {
-        self.committed.store(self.handed_over.load(Relaxed), Relaxed);
+    /// If the server does not hear of it, it keeps its log until the next run.
+    async fn acknowledge(&mut self) -> Result<()> {
+        self.progress.committed.store(self.progress.handed_over.load(Relaxed), Relaxed);
+        if self.has_ended {
+            self.goodbye = None;
+            drop(timeout(GOODBYE_TIMEOUT, std::mem::take(&mut self.tasks).join_all()).await);
+        }
+        Ok(())
     }
 }
 
@@ -208,9 +210,5 @@ impl Reading for ChangeReading {
             self.progress.handed_over.store(position, Relaxed);
         }
         Ok(sent.map(|(message, _)| message))
-    }
-
-    fn committed(&mut self) {
-        self.progress.commit();
     }
 }

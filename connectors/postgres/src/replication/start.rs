@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, Message, ReadRequest, state::SavedCursors};
+use datakit_connector::{Error, Message, ReadRequest, Subscriber, state::SavedCursors};
 
 use super::{
     batches::{Batches, WOULD_LOSE_RECORDS},
@@ -16,7 +16,7 @@ use super::{
     publication,
     resumption::Facts,
     slot,
-    subscriber::Subscriber,
+    subscriber::SlotNames,
     tables::{Followed, Tables, describe},
     values::Format,
     watchdog::{Identities, Watchdog},
@@ -53,7 +53,7 @@ impl Start<'_> {
     pub async fn run(self, new_slot: &mut Option<String>) -> Result<(Follower, ReplicationConnection)> {
         let (connection, mut replication) = self.server.connect_for_replication().await?;
         let cursor_table = self.request.cursors.as_ref().context("replication needs cursors")?;
-        let slot_names = self.subscriber.slot_names(self.server, &connection).await?;
+        let slot_names = SlotNames::of(self.subscriber, self.server, &connection).await?;
         let name = slot_names.adopted(&connection, cursor_table).await?.unwrap_or_else(|| slot_names.usual.clone());
         // Once it is idle, no other run is about to save a position.
         let found = slot::find_idle(&connection, &name).await?;
@@ -98,7 +98,7 @@ impl Start<'_> {
                 slot::drop_slot(&connection, &name).await?;
                 *new_slot = Some(name.clone());
                 next.pending.clear();
-                next.notes.extend(self.subscriber.notes(&connection, &name, &slot_names, saved.as_ref()).await?);
+                next.notes.extend(slot_names.notes(self.subscriber, &connection, &name, saved.as_ref()).await?);
                 Some(copying.with_slot(&mut replication, &name).await?)
             }
         };

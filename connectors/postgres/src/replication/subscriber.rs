@@ -1,26 +1,12 @@
 //! Which slot is a run's own. A slot serves one saved position, so runs that save theirs apart must not share one.
 
 use anyhow::Result;
-use datakit_connector::{CursorTable, state::SavedCursors};
+use datakit_connector::{CursorTable, Subscriber, state::SavedCursors};
+use datakit_spec::tables::slot_prefix;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{position::Position, publication, slot};
 use crate::connection::{Connection, Server};
-
-/// Who follows the log.
-#[derive(Clone)]
-pub struct Subscriber {
-    /// The Transform's source name.
-    pub name: String,
-    /// Outside a cluster: who runs it and where its position is kept, in any words.
-    pub local_place: Option<String>,
-}
-
-/// How the name of `owner`'s slot starts. The database's oid follows, since all databases share the names. It is stored.
-pub fn slot_prefix(owner: &str) -> String {
-    let readable = owner.replace(|it: char| !it.is_ascii_lowercase() && !it.is_ascii_digit(), "_");
-    format!("dk_{}_{:016x}_", &readable[..readable.len().min(24)], xxh3_64(owner.as_bytes()))
-}
 
 /// `kind` is `l` for a laptop, and `c` for a second cluster. It is stored.
 fn suffix(kind: char, place: &str) -> String {
@@ -34,12 +20,12 @@ pub struct SlotNames {
     pub usual: String,
 }
 
-impl Subscriber {
-    pub(super) async fn slot_names(&self, server: &Server, connection: &Connection) -> Result<SlotNames> {
+impl SlotNames {
+    pub async fn of(subscriber: &Subscriber, server: &Server, connection: &Connection) -> Result<SlotNames> {
         let oid = connection.value("SELECT oid FROM pg_database WHERE datname = current_database()").await?;
-        let plain = slot_prefix(&self.name) + &oid.unwrap_or_default();
+        let plain = slot_prefix(&subscriber.name) + &oid.unwrap_or_default();
         let mut usual = plain.clone();
-        if let Some(place) = &self.local_place {
+        if let Some(place) = &subscriber.local_place {
             usual += &suffix('l', place);
         } else if let Some(uid) = &server.store_uid
             && publication::signer(connection, &plain).await?.is_some_and(|signer| signer != *uid)
@@ -51,15 +37,15 @@ impl Subscriber {
     }
 
     /// For a run that has just made the slot `name`: the slots that nothing will drop by itself.
-    pub(super) async fn notes(
+    pub async fn notes(
         &self,
+        subscriber: &Subscriber,
         connection: &Connection,
         name: &str,
-        names: &SlotNames,
         saved: Option<&Position>,
     ) -> Result<Vec<String>> {
         let mut notes = Vec::new();
-        let other = saved.map(Position::slot).or(self.local_place.is_none().then_some(names.plain.as_str()));
+        let other = saved.map(Position::slot).or(subscriber.local_place.is_none().then_some(self.plain.as_str()));
         if let Some(other) = other.filter(|other| *other != name)
             && slot::find(connection, other).await?.is_some()
         {
@@ -68,7 +54,7 @@ impl Subscriber {
                  run on the source: SELECT pg_drop_replication_slot('{other}')"
             ));
         }
-        if self.local_place.is_some() {
+        if subscriber.local_place.is_some() {
             notes.push(format!(
                 "the slot {name} stays on the source, and keeps its log until the next run, which can fill its disk; \
                  when you are done, drop it with: kubectl dk reset"
@@ -76,9 +62,7 @@ impl Subscriber {
         }
         Ok(notes)
     }
-}
 
-impl SlotNames {
     /// The slot that the saved position names, if it is not the usual one and nobody else has read it since.
     pub async fn adopted(&self, connection: &Connection, cursors: &CursorTable) -> Result<Option<String>> {
         let Some(saved) = saved_position(cursors).await? else { return Ok(None) };
@@ -106,7 +90,7 @@ async fn saved_position(cursors: &CursorTable) -> Result<Option<Position>> {
 /// Drops its slot and its publication, and says what those were.
 pub async fn drop_own(server: &Server, subscriber: &Subscriber, cursors: Option<&CursorTable>) -> Result<Vec<String>> {
     let connection = server.connect().await?;
-    let names = subscriber.slot_names(server, &connection).await?;
+    let names = SlotNames::of(subscriber, server, &connection).await?;
     // This one goes even if the destination is gone, and the cursors with it.
     let mut done = drop_named(&connection, &names.usual).await?;
     if let Some(cursors) = cursors
@@ -133,6 +117,6 @@ mod tests {
         assert_eq!(slot_prefix("team/copy"), "dk_team_copy_6447a6dd47415827_");
         assert_eq!(suffix('l', "team/copy"), "_l6447a6");
         let longest = slot_prefix(&"é".repeat(300)) + "4294967295" + &suffix('l', "");
-        assert!(longest.len() <= crate::MAX_NAME_BYTES);
+        assert_eq!(crate::sql::stored_name(&longest), longest);
     }
 }

@@ -35,6 +35,16 @@ pub struct TablePlan {
     pub cursor: Option<RecordBatch>,
 }
 
+impl TablePlan {
+    /// The cursor is that of all the rows, so it goes with any of them.
+    pub fn keep_only(&mut self, queries: Vec<String>) {
+        if queries != self.queries {
+            self.queries = queries;
+            self.cursor = None;
+        }
+    }
+}
+
 #[derive(Deserialize)]
 struct Size {
     oid: u32,
@@ -49,10 +59,9 @@ pub async fn plan(
     request: &ReadRequest,
     has_arrays_as_text: bool,
 ) -> Result<Vec<(String, Result<TablePlan>)>> {
-    let wanted: Vec<_> =
-        request.tables.iter().filter(|it| request.shard.is_none_or(|shard| shard.owns(&it.name))).collect();
+    let wanted = &request.tables;
     let mut oids = Vec::new();
-    for table in &wanted {
+    for table in wanted {
         oids.extend(snapshot.database.family(snapshot.database.get(&table.name)?).keys().map(u32::to_string));
     }
     let query = format!(
@@ -241,5 +250,5 @@ fn read(column: &Column, is_irregular_array: bool) -> (Field, Form, String) {
     // Its own text has its own delimiter, which for box is no comma.
     let expression = if wire.is_text() { identifier(&column.name) } else { expression };
     field.metadata_mut().insert(types::HOLDS, "array");
-    (field.with_data_type(DataType::Utf8), Form::Text, format!("{expression}::text"))
+    (field.with_data_type(DataType::Utf8), Form::Plain, format!("{expression}::text"))
 }

@@ -14,11 +14,14 @@ use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Error, ReadRequest, Reading, Source, SourceState, SourceTable, TableRequest,
+    Error, ReadRequest, Reading, Source, SourceState, SourceTable, Split, TableRequest,
     state::{Entries, SavedCursors},
 };
 
-use self::cursor::{Activity, CursorRead};
+use self::{
+    chunks::TablePlan,
+    cursor::{Activity, CursorRead},
+};
 pub use self::{
     chunks::field_as_read,
     describe::{Database, name as table_name},
@@ -36,13 +39,23 @@ pub struct PostgresSource {
     listed: Arc<Database>,
     idle: Option<Connection>,
     snapshot: Option<Arc<Snapshot>>,
+    /// From `plan` until `read`.
+    planned: Vec<(String, Result<TablePlan>)>,
     /// As of the snapshot, if a table has a cursor: the transactions, and by oid what those tables are.
     inspected: Option<(Activity, BTreeMap<u32, SourceTable>)>,
 }
 
 impl PostgresSource {
     pub fn new(server: Arc<Server>, readers: usize) -> PostgresSource {
-        PostgresSource { server, readers, listed: Arc::default(), idle: None, snapshot: None, inspected: None }
+        PostgresSource {
+            server,
+            readers,
+            listed: Arc::default(),
+            idle: None,
+            snapshot: None,
+            planned: Vec::new(),
+            inspected: None,
+        }
     }
 
     async fn connection(&mut self) -> Result<Connection> {
@@ -130,9 +143,28 @@ impl Source for PostgresSource {
         Ok(read.count_unchanged(position).await? == Some(rows))
     }
 
-    async fn read(&mut self, request: ReadRequest) -> Result<Box<dyn Reading>> {
+    async fn plan(&mut self, request: &ReadRequest) -> Result<Vec<Split>> {
+        let snapshot = self.snapshot.as_ref().context("a read came before its round began")?;
+        self.planned = chunks::plan(snapshot, request, false).await.map_err(|error| snapshot.explain(error))?;
+        let mut splits = Vec::new();
+        for (table, plan) in &self.planned {
+            let queries = plan.iter().flat_map(|plan| &plan.queries);
+            splits.extend(queries.map(|query| Split { table: table.clone(), part: query.clone() }));
+        }
+        Ok(splits)
+    }
+
+    async fn read(&mut self, request: ReadRequest, splits: Vec<Split>) -> Result<Box<dyn Reading>> {
         let snapshot = self.snapshot.clone().context("a read came before its round began")?;
-        let tables = chunks::plan(&snapshot, &request, false).await.map_err(|error| snapshot.explain(error))?;
+        let mut tables = std::mem::take(&mut self.planned);
+        ensure!(tables.len() == request.tables.len(), "a read came before its plan");
+        let mut queries: BTreeMap<String, Vec<String>> = BTreeMap::new();
+        splits.into_iter().for_each(|split| queries.entry(split.table).or_default().push(split.part));
+        for (table, plan) in &mut tables {
+            if let Ok(plan) = plan {
+                plan.keep_only(queries.remove(table).unwrap_or_default());
+            }
+        }
         Ok(Box::new(reading::start(snapshot, tables, self.readers, request.allows_errors)))
     }
 

@@ -158,11 +158,17 @@ async fn read_chunks(snapshot: &Snapshot, connection: &Connection, work: &Mutex<
             if has_savepoints {
                 connection.run("SAVEPOINT chunk").await?;
             }
-            let forms = Vec::from_iter(plan.forms.iter().flatten().copied());
-            let mut rows = connection.select(&plan.queries[index], &[], &forms).await?;
-            let copied = copy(&mut rows, &plan, &sender).await;
+            let (rows, copied) = match connection.select(&plan.queries[index]).await {
+                Ok(mut rows) => {
+                    let copied = copy(&mut rows, &plan, &sender).await;
+                    (Some(rows), copied)
+                }
+                Err(error) => (None, Err(error)),
+            };
             if has_savepoints && (allows_errors || copied.is_ok()) {
-                rows.discard().await;
+                if let Some(rows) = rows {
+                    rows.discard().await;
+                }
                 connection.run("ROLLBACK TO chunk; RELEASE chunk").await?;
             }
             copied
@@ -175,7 +181,7 @@ async fn read_chunks(snapshot: &Snapshot, connection: &Connection, work: &Mutex<
     }
 }
 
-async fn copy(rows: &mut Rows, plan: &TablePlan, out: &mpsc::Sender<Piece>) -> Result<()> {
+async fn copy(rows: &mut Rows<'_>, plan: &TablePlan, out: &mpsc::Sender<Piece>) -> Result<()> {
     let mut decoder = Decoder::new(plan.schema.clone(), &plan.forms);
     let send = async |decoder: &mut Decoder| {
         let weights = (1..decoder.bytes() / limits::BATCH_BYTES).map(|_| Piece::Weight);

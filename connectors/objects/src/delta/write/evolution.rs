@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
 use arrow_schema::DataType::Utf8;
-use datakit_connector::{OnSchemaChange, names, plain, table, types};
+use datakit_connector::{OnSchemaChange, plain, table, types};
+use datakit_spec::names;
 use serde_json::Value;
 
 use crate::{

@@ -32,7 +32,7 @@ pub struct Fitting<'a> {
 
 impl Fitting<'_> {
     pub async fn layout(&self) -> Result<Layout> {
-        let Shared { log, round, table_options, .. } = self.shared;
+        let Shared { log, round, output, .. } = self.shared;
         let metadata = self.snapshot.map(|snapshot| &snapshot.metadata);
         let before = metadata.map_or(Ok(Vec::new()), |metadata| schema::parse(&metadata.schema_string))?;
         let files = self.condition.readable(self.snapshot);
@@ -45,7 +45,7 @@ impl Fitting<'_> {
         }
         self.judge(&evolution)?;
         let present = metadata.map_or(&[][..], |metadata| metadata.partition_columns.as_slice());
-        let layout = Layout::new(evolution, present, &table_options.partition_by)?;
+        let layout = Layout::new(evolution, present, &output.partition_by)?;
         let only_adds = self.target.mode == WriteMode::Append || self.target.delivery == Delivery::Incremental;
         if only_adds && !self.target.replaces_rows && !self.is_whole && !files.is_empty() {
             layout.check_rows_may_stay()?;

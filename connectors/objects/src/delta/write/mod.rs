@@ -21,7 +21,10 @@ use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
-use datakit_connector::{Deletion, Delivery, Destination, Round, RowCounts, Staging, StoredTable, Target};
+use datakit_connector::{
+    Deletion, Delivery, Destination, Round, RowCounts, Scope, Selection, Staged, Staging, StoredTable, Target,
+};
+use datakit_spec::Format;
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
 use jiff::Timestamp;
 use object_store::path::Path;
@@ -31,12 +34,11 @@ pub use self::{changes::position_id, condition::LastCommit};
 use self::{staged::StagedTable, table::Table, uploads::Uploads};
 use super::log::Log;
 use crate::{
-    TableOptions,
     destination::{
         DAMAGED, folder,
         naming::{self, Owner},
     },
-    format::{Format, Options},
+    format::Options,
     storage::{self, Storage},
 };
 
@@ -47,7 +49,7 @@ pub struct DeltaDestination {
     storage: Arc<Storage>,
     prefix: Path,
     options: Options,
-    table_options: TableOptions,
+    output: Selection,
     round: Option<Round>,
     tables: BTreeMap<String, Table>,
 }
@@ -59,17 +61,17 @@ struct Shared {
     owner: Owner,
     /// For data files and checkpoints.
     options: Options,
-    table_options: TableOptions,
+    output: Selection,
     uploads: Uploads,
     /// The id that the table gets if it has to be made.
     new_id: String,
 }
 
 impl DeltaDestination {
-    pub fn new(storage: Arc<Storage>, prefix: &str, mut options: Options, table_options: TableOptions) -> Result<Self> {
+    pub fn new(storage: Arc<Storage>, prefix: &str, mut options: Options, output: Selection) -> Result<Self> {
         options.format = Some(Format::Parquet);
         let prefix = storage.under_root(prefix)?;
-        Ok(DeltaDestination { storage, prefix, options, table_options, round: None, tables: BTreeMap::new() })
+        Ok(DeltaDestination { storage, prefix, options, output, round: None, tables: BTreeMap::new() })
     }
 
     fn round(&self) -> Result<&Round> {
@@ -86,7 +88,7 @@ impl DeltaDestination {
             owner: Owner::new(&round.source_name, None),
             round,
             options: self.options.clone(),
-            table_options: self.table_options.clone(),
+            output: self.output.clone(),
             uploads: Uploads::default(),
             new_id: Uuid::new_v4().to_string(),
         })
@@ -133,10 +135,6 @@ impl Destination for DeltaDestination {
         folder::own_tables(&self.storage, &self.prefix, &owner).await
     }
 
-    fn take_counts(&mut self) -> Vec<(Target, RowCounts)> {
-        self.tables.values_mut().filter_map(|table| Some((table.target.clone(), table.counts.take()?))).collect()
-    }
-
     async fn open(&mut self, target: &Target, schema: &SchemaRef) -> Result<()> {
         self.table(target).await?.open(schema).await.with_context(|| target.to_string())
     }
@@ -159,19 +157,19 @@ impl Destination for DeltaDestination {
         Ok(())
     }
 
-    async fn delete_stale(&mut self, target: &Target, _: Timestamp) -> Result<()> {
-        self.table(target).await.map(Table::replace_own_rows)
-    }
-
-    async fn prepare(&mut self) -> Result<()> {
+    async fn prepare(&mut self, scopes: &[Scope]) -> Result<()> {
+        for Scope { target, .. } in scopes {
+            self.table(target).await?.replace_own_rows();
+        }
         let tables = stream::iter(Vec::from_iter(self.tables.values_mut().map(Table::prepare)));
         tables.buffer_unordered(TABLES_AT_ONCE).try_collect().await
     }
 
-    async fn commit(&mut self) -> Result<()> {
-        self.prepare().await?;
+    async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
+        self.prepare(&[]).await?;
         let tables = stream::iter(Vec::from_iter(self.tables.values_mut().map(Table::commit)));
-        tables.buffer_unordered(TABLES_AT_ONCE).try_collect().await
+        tables.buffer_unordered(TABLES_AT_ONCE).try_collect::<()>().await?;
+        Ok(self.tables.values_mut().filter_map(|table| Some((table.target.clone(), table.counts.take()?))).collect())
     }
 
     async fn abort(&mut self) {
@@ -182,7 +180,7 @@ impl Destination for DeltaDestination {
 
 #[async_trait]
 impl Staging for DeltaDestination {
-    async fn stage(&mut self) -> Result<Option<String>> {
+    async fn stage(&mut self) -> Result<Option<Staged>> {
         // A table knows which changes it has, so they are safe to send again.
         if self.tables.values().any(|table| table.target.delivery == Delivery::Changes) {
             return Ok(None);
@@ -191,7 +189,7 @@ impl Staging for DeltaDestination {
         for table in self.tables.values_mut() {
             staged.extend(table.stage()?);
         }
-        Ok((!staged.is_empty()).then(|| serde_json::to_string(&staged)).transpose()?)
+        Ok((!staged.is_empty()).then(|| serde_json::to_string(&staged).map(Staged)).transpose()?)
     }
 
     async fn unstage(&mut self) {
@@ -200,20 +198,20 @@ impl Staging for DeltaDestination {
         }
     }
 
-    async fn finish(&mut self, staged: &str) -> Result<bool> {
-        let mut is_whole = true;
+    async fn finish(&mut self, Staged(staged): &Staged) -> Result<bool> {
+        let mut has_every_row = true;
         for staged in serde_json::from_str::<Vec<StagedTable>>(staged).context(DAMAGED)? {
             let target = staged.target.restore();
             let mut shared = self.shared(&target)?;
             shared.round.sync_time = Timestamp::from_microsecond(staged.sync_time)?;
             shared.round.flushes = staged.flushes;
-            shared.table_options.partition_by.clone_from(&staged.partition_by);
+            shared.output.partition_by.clone_from(&staged.partition_by);
             shared.new_id.clone_from(&staged.id);
             let mut table = Table::load(Arc::new(shared), &target).await?;
             let finished = table.finish(staged).await;
             table.shared.uploads.remove_unused().await;
-            is_whole &= finished?;
+            has_every_row &= finished?;
         }
-        Ok(is_whole)
+        Ok(has_every_row)
     }
 }

@@ -7,7 +7,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use datakit_connector::{names::loose, table};
+use datakit_connector::table;
+use datakit_spec::names::loose;
 
 use super::{
     quoting,

@@ -10,11 +10,12 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use arrow_array::{Array, RecordBatch};
 use arrow_schema::{DataType, Field, Schema};
-use datakit_connector::{Error, text, types};
+use datakit_connector::{Error, text};
+use datakit_spec::{Format, scalar};
 
 use self::{layout::Layout, records::Record, rows::Rows};
 use super::{
-    Encoder, Format, Input, Options, Sink, Spool, Wanted,
+    Encoder, Input, Options, Sink, Spool, Wanted,
     batcher::{Batcher, parsed_as},
     compression::Compressor,
     declared,
@@ -32,7 +33,7 @@ pub fn describe(input: Input) -> Result<Vec<Field>> {
         names.iter().enumerate().filter(|(_, name)| !name.is_empty() && seen.insert(*name)).unzip();
     let declared = input.declared.of_each(&names)?;
     let is_timestamp =
-        |index: &usize| declared[*index].is_some_and(|(_, type_)| types::canonical(type_) == "timestamp");
+        |index: &usize| declared[*index].is_some_and(|(_, type_)| scalar::type_name(type_) == "timestamp");
     let mut unsampled = Vec::from_iter((0..names.len()).filter(is_timestamp));
     let mut samples: Vec<Option<String>> = vec![None; names.len()];
     let mut record = Record::default();

@@ -9,7 +9,7 @@ use arrow_array::{
     types::{Date32Type, TimestampMicrosecondType},
 };
 use arrow_schema::{DataType, Field, TimeUnit::Microsecond};
-use datakit_connector::special::DAY_MICROSECONDS;
+use datakit_spec::scalar::DAY_MICROSECONDS;
 use jiff::{
     Timestamp,
     tz::{Offset, TimeZone},

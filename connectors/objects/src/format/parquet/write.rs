@@ -29,7 +29,8 @@ pub struct Writer {
     has_text_for_types: bool,
     properties: WriterPropertiesBuilder,
     uses_deltas: bool,
-    is_snappy: bool,
+    /// No compression was asked for.
+    picks_codecs: bool,
     out: Spool,
     /// Made for the first rows, which show how each column is best encoded.
     writer: Option<ArrowWriter<Spool>>,
@@ -64,7 +65,7 @@ impl Writer {
             has_text_for_types,
             properties,
             uses_deltas: !options.is_parquet_1,
-            is_snappy: options.compression() == Compression::Snappy,
+            picks_codecs: options.compression.is_none(),
             out,
             writer: None,
         }
@@ -89,9 +90,9 @@ impl Writer {
                 properties = properties.set_column_statistics_enabled(path, EnabledStatistics::None);
             } else if is_mostly_distinct(&sample) {
                 properties = properties.set_column_dictionary_enabled(path.clone(), false);
-                // Snappy spends long on random hexadecimal digits, and saves next to nothing.
-                if self.is_snappy && self.has_text_for_types && types::name(&as_text::restored(field)) == "uuid" {
-                    properties = properties.set_column_compression(path.clone(), Codec::UNCOMPRESSED);
+                // Snappy saves nothing of random hexadecimal digits. Zstandard halves them, in less time.
+                if self.picks_codecs && self.has_text_for_types && types::name(&as_text::restored(field)) == "uuid" {
+                    properties = properties.set_column_compression(path.clone(), Codec::ZSTD(Default::default()));
                 }
                 if self.uses_deltas && (is_mostly_ascending(&sample) || is_narrow(&sample)) {
                     properties = properties.set_column_encoding(path, Encoding::DELTA_BINARY_PACKED);

@@ -1,6 +1,6 @@
 //! Numbers with a decimal comma, or with their digits in groups.
 
-use datakit_connector::text::Decimal;
+use datakit_spec::Decimal;
 
 const GROUP_MARKS: [char; 7] = ['.', ',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use arrow_schema::Field;
-use datakit_connector::text::Decimal;
+use datakit_spec::Decimal;
 
 use super::{Kind, Spelling};
 

@@ -424,7 +424,7 @@ impl Table {
                 .await
                 .context("no checkpoint was written")?;
         }
-        let (days, now) = (self.shared.table_options.retention_days, self.shared.round.sync_time.max(Timestamp::now()));
+        let (days, now) = (self.shared.output.retention_days, self.shared.round.sync_time.max(Timestamp::now()));
         match self.retention.due(days, now) {
             Some(cutoff) => retention::enforce(&self.shared, cutoff).await.context("retention was not enforced"),
             None => Ok(()),

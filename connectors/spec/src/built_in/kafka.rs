@@ -1,0 +1,36 @@
+//! Kafka.
+
+use crate::{Descriptor, Format, Holds, Setting};
+
+/// A topic is a table, and a message a row.
+pub const KAFKA: Descriptor = Descriptor {
+    settings: &[(
+        Setting::Shared,
+        &[
+            "brokers",
+            "bootstrapServers",
+            "username",
+            "sasl_username",
+            "password",
+            "sasl_password",
+            "sasl_mechanism",
+            "tls",
+            "tls_ca",
+            "tls_cert",
+            "tls_key",
+            "format",
+            "compression",
+            "skip_invalid",
+            "skip_lost",
+            "connect_timeout",
+            "transaction_timeout",
+        ],
+    )],
+    secret_settings: &["password", "sasl_password", "tls_key"],
+    formats: &[Format::Json],
+    lineage_name: |store, topic| {
+        let brokers = store.public(&["brokers", "bootstrapServers"])?;
+        Some((format!("kafka://{}", brokers.split(',').next()?.trim()), topic.into()))
+    },
+    ..Descriptor::basic(&["kafka"], "Kafka", Holds::Topics)
+};

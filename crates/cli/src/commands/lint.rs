@@ -1,0 +1,58 @@
+//! `lint`: every problem at once.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::Args;
+use datakit_planner::resolve::Settings;
+use serde_json::json;
+
+use super::{
+    diagnostics,
+    offline::{self, Overrides},
+    output::{Format, count},
+    target::Target,
+};
+use crate::manifest::{lint, policy::Policy};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Files and directories; - is standard input.
+    #[arg(default_value = ".", value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Make errors of all warnings but those about missing references.
+    #[arg(long)]
+    strict: bool,
+    /// A file of required labels and allowed values.
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+    /// The form of the output.
+    #[arg(short, long, default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+impl Arguments {
+    pub fn run(self, target: &Target) -> Result<ExitCode> {
+        let policy = self.policy.as_deref().map(Policy::load).transpose()?.unwrap_or_default();
+        let bundle = offline::read(&self.paths, target.offline_namespace())?;
+        // The registry is the operator's to know, so its absence here is no mistake in a manifest.
+        let settings =
+            self.overrides.over(Settings { registry: Some("registry.invalid".into()), ..Settings::default() });
+        let found = lint::check(&bundle, &settings, &policy);
+        let errors = found.iter().filter(|it| diagnostics::is_error(it, self.strict)).count();
+        let (manifests, warnings) = (bundle.manifests.len(), found.len() - errors);
+        let listed = found.iter().filter(|_| self.output != Format::Text);
+        let problems: Vec<_> = listed.map(|it| diagnostics::as_data(it, self.strict)).collect();
+        let report = json!({"manifests": manifests, "errors": errors, "warnings": warnings, "problems": problems});
+        self.output.print(&report, |_| {
+            let text: String = found.iter().map(|it| diagnostics::describe(it, self.strict, true)).collect();
+            let (manifests, errors) = (count(manifests, "manifest"), count(errors, "error"));
+            Ok(format!("{text}{manifests}: {errors}, {}", count(warnings, "warning")))
+        })?;
+        // Freeing thousands of manifests one by one would only delay the exit.
+        std::mem::forget(bundle);
+        Ok(if errors == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}

@@ -1,0 +1,107 @@
+//! `preview`: the first rows of a DataSet.
+
+use anyhow::{Result, anyhow, ensure};
+use clap::Args;
+use datakit_api::{Column, DataSetSpec, Role, run_spec::DataSetBinding};
+use datakit_engine::TablePreview;
+use datakit_planner::resolve::{Object, Settings};
+
+use super::{
+    local::{self, Files},
+    output::{self, Format},
+    source_pod::SourcePod,
+    target::Target,
+};
+
+const WIDEST_CELL: usize = 48;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The DataSet.
+    dataset: String,
+    /// How many rows of each table.
+    #[arg(long, default_value = "10", value_parser = clap::value_parser!(u16).range(1..=1000))]
+    rows: u16,
+    /// Show the columns that are marked pii too. Without --from, they then pass through a pod's log.
+    #[arg(long)]
+    show_pii: bool,
+    /// The form of the output.
+    #[arg(short, long, default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    files: Files,
+    #[command(flatten)]
+    pod: SourcePod,
+}
+
+impl Arguments {
+    pub async fn run(self, target: &Target) -> Result<()> {
+        let tables: Vec<TablePreview> = match self.files.load(target)? {
+            Some(catalog) => {
+                let key = local::find::<DataSetSpec>(&catalog, target, &self.dataset)?;
+                let (store, input) = self.input(catalog.get(&key).ok_or_else(|| anyhow!("no DataSet {key}"))?)?;
+                let source = self.files.store(
+                    &catalog,
+                    &self.pod.overrides.over(Settings::default()),
+                    &key.sibling(&store),
+                    &[Role::Source],
+                    input,
+                )?;
+                source.with_engine(async |engine| engine.preview(self.rows.into()).await).await?
+            }
+            None => {
+                let cluster = target.connect().await?;
+                let (store, input) = self.input(&cluster.get(&self.dataset).await?)?;
+                self.pod
+                    .run(
+                        &cluster,
+                        &store,
+                        &[Role::Source],
+                        &input,
+                        &["preview".into(), format!("--rows={}", self.rows)],
+                    )
+                    .await?
+            }
+        };
+        ensure!(!tables.is_empty(), "dataset {:?} has no data yet", self.dataset);
+        self.output.print(&tables, |tables| {
+            let titled = |table: &TablePreview| format!("{}\n{}", output::printable(&table.table), describe(table));
+            Ok(if let [only] = &tables[..] {
+                describe(only)
+            } else {
+                Vec::from_iter(tables.iter().map(titled)).join("\n")
+            })
+        })
+    }
+
+    /// The Store, and the DataSet as the runner is told it.
+    fn input(&self, dataset: &Object<DataSetSpec>) -> Result<(String, DataSetBinding)> {
+        let spec = dataset.spec().map_err(|fault| anyhow!("{} is invalid: {}", self.dataset, fault.message))?.clone();
+        let DataSetSpec { store, table, prefix, topic, format, schema, .. } = spec;
+        let schema = schema.into_iter().map(|column| Column { pii: column.pii && !self.show_pii, ..column }).collect();
+        Ok((
+            store,
+            DataSetBinding {
+                dataset: self.dataset.clone(),
+                table,
+                prefix,
+                topic,
+                format,
+                schema,
+                ..DataSetBinding::default()
+            },
+        ))
+    }
+}
+
+fn describe(table: &TablePreview) -> String {
+    let cell = |value: &Option<String>| match value {
+        None => "NULL".into(),
+        Some(text) if text.chars().count() > WIDEST_CELL => {
+            text.chars().take(WIDEST_CELL - 3).chain("...".chars()).collect()
+        }
+        Some(text) => text.clone(),
+    };
+    let rows = table.rows.iter().map(|row| row.iter().map(cell).collect());
+    output::table(&Vec::from_iter([table.columns.clone()].into_iter().chain(rows)))
+}

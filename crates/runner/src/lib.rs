@@ -1,0 +1,11 @@
+//! What runs in a pod: the engine with every built-in connector, and what a user's own image is given.
+
+mod allocator;
+mod command;
+mod dbt;
+mod launch;
+mod log;
+mod prepare;
+mod registry;
+
+pub use self::{allocator::tune_allocator, command::Arguments, prepare::for_local_program, registry::REGISTRY};
