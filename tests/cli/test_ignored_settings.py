@@ -20,12 +20,11 @@ def columns(*names, **origins):
     return named + [{"name": name, "type": "string", "from": it} for name, it in origins.items()]
 
 
-def end(name, type_, connection=None, plugin=False, declared=None, **spec):
+def end(name, type_, connection=None, plugin=False, **spec):
     """A Connector, a Store and a DataSet, all of one name."""
-    schema = {"connectionSchema": {declared: {"field": declared}}} if declared else {}
     connection = CONNECTIONS[type_] | (connection or {})
     return [
-        connector(name, type_, plugins(type_) if plugin else None, **schema),
+        connector(name, type_, plugins(type_) if plugin else None),
         datakit("Store", name, connector=name, connection=connection),
         datakit("DataSet", name, store=name, **PLACES.get(type_, {"prefix": "p"}) | spec),
     ]
@@ -113,46 +112,3 @@ def test_it_is_an_error_at_its_field_and_nothing_runs(tmp_path, objects, field, 
     (error,) = [it for it in problems(package) if it["severity"] == "error"]
     assert error["field"] == f"spec.{field}" and said in error["message"]
     assert said in refusal("run", "--from", package, "copy", cwd=tmp_path)
-
-
-@pytest.mark.parametrize(
-    "objects",
-    [
-        copy(sourceSpec={"batch_size": 9, "where": None}, destinationSpec={"batch_timeout": "1s"}),
-        copy(destinationSpec={"format_spec": {"skip_header": True}, "compression": "gzip"}),
-        copy(end("users", "postgres", {"batch_size_bytes": 9, "pgx_log_level": "warn"})),
-        copy(end("users", "postgres", {"team": "a"}, declared="team")),
-        copy(end("users", "postgres", {"any": 1}, plugin=True), sourceSpec={"where": "true"}),
-        copy(None, end("out", "s3", plugin=True, prefix="p/{{YEAR}}")),
-        copy(end("users", "file", prefix="reports [final]/{draft}")),
-        drawn("users.Email"),
-        drawn("users._offset"),
-        drawn("crm.mail", other("crm", schema=columns("mail"))),
-        from_a_plugin_too(sourceSpec={"any": 1}),
-        copy(onSchemaChange="fail"),
-    ],
-)
-def test_what_is_read_or_changes_no_result_passes(tmp_path, objects):
-    assert problems(write(tmp_path / "dk.yaml", *objects), "--strict") == []
-
-
-def test_every_mistake_is_shown_and_no_value(tmp_path):
-    source = end("users", "postgres", {"pasword": "marker"})
-    objects = copy(source, sourceSpec={"pwd": "marker"}, destinationSpec={"a": 1})
-    found = problems(write(tmp_path / "dk.yaml", *objects))
-    assert [(it["kind"], it["severity"]) for it in found] == [
-        ("Store", "error"),
-        *[("Transform", "error")] * 2,
-    ]
-    assert "marker" not in str(found)
-
-
-def test_a_key_of_a_store_that_no_sync_uses_is_a_warning(tmp_path):
-    (found,) = problems(write(tmp_path / "dk.yaml", *end("users", "postgres", {"team": "a"})))
-    assert found["severity"] == "warning"
-
-
-def test_lint_says_that_a_plugin_does_not_follow_on_schema_change(tmp_path):
-    objects = copy(None, end("out", "postgres", plugin=True), onSchemaChange="fail")
-    (found,) = problems(write(tmp_path / "dk.yaml", *objects), "--strict")
-    assert (found["field"], found["severity"]) == ("spec.cloudquery.onSchemaChange", "error")

@@ -55,26 +55,6 @@ def test_every_problem_comes_at_once_with_its_line(tmp_path):
     assert text.endswith("1 manifest: 7 errors, 0 warnings\n")
 
 
-@pytest.mark.parametrize(
-    ("code", "manifest"),
-    [
-        ("E001", job() | {"metadata": {}}),
-        ("E002", job(runtime=None)),
-        ("E004", job("Job")),
-        ("E005", job("j" * 64)),
-        ("E011", dataset(schemaRef="schemas/people.json")),
-        ("E025", dataset(schema=PII)),
-        ("E060", job(runtime="cloudquery", image=None, command=None)),
-        ("E061", datakit("Connector", "other", type="other", capabilities=["sink"])),
-        ("E062", job(cloudquery={"grpcPort": 80})),
-        ("E063", job(cloudquery={"concurrency": 0})),
-    ],
-)
-def test_each_code_of_the_format(tmp_path, code, manifest):
-    found = problems(write(tmp_path / "dk.yaml", *catalog(), manifest))
-    assert [(one["severity"], one["code"]) for one in found] == [("error", code)]
-
-
 def test_strict_promotes_all_warnings_but_missing_references(tmp_path):
     leaked = [{"name": "email", "type": "string", "from": "people.email"}]
     file = write(
@@ -94,30 +74,6 @@ def test_strict_promotes_all_warnings_but_missing_references(tmp_path):
     ]
     assert "warning[E026]" in dk("lint", file).stdout
     assert "hunter2" not in dk("lint", file).stdout + dk("lint", file, "-ojson").stdout
-
-
-def test_each_missing_reference_is_a_warning_with_a_guess(tmp_path):
-    manifest = job(inputs=[{"dataset": "rwa"}], outputs=[{"dataset": "claen"}])
-    found = problems(write(tmp_path / "dk.yaml", *catalog(), manifest))
-    assert [(one["severity"], one["message"].split("; ")[-1]) for one in found] == [
-        ("warning", 'did you mean "raw"?'),
-        ("warning", 'did you mean "clean"?'),
-    ]
-
-
-def test_an_invalid_object_is_not_blamed_on_its_users(tmp_path):
-    objects = catalog()
-    objects[1]["spec"]["connectorVersion"] = "latest"
-    found = problems(write(tmp_path / "dk.yaml", *objects, job()))
-    assert [one["field"] for one in found] == ["spec.connectorVersion"]
-
-
-def test_a_cycle_is_named(tmp_path):
-    on_change = {"policy": "on-change"}
-    back = job("b", inputs=[{"dataset": "clean"}], outputs=[{"dataset": "raw"}])
-    back["spec"]["trigger"] = on_change
-    file = write(tmp_path / "dk.yaml", *catalog(), job("a", trigger=on_change), back)
-    assert "on-change cycle: a -> b -> a" in refusal("lint", file)
 
 
 def test_copies_of_an_object_must_agree(tmp_path):
@@ -165,53 +121,3 @@ def test_colour_is_for_terminals(tmp_path):
     os.close(ours)
     os.close(theirs)
     assert "\x1b" not in refusal("lint", tmp_path)
-
-
-@pytest.mark.parametrize(
-    ("store", "mode", "warnings"),
-    [
-        ("postgres", "overwrite-delete-stale", 1),
-        ("postgres", "append", 0),
-        ("kafka", "overwrite-delete-stale", 0),
-    ],
-)
-def test_syncs_that_overlap_are_warned_of_stale_rows(store, mode, warnings, tmp_path):
-    connector, *others = catalog(store)
-    connector["spec"]["plugin"] = {"source": "a:1", "destination": "b:1"}
-    references = {"inputs": [{"dataset": "raw"}], "outputs": [{"dataset": "clean"}]}
-    options = {"concurrencyPolicy": "Allow", "cloudquery": {"writeMode": mode}}
-    sync = datakit("Transform", "sync", runtime="cloudquery", **references, **options)
-    found = problems(write(tmp_path / "dk.yaml", connector, *others, sync))
-    assert [one["field"] for one in found] == ["spec.concurrencyPolicy"] * warnings
-
-
-@pytest.mark.parametrize(
-    ("column", "field", "said"),
-    [
-        ("type: string, min: a", "min", "for numbers, dates and times"),
-        ("type: json, unique: true", "unique", "cannot compare"),
-        ("type: geography, values: [1]", "values", "cannot compare"),
-        ("type: integer, max: many", "max", "is not a number"),
-        ("type: date, min: 31/12/2024", "min", "such as 2024-12-31"),
-        ("type: decimal, min: 1.5, max: 1.49", "max", "below min"),
-        ("type: string, values: [se, no]", "values[1]", "put it in quotes"),
-        ("type: string, values: [007]", "values[0]", "put it in quotes"),
-        ("type: string, values: []", "values", "1"),
-    ],
-)
-def test_a_check_that_cannot_apply_is_refused(tmp_path, column, field, said):
-    text = write(tmp_path / "dk.yaml", dataset(schema="COLUMNS")).read_text()
-    columns = f"[{{name: c, {column}}}]"
-    (tmp_path / "dk.yaml").write_text(
-        text.replace('"COLUMNS"', columns).replace("COLUMNS", columns)
-    )
-    (found,) = (it for it in problems(tmp_path) if it["field"] != "spec.store")
-    assert found["field"] == f"spec.schema[0].{field}" and said in found["message"]
-
-
-def test_checks_on_what_no_sync_writes_get_a_warning(tmp_path):
-    objects = catalog()
-    for dataset_ in (it for it in objects if it["kind"] == "DataSet"):
-        dataset_["spec"]["checks"] = {"minRows": 1}
-    write(tmp_path / "dk.yaml", *objects, job())
-    assert [it["field"] for it in problems(tmp_path)] == ["spec.checks"]

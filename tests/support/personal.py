@@ -5,9 +5,8 @@ from tests.support.objects import datakit
 from tests.support.workloads import connector, transform
 
 
-def dataset(name: str, *columns: str, **origins: str) -> Object:
+def dataset(name: str, *columns: str) -> Object:
     schema = [{"name": column, "type": "string"} for column in columns]
-    schema += [{"name": column, "type": "string", "from": it} for column, it in origins.items()]
     made = datakit("DataSet", name, store="db", table=name, classification="internal")
     made["metadata"]["labels"] = {"name": name}
     made["spec"] |= {"schema": schema} if schema else {}

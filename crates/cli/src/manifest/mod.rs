@@ -10,6 +10,8 @@ pub mod policy;
 mod references;
 pub mod schema;
 mod shape;
+#[cfg(test)]
+mod tests;
 pub mod text;
 pub mod yaml;
 
