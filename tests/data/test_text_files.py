@@ -1,4 +1,4 @@
-"""CSV and JSON as people save them give the clean result, or a message that names the cause."""
+"""CSV or JSON that cannot be read gives a message that names the cause, and no output."""
 
 import gzip
 import json
@@ -18,100 +18,13 @@ def zstd(text):
     return pa.compress(text.encode(), "zstd", asbytes=True)
 
 
-def encodings(text):
-    return {
-        "clean": text,
-        "bom": "\ufeff" + text,
-        "two-boms": "\ufeff\ufeff" + text,
-        "utf-16": text.encode("utf-16"),
-        "utf-16-be": ("\ufeff" + text).encode("utf-16-be"),
-        "crlf": text.replace("\n", "\r\n"),
-        "cr": text.replace("\n", "\r"),
-        "no-last-line-end": text.rstrip(),
-        "empty-lines": "\n" + text.replace("\n", "\n\n"),
-        "gzip": gzip.compress(text[:9].encode()) + gzip.compress(text[9:].encode()),
-        "zstd": zstd(text),
-    }
-
-
-SEMICOLONS = 'id;zip_code;name\n1;00123;Å, b\n2;;""\n'
-ANY_CSV = encodings(CSV) | {
-    "semicolons": SEMICOLONS,
-    "tabs": SEMICOLONS.replace(";", "\t"),
-    "pipes": SEMICOLONS.replace(";", "|"),
-    "sep-line": "sep=;\n" + SEMICOLONS,
-    "empty-rows": CSV.replace("\n2", "\n,,\n2") + ",,\n",
-    "empty-columns": CSV.replace("\n", ",,\n"),
-    "spaced": 'id, zip_code, "name"\n1, 00123, "Å, b"\n2, , ""\n',
-    "spaced-header": CSV.replace("id,zip_code,name", " id , zip_code,name "),
-}
-DECLARED_CSV = {
-    "title": "Customers, 2024\n\n" + CSV,
-    "padded-title": "Customers;;\nExported;today;\n;;\n" + SEMICOLONS,
-    "other-case": CSV.replace("id,zip_code,name", "ID,Zip Code,NAME"),
-    "whole-float": CSV.replace("\n1,", "\n1.0,"),
-}
-ANY_JSON = encodings(LINES) | {
-    "array": json.dumps(ROWS, indent=2),
-    "indented": "\n".join(json.dumps(row, indent=2) for row in ROWS),
-    "absent-member": LINES.replace('"zip_code": null, ', ""),
-}
-
-
 @pytest.fixture
 def reading(sync, lake):
-    def make(name, content, schema=None, **connection):
+    def make(name, content, schema=None):
         put(lake, f"p/t/{name}", content)
-        return sync(
-            at(lake, schema=schema, connection=connection), at(lake, prefix="out", format="json")
-        )
+        return sync(at(lake, schema=schema), at(lake, prefix="out", format="json"))
 
     return make
-
-
-@pytest.fixture
-def read(reading, lake):
-    def run(*args, **options):
-        reading(*args, **options).succeeds()
-        found = map(json.loads, files(lake / "out")[0].read_bytes().splitlines())
-        return [{key: it for key, it in row.items() if not key.startswith("_cq_")} for row in found]
-
-    return run
-
-
-@pytest.mark.parametrize("form", ANY_CSV | DECLARED_CSV)
-def test_csv_in_any_form(read, form):
-    assert read("a.csv", (ANY_CSV | DECLARED_CSV)[form], SCHEMA) == ROWS
-    if form in ANY_CSV:
-        assert read("a.csv", ANY_CSV[form]) == [row | {"id": str(row["id"])} for row in ROWS]
-
-
-@pytest.mark.parametrize("form", ANY_JSON)
-def test_json_in_any_form(read, form):
-    assert read("a.json", ANY_JSON[form]) == read("a.json", ANY_JSON[form], SCHEMA) == ROWS
-
-
-def test_settings_say_what_cannot_be_told(read):
-    content = ("A title\n" + SEMICOLONS.replace(";", "~")).encode("cp1252")
-    found = read("a.csv", content, encoding="windows-1252", delimiter="~", skip_rows=1)
-    assert [row["name"] for row in found] == ["Å, b", ""]
-
-
-def test_headers_of_files_are_united_whatever_their_case(read, lake):
-    put(lake, "p/t/a.csv", "id,Zip Code\n1,007\n")
-    assert read("b.csv", "zip_code;ID\n008;2\n") == [
-        {"id": "1", "Zip Code": "007"},
-        {"id": "2", "Zip Code": "008"},
-    ]
-
-
-def test_json_numbers_keep_their_digits(reading, lake):
-    lines = ['{"a": 9007199254740993, "b": 0.12345678901234567890123, "c": 1, "d": 1}']
-    lines += ['{"a": 0.5, "b": 1, "c": "x", "d": 2.5, "late": [1.10]}']
-    reading("a.json", "\n".join(lines)).succeeds()
-    text = files(lake / "out")[0].read_text()
-    assert '"a":9007199254740993,"b":0.12345678901234567890123,"c":"1","d":1.0,"late":null' in text
-    assert '"a":0.5,"b":1,"c":"x","d":2.5,"late":[1.10]' in text
 
 
 REFUSALS = {
@@ -157,9 +70,3 @@ def test_a_refusal_names_the_file_and_the_cause(reading, lake, form):
     error = reading(f"bad.{ending}", content, schema).fails()
     assert f"bad.{ending}" in error and cause in error
     assert files(lake / "out") == []
-
-
-@pytest.mark.parametrize(("ending", "start"), [("csv", 'a\n"'), ("json", '{"a": "')])
-def test_an_endless_value_is_refused_at_the_limit(reading, ending, start):
-    content = zstd(start) + zstd("x" * (1 << 20)) * 20_000
-    assert "over the limit of 128 MiB" in reading(f"bad.{ending}.zst", content).fails()

@@ -140,9 +140,8 @@ async fn has_file_key_ref(client: &Client, switch: Switch) -> bool {
 }
 
 fn start_logging(options: &Options) {
-    let filter = Targets::new()
-        .with_target("datakit_", options.log_level)
-        .with_default(options.log_level.min(Level::ERROR));
+    let filter =
+        Targets::new().with_target("datakit_", options.log_level).with_default(options.log_level.min(Level::ERROR));
     let layer = tracing_subscriber::fmt::layer().with_target(false);
     let layer = match options.log_format {
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
