@@ -55,7 +55,7 @@ compat-kubernetes: setup ## Run the cluster tests, and an upgrade from each past
 	testbed/setup kafka
 	$(VENV)/python -m testbed.release
 	$(MAKE) build
-	for version in $(VERSIONS); do DK_KUBERNETES=$$version $(PYTEST) --compat $(CLUSTER_TESTS) || exit; done
+	for version in $(VERSIONS); do DK_KUBERNETES=$$version $(PYTEST) --compat --soak $(CLUSTER_TESTS) || exit; done
 
 image: ## Write the image to target/image.tar; ARCHITECTURES may name amd64 and arm64
 	python3 -m image --archive $(TARGET)/image.tar $(if $(ARCHITECTURES),--architectures $(ARCHITECTURES))
@@ -77,7 +77,7 @@ soak-slow: setup build ## Run the tests that are marked soak
 
 soak-data: setup build ## Run the tests of the built-in connectors with many seeds, a million checked rows, and a fault at every point
 	testbed/setup seaweedfs azurite duckdb-delta kafka
-	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --numprocesses=$(WORKERS) \
+	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --soak --numprocesses=$(WORKERS) \
 	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py postgres_ownership.py replication_backlog.py replication_faults.py kafka_faults.py)
 
 unit: ## Run the Rust tests, which need no cluster

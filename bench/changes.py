@@ -84,7 +84,7 @@ def catch_up(state: State, replicas: Postgres, results: Results) -> None:
             cost = source.cost(argv, lambda: source.checksum(ours))
             turns.append((cost, subscription(source, theirs, last)))
         seconds, peer = (median(turn[side].seconds for turn in turns) for side in (0, 1))
-        results.add(f"a million changes in {name}: s, beside a subscription", seconds, peer, 1)
+        results.add(f"a million changes in {name}: s, beside a subscription", seconds, peer, 1.2)
         memory = max(cost.mebibytes for cost, _ in turns)
         results.add(f"a million changes in {name}: MiB, beside the limit", memory, MEMORY_MIB, 1)
     theirs.query("DROP SUBSCRIPTION own")

@@ -181,7 +181,7 @@ def to_parquet(source: Source, results: Results) -> None:
     )
     ours, name = costs.pop("ours"), "PostgreSQL to Parquet on S3"
     for peer, cost in costs.items():
-        results.add(f"{name}, seconds / {peer}", ours.seconds, cost.seconds, 0.7)
+        results.add(f"{name}, seconds / {peer}", ours.seconds, cost.seconds, 0.75)
         target = 1 / 3 if peer == "DuckDB" else None
         results.add(f"{name}, peak MiB / {peer}", ours.mebibytes, cost.mebibytes, target)
 

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+from collections import defaultdict
 from contextlib import ExitStack
 
 import pytest
@@ -40,6 +41,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "since(minor): needs Kubernetes 1.<minor> or later")
     config.addinivalue_line("markers", "exclusive: has the shared cluster to itself")
     config.addinivalue_line("markers", "soak: takes over 10 seconds, so runs only with --soak")
+    config.addinivalue_line("markers", "matrix: all but every third case is marked soak")
     # Workers inherit the variable, and so attach to their controller's bed.
     if ATTACH not in os.environ:
         stack = ExitStack()
@@ -47,7 +49,17 @@ def pytest_configure(config):
         config.add_cleanup(stack.close)
 
 
+# Before `-m` chooses by marks.
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    matrices = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("matrix"):
+            matrices[item.function].append(item)
+    for cases in matrices.values():
+        for case in set(cases) - set(cases[::3]):
+            case.add_marker("soak")
+
     def is_left_out(item):
         if item.get_closest_marker("soak") and not config.getoption("soak"):
             return True

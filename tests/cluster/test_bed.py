@@ -52,6 +52,7 @@ def test_a_run_is_cleared_however_it_ends_and_not_before(tmp_path, how):
     assert not run.path.exists()
 
 
+@pytest.mark.soak
 @pytest.mark.exclusive
 def test_a_killed_container_is_noticed_after_the_api_server_restarts(cluster, bare_namespace):
     bare_namespace.apply(pod("sleeper", "example.test/busybox:1", args=["sleep", "600"]))

@@ -69,6 +69,7 @@ def test_awkward_passwords_log_in_from_plugins(namespace, postgres):
         assert destination.query(f"SELECT origin FROM {name}") == [(source.user,)]
 
 
+@pytest.mark.matrix
 # A pod has one profile and dbt is slow to start, so what can share a password does.
 @pytest.mark.parametrize(
     "password", ["{{ 1 }}" + "".join(AWKWARD_INSIDE), *AWKWARD_ALONE], ids=["text", *AWKWARD_ALONE]

@@ -238,6 +238,7 @@ def test_a_stream_recovers_from_an_error_that_leaves_its_plugin_busy(
     assert after["metadata"]["uid"] == before["metadata"]["uid"] and plugin["restartCount"] >= 1
 
 
+@pytest.mark.soak
 @pytest.mark.exclusive
 def test_restarting_the_operator_rolls_nothing(cluster, operator, namespace, stream, database):
     namespace.apply(

@@ -114,6 +114,7 @@ def test_each_kind_of_change_starts_one_run_and_an_idle_hour_writes_nothing(
     assert versions(namespace) == before
 
 
+@pytest.mark.soak
 @pytest.mark.exclusive
 def test_a_change_while_the_watcher_or_the_operator_is_down_is_not_missed(
     cluster, namespace, database, redeploy

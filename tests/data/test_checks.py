@@ -55,6 +55,7 @@ def destination(request, bed, target, lake):
     }
 
 
+@pytest.mark.matrix
 def test_a_breach_in_the_last_row_leaves_the_destination_as_it_was(sync, source, destination):
     # A view is read in its order, by one connection.
     source.query(

@@ -35,6 +35,7 @@ def table(lake, **spec):
     return at(lake, format="delta", **spec)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("partition_by", [[], ["kind"]], ids=["whole", "partitioned"])
 @pytest.mark.parametrize("mode", MODES)
 def test_both_readers_read_every_version_across_a_checkpoint(

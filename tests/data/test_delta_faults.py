@@ -19,6 +19,7 @@ from tests.support.project import at, put, rows
 RUNS = 100
 
 
+@pytest.mark.soak
 def test_a_reader_sees_only_whole_versions_while_runs_are_killed(sync, lake):
     folder, rng, seen, has_ended = lake / "p/t", random.Random(1), set(), threading.Event()
     copy = sync(at(lake, prefix="in"), at(lake, format="delta", partitionBy=["part"]))
@@ -57,6 +58,7 @@ def test_a_reader_sees_only_whole_versions_while_runs_are_killed(sync, lake):
     assert killed >= RUNS // 10 and len(seen) >= RUNS // 10
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("fault", [None, 403, 500], ids=["sigkill", "denied", "failing"])
 def test_a_table_in_a_bucket_is_old_or_new(sync, s3, lake, tmp_path, fault):
     def package(server):

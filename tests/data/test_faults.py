@@ -85,6 +85,7 @@ def has_settled(database):
     )
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("fault", ["sigkill", "dropped"])
 @pytest.mark.parametrize("end", ["source", "destination"])
 def test_a_database_has_all_of_a_run_or_none(sync, source, target, advance, end, fault):
@@ -108,6 +109,7 @@ def test_a_database_has_all_of_a_run_or_none(sync, source, target, advance, end,
     assert outcomes.count(False) >= 4 and outcomes[-1]
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("fault", [None, 403, 500], ids=["sigkill", "denied", "failing"])
 def test_each_table_in_a_bucket_is_old_or_new(sync, source, s3, advance, fault):
     whole, old, outcomes = sync(at(source, "public.*"), at(s3)), advance(), []

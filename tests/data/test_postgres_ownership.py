@@ -42,6 +42,7 @@ def records(database):
     return [name for name in tables(database) if name != "t"]
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("seed", SEEDS[::2])
 @pytest.mark.parametrize("size", [40, MANY])
 @pytest.mark.parametrize("key", KEYS)

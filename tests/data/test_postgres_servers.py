@@ -60,6 +60,7 @@ def test_a_standbys_conflict_is_retried_and_then_explained(bed, sync, target):
     sync(at(target, "t"), at(source, "back", connection=connection)).succeeds()
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("kind", ["signed", "self-signed"])
 def test_sslmode_means_what_it_means_to_libpq(bed, sync, target, tmp_path, kind):
     (other := tmp_path / "other").mkdir()

@@ -41,6 +41,7 @@ def test_only_the_rows_that_differ_are_sent(fill, sync, source, target):
     assert sum(map(len, requests)) - first < first / 20
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("key", ["id", "id, kind"])
 def test_seeded_changes_on_both_sides_end_as_the_source(fill, sync, source, target, key):
     fill(key)

@@ -74,6 +74,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("identity", ["DEFAULT", "FULL"])
 @pytest.mark.parametrize("change", CHANGES)
 def test_each_change_is_applied_and_may_come_twice(

@@ -112,6 +112,7 @@ def test_a_new_row_takes_over_the_one_that_has_its_key(sync, bed, target, type_,
     assert target.query(stamps) == source.query("SELECT count(*) FROM t")
 
 
+@pytest.mark.matrix
 @BOTH_KEYS
 @pytest.mark.parametrize(
     "then",

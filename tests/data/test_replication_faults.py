@@ -87,6 +87,7 @@ class Loops:
             thread.join()
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("with_delta", [False, True], ids=["postgres", "and-delta"])
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_the_destination_ends_equal_and_never_shows_half_a_transaction(

@@ -159,6 +159,7 @@ def test_vacuum_full_copies_nothing_and_a_restarted_sequence_loses_nothing(table
     assert copy.is_true()
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("mode", ["overwrite-delete-stale", "append"])
 def test_reset_doubles_nothing(table, copy, source, mode):
     package = copy.package(writeMode=mode)

@@ -270,6 +270,7 @@ def test_a_later_file_counts_and_a_removed_one_stays(sync, lake, target):
     assert assert_equal(copy)["tables"][0]["kept"] == 1
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("kind", ["postgres", "delta", "parquet", "json", "appended"])
 def test_replication_is_compared_without_its_slot(sync, primary, output, kind):
     primary.query(f"UPDATE t SET word = {large(1)} WHERE id = 6; CREATE VIEW v AS TABLE t")

@@ -73,6 +73,7 @@ def test_a_failed_check_shows_on_its_dataset(namespace, ui, page, database):
     expect(page.locator("#panel")).to_contain_text("max on n")
 
 
+@pytest.mark.soak
 @pytest.mark.exclusive
 def test_the_page_outlives_the_api_server(namespace, page, job):
     transform, node = job

@@ -23,20 +23,20 @@ pub(super) fn compiled(kind: Kind) -> &'static Compiled {
     })
 }
 
-/// From `crds/`, since to generate the schemas would add a tenth of a second to every command.
-fn object_schema(kind: Kind) -> Option<Value> {
-    let file = match kind {
-        Kind::Connector => include_str!("../../../../crds/connectors.yaml"),
-        Kind::Store => include_str!("../../../../crds/stores.yaml"),
-        Kind::DataSet => include_str!("../../../../crds/datasets.yaml"),
-        Kind::DataSetGroup => include_str!("../../../../crds/datasetgroups.yaml"),
-        Kind::Transform => include_str!("../../../../crds/transforms.yaml"),
+/// As the build script took it from `crds/`.
+fn object_schema(kind: Kind) -> Value {
+    let json = match kind {
+        Kind::Connector => include_str!(concat!(env!("OUT_DIR"), "/Connector.json")),
+        Kind::Store => include_str!(concat!(env!("OUT_DIR"), "/Store.json")),
+        Kind::DataSet => include_str!(concat!(env!("OUT_DIR"), "/DataSet.json")),
+        Kind::DataSetGroup => include_str!(concat!(env!("OUT_DIR"), "/DataSetGroup.json")),
+        Kind::Transform => include_str!(concat!(env!("OUT_DIR"), "/Transform.json")),
     };
-    Some(serde_saphyr::from_str::<Value>(file).ok()?.pointer_mut("/spec/versions/0/schema/openAPIV3Schema")?.take())
+    serde_json::from_str(json).unwrap_or_else(|_| crd::object_schema(kind))
 }
 
 fn of(kind: Kind) -> Value {
-    let mut crd = object_schema(kind).unwrap_or_else(|| crd::object_schema(kind));
+    let mut crd = object_schema(kind);
     let mut name = crd.pointer("/properties/metadata/properties/name").cloned().unwrap_or(json!({"type": "string"}));
     name["description"] = "Lowercase letters, digits and hyphens.".into();
     let map = |values: Value| json!({"type": "object", "propertyNames": {"pattern": QUALIFIED_KEY}, "additionalProperties": values});
@@ -92,7 +92,7 @@ mod tests {
     #[test]
     fn the_files_give_the_generated_schemas() {
         for kind in Kind::ALL {
-            assert!(object_schema(kind) == Some(crd::object_schema(kind)), "{}: run `make crds`", kind.name());
+            assert!(object_schema(kind) == crd::object_schema(kind), "{}: run `make crds`", kind.name());
         }
     }
 
