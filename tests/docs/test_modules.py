@@ -21,7 +21,7 @@ def sources(crate: Path) -> dict[Module, str]:
     found = {}
     for file in crate.rglob("*.rs"):
         parts = file.relative_to(crate).with_suffix("").parts
-        if parts[0] != "bin" and parts[-1] != "tests":
+        if "tests" not in parts:
             text = re.split(r"#\[cfg\(test\)\]\n(?:pub )?mod tests \{", file.read_text())[0]
             found[parts[:-1] if parts[-1] in ("mod", "lib") else parts] = re.sub("//.*", "", text)
     return found
