@@ -3,7 +3,7 @@ VENV := $(CACHE)/venv/bin
 NODE := testbed/linters/node_modules/.bin
 SCRIPTS := crates/cli/src/ui/page/*.js tests/plugins/javascript/*.js
 # Cluster tests mostly wait, so there are more workers than cores.
-WORKERS ?= 4
+WORKERS ?= 5
 PYTEST := $(VENV)/pytest --numprocesses=$(WORKERS) --dist=loadgroup --durations=10
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # The oldest, the last without fileKeyRef, and the newest.
@@ -26,8 +26,9 @@ demo: ## Run the examples on a throwaway cluster
 	DK_BIN_DIR=$$(python3 -c 'import image.contents as c; print(c.programs_directory("dev"))') $(VENV)/python -m testbed demo
 
 test: export DK_SEEDS = 2000
-test: lint unit build ## Run the linters and every test
-	testbed/setup seaweedfs azurite duckdb-delta kafka
+test: ## Run the linters and every test
+	{ testbed/setup && testbed/setup seaweedfs azurite duckdb-delta kafka; } & $(MAKE) unit; passed=$$?; wait $$! && exit $$passed
+	$(MAKE) lint build
 	$(PYTEST)
 
 compat: compat-install compat-upgrade compat-postgres compat-spark compat-kubernetes ## Run the five parts below

@@ -1,6 +1,7 @@
 """One bed for the whole run, shared by its workers, and what a test can have from it."""
 
 import fcntl
+import gc
 import os
 from collections import defaultdict
 from contextlib import ExitStack
@@ -68,8 +69,25 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
     items[:] = [item for item in items if not is_left_out(item)]
-    # Side by side at the end, the exclusive tests wait only once for the cluster to empty.
-    items.sort(key=lambda item: item.get_closest_marker("exclusive") is not None)
+    items[:] = in_running_order(items)
+    # Each later collection would otherwise go through all that has been imported.
+    gc.freeze()
+
+
+def in_running_order(items):
+    """Tests of the cluster mostly wait, so each runs beside others that keep the cores busy."""
+    exclusive, shared, others = [], [], []
+    for item in items:
+        if item.get_closest_marker("exclusive"):
+            # One worker takes them in turn, while the others start on what needs no cluster.
+            item.add_marker(pytest.mark.xdist_group("exclusive"))
+            exclusive.append(item)
+        else:
+            uses_cluster = "cluster" in item.fixturenames or item.path.parent.name == "cluster"
+            (shared if uses_cluster else others).append(item)
+    places = {item: index / len(others) for index, item in enumerate(others)}
+    places |= {item: 0.35 + 0.55 * index / len(shared) for index, item in enumerate(shared)}
+    return exclusive + sorted(places, key=places.get)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -189,7 +189,7 @@ impl Round {
 }
 
 /// A table at a destination, and how it is written.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Target {
     /// A database's schema, where the destination was not told it in its settings.
     pub namespace: Option<String>,
@@ -221,9 +221,10 @@ impl std::fmt::Display for Target {
 }
 
 /// What becomes of the rows that a table has already.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum WriteMode {
     /// Upsert by key, and then delete stale rows.
+    #[default]
     Replace,
     /// Those with the key of a new row are replaced.
     Upsert,
@@ -232,9 +233,10 @@ pub enum WriteMode {
 }
 
 /// What a destination may assume of the rows of a table. Each promises less than the one before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Delivery {
     /// One source table, each row once, and all of them or the run fails.
+    #[default]
     Whole,
     /// Each row once, but from several tables, or the source may fail part of the way and the run go on.
     Parts,

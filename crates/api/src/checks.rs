@@ -6,22 +6,21 @@ use datakit_spec::Decimal;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_with::skip_serializing_none;
 
 use super::{is_default, schema};
 
 /// The checks of a DataSet that are about no one column.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Checks {
     /// The fewest rows that a run may write.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min_rows: Option<u64>,
     /// How many fewer rows than the last success a run may write, such as `50%`.
     #[schemars(regex(pattern = r"^[0-9]{1,3}(\.[0-9]{1,4})?%$"))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_shrink: Option<String>,
     /// Whether a check that is not met fails the run (the default), or is only reported.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub on_failure: Option<OnFailure>,
 }
 
@@ -86,21 +85,19 @@ impl Check {
 }
 
 /// A check that a run's rows did not meet.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CheckFailure {
     /// Which check.
     pub check: Check,
     /// The table, if the DataSet has several.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub table: Option<String>,
     /// The column that has the check.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub column: Option<String>,
     /// How many rows broke it. For minRows and maxShrink, how many the run had.
     pub rows: u64,
     /// For minRows and maxShrink, the fewest rows that would have passed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub least: Option<u64>,
     /// The keys of a few of the rows, with pii values masked.
     #[serde(default, skip_serializing_if = "is_default")]

@@ -4,34 +4,32 @@ use datakit_spec::Descriptor;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{is_default, schema, status::ConnectorStatus};
 
 /// One version of a storage technology: its plugin images, tools and connection fields.
+#[skip_serializing_none]
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "datakit.infoblox.dev", version = "v1alpha1", kind = "Connector", status = "ConnectorStatus")]
 #[serde(rename_all = "camelCase")]
 pub struct ConnectorSpec {
     /// The name that a Store's `connector` refers to. Defaults to `type`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provider: Option<String>,
     /// The semantic version of this release. Without one, the Connector ranks lowest and satisfies no range.
     #[schemars(length(max = 128))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub version: Option<String>,
     /// The technology, such as postgres, s3 or kafka. It decides how a Store becomes a plugin's spec.
     #[serde(rename = "type")]
     #[schemars(length(min = 1))]
     pub type_: String,
     /// The wire protocol, such as postgresql.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protocol: Option<String>,
     /// Whether data can be read (source), written (destination), or both.
     #[schemars(length(min = 1))]
     pub capabilities: Vec<Role>,
     /// CloudQuery plugin images, for the cloudquery runtime. For the types postgres, s3, gcs, azblob and file, a role
     /// with no image uses the built-in connector.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub plugin: Option<PluginImages>,
     /// Actions for `kubectl dk tool`.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -40,10 +38,8 @@ pub struct ConnectorSpec {
     #[serde(default, skip_serializing_if = "is_default")]
     pub connection_schema: BTreeMap<String, ConnectionField>,
     /// What this is, for people.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     /// Who to ask about it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner: Option<String>,
 }
 
@@ -85,25 +81,23 @@ impl Role {
 }
 
 /// The CloudQuery plugins of a Connector.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PluginImages {
     /// The image of the source plugin.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
     /// The image of the destination plugin.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub destination: Option<String>,
     /// Arguments for the source image, in place of `serve`. `--address 127.0.0.1:PORT` is added, unless an argument
     /// holds `${ADDRESS}`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source_args: Option<Vec<String>>,
     /// Arguments for the destination image; see `sourceArgs`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub destination_args: Option<Vec<String>>,
 }
 
 /// Something that `kubectl dk tool` can do with a Store.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -115,7 +109,6 @@ pub struct Tool {
     #[schemars(length(min = 1))]
     pub name: String,
     /// A summary, for people.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     /// Whether the tool runs a command (exec) or generates output (config).
     #[serde(rename = "type")]
@@ -124,22 +117,16 @@ pub struct Tool {
     #[serde(default, skip_serializing_if = "is_default")]
     pub requires: Vec<String>,
     /// A Go template for the shell command of an exec tool.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub command: Option<String>,
     /// Where a config tool's output goes. Defaults to text.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<ToolFormat>,
     /// The file to write, for the format file.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path: Option<String>,
     /// Whether the file is appended to or overwritten.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mode: Option<ToolFileMode>,
     /// A Go template for a config tool's output.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub template: Option<String>,
     /// A Go template for a message shown afterwards.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub post_message: Option<String>,
     /// Use this tool when none is named.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -180,6 +167,7 @@ pub enum ToolFileMode {
 }
 
 /// One setting that the Stores of a Connector have.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ConnectionField {
@@ -187,10 +175,8 @@ pub struct ConnectionField {
     #[schemars(length(min = 1))]
     pub field: String,
     /// An explanation, for people.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     /// The value used when a Store gives none.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub default: Option<String>,
     /// The value may come from the Store's `secrets` instead.
     #[serde(default, skip_serializing_if = "is_default")]

@@ -3,10 +3,12 @@ use std::collections::BTreeMap;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{Checks, JsonMap, Literal, Watch, is_default, limits, schema, status::DataSetStatus};
 
 /// A data contract: a table, prefix or topic in a Store.
+#[skip_serializing_none]
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "datakit.infoblox.dev", version = "v1alpha1", kind = "DataSet", status = "DataSetStatus", namespaced)]
 #[serde(rename_all = "camelCase")]
@@ -19,54 +21,40 @@ pub struct DataSetSpec {
     pub store: String,
     /// A table, such as `public.users`. An input's table may be a glob.
     #[schemars(length(min = 1))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub table: Option<String>,
     /// A prefix in an object store, such as `data/users/`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub prefix: Option<String>,
     /// A topic in a streaming store.
     #[schemars(length(min = 1))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub topic: Option<String>,
     /// The file or message format, such as parquet, json, csv, avro or delta.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<String>,
     /// The columns that a Delta table is partitioned by.
     #[serde(default, skip_serializing_if = "is_default")]
     pub partition_by: Vec<String>,
     /// How sensitive the data is.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub classification: Option<Classification>,
     /// The columns. A cloudquery output that declares them gets these and no others.
     #[serde(default, skip_serializing_if = "is_default")]
     pub schema: Vec<Column>,
     /// Checks on the number of rows that a sync writes, and what any failed check does.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Box<Checks>>,
     /// A schema kept elsewhere. Stored, with no effect.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub schema_ref: Option<String>,
     /// How long the data is kept.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retention: Option<Retention>,
     /// How old the data may be before the condition Fresh turns False, such as `24h`.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub freshness: Option<String>,
     /// Advance the revision when the data changes, whoever changes it. The Store must be of a built-in type.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watch: Option<Box<Watch>>,
     /// The column by which an incremental sync finds the new rows of a PostgreSQL table.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<Box<Cursor>>,
     /// For local development. The cluster ignores it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dev: Option<Box<Dev>>,
     /// What this is, for people.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     /// Who to ask about it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner: Option<String>,
 }
 
@@ -92,6 +80,7 @@ impl Classification {
 }
 
 /// One column of a DataSet, and its checks.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Column {
@@ -107,7 +96,6 @@ pub struct Column {
     pub pii: bool,
     /// Where it comes from, as `<dataset>.<field>`.
     #[schemars(regex(pattern = r"^[^.]+\..+$"))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
     /// A check: no value is null.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -117,13 +105,10 @@ pub struct Column {
     pub unique: bool,
     /// A check: every value is one of these.
     #[schemars(length(min = 1, max = limits::VALUES))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub values: Option<Vec<Literal>>,
     /// A check: no value is below this number, date or time.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min: Option<Literal>,
     /// A check: no value is above this number, date or time.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max: Option<Literal>,
 }
 
@@ -140,6 +125,7 @@ impl Column {
 }
 
 /// How an incremental sync finds new rows.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cursor {
@@ -148,7 +134,6 @@ pub struct Cursor {
     pub column: String,
     /// For a time: how far behind the saved value a new row may be, such as `5m`.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lookback: Option<String>,
 }
 
@@ -165,11 +150,11 @@ pub struct Retention {
 }
 
 /// Settings for local development.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Dev {
     /// Sample rows for `kubectl dk seed`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seed: Option<Seed>,
 }
 
@@ -186,6 +171,7 @@ pub struct Seed {
 }
 
 /// One set of sample rows.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SeedRows {
@@ -194,6 +180,5 @@ pub struct SeedRows {
     #[serde(default, skip_serializing_if = "is_default")]
     pub inline: Vec<JsonMap>,
     /// A CSV or JSON file, relative to the package's root.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub file: Option<String>,
 }

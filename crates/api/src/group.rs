@@ -1,10 +1,12 @@
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{limits, schema, status::DataSetGroupStatus};
 
 /// DataSets that one run writes together.
+#[skip_serializing_none]
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "datakit.infoblox.dev",
@@ -22,9 +24,7 @@ pub struct DataSetGroupSpec {
     #[schemars(length(min = 1, max = limits::DATASETS), inner(regex(pattern = schema::NAME)))]
     pub datasets: Vec<String>,
     /// What this is, for people.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     /// Who to ask about it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner: Option<String>,
 }

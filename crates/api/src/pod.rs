@@ -1,10 +1,12 @@
 use k8s_openapi::{api::core::v1 as core, apimachinery::pkg::api::resource::Quantity};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{Labels, is_default, schema};
 
 /// What a Transform may set of its pods.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PodOptions {
@@ -15,19 +17,14 @@ pub struct PodOptions {
     #[serde(default, skip_serializing_if = "is_default")]
     pub annotations: Labels,
     /// As in a pod spec.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node_selector: Option<Labels>,
     /// As in a pod spec.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tolerations: Option<Vec<core::Toleration>>,
     /// As in a pod spec. An empty name turns the platform's default off.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub priority_class_name: Option<String>,
     /// The certificate authorities to trust, in place of the platform's default.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ca_bundle: Option<CaBundle>,
     /// As in a pod spec. The platform's defaults are added.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub image_pull_secrets: Option<Vec<core::LocalObjectReference>>,
     /// As in a pod spec.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -36,27 +33,22 @@ pub struct PodOptions {
     #[serde(default, skip_serializing_if = "is_default")]
     pub volume_mounts: Vec<core::VolumeMount>,
     /// Fields set here replace those of the default, which meets the restricted standard as user 65532.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub security_context: Option<core::PodSecurityContext>,
     /// Fields set here replace those of the default, in the user's image and in each plugin.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub container_security_context: Option<core::SecurityContext>,
     /// For the main container.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub liveness_probe: Option<core::Probe>,
     /// For the main container.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub readiness_probe: Option<core::Probe>,
     /// For the main container.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub startup_probe: Option<core::Probe>,
     /// How long a pod has to stop after SIGTERM. Defaults to 30.
     #[schemars(range(min = 0))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub termination_grace_period_seconds: Option<i64>,
 }
 
 /// A ConfigMap in the Transform's namespace that holds certificates as PEM.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CaBundle {
@@ -64,26 +56,24 @@ pub struct CaBundle {
     #[serde(default, skip_serializing_if = "is_default")]
     pub config_map: String,
     /// The key in it. Defaults to `ca-bundle.crt`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
 }
 
 /// Each amount is both the request and the limit.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Resources {
     /// Such as `500m` or `2`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cpu: Option<Quantity>,
     /// Such as `512Mi`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub memory: Option<Quantity>,
     /// Such as `1Gi`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ephemeral_storage: Option<Quantity>,
 }
 
 /// One environment variable.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -94,14 +84,13 @@ pub struct EnvVar {
     #[schemars(length(min = 1))]
     pub name: String,
     /// Its value.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value: Option<String>,
     /// Where its value is kept.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value_from: Option<EnvSource>,
 }
 
 /// Where a variable's value comes from. Set one.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [schema::rule(
@@ -111,17 +100,15 @@ pub struct EnvVar {
 )]))]
 pub struct EnvSource {
     /// A key of a Secret.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<KeyRef>,
     /// The same as `secretRef`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_key_ref: Option<KeyRef>,
     /// A key of a ConfigMap.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub config_map_key_ref: Option<KeyRef>,
 }
 
 /// One key of a Secret or a ConfigMap.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct KeyRef {
@@ -132,7 +119,6 @@ pub struct KeyRef {
     #[schemars(length(min = 1))]
     pub key: String,
     /// Start without the variable if the object or key is missing.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub optional: Option<bool>,
 }
 

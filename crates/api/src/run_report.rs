@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, fmt};
 
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{CheckFailure, WatchReport, is_default};
 
@@ -18,6 +19,7 @@ pub fn room(containers: usize) -> usize {
 }
 
 /// How one pod's work went.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RunReport {
@@ -28,7 +30,6 @@ pub struct RunReport {
     #[serde(default, skip_serializing_if = "is_default")]
     pub bytes: u64,
     /// Over all outputs. It stands in for theirs when `outputs` did not fit.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<u64>,
     /// In the order of the run spec's outputs: all of them, or none if they did not fit.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -38,16 +39,13 @@ pub struct RunReport {
     #[serde(default, skip_serializing_if = "is_default")]
     pub tables: Vec<TableReport>,
     /// Why the run failed, free of credentials.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
     /// What a user should know of a run that succeeded: columns left out, errors allowed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub notes: Vec<String>,
     /// The checks that were not met. In a run that failed, it is there only if they are the cause.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Box<ChecksReport>>,
     /// All that a watcher reports.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watch: Option<Box<WatchReport>>,
 }
 

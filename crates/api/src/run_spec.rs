@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{Checks, Column, Cursor, JsonMap, Role, Runtime, SyncOptions, WatchSpec, is_default};
 
@@ -27,6 +28,7 @@ pub const SCRATCH_DIRECTORY: &str = "/dk/scratch";
 pub const CA_BUNDLE: &str = "/dk/ca/ca-bundle.crt";
 
 /// All that the runner needs to know of one Transform.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RunSpec {
@@ -46,10 +48,8 @@ pub struct RunSpec {
     /// What is written.
     pub outputs: Vec<DataSetBinding>,
     /// Set for the cloudquery runtime.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync: Option<SyncSpec>,
     /// Set for the watcher of a Store.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watch: Option<WatchSpec>,
 }
 
@@ -82,6 +82,7 @@ pub fn source_name(transform: &str, options: Option<&SyncOptions>) -> String {
 }
 
 /// How to reach one Store.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct StoreAccess {
@@ -101,7 +102,6 @@ pub struct StoreAccess {
     #[serde(default, skip_serializing_if = "is_default")]
     pub variables: BTreeMap<String, String>,
     /// The Secret that the variables come from, if it is not called `name`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_name: Option<String>,
     /// They come from the user's shell, and from no Secret.
     #[serde(skip)]
@@ -109,6 +109,7 @@ pub struct StoreAccess {
 }
 
 /// Where one input or output is, and what is declared of it.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DataSetBinding {
@@ -117,16 +118,12 @@ pub struct DataSetBinding {
     /// An index into [`RunSpec::stores`].
     pub store: usize,
     /// Its table, or a glob.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub table: Option<String>,
     /// Its prefix in a Store of files.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub prefix: Option<String>,
     /// Its topic.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub topic: Option<String>,
     /// The format of its files or messages.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<String>,
     /// The contract of a cloudquery output, or the columns of an input that a built-in connector reads from files
     /// or messages.
@@ -145,20 +142,18 @@ pub struct DataSetBinding {
     #[serde(default, skip_serializing_if = "is_default")]
     pub pii: Vec<String>,
     /// For an input of an incremental sync.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<Cursor>,
     /// For a cloudquery output, as the two that follow are.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Checks>,
     /// The columns that its Delta table is partitioned by.
     #[serde(default, skip_serializing_if = "is_default")]
     pub partition_by: Vec<String>,
     /// Set only if it is enforced.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retention_days: Option<u32>,
 }
 
 /// What only a sync needs.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct SyncSpec {
@@ -166,7 +161,6 @@ pub struct SyncSpec {
     pub plugins: Vec<PluginEndpoint>,
     /// A destination plugin of its own that holds the cursors. Set when `incremental` is, unless they go
     /// to a built-in connector.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state: Option<PluginEndpoint>,
     /// How many pods share the work. This pod's index is in `DK_SHARD_INDEX`.
     pub shards: u32,

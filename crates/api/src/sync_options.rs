@@ -1,24 +1,22 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{JsonMap, is_default, limits, schema};
 
 /// The settings of a sync.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SyncOptions {
     /// How rows are written. Defaults to overwrite-delete-stale for tables and for the files of a built-in connector,
     /// and otherwise to append.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub write_mode: Option<WriteMode>,
     /// Whether a destination may drop a table that it cannot otherwise change (forced) or not (safe, the default).
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub migrate_mode: Option<MigrateMode>,
     /// What an output does when its columns change: follow (the default), keep those that no longer come, or fail.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub on_schema_change: Option<OnSchemaChange>,
     /// Whether an output with a schema gets only the declared columns (the default), or all of them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub columns: Option<Columns>,
     /// Globs of source tables to leave out.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -27,49 +25,39 @@ pub struct SyncOptions {
     #[serde(default, skip_serializing_if = "is_default")]
     pub skip_views: bool,
     /// Leave out the child tables of a matched table. Defaults to true.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub skip_dependent_tables: Option<bool>,
     /// The `concurrency` of each source plugin, and the most connections that a built-in PostgreSQL source reads with.
     #[schemars(range(min = 1))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub concurrency: Option<i64>,
     /// The first plugin's loopback port; the others follow it. Defaults to 7777.
     #[schemars(range(min = 1024, max = 65535))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grpc_port: Option<i64>,
     /// Keep the cursors of incremental tables, so that a run fetches only new rows.
     #[serde(default, skip_serializing_if = "is_default")]
     pub incremental: bool,
     /// With logical, the tables of a PostgreSQL Store are copied once, and then followed in its write-ahead log.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replication: Option<Replication>,
     /// The Store whose database holds the cursors. Defaults to that of the first output that is a table.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state_store: Option<String>,
     /// Split a batch run over this many pods.
     #[schemars(range(min = 1, max = limits::REPLICAS))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shards: Option<u32>,
     /// Let a run succeed although some tables failed. Their stale rows are kept.
     #[serde(default, skip_serializing_if = "is_default")]
     pub allow_errors: bool,
     /// Whether a destination plugin's tables are read back, and the run fails if rows are missing. By default they are
     /// for the plugins that are known to report success after a failed write.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub verify_writes: Option<bool>,
     /// The name under which rows, files and cursors are this Transform's: `NAME` or `NAMESPACE/NAME`. Set it to the old
     /// name when you rename or move a Transform.
     #[schemars(length(min = 1, max = 317))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source_name: Option<String>,
     /// In streaming mode, the pause before a source that has ended is synced again. Defaults to 1m.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resync_interval: Option<String>,
     /// For a stream whose source plugin never ends, and sends no checkpoints: the longest that it holds rows after it
     /// has saved their cursor. Without it, such a cursor is saved only when the plugin's sync ends.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor_delay: Option<String>,
     /// Merged over the spec of each source plugin, or the settings of a built-in source.
     #[schemars(schema_with = "schema::free_form")]

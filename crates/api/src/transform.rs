@@ -1,6 +1,7 @@
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{
     ConcurrencyPolicy, EnvVar, Labels, PodOptions, Policy, Resources, Retry, ScheduleSpec, SyncOptions, Trigger,
@@ -10,6 +11,7 @@ use super::{
 // A hash of this struct's JSON decides whether a Transform with no trigger runs again, so a field that is not set must
 // never be serialised.
 /// A unit of computation that reads DataSets and writes DataSets.
+#[skip_serializing_none]
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "datakit.infoblox.dev",
@@ -26,7 +28,6 @@ pub struct TransformSpec {
     /// What does the work: CloudQuery plugins from the Connectors, or your own image.
     pub runtime: Runtime,
     /// Whether it runs as Jobs (batch, the default) or as a Deployment (streaming).
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mode: Option<Mode>,
     /// The DataSets that it reads.
     #[schemars(length(max = limits::REFERENCES))]
@@ -36,7 +37,6 @@ pub struct TransformSpec {
     pub outputs: Vec<DataSetRef>,
     /// The image, for every runtime but cloudquery. It may hold `${VERSION}` and `${REGISTRY}`.
     #[schemars(length(min = 1))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,
     /// Replaces the image's entrypoint.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -46,54 +46,40 @@ pub struct TransformSpec {
     #[serde(default, skip_serializing_if = "is_default")]
     pub env: Vec<EnvVar>,
     /// When it runs. Without one, a batch Transform runs once, and again whenever its spec changes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trigger: Option<Trigger>,
     /// How long one attempt may take. Defaults to 30m.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout: Option<String>,
     /// How long a pod may take to start. Defaults to 10m.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start_timeout: Option<String>,
     /// Requests and limits for the main container, and for each plugin.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Box<Resources>>,
     /// Workers in streaming mode. Defaults to 1.
     #[schemars(range(min = 1, max = limits::REPLICAS))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replicas: Option<u32>,
     /// OpenLineage events.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lineage: Option<Box<Lineage>>,
     /// Start no new run, and scale a stream to zero. A run under way finishes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub suspend: bool,
     /// The pods' service account. Without one, no token is mounted.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service_account_name: Option<String>,
     /// What a run that is due does while another is under way: waits (Forbid, the default), starts beside it (Allow)
     /// or stops it (Replace).
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub concurrency_policy: Option<ConcurrencyPolicy>,
     /// Try a failed run again. Without this, a run has one attempt.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<Box<Retry>>,
     /// How many finished Jobs, and entries of `status.history`, are kept. Defaults to 5.
     #[schemars(range(min = 0, max = limits::HISTORY))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub history_limit: Option<u32>,
     /// Placement, volumes, security context and probes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pod: Option<Box<PodOptions>>,
     /// Options for the cloudquery runtime.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cloudquery: Option<Box<SyncOptions>>,
     /// What this is, for people.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     /// Who to ask about it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner: Option<String>,
 }
 
@@ -161,6 +147,7 @@ pub enum Mode {
 }
 
 /// One input or output, or several.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [schema::rule(
@@ -171,30 +158,25 @@ pub enum Mode {
 pub struct DataSetRef {
     /// A DataSet's name, or the OCI reference that it was pulled from.
     #[schemars(length(min = 1, max = 512))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dataset: Option<String>,
     /// Selects every DataSet that has all these labels.
     #[schemars(extend("minProperties" = 1))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tags: Option<Labels>,
     /// Selects the members of a DataSetGroup.
     #[schemars(regex(pattern = schema::NAME))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
     /// An npm-style range that the DataSet's version must be in.
     #[schemars(length(max = 256))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub version: Option<String>,
     /// Takes the Store from this cell's namespace, `dk-<cell>` by default.
     #[schemars(regex(pattern = "^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$"))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cell: Option<String>,
     /// On a cloudquery output: the input DataSet whose rows it takes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
 }
 
 /// A Transform's settings for OpenLineage.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Lineage {
@@ -203,12 +185,9 @@ pub struct Lineage {
     pub enabled: bool,
     /// How often a RUNNING event is sent. Defaults to 30s.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub heartbeat_interval: Option<String>,
     /// The OpenLineage namespace of the job. Defaults to the Transform's namespace.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub namespace: Option<String>,
     /// Where events go: `marquez` or `http` for the operator's endpoint (the default), `console` for its log.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub emitter: Option<String>,
 }

@@ -1,9 +1,11 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{is_default, limits, schema};
 
 /// When a batch Transform runs.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -24,14 +26,12 @@ pub struct Trigger {
     /// What starts a run. A manual request works under every policy.
     pub policy: Policy,
     /// The times to run at, for the policy schedule.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub schedule: Option<ScheduleSpec>,
     /// The policies to combine, for the policy composite.
     #[schemars(length(max = 8))]
     #[serde(default, skip_serializing_if = "is_default")]
     pub policies: Vec<Policy>,
     /// Options for the policy on-change.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub on_change: Option<OnChange>,
 }
 
@@ -58,6 +58,7 @@ pub enum Policy {
 }
 
 /// The times to run at.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ScheduleSpec {
@@ -66,11 +67,9 @@ pub struct ScheduleSpec {
     pub cron: String,
     /// An IANA time zone. Defaults to UTC.
     #[schemars(length(max = 64))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timezone: Option<String>,
     /// Skip a slot that cannot start within this long. By default a late slot still runs.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub starting_deadline: Option<String>,
     /// Hold scheduled runs. Other causes still start runs.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -78,15 +77,14 @@ pub struct ScheduleSpec {
 }
 
 /// The options of the policy on-change.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct OnChange {
     /// Run when any input has changed (the default), or only once all have.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub when: Option<When>,
     /// The least time from the start of one run to the start of an on-change run.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min_interval: Option<String>,
 }
 
@@ -113,23 +111,20 @@ pub enum ConcurrencyPolicy {
 }
 
 /// How a failed run is tried again.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Retry {
     /// Attempts in all, the first included. Defaults to 3.
     #[schemars(range(min = 1, max = limits::ATTEMPTS))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_attempts: Option<u32>,
     /// Whether the wait doubles after each failure (exponential, the default) or stays at `minInterval` (fixed).
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub strategy: Option<RetryStrategy>,
     /// The wait after the first failure. Defaults to 10s.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min_interval: Option<String>,
     /// The longest wait. Defaults to 10m, or to `minInterval` if that is longer.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_interval: Option<String>,
 }
 

@@ -4,28 +4,26 @@ use std::{collections::BTreeMap, time::Duration};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{PodOptions, digest, duration, is_default, schema};
 
 /// How a DataSet is looked at for changes.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Watch {
     /// How often to look. Defaults to 1m.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interval: Option<String>,
     /// A change counts only once the data has stayed the same for this long.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub quiet_period: Option<String>,
     /// For files: only this one is looked at, such as `_SUCCESS`. It is a path under the prefix.
     #[schemars(length(min = 1, max = 1024))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub marker: Option<String>,
     /// For PostgreSQL: a read-only query whose answer changes when the data does. Views and standbys need one.
     #[schemars(length(min = 1, max = 4096))]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub query: Option<String>,
 }
 
@@ -45,29 +43,29 @@ impl Watch {
 }
 
 /// Settings for the pod of a Store's watcher.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WatcherOptions {
     /// The pod's service account.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service_account_name: Option<String>,
     /// As a Transform's `pod`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pod: Option<Box<PodOptions>>,
 }
 
 /// What the operator knows already. The watcher ends when it finds otherwise.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WatchSpec {
     /// One for each input of the run spec.
     pub datasets: Vec<WatchedData>,
     /// Set if replication slots are to be looked at.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slots: Option<WatchedSlots>,
 }
 
 /// One DataSet that a watcher looks at.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WatchedData {
@@ -75,21 +73,19 @@ pub struct WatchedData {
     #[serde(flatten)]
     pub watch: Watch,
     /// What the last look found.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
     /// The [`error_digest`] of the last look, if that failed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
 }
 
 /// The replication slots, as they were last reported.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WatchedSlots {
     /// In bytes, by slot.
     pub lags: BTreeMap<String, u64>,
     /// The [`error_digest`] of the last look, if that failed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
     /// What runs of this Store sign their slots with.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -103,11 +99,11 @@ pub struct WatchedSlots {
 }
 
 /// A replication slot with no Transform.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct UnclaimedSlot {
     /// Where it was last reported idle.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<u64>,
     /// It is to be dropped, if it is still idle there.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -115,6 +111,7 @@ pub struct UnclaimedSlot {
 }
 
 /// What differs from the [`WatchSpec`], or as much of that as fits. The next watcher finds the rest.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WatchReport {
@@ -125,7 +122,6 @@ pub struct WatchReport {
     #[serde(default, skip_serializing_if = "is_default")]
     pub errors: BTreeMap<String, Vec<usize>>,
     /// Set if the slots could be read and there is news of them. A slot with no lag is gone.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slots: Option<BTreeMap<String, Option<u64>>>,
     /// News of the unclaimed slots: the position of one that is this Store's and has no reader, or else none.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -134,7 +130,6 @@ pub struct WatchReport {
     #[serde(default, skip_serializing_if = "is_default")]
     pub dropped_slots: Vec<String>,
     /// Why the slots could not be read, or one could not be dropped.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slot_error: Option<String>,
 }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_with::skip_serializing_none;
 
 pub type Properties = BTreeMap<String, Option<String>>;
 
@@ -15,48 +16,40 @@ const TAG: &str = "datakit";
 pub const WRITER: &str = "datakitWriter";
 
 /// One field is set.
+#[skip_serializing_none]
 #[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Action {
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub commit_info: Option<Value>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub protocol: Option<Protocol>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub meta_data: Option<Metadata>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub txn: Option<Transaction>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub add: Option<Add>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub remove: Option<Remove>,
 }
 
+#[skip_serializing_none]
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Protocol {
     pub min_reader_version: u32,
     pub min_writer_version: u32,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reader_features: Option<Vec<String>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub writer_features: Option<Vec<String>>,
 }
 
+#[skip_serializing_none]
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Metadata {
     pub id: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
     pub format: Value,
     pub schema_string: String,
     pub partition_columns: Vec<String>,
     #[serde(default)]
     pub configuration: Properties,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub created_time: Option<i64>,
 }
 
@@ -66,12 +59,12 @@ impl Metadata {
     }
 }
 
+#[skip_serializing_none]
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Transaction {
     pub app_id: String,
     pub version: i64,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub last_updated: Option<i64>,
 }
 

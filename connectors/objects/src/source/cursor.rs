@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 use xxhash_rust::xxh3::xxh3_64;
 
 /// Stored as `2:<saves>:<base64>:<facts as JSON>`, with 16 bytes for each file: hashes of its path and of its version.
@@ -18,18 +19,16 @@ pub struct Cursor {
     pub facts: Facts,
 }
 
+#[skip_serializing_none]
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Facts {
     /// A file that was read may have gone or changed since.
     pub has_lost_files: bool,
     /// Where the table was first read, if its directory has moved.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<String>,
     /// A digest of the settings by which its text was read.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub settings: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub columns: Option<SavedColumns>,
 }
 

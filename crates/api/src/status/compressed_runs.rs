@@ -8,6 +8,7 @@ use flate2::{Compression, read::DeflateDecoder, write::DeflateEncoder};
 use jiff::{SignedDuration, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{Cause, OutputRows, Phase, Run};
 use crate::{is_default, limits};
@@ -22,6 +23,7 @@ const MAX_JSON_BYTES: u64 = 1 << 20;
 pub struct CompressedRuns(String);
 
 /// A stored format.
+#[skip_serializing_none]
 #[derive(Serialize, Deserialize)]
 struct PastRun {
     number: i64,
@@ -31,14 +33,10 @@ struct PastRun {
     attempt: u32,
     cause: Cause,
     phase: Phase,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     message: Option<String>,
     /// How many seconds the slot was before the start.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     late: Option<i64>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     rows: Option<i64>,
     #[serde(default, skip_serializing_if = "is_default")]
     outputs: Vec<OutputRows>,

@@ -8,19 +8,20 @@ mod watch;
 
 use std::collections::BTreeMap;
 
-use jiff::Timestamp;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
 pub use compressed_runs::CompressedRuns;
 pub use condition::*;
+use jiff::Timestamp;
 pub use run::*;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 pub use transform::*;
 pub use watch::*;
 
 use super::{CheckFailure, is_default};
 
 /// What is known of a Connector.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ConnectorStatus {
@@ -31,7 +32,6 @@ pub struct ConnectorStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub conditions: Conditions,
     /// The name that Stores use.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provider: Option<String>,
     /// Plugin images whose entrypoint already holds `serve`.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -39,6 +39,7 @@ pub struct ConnectorStatus {
 }
 
 /// What is known of a Store.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StoreStatus {
@@ -49,17 +50,15 @@ pub struct StoreStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub conditions: Conditions,
     /// The name of the chosen Connector.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connector: Option<String>,
     /// Its version.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connector_version: Option<String>,
     /// What its watcher has found. It has one while a DataSet is watched, or a Transform has a replication slot.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watcher: Option<Box<WatcherStatus>>,
 }
 
 /// What is known of a DataSet and its data.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DataSetStatus {
@@ -74,29 +73,24 @@ pub struct DataSetStatus {
     pub revision: i64,
     /// When the revision last advanced.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub last_updated: Option<Timestamp>,
     /// When a run last succeeded, whether or not it changed the data.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub last_synced: Option<Timestamp>,
     /// The run, the data-version or the watch that advanced it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub updated_by: Option<String>,
     /// The rows that the run wrote, if it reported them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rows: Option<i64>,
     /// The last data-version annotation that was counted.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub data_version: Option<String>,
     /// The last token of the Store's watcher that was counted.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watch_token: Option<String>,
     /// For each producing Transform, by name: the last of its successes that was counted.
     #[serde(default, skip_serializing_if = "is_default")]
     pub counted: BTreeMap<String, ObjectCounter>,
     /// How the checks last went.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checks: Option<Box<CheckResult>>,
 }
 
@@ -122,6 +116,7 @@ pub struct CheckResult {
 }
 
 /// What is known of a DataSetGroup.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DataSetGroupStatus {
@@ -132,7 +127,6 @@ pub struct DataSetGroupStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub conditions: Conditions,
     /// The members that exist in the group's Store, out of all.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub members: Option<String>,
 }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use jiff::{SignedDuration, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{ObjectCounter, Reason};
 use crate::{is_default, limits};
@@ -54,6 +55,7 @@ pub enum Phase {
 }
 
 /// One attempt of a run: one Job.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Run {
@@ -72,10 +74,9 @@ pub struct Run {
     pub cause: Cause,
     /// The cron slot that it runs for.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub slot: Option<Timestamp>,
     /// The run-requested value that it answers.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request: Option<String>,
     /// How far it has come, or how it ended.
     pub phase: Phase,
@@ -84,26 +85,22 @@ pub struct Run {
     pub started_at: Timestamp,
     /// When the attempt ended.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub finished_at: Option<Timestamp>,
     /// When the next attempt is due.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub retry_at: Option<Timestamp>,
     /// Why it ended, in one word.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     /// The error, what holds up the start, or notes on a success.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The Stores that it counts against while under way, as `<namespace>/<name>`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub stores: Vec<String>,
     /// Rows written, if the run reported them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rows: Option<i64>,
     /// Bytes written, if the run reported them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bytes: Option<i64>,
     /// The rows of each output, if it has from 2 to 20. `rows` is their sum.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -153,18 +150,17 @@ impl Run {
 }
 
 /// What runs have already been started for. A Transform is due when any of these has a newer value.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Consumed {
     /// The last cron slot that ran or was skipped.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub slot: Option<Timestamp>,
     /// The last run-requested value.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request: Option<String>,
     /// A hash of the spec at the last start.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub spec: Option<String>,
     /// Each input's revision at the last start.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -175,6 +171,7 @@ pub struct Consumed {
 pub const STAMP_FORMAT: u32 = 1;
 
 /// All that is needed to record a Job if the operator dies before it writes the status.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct JobRecord {
@@ -185,7 +182,6 @@ pub struct JobRecord {
     /// What needs no further run once this one has started.
     pub consumed: Consumed,
     /// The backfill request that the run belongs to.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub backfill: Option<String>,
     /// The name and short uid of each output, in the order of the run's report.
     #[serde(default, skip_serializing_if = "is_default")]

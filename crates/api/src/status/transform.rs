@@ -3,11 +3,13 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::{CheckResult, CompressedRuns, Conditions, Consumed, ReplicationStatus, Run};
 use crate::{is_default, limits::brief_list};
 
 /// A Transform's runs, and why it waits.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TransformStatus {
@@ -18,20 +20,17 @@ pub struct TransformStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub conditions: Conditions,
     /// Why nothing is running, or why a run that is due has not started.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub waiting: Option<String>,
     /// One line on the present: the run under way, the last failure, or what is awaited.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summary: Option<String>,
     /// The next cron slot.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub next_run: Option<Timestamp>,
     /// Runs under way.
     #[serde(default, skip_serializing_if = "is_default")]
     pub active: Vec<Run>,
     /// The attempt that ended last.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_run: Option<Box<Run>>,
     /// Attempts that have ended, newest first.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -40,13 +39,10 @@ pub struct TransformStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub compressed_runs: CompressedRuns,
     /// The progress of the requested backfill.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub backfill: Option<Box<BackfillStatus>>,
     /// The workers of a streaming Transform.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stream: Option<Box<StreamStatus>>,
     /// The slot of a Transform that has `cloudquery.replication`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replication: Option<Box<ReplicationStatus>>,
     /// Jobs made so far. The next Job's name comes from it.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -64,15 +60,14 @@ pub struct TransformStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub checked: BTreeMap<String, CheckResult>,
     /// The schedule in force.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub schedule: Option<Box<ScheduleStatus>>,
     /// Since when changed inputs have waited for upstream Transforms.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub changed_since: Option<Timestamp>,
     /// Since when a run has queued for a Store. It keeps the run's place across a restart.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub queued_since: Option<Timestamp>,
     /// What is known of plugin images that exited when given `serve`.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -90,6 +85,7 @@ impl TransformStatus {
 }
 
 /// What a Transform last wrote to one DataSet.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Produced {
@@ -106,14 +102,13 @@ pub struct Produced {
     #[schemars(with = "String")]
     pub synced_at: Timestamp,
     /// The rows that the last success wrote.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rows: Option<i64>,
     /// Of those rows, in any order.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<String>,
 }
 
 /// The schedule that slots are taken from.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ScheduleStatus {
@@ -124,11 +119,12 @@ pub struct ScheduleStatus {
     pub since: Timestamp,
     /// The last slot that missed its `startingDeadline`.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub skipped: Option<Timestamp>,
 }
 
 /// The progress of a backfill.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct BackfillStatus {
@@ -137,15 +133,14 @@ pub struct BackfillStatus {
     /// How far it has come.
     pub phase: BackfillPhase,
     /// Why the request was refused, or a warning.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// The end of the range, or the time of the request if that is earlier.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub until: Option<Timestamp>,
     /// The last slot that was started.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub last_slot: Option<Timestamp>,
     /// Slots in the range.
     pub total: u32,
@@ -158,7 +153,6 @@ pub struct BackfillStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub failed_slots: Vec<Timestamp>,
     /// The id of the run under way.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run: Option<String>,
 }
 
@@ -188,6 +182,7 @@ pub enum BackfillPhase {
 }
 
 /// The workers of a stream.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StreamStatus {
@@ -199,7 +194,7 @@ pub struct StreamStatus {
     pub restarts: i32,
     /// Since when the stream has been meant to run.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub started_at: Option<Timestamp>,
 }
 

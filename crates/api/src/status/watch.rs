@@ -3,10 +3,12 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use crate::is_default;
 
 /// What a Store's watcher has found.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WatcherStatus {
@@ -14,11 +16,10 @@ pub struct WatcherStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub job_count: i64,
     /// Why it is not running.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
     /// When it starts again, after a crash.
     #[schemars(with = "Option<String>")]
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub retry_at: Option<Timestamp>,
     /// By DataSet.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -33,7 +34,6 @@ pub struct WatcherStatus {
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_replicated: bool,
     /// Why the slots could not be read, or one could not be dropped.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slot_error: Option<String>,
 }
 
@@ -49,29 +49,26 @@ pub struct AbandonedSlot {
 }
 
 /// What a watcher last found of one DataSet.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct LastLook {
     /// It differs once the data has changed, and is empty while there is none.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
     /// Why the last look failed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
 }
 
 /// How far a replication is behind its source.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ReplicationStatus {
     /// The slot's name on the server.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub slot: Option<String>,
     /// The bytes of log that it is behind, and that the server has to keep. Only large changes are reported.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lag_bytes: Option<i64>,
     /// Why the lag is not known, or may be out of date.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
 }
 

@@ -7,9 +7,8 @@ use datakit_engine::Permission;
 use datakit_planner::resolve::{Catalog, Key, Resolver, Settings};
 
 use super::{
-    local::{self, Files},
     output::{Format, printable},
-    source_pod::SourcePod,
+    store_access::{Question, StoreAccess},
     target::Target,
 };
 
@@ -24,29 +23,17 @@ pub struct Arguments {
     #[arg(short, long, default_value = "text")]
     output: Format,
     #[command(flatten)]
-    files: Files,
-    #[command(flatten)]
-    pod: SourcePod,
+    access: StoreAccess,
 }
 
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let input = DataSetBinding { prefix: self.prefix.clone(), ..DataSetBinding::default() };
-        let found: Vec<Permission> = match self.files.load(target)? {
-            Some(catalog) => {
-                let key = local::find::<StoreSpec>(&catalog, target, &self.store)?;
-                let (roles, settings) = (roles(&catalog, &key), self.pod.overrides.over(Settings::default()));
-                let run = self.files.store(&catalog, &settings, &key, &roles, input)?;
-                run.with_engine(async |engine| engine.check(&roles).await).await?
-            }
-            None => {
-                let cluster = target.connect().await?;
-                let catalog = cluster.catalog(Some(&cluster.namespace), &Settings::default()).await?;
-                let roles = roles(&catalog, &Key::new(&cluster.namespace, &self.store));
-                let command = ["check"].into_iter().chain(roles.iter().map(|role| role.name())).map(String::from);
-                self.pod.run(&cluster, &self.store, &roles, &input, &Vec::from_iter(command)).await?
-            }
-        };
+        let store = self.access.find::<StoreSpec>(target, &self.store).await?;
+        let roles = &roles(&store.catalog, &store.key);
+        let command = ["check"].into_iter().chain(roles.iter().map(|role| role.name())).map(String::from).collect();
+        let question = Question { store: &self.store, roles, input, command };
+        let found = self.access.ask(&store, question, async |engine| engine.check(roles).await).await?;
         self.output.print(&found, |found| Ok(found.iter().map(describe).collect()))?;
         ensure!(found.iter().any(|it| it.allowed != Some(false)), "store {:?} cannot be used", self.store);
         Ok(())

@@ -12,9 +12,8 @@ use serde_json::{Value, json};
 use wildmatch::WildMatch;
 
 use super::{
-    local::{self, Files},
     output::{self, Format},
-    source_pod::SourcePod,
+    store_access::{Question, StoreAccess},
     target::Target,
 };
 
@@ -32,30 +31,16 @@ pub struct Arguments {
     #[arg(short, long, default_value = "yaml")]
     output: Format,
     #[command(flatten)]
-    files: Files,
-    #[command(flatten)]
-    pod: SourcePod,
+    access: StoreAccess,
 }
 
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let input = DataSetBinding { prefix: self.prefix.clone(), ..DataSetBinding::default() };
-        if let Some(catalog) = self.files.load(target)? {
-            let (key, settings) = (
-                local::find::<StoreSpec>(&catalog, target, &self.store)?,
-                self.pod.overrides.over(Settings::default()),
-            );
-            let tables = self
-                .files
-                .store(&catalog, &settings, &key, &[Role::Source], input)?
-                .with_engine(async |it| it.discover().await)
-                .await?;
-            return self.print(tables, &catalog, &key);
-        }
-        let cluster = target.connect().await?;
-        let tables = self.pod.run(&cluster, &self.store, &[Role::Source], &input, &["discover".into()]).await?;
-        let catalog = cluster.catalog(Some(&cluster.namespace), &Settings::default()).await?;
-        self.print(tables, &catalog, &Key::new(&cluster.namespace, &self.store))
+        let store = self.access.find::<StoreSpec>(target, &self.store).await?;
+        let question = Question { store: &self.store, roles: &[Role::Source], input, command: vec!["discover".into()] };
+        let tables = self.access.ask(&store, question, async |engine| engine.discover().await).await?;
+        self.print(tables, &store.catalog, &store.key)
     }
 
     fn print(&self, mut tables: Vec<DiscoveredTable>, catalog: &Catalog, store: &Key) -> Result<()> {

@@ -37,6 +37,7 @@ mod seed;
 mod signal;
 mod source_pod;
 mod status;
+mod store_access;
 mod suspend;
 mod sync_pod;
 mod target;

@@ -1,15 +1,14 @@
 //! `preview`: the first rows of a DataSet.
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use datakit_api::{Column, DataSetSpec, Role, run_spec::DataSetBinding};
 use datakit_engine::TablePreview;
-use datakit_planner::resolve::{Object, Settings};
+use datakit_planner::resolve::Object;
 
 use super::{
-    local::{self, Files},
     output::{self, Format},
-    source_pod::SourcePod,
+    store_access::{Question, StoreAccess},
     target::Target,
 };
 
@@ -29,40 +28,16 @@ pub struct Arguments {
     #[arg(short, long, default_value = "text")]
     output: Format,
     #[command(flatten)]
-    files: Files,
-    #[command(flatten)]
-    pod: SourcePod,
+    access: StoreAccess,
 }
 
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
-        let tables: Vec<TablePreview> = match self.files.load(target)? {
-            Some(catalog) => {
-                let key = local::find::<DataSetSpec>(&catalog, target, &self.dataset)?;
-                let (store, input) = self.input(catalog.get(&key).ok_or_else(|| anyhow!("no DataSet {key}"))?)?;
-                let source = self.files.store(
-                    &catalog,
-                    &self.pod.overrides.over(Settings::default()),
-                    &key.sibling(&store),
-                    &[Role::Source],
-                    input,
-                )?;
-                source.with_engine(async |engine| engine.preview(self.rows.into()).await).await?
-            }
-            None => {
-                let cluster = target.connect().await?;
-                let (store, input) = self.input(&cluster.get(&self.dataset).await?)?;
-                self.pod
-                    .run(
-                        &cluster,
-                        &store,
-                        &[Role::Source],
-                        &input,
-                        &["preview".into(), format!("--rows={}", self.rows)],
-                    )
-                    .await?
-            }
-        };
+        let found = self.access.find::<DataSetSpec>(target, &self.dataset).await?;
+        let (store, input) = self.input(found.catalog.get(&found.key).context("the DataSet has just been deleted")?)?;
+        let command = vec!["preview".into(), format!("--rows={}", self.rows)];
+        let question = Question { store: &store, roles: &[Role::Source], input, command };
+        let tables = self.access.ask(&found, question, async |engine| engine.preview(self.rows.into()).await).await?;
         ensure!(!tables.is_empty(), "dataset {:?} has no data yet", self.dataset);
         self.output.print(&tables, |tables| {
             let titled = |table: &TablePreview| format!("{}\n{}", output::printable(&table.table), describe(table));
@@ -79,18 +54,8 @@ impl Arguments {
         let spec = dataset.spec().map_err(|fault| anyhow!("{} is invalid: {}", self.dataset, fault.message))?.clone();
         let DataSetSpec { store, table, prefix, topic, format, schema, .. } = spec;
         let schema = schema.into_iter().map(|column| Column { pii: column.pii && !self.show_pii, ..column }).collect();
-        Ok((
-            store,
-            DataSetBinding {
-                dataset: self.dataset.clone(),
-                table,
-                prefix,
-                topic,
-                format,
-                schema,
-                ..DataSetBinding::default()
-            },
-        ))
+        let dataset = self.dataset.clone();
+        Ok((store, DataSetBinding { dataset, table, prefix, topic, format, schema, ..DataSetBinding::default() }))
     }
 }
 

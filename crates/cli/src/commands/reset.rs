@@ -29,14 +29,10 @@ impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let done = match self.files.load(target)? {
             Some(catalog) => {
-                let (key, settings) = (
-                    local::find::<TransformSpec>(&catalog, target, &self.name)?,
-                    self.pod.overrides.over(Settings::default()),
-                );
-                self.files
-                    .run(&sync_pod::plan(&catalog, &settings, &key, LACKS)?)?
-                    .with_engine(async |engine| engine.reset().await)
-                    .await?
+                let key = local::find::<TransformSpec>(&catalog, target, &self.name)?;
+                let settings = self.pod.overrides.over(Settings::default());
+                let run = self.files.run(&sync_pod::plan(&catalog, &settings, &key, LACKS)?)?;
+                run.with_engine(async |engine| engine.reset().await).await?
             }
             None => self.in_cluster(target).await?,
         };

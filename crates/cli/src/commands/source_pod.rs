@@ -5,14 +5,14 @@ use std::{collections::BTreeMap, time::Duration};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use datakit_api::{
-    PodOptions, Role, StoreSpec, TransformSpec,
+    PodOptions, TransformSpec,
     names::{annotation, container, label},
     run_report::RunReport,
     run_spec::{DataSetBinding, SCRATCH_DIRECTORY},
     status::Entrypoint,
 };
 use datakit_planner::{
-    resolve::{Key, Meta, Plan, Settings},
+    resolve::{Plan, Settings},
     trigger::with_secret_advice,
     workload::{self, Blueprint},
 };
@@ -28,7 +28,6 @@ use serde::de::DeserializeOwned;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
-    local,
     offline::Overrides,
     output::printable,
     watch::{self, Progress},
@@ -81,23 +80,6 @@ impl SourcePod {
         SourcePod { timeout, is_job: true, ..SourcePod::new(overrides) }
     }
 
-    /// Gives the runner `command`, with `input` in the Store, and returns what it printed.
-    pub async fn run<T: DeserializeOwned>(
-        &self,
-        cluster: &Cluster,
-        store: &str,
-        roles: &[Role],
-        input: &DataSetBinding,
-        command: &[String],
-    ) -> Result<Vec<T>> {
-        cluster.get::<StoreSpec>(store).await?;
-        let settings = self.settings(cluster).await?;
-        let catalog = cluster.catalog(Some(&cluster.namespace), &settings).await?;
-        let (meta, spec) = (Meta::default(), self.transform());
-        let plan = local::store_plan(&catalog, &settings, &Key::new(&cluster.namespace, store), roles, &meta, &spec)?;
-        self.run_plan(cluster, &plan, &settings, Some(input), command).await
-    }
-
     pub async fn settings(&self, cluster: &Cluster) -> Result<Settings> {
         let found = cluster.settings().await;
         ensure!(
@@ -107,7 +89,7 @@ impl SourcePod {
         Ok(self.overrides.over(found.unwrap_or_default()))
     }
 
-    /// As [`run`](Self::run), in the pod of any plan. An `input` takes the place of the plan's.
+    /// Gives the runner `command`, and returns what it printed. An `input` takes the place of the plan's.
     pub async fn run_plan<T: DeserializeOwned>(
         &self,
         cluster: &Cluster,
@@ -148,7 +130,7 @@ impl SourcePod {
         bail!("the plugin {images} exits before it listens; check the Connector's {}", fields.join(" and "))
     }
 
-    fn transform(&self) -> TransformSpec {
+    pub fn transform(&self) -> TransformSpec {
         let secret = |name| vec![k8s_openapi::api::core::v1::LocalObjectReference { name }];
         let pod = PodOptions {
             image_pull_secrets: self.image_pull_secret.clone().map(secret),

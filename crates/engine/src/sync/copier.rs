@@ -51,10 +51,12 @@ impl<'a> Copier<'a> {
                 Phase::BetweenPasses if self.passes_begun == plan.passes.len() => {
                     writers.judge_counts()?;
                     end(sources).await;
-                    self.phase = if run.shard.is_some() { Phase::AwaitingShards } else { Phase::Done };
-                    return Ok(Some(
-                        run.shard.map_or(Due::End { stale_before: writers.round.sync_time }, |_| Due::Shard),
-                    ));
+                    let (phase, due) = match run.shard {
+                        Some(_) => (Phase::AwaitingShards, Due::Shard),
+                        None => (Phase::Done, Due::End { stale_before: writers.round.sync_time }),
+                    };
+                    self.phase = phase;
+                    return Ok(Some(due));
                 }
                 Phase::BetweenPasses => {
                     let routes = &plan.passes[self.passes_begun];

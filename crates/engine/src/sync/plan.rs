@@ -5,14 +5,14 @@ use std::{collections::BTreeMap, time::Duration};
 use anyhow::{Context, Result, ensure};
 use datakit_api::{digest, duration, limits, run_spec::DataSetBinding};
 use datakit_connector::{
-    CursorColumn, CursorTable, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode,
-    continuity::Record, state::SavedCursors,
+    CursorColumn, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode, continuity::Record,
 };
 use datakit_spec::{Holds, names, tables};
 
 use super::{
     Run,
     layouts::Layouts,
+    records,
     route::{End, Route},
     routing::{Catalog, Selected},
     template::{as_template, template},
@@ -147,9 +147,9 @@ impl Plan {
                 run.connectors.state.as_ref().filter(|_| self.recalls && run.connectors.is_of_files(config))
             {
                 let name = run.own_table("state", &run.spec.stores[config.store].name);
-                let cursors = SavedCursors::load(&CursorTable { name, store: state.store.clone() }).await?;
-                let mut records = cursors.entries().values().filter_map(|text| Record::decode(text).ok());
-                if records.all(|record| record.owed.is_none()) {
+                let cursors = records::load(&state.store, &name).await?;
+                let mut saved = cursors.entries().values().filter_map(|text| Record::decode(text).ok());
+                if saved.all(|record| record.owed.is_none()) {
                     source.recall(&cursors);
                 }
             }
@@ -239,13 +239,8 @@ impl Plan {
         let is_plain = run.connectors.writes_plain_files(&self.destinations[destination]);
         let mode = match (self.write_mode(run, to), built_in) {
             (datakit_api::WriteMode::Append, _) => WriteMode::Append,
-            _ if is_plain => {
-                if is_incremental {
-                    WriteMode::Append
-                } else {
-                    WriteMode::Replace
-                }
-            }
+            _ if is_plain && is_incremental => WriteMode::Append,
+            _ if is_plain => WriteMode::Replace,
             // A truncate takes this Transform's rows, so it must be known which those are.
             _ if delivery == Delivery::Changes => WriteMode::Replace,
             (_, Some(_)) if is_incremental => WriteMode::Upsert,
@@ -280,11 +275,7 @@ impl Plan {
             target,
             is_incremental,
             is_dependent,
-            is_template: false,
-            layout: None,
-            is_left_out: false,
-            record: None,
-            repeats: None,
+            ..Route::default()
         }
     }
 

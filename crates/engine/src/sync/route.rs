@@ -10,7 +10,7 @@ use datakit_connector::{TableRequest, Target, WriteMode, table};
 use super::Run;
 use crate::rows::contract::{ColumnMapping, Contract};
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Route {
     pub input: usize,
     pub output: usize,

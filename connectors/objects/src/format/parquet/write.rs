@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use anyhow::Result;
 use arrow_array::{Array, RecordBatch, cast::AsArray};
 use arrow_schema::{DataType, Schema, SchemaRef};
-use datakit_connector::{Error, table, types};
+use datakit_connector::{Error, table};
 use parquet::{
     arrow::ArrowWriter,
     basic::{Compression as Codec, Encoding},
@@ -90,8 +90,8 @@ impl Writer {
                 properties = properties.set_column_statistics_enabled(path, EnabledStatistics::None);
             } else if is_mostly_distinct(&sample) {
                 properties = properties.set_column_dictionary_enabled(path.clone(), false);
-                // Snappy saves nothing of random hexadecimal digits. Zstandard halves them, in less time.
-                if self.picks_codecs && self.has_text_for_types && types::name(&as_text::restored(field)) == "uuid" {
+                // Snappy finds only repeats, and saves little of ids, hashes and addresses. Zstandard halves them.
+                if self.picks_codecs && *field.data_type() == DataType::Utf8 {
                     properties = properties.set_column_compression(path.clone(), Codec::ZSTD(Default::default()));
                 }
                 if self.uses_deltas && (is_mostly_ascending(&sample) || is_narrow(&sample)) {

@@ -72,21 +72,6 @@ impl Files {
         from.chain(plugins).collect()
     }
 
-    /// For looking at `input` in one Store.
-    pub fn store(
-        &self,
-        catalog: &Catalog,
-        settings: &Settings,
-        store: &Key,
-        roles: &[Role],
-        input: DataSetBinding,
-    ) -> Result<LocalRun> {
-        let (meta, spec) = (Meta::default(), TransformSpec::default());
-        let mut run = self.run(&store_plan(catalog, settings, store, roles, &meta, &spec)?)?;
-        run.spec.inputs = vec![input];
-        Ok(run)
-    }
-
     /// One process does the work of all shards.
     pub fn run(&self, plan: &Plan) -> Result<LocalRun> {
         let mut run = LocalRun::new(plan)?;
@@ -136,6 +121,11 @@ impl LocalRun {
             ![names::env::SYNC_TIME, names::env::SHARD_INDEX, names::env::LAST_ROWS].contains(&name.as_str())
         });
         Ok(LocalRun { spec, environment: variables.into() })
+    }
+
+    pub fn reading(mut self, input: DataSetBinding) -> LocalRun {
+        self.spec.inputs = vec![input];
+        self
     }
 
     fn engine<'a>(&'a self, log: Log<'a>, stop: &'a Stop) -> Engine<'a> {

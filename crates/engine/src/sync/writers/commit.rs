@@ -157,11 +157,13 @@ impl DestinationWriters<'_> {
             befores.extend(self.stale.take(destination).into_iter().map(|table| ((destination, table), before)));
         }
         befores.extend(self.take_replaced().into_iter().map(|place| (place, sync_time)));
-        let targets = BTreeMap::from_iter(self.routes().map(|route| (route.place(), &route.target)));
         let mut scopes: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (place, before) in befores {
-            let scope = targets.get(&place).map(|&target| Scope { target: target.clone(), before });
-            scopes.entry(place.0).or_default().extend(scope);
+        for route in self.routes() {
+            if befores.is_empty() {
+                break;
+            }
+            let scope = befores.remove(&route.place()).map(|before| Scope { target: route.target.clone(), before });
+            scopes.entry(route.destination).or_default().extend(scope);
         }
         scopes
     }
