@@ -142,6 +142,13 @@ spec:
                         type: object
                     type: object
                 type: object
+              exclude:
+                description: >-
+                  Columns that a sync leaves out, as `COLUMN` or `TABLE.COLUMN`. Either may be a
+                  glob.
+                items:
+                  type: string
+                type: array
               format:
                 description: The file or message format, such as parquet, json, csv, avro or delta.
                 type: string
@@ -150,16 +157,33 @@ spec:
                 maxLength: 32
                 pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                 type: string
+              history:
+                description: What an output keeps of the past.
+                enum:
+                - softDelete
+                - scd2
+                type: string
               owner:
                 description: Who to ask about it.
                 type: string
               partitionBy:
-                description: The columns that a Delta table is partitioned by.
+                description: The columns that an output's files are partitioned by, in `key=value` folders.
                 items:
                   type: string
                 type: array
               prefix:
                 description: A prefix in an object store, such as `data/users/`.
+                type: string
+              primaryKey:
+                description: >-
+                  The columns that tell one row from another, in the place of the source's key. A
+                  sync checks that they do.
+                items:
+                  type: string
+                type: array
+              query:
+                description: "For an input in a database: a read-only statement in its own dialect. `table` names the result."
+                minLength: 1
                 type: string
               retention:
                 description: How long the data is kept.
@@ -182,9 +206,18 @@ spec:
                 items:
                   description: One column of a DataSet, and its checks.
                   properties:
+                    expr:
+                      description: SQL that makes it from the source's columns, such as `CAST(placed_at AS date)`.
+                      minLength: 1
+                      type: string
                     from:
                       description: Where it comes from, as `<dataset>.<field>`.
                       pattern: ^[^.]+\..+$
+                      type: string
+                    mask:
+                      description: How a value is hidden.
+                      enum:
+                      - hash
                       type: string
                     max:
                       description: "A check: no value is above this number, date or time."
@@ -264,6 +297,10 @@ spec:
                     pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                     type: string
                 type: object
+              where:
+                description: A condition in SQL. A sync copies only the rows for which it holds.
+                minLength: 1
+                type: string
             required:
             - store
             type: object

@@ -1,4 +1,4 @@
-# The Stores of the four files beside this one.
+# The Stores of the files beside this one.
 apiVersion: datakit.infoblox.dev/v1alpha1
 kind: Connector
 metadata:

@@ -56,9 +56,13 @@ def written_by_a_plugin(connection):
 
 SOURCE, DESTINATION = "cloudquery.sourceSpec", "cloudquery.destinationSpec"
 REFUSED = [
-    (copy(sourceSpec={"where": "id > 1"}), f"{SOURCE}.where", "make a view"),
-    (from_a_plugin_too(sourceSpec={"where": "id > 1"}), f"{SOURCE}.where", "make a view"),
-    (copy(written_by_a_plugin({"where": "id > 1", "any": 1})), "connection.where", "make a view"),
+    (copy(sourceSpec={"where": "id > 1"}), f"{SOURCE}.where", "DataSet's where"),
+    (from_a_plugin_too(sourceSpec={"where": "id > 1"}), f"{SOURCE}.where", "DataSet's where"),
+    (
+        copy(written_by_a_plugin({"where": "id > 1", "any": 1})),
+        "connection.where",
+        "DataSet's where",
+    ),
     (copy(destinationSpec={"encoding": "latin1"}), f"{DESTINATION}.encoding", "files are read"),
     (copy(sourceSpec={"tables": ["a"]}), f"{SOURCE}.tables", "the DataSet's table"),
     (copy(sourceSpec={"database": "other"}), f"{SOURCE}.database", "only from a Store"),

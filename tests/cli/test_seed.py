@@ -136,6 +136,12 @@ def seed_one(directory, database, content, declared, **connection):
     return ["seed", directory]
 
 
+def test_a_name_that_is_too_long_is_shortened_as_a_sync_would(tmp_path, database):
+    name = "é" * 40
+    dk(*seed_one(tmp_path, database, f"{name}\n7\n", {name: "integer"}))
+    assert database.query("SELECT * FROM users") == [(7,)]
+
+
 def test_columns_have_the_types_that_contracts_know(tmp_path, database):
     schema = {"a": "decimal(10,2)", "b": "int64", "c": "float64", "seen_at": "timestamptz"}
     dk(*seed_one(tmp_path, database, "a,b,c,Seen At\n1.5,1.0,0.1,2026-01-31\n", schema))

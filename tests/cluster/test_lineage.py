@@ -91,6 +91,8 @@ def test_a_sync_reports_its_schemas_columns_rows_and_slot(
     )["metadata"]
     transform["spec"]["lineage"] = LOGGED | {"heartbeatInterval": "1h"}
     transform["spec"]["trigger"]["schedule"]["suspend"] = True
+    (output,) = (it for it in manifests if it["metadata"]["name"] == "users-parquet")
+    output["spec"]["schema"].append({"name": "n", "type": "bigint", "expr": "id + 1"})
     namespace.apply(*manifests)
 
     start, end = events = wait_event("pg-to-s3", "COMPLETE")
@@ -108,10 +110,12 @@ def test_a_sync_reports_its_schemas_columns_rows_and_slot(
     assert lake_users["facets"]["schema"]["fields"] == [
         {"name": "id", "type": "integer"},
         {"name": "email", "type": "string"},
+        {"name": "n", "type": "bigint"},
     ]
+    made = {"transformations": [{"type": "DIRECT", "subtype": "TRANSFORMATION", "masking": False}]}
     assert lake_users["facets"]["columnLineage"]["fields"] == {
         column: {"inputFields": [users | {"field": column}]} for column in ("id", "email")
-    }
+    } | {"n": {"inputFields": [users | {"field": "id"} | made]}}
     counts = [
         one["outputFacets"]["outputStatistics"]["rowCount"] for one in (lake_users, lake_orders)
     ]

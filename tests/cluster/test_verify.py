@@ -42,6 +42,8 @@ def test_a_batch_sync_is_verified_repaired_and_reloaded(cluster, namespace, post
     assert rows(database, "t") == rows(source, "t")
 
     source.query("DELETE FROM t WHERE id = 9")
+    done = namespace.kubectl("dk", "run", "copy", "--reload", "t", "--dry-run", "-ojson")
+    assert [table["deleted"] for table in json.loads(done.stdout)["tables"]] == [1]
     done = namespace.kubectl("dk", "run", "copy", "--reload", "t", "--wait", "-ojson")
     assert [table["deleted"] for table in json.loads(done.stdout)["tables"]] == [1]
     assert rows(database, "t") == rows(source, "t")

@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import pytest
 
+from tests.support.outputs import Output
+from tests.support.replication import own_server, replicable, slots
+
 
 @pytest.fixture
 def source(database):
@@ -32,3 +35,25 @@ def stranger(postgres):
         return replace(database, user=name, password="a-password")
 
     return make
+
+
+@pytest.fixture
+def output(request, target, lake):
+    """Parametrize it indirectly, with a kind of destination."""
+    return Output(request.param, target, lake)
+
+
+@pytest.fixture
+def shop(bed):
+    """A database that can be replicated, with three people in the table `t`."""
+    database = replicable(own_server(bed.state))
+    database.query(
+        """CREATE SEQUENCE revs;
+           CREATE TABLE t (id int PRIMARY KEY, country text, email text,
+                           rev bigint NOT NULL DEFAULT nextval('revs'));
+           INSERT INTO t VALUES (1, 'NO', 'a@example.test'), (2, 'SE', 'b@example.test'),
+                                (3, 'NO', NULL)"""
+    )
+    yield database
+    for slot in slots(database):
+        database.query("SELECT pg_drop_replication_slot(%s)", slot.name)

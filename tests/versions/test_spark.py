@@ -13,6 +13,8 @@ from pyarrow import parquet
 
 from testbed.paths import CACHE, existing
 from testbed.system import environment
+from tests.data.test_change_examples import BY_DAY, copy_signups
+from tests.data.test_partitions import ODD
 from tests.data.test_types import COUNT, fill
 from tests.support.project import at, files, put, rows, types
 
@@ -109,6 +111,26 @@ def test_spark_sees_what_postgres_has(spark, sync, source, lake):
     assert spark(f"SELECT n, token, {texts} FROM parquet.`{lake}/p/t` ORDER BY n") == [
         (*row, *values.values()) for row in source.query("SELECT n, token::text FROM t ORDER BY n")
     ]
+
+
+def test_spark_reads_the_partitions_of_the_example(spark, bed, target, s3, tmp_path):
+    folder = copy_signups(bed, target, s3, tmp_path)
+    assert (
+        spark(f"SELECT id, email, plan, string(day) FROM parquet.`{folder}` ORDER BY 1") == BY_DAY
+    )
+
+
+def test_partitions_have_the_names_that_spark_gives_them(spark, sync, lake):
+    values = [*ODD, *(f"x{chr(code)}" for code in range(1, 128)), None]
+    put(lake, "in/t/0.parquet", {"id": range(len(values)), "k": values})
+    sync(at(lake, prefix="in"), at(lake, partitionBy=["k"])).succeeds()
+    assert spark(f"SELECT id, k FROM parquet.`{lake}/p/t` ORDER BY 1") == list(enumerate(values))
+    spark(
+        f"""CREATE TABLE theirs USING parquet PARTITIONED BY (k) LOCATION '{lake}/theirs'
+            AS SELECT * FROM parquet.`{lake}/in/t`"""
+    )
+    ours, theirs = ({it.name for it in (lake / path).glob("k=*")} for path in ("p/t", "theirs"))
+    assert ours == theirs
 
 
 def test_spark_opens_the_types_that_only_files_have(spark, sync, lake):

@@ -1,18 +1,20 @@
 //! Change records: rows that say what happened to a source table, in the order in which it happened.
 //!
-//! They have the table's columns, all nullable, and then the four named here. A delete has at least the key. A changed
+//! They have the table's columns, all nullable, and then the five named here. A delete has at least the key. A changed
 //! key is a delete and, right after it, an insert. A copy of the whole table is a truncate and then inserts.
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use arrow_array::{
-    Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, StringArray, cast::AsArray, types::Int64Type,
+    Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
+    cast::AsArray,
+    types::{Int64Type, TimestampMicrosecondType},
 };
 use arrow_buffer::BooleanBuffer;
-use arrow_schema::{DataType, Field, Schema};
+use arrow_schema::{DataType, Field, Schema, SchemaRef};
 
-use crate::table;
+use crate::{table, types};
 
 /// The column that holds a record's [`Operation`], by its name.
 pub const OPERATION: &str = "_dk_operation";
@@ -24,7 +26,9 @@ pub const SEQUENCE: &str = "_dk_sequence";
 /// A JSON array of the columns that are null only because their values were not sent. An update leaves those as they
 /// are, and an insert takes them from the row that the record before it deleted.
 pub const UNCHANGED: &str = "_dk_unchanged";
-const COLUMNS: [&str; 4] = [OPERATION, LSN, SEQUENCE, UNCHANGED];
+/// When the source committed the change, or for a copy, when it was taken.
+pub const COMMITTED_AT: &str = "_dk_committed_at";
+const COLUMNS: [&str; 5] = [OPERATION, LSN, SEQUENCE, UNCHANGED, COMMITTED_AT];
 
 /// What a record does to its table.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,11 +64,32 @@ pub fn schema(table: &Schema, is_copy: bool) -> Schema {
         }
         record
     });
-    let types = [DataType::Utf8, DataType::Int64, DataType::Int64, DataType::Utf8];
-    let added = COLUMNS.into_iter().zip(types).map(|(name, type_)| Field::new(name, type_, true));
+    let added = [DataType::Utf8, DataType::Int64, DataType::Int64, DataType::Utf8, types::instant()];
+    let added = COLUMNS.into_iter().zip(added).map(|(name, type_)| Field::new(name, type_, true));
     let mut schema = Schema::new_with_metadata(Vec::from_iter(own.chain(added)), table.metadata.clone());
     schema.metadata.insert(table::CHANGES, if is_copy { "copy" } else { "log" });
     schema
+}
+
+/// The schema of rows that are from no log, as [`updates`]. Some of them can then become deletes.
+pub fn schema_of_rows(table: &Schema) -> Schema {
+    let mut schema = schema(table, false);
+    schema.metadata.insert(table::CHANGES, "rows");
+    schema
+}
+
+/// `schema` is from [`schema_of_rows`], and `time` in microseconds.
+pub fn updates(schema: &SchemaRef, rows: &RecordBatch, time: i64) -> Result<RecordBatch> {
+    let count = rows.num_rows();
+    let zeros: ArrayRef = Arc::new(Int64Array::from_value(0, count));
+    let added: [ArrayRef; 5] = [
+        Arc::new(StringArray::new_repeated(Operation::Update.name(), count)),
+        zeros.clone(),
+        zeros,
+        Arc::new(StringArray::new_null(count)),
+        Arc::new(TimestampMicrosecondArray::from_value(time, count).with_data_type(types::instant())),
+    ];
+    Ok(RecordBatch::try_new(schema.clone(), rows.columns().iter().cloned().chain(added).collect())?)
 }
 
 /// Whether batches of this schema are change records.
@@ -111,6 +136,13 @@ impl Changes {
     /// Whether they are a copy of the table, and not from the log.
     pub fn is_copy(&self) -> bool {
         self.batch.schema_ref().metadata.get(table::CHANGES).is_some_and(|kind| kind == "copy")
+    }
+
+    /// The column [`COMMITTED_AT`].
+    pub fn times(&self) -> Result<&TimestampMicrosecondArray> {
+        let times =
+            self.batch.column_by_name(COMMITTED_AT).and_then(|it| it.as_primitive_opt::<TimestampMicrosecondType>());
+        times.with_context(|| format!("change records lack {COMMITTED_AT}"))
     }
 
     /// What one record does.
@@ -169,12 +201,32 @@ impl Applied {
         self.latest.max(self.held)
     }
 
-    /// The records that are left to apply, and whether the table is to be emptied first. A copy is always applied, as
-    /// it may be of another server.
+    /// The records that are left to apply, and whether the table is to be emptied first.
     pub fn admit(&mut self, changes: &Changes) -> Result<(Changes, bool)> {
+        let end = changes.batch.num_rows();
+        let start = self.first_new(changes)?;
+        let truncate = (start..end).rfind(|row| changes.operation(*row) == Operation::Truncate);
+        let start = truncate.map_or(start, |row| row + 1);
+        Ok((Changes::new(changes.batch.slice(start, end - start))?, truncate.is_some()))
+    }
+
+    /// For a table that keeps [history](crate::history): the records that are left, truncates among them.
+    pub fn admit_to_history(&mut self, changes: &Changes) -> Result<Changes> {
+        let end = changes.batch.num_rows();
+        // Its history begins with the copy that follows them.
+        let is_before_it = self.held.is_none() && are_past(changes.batch.schema_ref());
+        let start = if is_before_it { end } else { self.first_new(changes)? };
+        Changes::new(changes.batch.slice(start, end - start))
+    }
+
+    /// A copy is always applied, as it may be of another server.
+    fn first_new(&mut self, changes: &Changes) -> Result<usize> {
+        if changes.batch.schema_ref().metadata.get(table::CHANGES).is_some_and(|kind| kind == "rows") {
+            return Ok(0);
+        }
         let positions = changes.positions.values();
         self.latest = positions.last().copied().or(self.latest);
-        let start = match self.held {
+        Ok(match self.held {
             _ if changes.is_copy() => {
                 self.held = self.latest;
                 0
@@ -183,10 +235,7 @@ impl Applied {
             None => bail!(
                 "it is not the table that got the first copy, so rows would be missing; to copy again, run: kubectl dk run --reload"
             ),
-        };
-        let truncate = (start..positions.len()).rfind(|row| changes.operation(*row) == Operation::Truncate);
-        let start = truncate.map_or(start, |row| row + 1);
-        Ok((Changes::new(changes.batch.slice(start, positions.len() - start))?, truncate.is_some()))
+        })
     }
 }
 
@@ -198,8 +247,13 @@ mod tests {
         let schema = Arc::new(schema(&Schema::empty(), is_copy));
         let positions: ArrayRef = Arc::new(Int64Array::from_iter_values(records.iter().map(|it| it.1)));
         let operations = Arc::new(StringArray::from_iter_values(records.iter().map(|it| it.0)));
-        let columns =
-            vec![operations as _, positions.clone(), positions, Arc::new(StringArray::new_null(records.len()))];
+        let columns = vec![
+            operations as _,
+            positions.clone(),
+            positions,
+            Arc::new(StringArray::new_null(records.len())),
+            arrow_array::new_null_array(&types::instant(), records.len()),
+        ];
         Changes::new(RecordBatch::try_new(schema, columns).unwrap()).unwrap()
     }
 

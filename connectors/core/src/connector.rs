@@ -90,7 +90,7 @@ pub trait Slots: Sync {
     async fn drop_idle(&self, store_uid: &str, name: &str, position: u64) -> Result<bool>;
 }
 
-/// What a DataSet asks of a Store of files or of topics. A database is told all that it needs with each table.
+/// What a DataSet asks of a Store, beyond what is said with each table.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selection {
     /// The folder that its tables are under.
@@ -109,7 +109,9 @@ pub struct Selection {
     pub without: BTreeSet<String>,
     /// For globs of topics: the names and types of the members that become columns.
     pub members: Vec<(String, Vec<(String, String)>)>,
-    /// For an output in a format of tables.
+    /// For a database: the name of its one table, and the statement that gives its rows.
+    pub query: Option<(String, String)>,
+    /// For an output of files.
     pub partition_by: Vec<String>,
     /// An output's older versions and appended files are deleted.
     pub retention_days: Option<u32>,

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use arrow_array::RecordBatch;
-use arrow_schema::SchemaRef;
+use arrow_schema::{Schema, SchemaRef};
 use async_trait::async_trait;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{Deletion, Notes, Shard, Staging};
+use crate::{Deletion, Notes, Shard, Staging, changes, history::History};
 
 /// A round is [`begin`](Self::begin), then tables, rows and deletes in the order in which they are to take effect, then
 /// [`prepare`](Self::prepare) and [`commit`](Self::commit). More writes and commits may follow in the same round if
@@ -94,6 +94,11 @@ pub trait Destination: Send {
     /// Says what the commit replaces. A transactional destination then does all that can fail, with nothing showing.
     async fn prepare(&mut self, scopes: &[Scope]) -> Result<()>;
 
+    /// After `prepare`: what the commit would do to each table, where it is known.
+    fn prepared_counts(&self) -> Vec<(Target, RowCounts)> {
+        Vec::new()
+    }
+
     /// Makes all that was sent so far durable and visible. Gives what that did to each table, where it is known.
     async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>>;
 
@@ -177,6 +182,8 @@ pub struct Round {
     pub may_drop_tables: bool,
     /// What to do about a table with other columns.
     pub on_schema_change: OnSchemaChange,
+    /// It will be prepared and then aborted. Its notes are to say how the tables' columns would change.
+    pub is_dry_run: bool,
     /// For what the user should know.
     pub notes: Notes,
 }
@@ -204,9 +211,20 @@ pub struct Target {
     /// The columns that come are all that the table is to have of this source name. Otherwise it keeps the past, or
     /// gets only some rows, and an absent column stays.
     pub sends_all_columns: bool,
+    /// What it keeps of the rows that are deleted or replaced. Those are then never lost, whatever the fields above say.
+    pub history: Option<History>,
+    /// It gets only some of the source's rows. Another source name may write the rest, which a delete must spare.
+    pub is_filtered: bool,
+    /// The columns that are hashed.
+    pub masked: Vec<String>,
 }
 
 impl Target {
+    /// Whether rows of this schema are [change records](crate::changes) to apply by key, and not to store as they are.
+    pub fn applies(&self, schema: &Schema) -> bool {
+        self.mode != WriteMode::Append && changes::are_changes(schema)
+    }
+
     /// Whether it is the same table as `other`, however that is written.
     pub fn is_at(&self, other: &Target) -> bool {
         self.name == other.name && self.namespace == other.namespace

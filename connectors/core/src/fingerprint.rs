@@ -22,6 +22,15 @@ pub fn of_rows(batch: &RecordBatch) -> Result<u64> {
 
 /// Of only the columns that `counts` picks.
 pub fn of_columns(batch: &RecordBatch, table: &str, counts: impl Fn(&str) -> bool) -> Result<u64> {
+    Ok(of_each_row(batch, table, counts)?.fold(0, u64::wrapping_add))
+}
+
+/// The hashes that [`of_columns`] adds up.
+pub fn of_each_row<F: Fn(&str) -> bool>(
+    batch: &RecordBatch,
+    table: &str,
+    counts: F,
+) -> Result<impl Iterator<Item = u64> + use<F>> {
     let mut rows = vec![0; batch.num_rows()];
     let mut shape = xxh3_64(table.as_bytes());
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
@@ -31,7 +40,7 @@ pub fn of_columns(batch: &RecordBatch, table: &str, counts: impl Fn(&str) -> boo
             add_column(column, seed, &mut rows)?;
         }
     }
-    Ok(rows.iter().fold(0, |sum, row| sum.wrapping_add(mix(row ^ shape))))
+    Ok(rows.into_iter().map(move |row| mix(row ^ shape)))
 }
 
 /// The finaliser of SplitMix64.

@@ -11,6 +11,7 @@ pub mod encoding;
 mod error;
 pub mod fingerprint;
 pub mod fit;
+pub mod history;
 pub mod limits;
 mod notes;
 pub mod plain;
@@ -33,8 +34,8 @@ pub use self::{
     notes::Notes,
     settings::{Environment, Settings},
     source::{
-        Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Message, ReadRequest, Reading, Relation, Shard,
-        Source, SourceState, SourceTable, Split, TableRequest,
+        Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Literal, Message, ReadRequest, Reading, Relation,
+        Restriction, Shard, Source, SourceState, SourceTable, Split, TableRequest,
     },
     staging::{Staged, Staging},
     state::CursorTable,

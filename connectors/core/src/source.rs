@@ -1,6 +1,7 @@
 //! Where rows come from.
 
 use std::{
+    cmp::Ordering,
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::Duration,
@@ -138,8 +139,34 @@ pub struct TableRequest {
     pub destinations: BTreeSet<String>,
     /// A log is to copy the table again, before its first checkpoint.
     pub copies_again: bool,
-    /// An output appends the change records, so none may be passed over for a new copy.
+    /// An output keeps every change, so none may be passed over for a new copy.
     pub keeps_history: bool,
+    /// A row that fails one of these is not needed. A source tests those that it is sure of, or none.
+    pub restrictions: Vec<Restriction>,
+    /// An update is of no use without these columns. Where a log lacks one, the table is to be copied again.
+    pub indispensable: BTreeSet<String>,
+}
+
+/// A column is to one of some values in one of some ways. Text is compared byte by byte.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Restriction {
+    /// Its name.
+    pub column: String,
+    /// The ways, in their order.
+    pub orderings: Vec<Ordering>,
+    /// At least one.
+    pub values: Vec<Literal>,
+}
+
+/// A value in a [`Restriction`].
+#[derive(Clone, Debug, PartialEq)]
+pub enum Literal {
+    /// A whole number.
+    Integer(i64),
+    /// Or a uuid.
+    Text(String),
+    /// Since 1970 in UTC, for a date or a timestamp.
+    Nanoseconds(i128),
 }
 
 /// The column by which new rows are found.
@@ -172,6 +199,8 @@ pub struct ReadRequest {
     pub takes_children: bool,
     /// For a log: the read never ends, and has a checkpoint about this often while rows come.
     pub checkpoint_interval: Option<Duration>,
+    /// Nothing will be committed, so the source is to be left as it is.
+    pub is_dry_run: bool,
 }
 
 /// One of several pods that share a run.

@@ -40,10 +40,12 @@ pub const REPEATS: &str = "datakit:repeats";
 /// Beside [`REPEATS`]: the cause is a file that was written again.
 pub const REWRITTEN_FILE: &str = "datakit:rewritten_file";
 /// On a table whose rows are [change records](crate::changes): `copy` or `log`; or `past`, for those that
-/// are still due before a new copy, and have the columns that the table had then.
+/// are still due before a new copy, and have the columns that the table had then; or `rows`, which have no position.
 pub const CHANGES: &str = "datakit:changes";
 /// On a column of change records that is never null in the table itself.
 pub const REQUIRED: &str = "datakit:required";
+/// On a column of past change records: the table did not have it yet.
+pub const ADDED_LATER: &str = "datakit:added_later";
 /// On a column of the source's key, so that an error can name a row even where the table is written with no key.
 pub const ROW_NAME: &str = "datakit:row_name";
 

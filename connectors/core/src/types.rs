@@ -86,3 +86,8 @@ pub fn in_database(field: &Field) -> Option<&str> {
 pub fn is_padded(field: &Field) -> bool {
     matches!(in_database(field).and_then(|type_| type_.split('(').next()), Some("character" | "bpchar"))
 }
+
+/// That of a time which a sync adds to a row.
+pub fn instant() -> DataType {
+    Timestamp(arrow_schema::TimeUnit::Microsecond, Some("UTC".into()))
+}

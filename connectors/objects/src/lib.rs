@@ -7,6 +7,7 @@ mod cloud;
 mod delta;
 mod destination;
 mod format;
+mod sorting;
 mod source;
 mod state;
 mod storage;
@@ -22,7 +23,7 @@ use datakit_connector::{
     Access, BuiltIn, Connector, Destination, Environment, Selection, Settings, Source, Watched, state::StateStore,
     types,
 };
-use datakit_spec::{Format, objects};
+use datakit_spec::{Format, names, objects};
 use futures::{StreamExt, stream};
 
 pub use self::text_rows::read_text_rows;
@@ -72,13 +73,7 @@ impl Connector for Objects {
             Some(Format::Delta) => {
                 Box::new(delta::DeltaDestination::new(storage, &output.prefix, options, output.clone())?)
             }
-            _ => Box::new(destination::ObjectDestination::new(
-                storage,
-                &output.prefix,
-                options,
-                output.retention_days,
-                delta::own_files,
-            )?),
+            _ => Box::new(destination::ObjectDestination::new(storage, output, options, delta::own_files)?),
         })
     }
 
@@ -106,7 +101,9 @@ impl Connector for Objects {
             let type_ =
                 |it: &Field| if format == Format::Json && types::name(it) == "json" { "json" } else { "string" };
             input.declared = written.fields().iter().map(|it| (it.name().clone(), type_(it).into())).collect();
-            input.in_order = written.fields().iter().map(|field| field.name().clone()).collect();
+            let is_stored =
+                |name: &String| !output.partition_by.iter().any(|it| names::loose(it) == names::loose(name));
+            input.in_order = written.fields().iter().map(|field| field.name().clone()).filter(is_stored).collect();
         }
         // They describe other people's files in the same Store.
         let mut settings = self.settings.clone();

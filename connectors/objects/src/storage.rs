@@ -143,7 +143,14 @@ impl Storage {
 
     pub async fn delete_all(&self, paths: &[Path]) -> Result<()> {
         let deletes = Vec::from_iter(paths.iter().map(|path| self.delete(path)));
-        stream::iter(deletes).buffer_unordered(REQUESTS_AT_ONCE).try_collect().await
+        stream::iter(deletes).buffer_unordered(REQUESTS_AT_ONCE).try_collect::<()>().await?;
+        // A file system would keep the folders of partitions that have emptied.
+        for file in paths.iter().filter(|_| self.multipart.is_none()).map(|path| self.local(path)) {
+            let is_partition =
+                |folder: &&std::path::Path| folder.file_name().is_some_and(|it| it.as_encoded_bytes().contains(&b'='));
+            drop(file.ancestors().skip(1).take_while(is_partition).try_for_each(std::fs::remove_dir));
+        }
+        Ok(())
     }
 
     /// `action` completes "cannot".

@@ -61,8 +61,8 @@ fn open(settings: &Settings, environment: &Environment) -> Result<Arc<dyn Connec
 #[async_trait]
 impl Connector for Postgres {
     /// It calls `public.users` `users`, and a table of any other schema by its qualified name.
-    fn source(&self, _: &Selection) -> Result<Box<dyn Source>> {
-        Ok(Box::new(source::PostgresSource::new(self.server.clone(), self.readers)))
+    fn source(&self, input: &Selection) -> Result<Box<dyn Source>> {
+        Ok(Box::new(source::PostgresSource::new(self.server.clone(), self.readers, input.query.clone())))
     }
 
     async fn destination(&self, _: &Selection) -> Result<Box<dyn Destination>> {

@@ -12,7 +12,11 @@ use futures::SinkExt;
 use sha2::{Digest, Sha256};
 use tokio_postgres::{Client, Transaction, types::Type};
 
-use crate::{connection::Server, sql::identifier, types::SqlType};
+use crate::{
+    connection::Server,
+    sql::{self, identifier},
+    types::SqlType,
+};
 
 /// The lock keeps two seeds from creating the same table at once.
 const PREPARE: &str = "SET LOCAL TIME ZONE 'UTC';
@@ -125,7 +129,7 @@ fn column_type(declared: &str) -> String {
 
 fn column<'a>(all: &'a [tokio_postgres::Column], name: &str) -> Result<&'a tokio_postgres::Column> {
     let names = || all.iter().map(tokio_postgres::Column::name);
-    let found = datakit_spec::names::find(name, &Vec::from_iter(names()))?.map(|index| &all[index]);
+    let found = datakit_spec::names::find(sql::stored_name(name), &Vec::from_iter(names()))?.map(|index| &all[index]);
     found.ok_or_else(|| UnknownColumn { name: name.into(), known: names().map(String::from).collect() }.into())
 }
 

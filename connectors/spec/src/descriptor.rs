@@ -25,6 +25,8 @@ pub struct Descriptor {
     pub name_bytes: Option<usize>,
     /// It finds new rows by `spec.cursor`.
     pub reads_by_column: bool,
+    /// It reads the rows of `spec.query`.
+    pub reads_queries: bool,
     /// It follows a log of changes.
     pub replicates: bool,
     /// For that it keeps a slot on the server, which a watcher looks after.
@@ -89,6 +91,7 @@ impl Descriptor {
             default_schema: None,
             name_bytes: None,
             reads_by_column: false,
+            reads_queries: false,
             replicates: false,
             keeps_slots: false,
             watches_by_query: false,

@@ -3,6 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Result, bail};
+use wildmatch::WildMatch;
+
+use crate::tables;
 
 /// A name without what people vary: `Seen At` and `seenAt` are both `seen_at`.
 pub fn loose(name: &str) -> String {
@@ -51,6 +54,15 @@ pub fn find_each(wanted: &[&str], among: &[&str]) -> Result<Vec<Option<usize>>> 
     Ok(found)
 }
 
+/// Whether an entry of `exclude` means this column: `COLUMN` or `TABLE.COLUMN`, each of which may be a glob.
+pub fn is_excluded(pattern: &str, table: &str, column: &str) -> bool {
+    let pattern = WildMatch::new(&loose(pattern));
+    let column = loose(column);
+    let is_in = |table: &str| pattern.matches(&format!("{}.{column}", loose(table)));
+    // `*.ssn` needs its table, and `pass*` must not match the table `passengers`.
+    pattern.matches(&column) || (pattern.pattern().contains('.') && (is_in(table) || is_in(tables::unqualified(table))))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -62,6 +74,13 @@ mod tests {
         assert_eq!(find("user_name", &["user.name"]).unwrap(), None);
         assert_eq!(find("_", &["-"]).unwrap(), None);
         assert!(find("user_name", &["userName", "USER-NAME"]).is_err());
+    }
+
+    #[test]
+    fn an_exclusion_names_a_column_with_or_without_its_table() {
+        let excludes = |pattern| is_excluded(pattern, "crm.passengers", "Social_Id");
+        assert!(["social_id", "*.socialId", "passengers.social*", "crm.*.social_id", "*_id"].into_iter().all(excludes));
+        assert!(!["id", "pass*", "users.social_id", "hr.passengers.*"].into_iter().any(excludes));
     }
 
     #[test]

@@ -1,5 +1,6 @@
 use std::collections::BTreeMap;
 
+use datakit_sql::Expression;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -29,7 +30,22 @@ pub struct DataSetSpec {
     pub topic: Option<String>,
     /// The file or message format, such as parquet, json, csv, avro or delta.
     pub format: Option<String>,
-    /// The columns that a Delta table is partitioned by.
+    /// For an input in a database: a read-only statement in its own dialect. `table` names the result.
+    #[schemars(length(min = 1))]
+    pub query: Option<String>,
+    /// The columns that tell one row from another, in the place of the source's key. A sync checks that they do.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub primary_key: Vec<String>,
+    /// A condition in SQL. A sync copies only the rows for which it holds.
+    #[serde(rename = "where")]
+    #[schemars(length(min = 1))]
+    pub filter: Option<String>,
+    /// Columns that a sync leaves out, as `COLUMN` or `TABLE.COLUMN`. Either may be a glob.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exclude: Vec<String>,
+    /// What an output in PostgreSQL or Delta keeps of the rows that the source deletes or changes.
+    pub history: Option<History>,
+    /// The columns that an output's files are partitioned by, in `key=value` folders.
     #[serde(default, skip_serializing_if = "is_default")]
     pub partition_by: Vec<String>,
     /// How sensitive the data is.
@@ -97,6 +113,11 @@ pub struct Column {
     /// Where it comes from, as `<dataset>.<field>`.
     #[schemars(regex(pattern = r"^[^.]+\..+$"))]
     pub from: Option<String>,
+    /// SQL that makes it from the source's columns, such as `CAST(placed_at AS date)`.
+    #[schemars(length(min = 1))]
+    pub expr: Option<String>,
+    /// What a sync writes in the place of each value.
+    pub mask: Option<Mask>,
     /// A check: no value is null.
     #[serde(default, skip_serializing_if = "is_default")]
     pub required: bool,
@@ -112,7 +133,41 @@ pub struct Column {
     pub max: Option<Literal>,
 }
 
+/// What an output keeps of the past.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum History {
+    /// A deleted row stays, with the time in `_dk_deleted_at`.
+    SoftDelete,
+    /// A row for each version, from `_dk_valid_from` until `_dk_valid_to`.
+    Scd2,
+}
+
+/// How a value is hidden.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Mask {
+    /// HMAC-SHA-256 of its text, in hexadecimal, under the Transform's `cloudquery.hashKey`.
+    Hash,
+}
+
+impl DataSetSpec {
+    /// Whether `exclude` takes this column out of every one of its tables.
+    pub fn excludes(&self, column: &str) -> bool {
+        let table = self.table.as_deref().unwrap_or("*");
+        self.exclude.iter().any(|pattern| datakit_spec::names::is_excluded(pattern, table, column))
+    }
+}
+
 impl Column {
+    /// The columns of the DataSet `input` that it is made from.
+    pub fn sources_in(&self, input: &str) -> Vec<String> {
+        match self.expr.as_deref().map(Expression::parse) {
+            None => vec![self.name_in(input).into()],
+            Some(parsed) => parsed.iter().flat_map(Expression::columns).map(String::from).collect(),
+        }
+    }
+
     /// What it is called in the DataSet `input`.
     pub fn name_in(&self, input: &str) -> &str {
         self.origin().filter(|(dataset, _)| *dataset == input).map_or(&self.name, |(_, field)| field)

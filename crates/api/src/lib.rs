@@ -12,6 +12,7 @@ pub mod limits;
 pub mod names;
 mod pod;
 pub mod quantity;
+pub mod row_rules;
 pub mod run_report;
 pub mod run_spec;
 pub mod schedule;

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use datakit_spec::names::loose;
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 
-use super::{Checks, Column, Cursor, JsonMap, Role, Runtime, SyncOptions, WatchSpec, is_default};
+use super::{Checks, Column, Cursor, History, JsonMap, Role, Runtime, SyncOptions, WatchSpec, is_default};
 
 /// The version of this format. The runner refuses any other.
 pub const FORMAT: u32 = 1;
@@ -63,9 +64,11 @@ impl RunSpec {
     pub fn pii_columns(&self) -> Vec<String> {
         let mut names = Vec::from_iter(self.inputs.iter().flat_map(|input| input.pii.clone()));
         for column in self.inputs.iter().chain(&self.outputs).flat_map(|data| &data.schema) {
-            let origin = column.origin().map(|(_, field)| field.to_string());
-            if column.pii || origin.as_ref().is_some_and(|origin| names.contains(origin)) {
-                names.extend(origin.into_iter().chain([column.name.clone()]));
+            let sources = column.sources_in(column.origin().map_or("", |(dataset, _)| dataset));
+            if column.pii || column.mask.is_some() {
+                names.extend(sources.into_iter().chain([column.name.clone()]));
+            } else if sources.iter().any(|source| names.iter().any(|name| loose(name) == loose(source))) {
+                names.push(column.name.clone());
             }
         }
         names
@@ -143,9 +146,22 @@ pub struct DataSetBinding {
     pub pii: Vec<String>,
     /// For an input of an incremental sync.
     pub cursor: Option<Cursor>,
-    /// For a cloudquery output, as the two that follow are.
+    /// For an input of a sync.
+    pub query: Option<String>,
+    /// For either side of a sync, as the two that follow are.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub primary_key: Vec<String>,
+    /// The condition that rows must meet.
+    #[serde(rename = "where")]
+    pub filter: Option<String>,
+    /// The columns to leave out.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exclude: Vec<String>,
+    /// For a cloudquery output, as the three that follow are.
+    pub history: Option<History>,
+    /// Those on the number of its rows.
     pub checks: Option<Checks>,
-    /// The columns that its Delta table is partitioned by.
+    /// The columns that its files are partitioned by.
     #[serde(default, skip_serializing_if = "is_default")]
     pub partition_by: Vec<String>,
     /// Set only if it is enforced.

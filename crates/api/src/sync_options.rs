@@ -18,7 +18,9 @@ pub struct SyncOptions {
     pub on_schema_change: Option<OnSchemaChange>,
     /// Whether an output with a schema gets only the declared columns (the default), or all of them.
     pub columns: Option<Columns>,
-    /// Globs of source tables to leave out.
+    /// The key for `mask: hash`, as `${NAME}`. That is a variable of `spec.env`, which should come from a Secret.
+    pub hash_key: Option<String>,
+    /// Globs of source tables to leave out. One that an input names is still copied.
     #[serde(default, skip_serializing_if = "is_default")]
     pub skip_tables: Vec<String>,
     /// Leave out the views that a glob matches. One that is named is still copied.
@@ -67,6 +69,14 @@ pub struct SyncOptions {
     #[schemars(schema_with = "schema::free_form")]
     #[serde(default, skip_serializing_if = "is_default")]
     pub destination_spec: JsonMap,
+}
+
+impl SyncOptions {
+    /// The name of the variable that holds the key of hashes.
+    pub fn hash_key_variable(&self) -> Option<&str> {
+        let name = self.hash_key.as_deref()?.strip_prefix("${")?.strip_suffix('}')?;
+        (!name.is_empty() && name.chars().all(|it| it.is_ascii_alphanumeric() || it == '_')).then_some(name)
+    }
 }
 
 /// What a sync does with the rows that are there already.

@@ -7,7 +7,7 @@ use jiff::SignedDuration;
 
 use super::{
     Check, Column, Comparison, ConnectorSpec, DataSetGroupSpec, DataSetRef, DataSetSpec, PodOptions, Policy, Runtime,
-    StoreSpec, SyncOptions, ToolFormat, ToolType, TransformSpec, Trigger, duration, limits, quantity,
+    StoreSpec, SyncOptions, ToolFormat, ToolType, TransformSpec, Trigger, duration, limits, quantity, row_rules,
     schedule::Schedule, template, version,
 };
 
@@ -183,6 +183,10 @@ impl Validate for DataSetSpec {
         }
         problems.duration("spec.cursor.lookback", self.cursor.as_ref().and_then(|it| it.lookback.as_ref()), 0);
         problems.distinct("spec.partitionBy", "", self.partition_by.iter());
+        problems.distinct("spec.primaryKey", "", self.primary_key.iter());
+        for (field, message) in row_rules::mistakes(self) {
+            problems.add(field, message);
+        }
     }
 }
 
@@ -345,6 +349,9 @@ fn check_sync(options: &SyncOptions, problems: &mut Problems) {
     }
     if options.source_name.as_ref().is_some_and(|name| name.split('/').any(|part| part.trim().is_empty())) {
         problems.add("spec.cloudquery.sourceName", "write the Transform's old name, as NAME or NAMESPACE/NAME");
+    }
+    if options.hash_key.is_some() && options.hash_key_variable().is_none() {
+        problems.add("spec.cloudquery.hashKey", "write it as ${NAME}, and give NAME in spec.env, from a Secret");
     }
     for (index, table) in options.skip_tables.iter().enumerate() {
         problems.literal_name(&format!("spec.cloudquery.skipTables[{index}]"), Some(table.as_str()));

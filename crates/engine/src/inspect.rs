@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
-use arrow_schema::Schema;
+use arrow_schema::{Field, Schema, SchemaRef};
 use datakit_api::{Column, run_spec::DataSetBinding};
 use datakit_connector::{Message, ReadRequest, Source, TableRequest, plain, table, types};
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use super::{
     connectors::Connectors,
     sync::{Catalog, Choice, Selected},
 };
+use crate::rows::{contract::Contract, mapping::ColumnMapping, sync_columns::SyncColumns};
 
 const MASK: &str = "***";
 const LONGEST_CELL: usize = 4096;
@@ -46,7 +47,7 @@ pub async fn discover(engine: &Engine<'_>) -> Result<Vec<DiscoveredTable>> {
         .cloned()
         .or(store.map(|store| DataSetBinding { store, ..DataSetBinding::default() }));
     let input = input.context("the run spec names no source")?;
-    let config = connectors.source_config(&DataSetBinding { table: None, ..input })?;
+    let config = connectors.source_config(&DataSetBinding { table: None, query: None, ..input })?;
     let (mut source, mut found) = (connectors.source(&config)?, Vec::new());
     for schema in source.tables().await.map_err(|error| connectors.add_store_context(&config, error))? {
         let table = connectors.stores[config.store].naming().qualified(table::name(&schema)?);
@@ -78,11 +79,14 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
         let (mut requests, mut previews) = (Vec::new(), Vec::new());
         for (Selected { table, .. }, without) in tables {
             let schema = &catalog.0[&table];
-            let columns: Vec<_> = shown(schema).map(|index| schema.field(index).name().clone()).collect();
+            let mapping = mapping(&connectors, input, schema)?;
+            let written = shown(schema).map(|index| schema.field(index).name());
+            let columns = Vec::from_iter(written.filter(|name| mapping.schema.index_of(name).is_ok()).cloned());
             requests.push(TableRequest {
                 name: table.clone(),
-                columns: Some(columns.iter().cloned().collect()),
+                columns: Some(columns.iter().chain(mapping.filter_fields().map(Field::name)).cloned().collect()),
                 without,
+                restrictions: mapping.restrictions(),
                 ..TableRequest::default()
             });
             previews.push(TablePreview { table, columns, rows: Vec::new() });
@@ -90,7 +94,7 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
         // A plugin may take no further read after one that was cut off.
         let together = if source.is_snapshot() { 1 } else { requests.len().max(1) };
         for (requests, previews) in requests.chunks(together).zip(previews.chunks_mut(together)) {
-            read_rows(&mut *source, requests.into(), limit, input, previews).await?;
+            read_rows(&connectors, &mut *source, requests.into(), limit, input, previews).await?;
         }
         source.abort().await;
         Ok(previews)
@@ -98,7 +102,27 @@ pub async fn preview(engine: &Engine<'_>, limit: usize) -> Result<Vec<TablePrevi
     previews.await.map_err(|error| connectors.add_store_context(&config, error))
 }
 
+/// What a sync would take of the input, into an output with no rules of its own.
+fn mapping(connectors: &Connectors, input: &DataSetBinding, schema: &SchemaRef) -> Result<ColumnMapping> {
+    let name = table::name(schema)?;
+    let contract = Contract {
+        input,
+        output: &DataSetBinding::default(),
+        table: &connectors.stores[input.store].naming().qualified(name),
+        is_dependent: true,
+        keeps_undeclared: true,
+        keeps_keys: false,
+        reads_text: false,
+        hash_key: None,
+        history: None,
+        deletes_by_key: false,
+        is_first_read: true,
+    };
+    contract.mapping(schema, name).with_context(|| format!("table {name:?}"))
+}
+
 async fn read_rows(
+    connectors: &Connectors<'_>,
     source: &mut dyn Source,
     tables: Vec<TableRequest>,
     limit: usize,
@@ -106,7 +130,10 @@ async fn read_rows(
     previews: &mut [TablePreview],
 ) -> Result<()> {
     source.begin(&tables).await?;
-    let mut reading = source.read_all(ReadRequest { tables, limit: Some(limit), ..ReadRequest::default() }).await?;
+    // It is not known how many rows it takes to find so many that pass.
+    let most = input.filter.is_none().then_some(limit);
+    let mut stamp = SyncColumns::new("", jiff::Timestamp::UNIX_EPOCH);
+    let mut reading = source.read_all(ReadRequest { tables, limit: most, ..ReadRequest::default() }).await?;
     // However a file spells the name.
     let letters = |name: &str| name.to_lowercase().replace(|it: char| !it.is_alphanumeric(), "");
     let is_pii = |name: &str| input.schema.iter().any(|column| column.pii && letters(&column.name) == letters(name));
@@ -131,6 +158,7 @@ async fn read_rows(
             Some(Message::Rows(batch)) => {
                 let name = table::name(batch.schema_ref())?;
                 let Some(into) = previews.iter_mut().find(|preview| preview.table == name) else { continue };
+                let batch = mapping(connectors, input, batch.schema_ref())?.apply(&batch, &mut stamp)?;
                 for row in 0..batch.num_rows().min(limit - into.rows.len()) {
                     into.rows.push(into.columns.iter().map(|name| cell(&batch, row, name)).collect::<Result<_>>()?);
                 }

@@ -106,12 +106,22 @@ impl Engine<'_> {
     /// Copies the inputs to the outputs: once, or for a stream, until it is stopped. If rows break a check, the error is
     /// a [`ChecksFailed`].
     pub async fn sync(&self) -> Result<RunReport> {
-        let (mut report, scrubber) = (self.scrubbed(async |engine| sync::run(engine).await).await?, self.scrubber());
+        Ok(self.scrub_report(self.scrubbed(async |engine| sync::run(engine).await).await?))
+    }
+
+    /// Does all of one batch [`sync`](Self::sync) but commit, and reports what that would change. With `reload`, as if
+    /// [`reload`](Self::reload) had come first.
+    pub async fn dry_run(&self, reload: Option<&[String]>) -> Result<RunReport> {
+        Ok(self.scrub_report(self.scrubbed(async |engine| sync::dry_run(engine, reload).await).await?))
+    }
+
+    fn scrub_report(&self, mut report: RunReport) -> RunReport {
+        let scrubber = self.scrubber();
         for note in &mut report.notes {
             *note = self.name_commands(&pii::mask(&scrubber.scrub(note), &self.spec.pii_columns()));
         }
         report.checks.iter_mut().for_each(|checks| scrub_keys(checks, &scrubber));
-        Ok(report)
+        report
     }
 
     /// The tables of the first input's Store, under that input's prefix if it has one.

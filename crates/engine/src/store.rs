@@ -113,6 +113,8 @@ pub fn credentials(spec: &RunSpec, environment: &Environment) -> Vec<String> {
     let mut found: Vec<String> = Store::all(spec, environment).iter().flat_map(Store::credentials).collect();
     let ambient = datakit_spec::BUILT_IN.iter().flat_map(|connector| connector.secret_variables);
     found.extend(ambient.filter_map(|name| environment.get(*name).cloned()));
+    let hash_key = spec.sync.as_ref().and_then(|sync| sync.options.hash_key_variable());
+    found.extend(hash_key.and_then(|name| environment.get(name).cloned()));
     let proxies = environment.iter().filter(|(name, _)| name.to_uppercase().ends_with("_PROXY"));
     found.extend(proxies.flat_map(|(_, url)| embedded_credentials(url)));
     for overrides in spec.sync.iter().flat_map(|sync| [&sync.options.source_spec, &sync.options.destination_spec]) {

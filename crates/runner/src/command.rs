@@ -53,6 +53,15 @@ enum Command {
     Wait,
     /// Copy the inputs to the outputs.
     Sync,
+    /// Do all of a sync but commit, and print what would change, as one JSON object.
+    DryRun {
+        /// As if `reload` had come first.
+        #[arg(long)]
+        reload: bool,
+        /// The tables to reload. With none, all. May be repeated.
+        #[arg(long, requires = "reload")]
+        table: Vec<String>,
+    },
     /// Look at a Store until something has changed.
     Watch,
     /// Drop the sync's replication slot and cursors, and print what was done, one JSON object a line.
@@ -193,6 +202,10 @@ impl Command {
                     tracing::info!("{}/{table}", table.dataset);
                 }
                 return Ok(report);
+            }
+            Command::DryRun { reload, ref table } => {
+                let RunReport { rows, tables, notes, .. } = engine.dry_run(reload.then_some(table)).await?;
+                print_lines(&[serde_json::json!({"rows": rows, "tables": tables, "notes": notes})])?;
             }
             Command::Watch => return engine.watch().await,
             Command::Reset => print_steps(&engine.reset().await?)?,

@@ -88,6 +88,9 @@ spec:
                     maximum: 65535.0
                     minimum: 1024.0
                     type: integer
+                  hashKey:
+                    description: "The key for `mask: hash`, as `${NAME}`. That is a variable of `spec.env`, which should come from a Secret."
+                    type: string
                   incremental:
                     description: Keep the cursors of incremental tables, so that a run fetches only new rows.
                     type: boolean
@@ -125,7 +128,7 @@ spec:
                     description: Leave out the child tables of a matched table. Defaults to true.
                     type: boolean
                   skipTables:
-                    description: Globs of source tables to leave out.
+                    description: Globs of source tables to leave out. One that an input names is still copied.
                     items:
                       type: string
                     type: array

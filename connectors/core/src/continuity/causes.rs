@@ -88,6 +88,8 @@ fn of_output(before: &Output, now: &Output, upserts: bool) -> Option<(Extent, St
     let whole = |text: &str| Some((Extent::Whole, text.into()));
     match loss {
         _ if before.format != now.format => whole("has another format now"),
+        _ if before.filter != now.filter => whole("has another filter now"),
+        _ if before.history != now.history => whole("has another kind of history now"),
         _ if before.is_of_changes != now.is_of_changes => whole("was written by another kind of sync"),
         _ if before.keeps == Keeps::History && !keeps_history => whole("is no longer appended to"),
         _ if now.stored.as_ref().is_some_and(|it| it.is_full_copy) => whole("has been written by a full sync since"),
@@ -103,6 +105,9 @@ fn of_output(before: &Output, now: &Output, upserts: bool) -> Option<(Extent, St
 fn of_columns(before: &Output, now: &Output, choice: OnSchemaChange) -> Vec<(Extent, String)> {
     let changed = now.columns.iter().filter_map(|(name, column)| match before.columns.get(name) {
         None => Some((Extent::Schema, format!("gets the new column {name:?} ({})", column.type_))),
+        Some(was) if was.type_ != column.type_ && column.is_masked && !was.is_masked => {
+            Some((Extent::Schema, format!("gets the column {name:?} hashed now")))
+        }
         Some(was) if was.type_ != column.type_ => Some((
             Extent::Schema,
             format!("gets the column {name:?} as {}, and no longer as {}", column.type_, was.type_),

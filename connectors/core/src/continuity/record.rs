@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::StoredTable;
+use crate::{StoredTable, history::History};
 
 const FORMAT: u32 = 1;
 
@@ -53,6 +53,12 @@ pub struct Output {
     pub key: Vec<String>,
     /// By the name that is written.
     pub columns: BTreeMap<String, Column>,
+    /// Differs once other rows may pass. Empty where all do.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub filter: String,
+    /// What its destination keeps of the rows that are deleted or replaced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub history: Option<History>,
     /// None where the destination cannot tell.
     pub stored: Option<StoredTable>,
 }
@@ -78,6 +84,9 @@ pub struct Column {
     pub type_: String,
     /// What it is made from.
     pub origin: String,
+    /// It holds hashes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_masked: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -6,7 +6,7 @@ const OUT: &str = "out";
 /// A keyed table with rows, that nothing has happened to.
 fn unchanged() -> (Record, Present) {
     let stored = StoredTable { id: "7".into(), parts: 2, knows_own_rows: true, ..StoredTable::default() };
-    let column = |name: &str| (name.into(), Column { type_: "integer".into(), origin: name.into() });
+    let column = |name: &str| (name.into(), Column { type_: "integer".into(), origin: name.into(), is_masked: false });
     let columns = [column("id"), column("v")].into();
     let output = Output { key: vec!["id".into()], columns, stored: Some(stored), ..Output::default() };
     let outputs = [(OUT.into(), output)].into();

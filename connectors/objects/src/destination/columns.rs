@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use arrow_array::{RecordBatch, new_null_array};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
-use datakit_connector::{plain, table, types};
+use datakit_connector::{Round, Target, plain, table, types};
 use datakit_spec::Format;
 use object_store::{ObjectMeta, ObjectStoreExt, path::Path};
 use tokio::{runtime::Handle, task::spawn_blocking};
@@ -46,8 +46,8 @@ impl Earlier {
         self.sent.extend(schema.fields().iter().map(|field| field.name().clone()));
     }
 
-    /// Fails if `stored` has a new column or type.
-    pub async fn refuse_new(&self, stored: SchemaRef, options: &Options) -> Result<()> {
+    /// The columns of `stored` that are new or of another type, in words.
+    pub async fn differences(&self, stored: SchemaRef, options: &Options) -> Result<Vec<String>> {
         let mut differences = Vec::new();
         let fields = match self.are_typed && !self.fields.is_empty() {
             true => as_read_back(stored, options).await?,
@@ -62,7 +62,7 @@ impl Earlier {
                 Some(_) => {}
             }
         }
-        refuse(&differences)
+        Ok(differences)
     }
 
     pub fn vanished(&self) -> Vec<String> {
@@ -105,6 +105,15 @@ pub fn refuse(differences: &[String]) -> Result<()> {
         return Ok(());
     }
     bail!("{}; to accept that, set cloudquery.onSchemaChange to follow for one run", differences.join(", "))
+}
+
+/// For a dry run.
+pub fn note_differences(round: &Round, target: &Target, exists: bool, differences: &[String]) {
+    if !exists {
+        round.notes.add(format!("created the table {}", target.name));
+    } else if !differences.is_empty() {
+        round.notes.add(format!("changed the table {}: {}", target.name, differences.join(", ")));
+    }
 }
 
 /// One such difference.

@@ -8,11 +8,12 @@ use object_store::{ObjectMeta, path::Path};
 
 use super::{
     naming::{self, Owner},
+    partitions,
     upload::unhidden,
 };
-use crate::storage::{REQUESTS_AT_ONCE, Storage};
+use crate::storage::{self, REQUESTS_AT_ONCE, Storage};
 
-/// How far the partitions of a Delta table are searched for a file of ours.
+/// How far the partitions of a table are searched for a file of ours.
 const PARTITIONS_SEARCHED: usize = 16;
 
 /// When a stream looks at a folder again. Listings grow, so they get at most a twentieth of its time.
@@ -32,7 +33,7 @@ impl Pace {
 /// A table's folder.
 #[derive(Default)]
 pub struct Folder {
-    /// The plain files that this writer, or shard, replaces. By name.
+    /// The plain files that this writer, or shard, replaces. By their paths within it.
     pub own: BTreeMap<String, ObjectMeta>,
     /// Its hidden files, of this run or of others.
     pub unfinished: Vec<Path>,
@@ -43,16 +44,20 @@ pub struct Folder {
 impl Folder {
     pub async fn list(storage: &Storage, path: &Path, owner: &Owner) -> Result<Folder> {
         let listed = storage.list_folder(path).await?;
-        let may_hold_delta = listed.common_prefixes.iter().any(|it| is_partition(it) || is_log(it));
-        let mut folder = Folder { may_hold_delta, ..Folder::default() };
-        for file in listed.objects {
+        let mut folder = Folder { may_hold_delta: listed.common_prefixes.iter().any(is_log), ..Folder::default() };
+        let has_partitions = listed.common_prefixes.iter().any(is_partition);
+        for file in if has_partitions { storage.list_all(path).await? } else { listed.objects } {
             let name = file.location.filename().unwrap_or_default().to_string();
+            let within = storage::relative(path, &file.location).to_string();
+            if partitions::keys_of(&within).is_none() {
+                continue;
+            }
             if unhidden(&name).is_some_and(|name| owner.replaces(name) || owner.wrote_delta_file(name)) {
                 folder.unfinished.push(file.location);
             } else if owner.wrote_delta_file(&name) {
                 folder.may_hold_delta = true;
             } else if owner.replaces(&name) {
-                folder.own.insert(name, file);
+                folder.own.insert(within, file);
             } else if !owner.wrote(&name) && !name.starts_with(['.', '_']) && file.size > 0 {
                 folder.others += 1;
             }
@@ -81,8 +86,7 @@ async fn has_own_file(storage: &Storage, folder: &Path, owner: &Owner) -> Result
     if listed.objects.iter().any(is_own) {
         return Ok(true);
     }
-    let searched = if listed.common_prefixes.iter().any(is_log) { PARTITIONS_SEARCHED } else { 0 };
-    for partition in Vec::from_iter(listed.common_prefixes.into_iter().filter(is_partition).take(searched)) {
+    for partition in Vec::from_iter(listed.common_prefixes.into_iter().filter(is_partition).take(PARTITIONS_SEARCHED)) {
         if storage.list_all(&partition).await?.iter().any(is_own) {
             return Ok(true);
         }

@@ -4,6 +4,7 @@ pub mod columns;
 mod commit;
 pub mod folder;
 pub mod naming;
+pub mod partitions;
 pub mod retention;
 mod table;
 mod upload;
@@ -21,8 +22,8 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Deletion, Destination, FailedTable, Notes, Round, RowCounts, Scope, Staged, Staging, StoredTable, Target,
-    WriteMode, special,
+    Deletion, Destination, FailedTable, Notes, Round, RowCounts, Scope, Selection, Staged, Staging, StoredTable,
+    Target, WriteMode, special,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
@@ -51,6 +52,7 @@ pub struct ObjectDestination {
     prefix: Path,
     options: Options,
     retention_days: Option<u32>,
+    partition_by: Vec<String>,
     find_delta: FindDelta,
     shared: Option<Arc<Shared>>,
     /// By name, for the whole round.
@@ -66,17 +68,17 @@ pub struct ObjectDestination {
 impl ObjectDestination {
     pub fn new(
         storage: Arc<Storage>,
-        prefix: &str,
+        output: &Selection,
         options: Options,
-        retention_days: Option<u32>,
         find_delta: FindDelta,
     ) -> Result<ObjectDestination> {
         options.ending()?;
         Ok(ObjectDestination {
-            prefix: storage.under_root(prefix)?,
+            prefix: storage.under_root(&output.prefix)?,
             storage,
             options,
-            retention_days,
+            retention_days: output.retention_days,
+            partition_by: output.partition_by.clone(),
             find_delta,
             shared: None,
             tables: BTreeMap::new(),
@@ -141,6 +143,7 @@ impl Destination for ObjectDestination {
             options: self.options.clone(),
             round: round.clone(),
             owner: Owner::new(&round.source_name, round.shard),
+            partition_by: self.partition_by.clone(),
             find_delta: self.find_delta,
         }));
         Ok(())
@@ -168,7 +171,7 @@ impl Destination for ObjectDestination {
     }
 
     async fn close(&mut self, target: &Target) -> Result<()> {
-        for writer in self.table(target)?.take_open() {
+        for writer in self.table(target)?.take_open().await.with_context(|| FailedTable(target.name.clone()))? {
             self.wait_for_files(REQUESTS_AT_ONCE - 1).await?;
             let name = target.name.clone();
             self.finishing.spawn(async move {
@@ -207,6 +210,10 @@ impl Destination for ObjectDestination {
         Ok(())
     }
 
+    fn prepared_counts(&self) -> Vec<(Target, RowCounts)> {
+        self.tables.values().filter_map(|table| Some((table.target.clone(), table.counts()?))).collect()
+    }
+
     async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
         self.prepare(&[]).await?;
         ensure!(
@@ -220,7 +227,8 @@ impl Destination for ObjectDestination {
         let mut counts = Vec::new();
         for table in self.tables.values_mut() {
             counts.extend(table.committed().map(|its| (table.target.clone(), its)));
-            // The rows are committed, whatever becomes of this.
+            // The rows are committed, whatever becomes of these. Without the first, the next run writes every partition.
+            drop(table.save_inventory().await);
             if let Err(error) = table.enforce_retention(self.retention_days).await {
                 notes.add(format!("retention was not enforced: {error:#}"));
             }

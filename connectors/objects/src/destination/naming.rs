@@ -49,6 +49,11 @@ impl Owner {
         format!("{}{shard}{batch}.{ending}", self.stem)
     }
 
+    /// That of the list of what its partitions hold. Readers pass over a name that starts so.
+    pub fn inventory(&self) -> String {
+        format!("_{}.partitions", self.stem)
+    }
+
     /// A new name each time.
     pub fn delta_file(&self) -> String {
         format!("{}-{}{DELTA_ENDING}", self.stem, Uuid::new_v4().simple())
@@ -66,6 +71,7 @@ impl Owner {
 
     /// Whether a full sync that wrote `count` files would give one this name.
     pub fn is_of_full_sync(&self, name: &str, count: usize) -> bool {
+        let name = name.rsplit('/').next().unwrap_or(name);
         let (Some(shard), Some((_, ending))) = (self.shard_of(name), name.split_once('.')) else { return false };
         let writer = Owner { shard, ..self.clone() };
         // Many files are those of many runs.

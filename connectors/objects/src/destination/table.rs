@@ -3,11 +3,11 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     mem,
-    sync::Arc,
+    sync::{Arc, PoisonError},
     time::Instant,
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::{Schema, SchemaRef};
 use datakit_connector::{
@@ -24,6 +24,7 @@ use super::{
     commit::Commit,
     folder::{self, Folder, Pace},
     naming::Owner,
+    partitions::{self, Inventory, PartitionFile, Partitioner, Place},
     retention::{self, Schedule},
     size_of,
     upload::{Unpublished, Upload, remove_abandoned},
@@ -60,6 +61,7 @@ pub struct Shared {
     pub options: Options,
     pub round: Round,
     pub owner: Owner,
+    pub partition_by: Vec<String>,
     pub find_delta: FindDelta,
 }
 
@@ -75,8 +77,12 @@ pub struct Table {
     pub finished: Vec<Unpublished>,
     /// Every upload that is not known to be published.
     pub started: Vec<Unpublished>,
-    /// Of all the round's files.
+    /// Of all the round's files, within the folder. Those of partitions that stay as they are count too.
     names: BTreeSet<String>,
+    /// Those that its files were given, in the folder itself or in each partition.
+    file_names: BTreeSet<String>,
+    /// Of the partitions, if that differs from what is stored.
+    inventory: Option<Inventory>,
     has_committed: bool,
     /// Those of this round or earlier ones that were gone when a stream looked again.
     lost: BTreeSet<String>,
@@ -113,7 +119,12 @@ struct OpenFile {
     plain: SchemaRef,
     /// With any columns that are kept.
     stored: SchemaRef,
-    writer: FileWriter,
+    writer: Writer,
+}
+
+enum Writer {
+    File(Box<FileWriter>),
+    Partitions(Box<Partitioner>),
 }
 
 impl Table {
@@ -128,6 +139,8 @@ impl Table {
             finished: Vec::new(),
             started: Vec::new(),
             names: BTreeSet::new(),
+            file_names: BTreeSet::new(),
+            inventory: None,
             has_committed: false,
             lost: BTreeSet::new(),
             sizes: BTreeMap::new(),
@@ -181,7 +194,8 @@ impl Table {
         table::refuse_repeats(schema)?;
         let shared = self.shared.clone();
         let policy = shared.round.on_schema_change;
-        if policy == OnSchemaChange::Follow || self.target.mode != WriteMode::Replace {
+        let is_dry = shared.round.is_dry_run;
+        if (policy == OnSchemaChange::Follow && !is_dry) || self.target.mode != WriteMode::Replace {
             return Ok(());
         }
         let mut earlier = match self.earlier.take() {
@@ -192,8 +206,21 @@ impl Table {
             }
         };
         earlier.note_sent(schema);
-        if policy == OnSchemaChange::Fail {
-            earlier.refuse_new(stored_schema(schema, &self.target), &shared.options).await?;
+        if policy == OnSchemaChange::Fail || is_dry {
+            let plain = stored_schema(schema, &self.target);
+            let stored = partitions::stored_columns(&plain, &partitions::find_columns(&plain, &shared.partition_by)?);
+            let mut differences = earlier.differences(plain.project(&stored)?.into(), &shared.options).await?;
+            if policy == OnSchemaChange::Fail {
+                columns::refuse(&differences)?;
+            }
+            if is_dry {
+                differences.extend(earlier.vanished().iter().map(|name| columns::no_longer_comes(name)));
+                let exists = !self.folder().await?.own.is_empty();
+                columns::note_differences(&shared.round, &self.target, exists, &differences);
+            }
+        }
+        if policy == OnSchemaChange::Follow {
+            return Ok(());
         }
         self.earlier = Some(earlier);
         // Otherwise another input may still send the columns that this one lacks.
@@ -201,7 +228,11 @@ impl Table {
     }
 
     pub async fn write(&mut self, rows: &RecordBatch) -> Result<usize> {
-        let index = self.file_for(rows.schema_ref()).await?;
+        // A filter may leave none, and a file of no rows would only be in the way.
+        if rows.num_rows() == 0 && self.target.is_filtered {
+            return Ok(0);
+        }
+        let index = self.file_for(rows.schema_ref(), true).await?;
         let format = self.shared.options.format.unwrap_or(Format::Parquet);
         let file = &mut self.open[index];
         let rows = plain::batch(rows, &file.plain)?;
@@ -210,12 +241,54 @@ impl Table {
         }
         let size = size_of(&rows);
         self.rows += rows.num_rows() as u64;
-        file.writer.write(columns::padded(rows, &file.stored)?).await.map(|()| size)
+        let rows = columns::padded(rows, &file.stored)?;
+        match &mut file.writer {
+            Writer::File(writer) => writer.write(rows).await?,
+            Writer::Partitions(partitioner) => partitioner.push(&rows)?,
+        }
+        Ok(size)
     }
 
-    /// The caller finishes them.
-    pub fn take_open(&mut self) -> Vec<FileWriter> {
-        self.open.drain(..).map(|file| file.writer).collect()
+    /// Writes the partitions, and gives the other open files for the caller to finish.
+    pub async fn take_open(&mut self) -> Result<Vec<FileWriter>> {
+        let mut writers = Vec::new();
+        for file in mem::take(&mut self.open) {
+            match file.writer {
+                Writer::File(writer) => writers.push(*writer),
+                Writer::Partitions(_) if self.is_discarded => {}
+                Writer::Partitions(partitioner) => self.write_partitions(*partitioner).await?,
+            }
+        }
+        Ok(writers)
+    }
+
+    async fn write_partitions(&mut self, partitioner: Partitioner) -> Result<()> {
+        let storage = self.shared.storage.clone();
+        // Only files that are written again under their names can be spared.
+        let is_replaced = self.target.mode == WriteMode::Replace && !self.shared.round.flushes;
+        let stored = if is_replaced { storage.get(&self.inventory_path()?).await? } else { None };
+        let earlier: Inventory = stored.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
+        let place = Place { storage, folder: self.path.clone(), started: Arc::default() };
+        let files = partitioner.finish(&place, &earlier).await;
+        self.started.append(&mut place.started.lock().unwrap_or_else(PoisonError::into_inner));
+        let mut inventory = self.inventory.take().unwrap_or_default();
+        for PartitionFile { path, entry, upload } in files? {
+            self.finished.extend(upload);
+            self.names.insert(path.clone());
+            inventory.insert(path, entry);
+        }
+        self.inventory = Some(inventory).filter(|inventory| is_replaced && *inventory != earlier);
+        Ok(())
+    }
+
+    fn inventory_path(&self) -> Result<Path> {
+        storage::join(&self.path, &self.shared.owner.inventory())
+    }
+
+    /// After a commit.
+    pub async fn save_inventory(&mut self) -> Result<()> {
+        let Some(inventory) = self.inventory.take().filter(|_| !self.is_discarded) else { return Ok(()) };
+        Upload::put(&self.shared.storage, self.inventory_path()?, serde_json::to_vec(&inventory)?.into()).await
     }
 
     /// This writer's earlier files are to go.
@@ -223,8 +296,13 @@ impl Table {
         if self.fate == Fate::Stay {
             self.fate = Fate::AreToGo;
         }
-        if let Some(schema) = self.announced.clone().filter(|_| self.names.is_empty() && !self.is_discarded) {
-            self.file_for(&schema).await?;
+        let has_no_file = self.names.is_empty() && (self.rows == 0 || self.shared.partition_by.is_empty());
+        // Readers refuse a file beside partitions, and one that is appended to would stay.
+        let may_have_one = self.shared.partition_by.is_empty() || self.target.mode != WriteMode::Append;
+        if let Some(schema) = self.announced.clone().filter(|_| has_no_file && may_have_one && !self.is_discarded) {
+            self.open.clear();
+            self.file_names.clear();
+            self.file_for(&schema, false).await?;
         }
         Ok(())
     }
@@ -259,8 +337,9 @@ impl Table {
         }
         let folder = self.folder.get_or_insert_default();
         for mut file in mem::take(&mut self.finished) {
-            file.replaces = file.path.filename().and_then(|name| folder.own.get(name)?.e_tag.clone());
-            self.sizes.insert(file.path.filename().unwrap_or_default().into(), file.size);
+            let name = storage::relative(&self.path, &file.path).to_string();
+            file.replaces = folder.own.get(&name).and_then(|old| old.e_tag.clone());
+            self.sizes.insert(name, file.size);
             commit.files.push(file);
         }
         if replaces {
@@ -276,16 +355,23 @@ impl Table {
         Ok(commit)
     }
 
-    /// After a commit: what it did to the rows, where that is known.
+    /// What the prepared commit does to the rows, where that is known.
+    pub fn counts(&self) -> Option<RowCounts> {
+        let folder = self.folder.as_ref().filter(|_| !self.is_discarded)?;
+        let took_places = self.names.iter().any(|name| folder.own.contains_key(name));
+        let only_added = !took_places && (self.fate == Fate::Stay || (folder.own.is_empty() && !folder.may_hold_delta));
+        (only_added && self.announced.is_some()).then_some(RowCounts { inserted: self.rows, ..RowCounts::default() })
+    }
+
+    /// After a commit. Gives its [`counts`](Self::counts).
     pub fn committed(&mut self) -> Option<RowCounts> {
+        let counts = self.counts();
         let folder = self.folder.as_mut().filter(|_| !self.is_discarded)?;
         self.started.clear();
         self.has_committed = true;
         remove_abandoned(&self.shared.storage, &mem::take(&mut folder.unfinished));
-        let took_places = self.names.iter().any(|name| folder.own.contains_key(name));
-        let only_added = !took_places && (self.fate == Fate::Stay || (folder.own.is_empty() && !folder.may_hold_delta));
-        let inserted = mem::take(&mut self.rows);
-        (only_added && self.announced.is_some()).then_some(RowCounts { inserted, ..RowCounts::default() })
+        self.rows = 0;
+        counts
     }
 
     /// Deletes this writer's appended files that are too old.
@@ -346,8 +432,22 @@ impl Table {
         Ok(())
     }
 
+    /// No reader takes a folder whose files are partitioned in two ways.
+    async fn check_partitions(&mut self, keys: Vec<String>) -> Result<()> {
+        if self.target.mode != WriteMode::Append || self.target.replaces_rows {
+            return Ok(());
+        }
+        let own = self.folder().await.into_iter().flat_map(|folder| folder.own.keys());
+        let other = own.filter_map(|path| partitions::keys_of(path)).find(|former| *former != keys);
+        let Some(former) = other.map(|former| former.join(", ")) else { return Ok(()) };
+        bail!(
+            "spec.partitionBy has changed, and the files that are kept are partitioned by [{former}]; set it back, or \
+             write to a new prefix"
+        )
+    }
+
     /// The index of the open file that takes rows of this schema.
-    async fn file_for(&mut self, schema: &SchemaRef) -> Result<usize> {
+    async fn file_for(&mut self, schema: &SchemaRef, has_rows: bool) -> Result<usize> {
         let resumes_from = schema.metadata.get(table::RESUMES_FROM);
         let takes_it = |OpenFile { incoming, .. }: &OpenFile| {
             incoming.fields() == schema.fields() && incoming.metadata.get(table::RESUMES_FROM) == resumes_from
@@ -359,8 +459,13 @@ impl Table {
         self.has_copy |= schema.metadata.get(table::CHANGES).is_some_and(|kind| kind == "copy");
         let plain = stored_schema(schema, &self.target);
         let options = self.options_for(&plain).await?;
+        let partition_by = partitions::find_columns(&plain, &self.shared.partition_by)?;
+        self.check_partitions(Vec::from_iter(
+            partition_by.iter().map(|it| partitions::escape(plain.field(*it).name())),
+        ))
+        .await?;
         let Shared { storage, round, owner, .. } = &*self.shared;
-        let number = self.names.len();
+        let number = self.file_names.len();
         // A second attempt gives a file the name that the first did, and so cannot add its rows twice.
         let batch = match resumes_from {
             Some(cursor) if !round.flushes => Some(format!("{cursor} {}", table::name(schema)?)),
@@ -372,12 +477,17 @@ impl Table {
             _ => (number > 0).then(|| number.to_string()),
         };
         let name = owner.file(batch.as_deref(), &options.ending()?);
-        let upload = Upload::start(storage, storage::join(&self.path, &name)?).await?;
-        self.started.push(upload.unpublished.clone());
-        ensure!(self.names.insert(name), "two inputs are the same files");
+        ensure!(self.file_names.insert(name.clone()), "two inputs are the same files");
         let kept = self.earlier.as_ref().filter(|_| round.on_schema_change == OnSchemaChange::Keep);
         let stored = kept.map_or_else(|| plain.clone(), |earlier| earlier.keep_in(&plain));
-        let writer = FileWriter::new(upload, stored.clone(), options);
+        let writer = if has_rows && !partition_by.is_empty() {
+            Writer::Partitions(Partitioner::new(&stored, partition_by, name, options)?.into())
+        } else {
+            let upload = Upload::start(storage, storage::join(&self.path, &name)?).await?;
+            self.started.push(upload.unpublished.clone());
+            self.names.insert(name);
+            Writer::File(FileWriter::new(upload, stored.clone(), options).into())
+        };
         self.open.push(OpenFile { incoming: schema.clone(), plain, stored, writer });
         Ok(self.open.len() - 1)
     }

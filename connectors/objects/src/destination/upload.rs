@@ -20,7 +20,7 @@ use tokio::{
     sync::{Semaphore, SemaphorePermit},
     task::{JoinSet, spawn_blocking},
 };
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use crate::storage::{self, Storage};
 
@@ -39,6 +39,8 @@ pub struct Unpublished {
     pub storage: Arc<Storage>,
     pub path: Path,
     pub size: u64,
+    /// Of its bytes, once it is finished.
+    pub checksum: u64,
     /// The ETag of the file that has this name until then.
     pub replaces: Option<String>,
     place: Place,
@@ -73,6 +75,7 @@ pub struct Upload {
     /// Less than a part.
     waiting: VecDeque<Bytes>,
     started: usize,
+    checksum: Box<Xxh3>,
     sending: JoinSet<object_store::Result<(usize, PartId)>>,
 }
 
@@ -112,8 +115,14 @@ impl Upload {
                 Place::Local { hidden, made_folders, held }
             }
         };
-        let unpublished = Unpublished { storage: storage.clone(), path, size: 0, replaces: None, place };
-        Ok(Upload { unpublished, waiting: VecDeque::new(), started: 0, sending: JoinSet::new() })
+        let unpublished = Unpublished { storage: storage.clone(), path, size: 0, checksum: 0, replaces: None, place };
+        Ok(Upload {
+            unpublished,
+            waiting: VecDeque::new(),
+            started: 0,
+            checksum: Box::default(),
+            sending: JoinSet::new(),
+        })
     }
 
     /// Writes and publishes a small file.
@@ -152,6 +161,7 @@ impl Upload {
 
     pub async fn append(&mut self, blocks: Vec<Bytes>) -> Result<()> {
         self.unpublished.size += blocks.iter().map(|block| block.len() as u64).sum::<u64>();
+        blocks.iter().for_each(|block| self.checksum.update(block));
         if blocks.is_empty() {
             return Ok(());
         }
@@ -177,6 +187,7 @@ impl Upload {
             self.send_part(usize::MAX).await?;
         }
         self.wait_for_parts(0).await?;
+        self.unpublished.checksum = self.checksum.digest();
         Ok(self.unpublished)
     }
 
@@ -235,7 +246,7 @@ impl Unpublished {
                 Place::Local { hidden, made_folders: 0, held: None }
             }
         };
-        Ok(Unpublished { storage: storage.clone(), path, size, replaces, place })
+        Ok(Unpublished { storage: storage.clone(), path, size, checksum: 0, replaces, place })
     }
 
     pub async fn publish(&self) -> Result<()> {

@@ -140,6 +140,12 @@ impl Options {
         self.compression.unwrap_or(if is_text { Compression::None } else { Compression::Snappy })
     }
 
+    /// Differs once the settings would write the same rows as other bytes.
+    pub fn written_form(&self) -> String {
+        let text = (self.format.map(Format::name), self.compression() as u8, self.delimiter, self.has_header);
+        format!("{text:?} {:?}", (self.row_group_rows, self.is_parquet_1, self.has_native_types))
+    }
+
     /// Of the files that are written.
     pub fn ending(&self) -> Result<String> {
         let format = self.format.unwrap_or(Format::Parquet);

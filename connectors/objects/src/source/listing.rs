@@ -11,11 +11,10 @@ use percent_encoding::percent_decode_str;
 use super::job_markers;
 use crate::{
     delta,
-    destination::naming::DELTA_ENDING,
+    destination::{naming::DELTA_ENDING, partitions::NULL_PARTITION},
     storage::{self, Storage},
 };
 
-const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
 const COMPRESSED: [&str; 7] = ["gz", "gzip", "zst", "zstd", "bz2", "xz", "zip"];
 
 pub struct Listed {

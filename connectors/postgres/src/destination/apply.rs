@@ -13,6 +13,7 @@ use super::{
     drift::{self, Drift},
     existing::Existing,
     follow::{Follower, Sequel},
+    history,
     load::{Load, Way},
     merge::Merge,
     migrate, ownership, stage_checks,
@@ -104,6 +105,7 @@ async fn record_columns(
             load.written.as_ref().filter(|_| !load.says_its_key()).map_or_else(|| load.key(), |it| it.key.clone());
         let is_full_copy = load.target.replaces_rows && load.target.delivery < Delivery::Incremental;
         let mut now = outline.record(load.types_on_record(drift), key, is_full_copy);
+        now.masked.clone_from(&load.target.masked);
         let has_changed = load.counts != RowCounts::default();
         now.commits += u64::from(load.target.delivery >= Delivery::Incremental && has_changed);
         if outline.written.as_ref() != Some(&now) {
@@ -136,6 +138,9 @@ async fn make_ready<'a>(
     }
     connection.run(&sql::lock_against_other_runs(&load.name)).await?;
     let found = Existing::find(connection, &load.name).await?;
+    if let Some(existing) = found.as_ref().filter(|_| !load.columns.is_empty()) {
+        history::make_ready(connection, round, load, existing).await?;
+    }
     let drift = found.as_ref().map(|existing| Drift::find(load, existing, round)).unwrap_or_default();
     let followed = match found {
         None if load.columns.is_empty() => return Ok((drift, None)),
@@ -146,7 +151,7 @@ async fn make_ready<'a>(
     let (existing, sequel) = match followed {
         Some(followed) => followed,
         None => {
-            migrate::create(connection, load).await?;
+            migrate::create(connection, load, round).await?;
             let made = Existing::find(connection, &load.name).await?.context("it has just been dropped")?;
             (made, Sequel { adds_key: true, ..Sequel::default() })
         }
@@ -171,6 +176,9 @@ async fn make_ready<'a>(
     };
     let key = match load.target.mode {
         WriteMode::Append => Vec::new(),
+        _ if let Some(history) = load.target.history => {
+            load.key().into_iter().filter(|name| !history.adds(name)).collect()
+        }
         WriteMode::Replace if !sequel.adds_key && load.target.delivery < Delivery::Repeating => {
             enforced.clone().unwrap_or_default()
         }
@@ -217,7 +225,11 @@ async fn merge_all(
         (0..merges.len()).partition(|it| merges[*it].existing.links.has_foreign_keys);
     let mut all = vec![RowCounts::default(); merges.len()];
     for group in single.into_iter().map(|index| vec![index]).chain([linked]) {
-        let queries: Vec<_> = group.iter().flat_map(|index| merges[*index].queries(*index)).collect();
+        let of_merge = |index: &usize| match merges[*index].load.target.history {
+            Some(history) => history::queries(&merges[*index], history, *index),
+            None => merges[*index].queries(*index),
+        };
+        let queries: Vec<_> = group.iter().flat_map(of_merge).collect();
         if queries.is_empty() {
             continue;
         }
@@ -305,9 +317,9 @@ async fn finish(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     if *adds_key {
         migrate::add_key(connection, load).await?;
     }
-    // Or the user's next INSERT would be given a number that a copied row has.
-    for (column, sequence) in merge.existing.links.sequences.iter().filter(|(column, _)| load.column(column).is_some())
-    {
+    // Or the user's next INSERT would be given a number that a copied row has. No rollback undoes it.
+    let is_advanced = |column: &String| load.column(column).is_some() && !merge.round.is_dry_run;
+    for (column, sequence) in merge.existing.links.sequences.iter().filter(|(column, _)| is_advanced(column)) {
         let advance = format!(
             "SELECT setval({sequence}, highest) FROM (SELECT max({}) AS highest FROM {}) numbers, pg_sequence
              WHERE seqrelid = {sequence} AND CASE

@@ -40,6 +40,10 @@ impl Load {
         if self.staged_rows < PART_ROWS || !changes.unchanged.is_empty() || self.stale_before.is_some() {
             return Ok(());
         }
+        // Their deletes are not plain ones.
+        if self.target.history.is_some() || self.target.is_filtered {
+            return Ok(());
+        }
         let table = &self.target.name;
         let mut backlog = std::mem::take(&mut changes.backlog);
         match &mut backlog {

@@ -5,6 +5,7 @@ use arrow_schema::SchemaRef;
 use datakit_connector::{
     Round,
     changes::{self, Applied, OPERATION, UNCHANGED},
+    history::{History, VALID_FROM},
     state::{cursor_schema, record},
 };
 use xxhash_rust::xxh3::xxh3_64;
@@ -46,7 +47,7 @@ impl StagedChanges {
         state::save(connection, Some(&load.schema), &[record(&positions(round), &[entry].into())?]).await
     }
 
-    /// Leaves one record for each key, with every value in place.
+    /// Puts every value in place, and unless the table keeps history, leaves one record for each key.
     pub async fn fold(&self, connection: &Connection, merge: &Merge<'_>) -> Result<()> {
         if !self.has_log || merge.load.staged_rows == 0 {
             return Ok(());
@@ -61,6 +62,9 @@ impl StagedChanges {
             || self.unchanged.iter().filter(|it| merge.casts.iter().any(|cast| cast.name == sql::stored_name(it)));
         for column in written() {
             fill(connection, merge, column).await?;
+        }
+        if merge.load.target.history.is_some() {
+            return Ok(());
         }
         stage_checks::drop_earlier_rows(connection, stage, &key).await?;
         for column in written() {
@@ -89,6 +93,9 @@ async fn fill(connection: &Connection, merge: &Merge<'_>, column: &str) -> Resul
     let wire = &merge.load.column(sql::stored_name(column)).context("a change names an unknown column")?.wire;
     let key = || merge.key.iter().map(|name| identifier(name));
     let same = |a: &str, b: &str| sql::joined(key().map(|name| format!("{a}.{name} = {b}.{name}")), " AND ");
+    let history = merge.load.target.history;
+    let latest =
+        if history == Some(History::Scd2) { format!(" ORDER BY {VALID_FROM} DESC LIMIT 1") } else { String::new() };
     // What the row with the key of `row` held before that record.
     let earlier = |row: &str| {
         let in_table = merge.casts.iter().filter(|cast| merge.key.contains(&cast.name)).map(|cast| {
@@ -98,25 +105,33 @@ async fn fill(connection: &Connection, merge: &Merge<'_>, column: &str) -> Resul
             "coalesce(
                (SELECT e.{name} FROM {stage} e WHERE {} AND e.{ORDER} < {row}.{ORDER} AND e.{OPERATION} <> 'delete'
                   AND NOT {} ORDER BY e.{ORDER} DESC LIMIT 1),
-               (SELECT t.{name}::{wire} FROM {table} t WHERE {}))",
+               (SELECT t.{name}::{wire} FROM {table} t WHERE {}{latest}))",
             same("e", row),
             lacks("e", column),
             sql::joined(in_table, " AND ")
         )
     };
     let (is_moved, is_lacking) = (format!("s.{OPERATION} = 'insert'"), lacks("s", column));
+    // Each record of a table with history becomes a row.
+    let in_turn = if history.is_some() { "true" } else { &is_moved };
     let moves = format!(
         "DECLARE _dk_row record; BEGIN
-           FOR _dk_row IN SELECT p.{ORDER}, {} FROM {stage} s JOIN {stage} p ON p.{ORDER} = s.{ORDER} - 1
-               WHERE {is_moved} AND {is_lacking} ORDER BY s.{ORDER} LOOP
-             UPDATE {stage} s SET {name} = {} WHERE s.{ORDER} = _dk_row.{ORDER} + 1;
+           FOR _dk_row IN SELECT s.{ORDER} AS _dk_lacking, p.{ORDER}, {} FROM {stage} s
+               JOIN {stage} p ON p.{ORDER} = s.{ORDER} - ({is_moved})::int
+               WHERE {in_turn} AND {is_lacking} ORDER BY s.{ORDER} LOOP
+             UPDATE {stage} s SET {name} = {} WHERE s.{ORDER} = _dk_row._dk_lacking;
            END LOOP;
          END",
         sql::qualified("p", &merge.key),
         earlier("_dk_row")
     );
     connection.run(&format!("DO {}", literal(&moves))).await?;
-    check_filled(connection, stage, column, &is_moved).await?;
+    if history.is_some() {
+        // The copy that follows has the row, whose earlier version the table has lost.
+        let copy = format!("SELECT max({ORDER}) FROM {stage} WHERE {OPERATION} = 'truncate'");
+        connection.run(&format!("DELETE FROM {stage} s WHERE {is_lacking} AND s.{ORDER} < ({copy})")).await?;
+    }
+    check_filled(connection, stage, column, in_turn).await?;
     let is_last = format!("NOT EXISTS (SELECT FROM {stage} l WHERE {} AND l.{ORDER} > s.{ORDER})", same("l", "s"));
     connection.run(&format!("UPDATE {stage} s SET {name} = {} WHERE {is_lacking} AND {is_last}", earlier("s"))).await
 }

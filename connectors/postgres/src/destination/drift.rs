@@ -51,10 +51,10 @@ impl Drift {
             }
         }
         for name in load.absent_columns() {
-            if load.target.sends_all_columns && round.on_schema_change == OnSchemaChange::Follow {
+            if load.sends_all_columns() && round.on_schema_change == OnSchemaChange::Follow {
                 drift.retired.push(name.clone());
             }
-            if load.target.sends_all_columns || load.target.delivery != Delivery::Incremental {
+            if load.sends_all_columns() || load.target.delivery != Delivery::Incremental {
                 drift.differences.push(format!("the column {name:?} no longer comes"));
             }
         }
@@ -100,8 +100,7 @@ impl Drift {
         };
         let widens = stored.fits_in(wanted) && !wanted.fits_in(stored) && (has_changed || !is_taken_over);
         // The types of files and messages are inferred, and may be narrower in one read than in the next.
-        let is_followed =
-            has_changed && (load.target.sends_all_columns || !(wanted.fits_in(stored) || stored.is_text()));
+        let is_followed = has_changed && (load.sends_all_columns() || !(wanted.fits_in(stored) || stored.is_text()));
         if (widens || is_followed) && existing.links.pinned_columns.contains(name) {
             self.pinned.push(name.clone());
         } else if widens {

@@ -1,6 +1,6 @@
 //! Brings a table into line with the rows that come: its key, its columns and their types.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::{Delivery, Round, WriteMode, table::SOURCE_NAME};
 use tokio_postgres::error::SqlState;
 
@@ -69,6 +69,11 @@ impl Follower<'_> {
                 clauses.push(format!("ALTER {quoted} TYPE {wanted} USING NULL"));
             } else if may_drop {
                 return self.drop_table().await;
+            } else if load.continues_history {
+                bail!(
+                    "the column {name:?} comes as {wanted}, which cannot hold its past values; declare its former \
+                     type in the output's schema, or write to a new table"
+                );
             }
         }
         // The checks that are still pending would keep the table from being altered.
@@ -93,16 +98,24 @@ impl Follower<'_> {
         for name in &drift.pinned {
             self.round.notes.add(format!("{table}.{name} keeps its type, as a view, a policy or a trigger uses it"));
         }
+        let before = load.written.as_ref().map_or(&load.target.masked, |written| &written.masked);
+        let ended = if load.continues_history { "the table's ended and deleted rows, " } else { "" };
+        for name in load.target.masked.iter().filter(|name| !before.contains(name)) {
+            self.round.notes.add(format!(
+                "{table}.{name} is hashed from now on; {ended}the server's log and backups, and until VACUUM FULL the \
+                 table's files, may still have the plain values"
+            ));
+        }
         // For a sync with cursors the engine says so.
         let absent = sql::list(load.absent_columns());
-        if load.target.mode == WriteMode::Append && load.target.delivery != Delivery::Incremental && !absent.is_empty()
-        {
+        let only_appends = load.target.mode == WriteMode::Append && load.target.delivery != Delivery::Incremental;
+        if (only_appends || (load.continues_history && load.has_every_row())) && !absent.is_empty() {
             self.round.notes.add(format!("{table} keeps the past, and so the columns that no longer come: {absent}"));
         }
     }
 
     fn may_lose_own_rows(&self) -> bool {
-        self.load.target.replaces_rows || self.load.replaces_all_rows()
+        (self.load.target.replaces_rows && !self.load.continues_history) || self.load.replaces_all_rows()
     }
 
     async fn find(&self) -> Result<Existing> {

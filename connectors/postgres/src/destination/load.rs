@@ -49,6 +49,8 @@ pub struct Load {
     pub layouts: Vec<Layout>,
     /// What earlier runs have written to the table, if that is on record.
     pub written: Option<Written>,
+    /// The table has the history that the target asks for, so none of its rows or columns may go.
+    pub continues_history: bool,
     pub renaming: Renaming,
     pub counts: RowCounts,
 }
@@ -103,6 +105,7 @@ impl Load {
             packed: None,
             layouts: Vec::new(),
             written: None,
+            continues_history: false,
             renaming: Renaming::default(),
             counts: RowCounts::default(),
         }
@@ -113,6 +116,7 @@ impl Load {
         let Some(outline) = Outline::read(connection, round, &self.schema, &self.target.name).await? else {
             return Ok(());
         };
+        self.continues_history = self.target.history.is_some_and(|history| outline.has(history.end()));
         // A copy takes the source's spelling, and so follows a rename that only changes that.
         if !(outline.is_made_by_sync() && self.target.sends_all_columns) {
             self.renaming = Renaming::to(outline.columns.into_iter().map(|(name, _)| name));
@@ -123,7 +127,17 @@ impl Load {
 
     /// Whether the next merge leaves none of this Transform's earlier rows, but those that have come again.
     pub fn replaces_all_rows(&self) -> bool {
-        self.stale_before.is_some() && !self.restamps
+        self.has_every_row() && !self.restamps && !self.continues_history
+    }
+
+    /// Whether a row that has not come is no longer the source's.
+    pub fn has_every_row(&self) -> bool {
+        self.stale_before.is_some() || self.changes().is_some_and(|changes| changes.has_truncate)
+    }
+
+    /// Whether a column that does not come is no longer wanted.
+    pub fn sends_all_columns(&self) -> bool {
+        self.target.sends_all_columns && !self.continues_history
     }
 
     pub fn knows(&self, schema: &SchemaRef) -> bool {

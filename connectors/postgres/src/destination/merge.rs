@@ -65,7 +65,8 @@ impl Merge<'_> {
         let mut after = String::from("true");
         let deletes = (self.load.changes().is_some() && has_rows).then(|| {
             let is_gone = self.compares_loosely().then(|| format!(" AND {}", self.is_not_staged()));
-            format!("USING {} s WHERE {}{}", self.staged("="), self.matches(), is_gone.unwrap_or_default())
+            let is_own = self.may_delete().map(|is_own| format!(" AND {is_own}")).unwrap_or_default();
+            format!("USING {} s WHERE {}{}{is_own}", self.staged("="), self.matches(), is_gone.unwrap_or_default())
         });
         if let Some(which) = self.stale(n).map(|stale| format!("WHERE {stale}")).or(deletes) {
             queries.push(format!("deleted_{n} AS (DELETE FROM {table} t {which} RETURNING 1)"));
@@ -81,6 +82,18 @@ impl Merge<'_> {
             queries.push(self.insert(n, &format!("changed_{n} s WHERE s._dk_is_new = 1 AND {after}")));
         }
         queries
+    }
+
+    /// A condition on `t`. A row that fails this Transform's filter may be one that another's has let through.
+    fn may_delete(&self) -> Option<String> {
+        let writer = self.load.target.is_filtered.then(|| self.writer())?;
+        match self.ownership_table() {
+            Some(ownership) => Some(format!(
+                "EXISTS (SELECT FROM {ownership} o WHERE o.row_key = {}::text AND o.source_name = {writer})",
+                row("t", &self.key)
+            )),
+            None => self.is_stamped().then(|| format!("t.{SOURCE_NAME} = {writer}")),
+        }
     }
 
     /// The staged rows in the table's types, as a subquery.
@@ -245,8 +258,11 @@ impl Merge<'_> {
             queries.push(format!("disowned_{n} AS (DELETE FROM {ownership} o WHERE {tests} RETURNING row_key)"));
         } else if self.load.changes().is_some() {
             let deleted = self.staged("=");
-            queries
-                .push(format!("disowned_{n} AS (DELETE FROM {ownership} o USING {deleted} s WHERE o.row_key = {key})"));
+            let is_own =
+                if self.load.target.is_filtered { format!(" AND o.source_name = {writer}") } else { String::new() };
+            queries.push(format!(
+                "disowned_{n} AS (DELETE FROM {ownership} o USING {deleted} s WHERE o.row_key = {key}{is_own})"
+            ));
         }
         if has_rows {
             let is_current = if self.load.restamps { format!("o.sync_time = '{time}'") } else { "true".into() };

@@ -32,7 +32,10 @@ pub async fn create_schema(connection: &Connection, schema: &str) -> Result<()> 
 }
 
 /// Without its key.
-pub async fn create(connection: &Connection, load: &Load) -> Result<()> {
+pub async fn create(connection: &Connection, load: &Load, round: &Round) -> Result<()> {
+    if round.is_dry_run {
+        round.notes.add(format!("created the table {}", load.target.name));
+    }
     create_schema(connection, &load.schema).await?;
     let columns = load
         .columns

@@ -16,6 +16,7 @@ mod drift;
 mod encode;
 mod existing;
 mod follow;
+mod history;
 mod incoming;
 mod key_tables;
 mod load;
@@ -194,7 +195,8 @@ impl Destination for PostgresDestination {
         let Transaction { connection, round, copier, loads, .. } = transaction;
         let load = loads.get_mut(&key).context("the table is not open")?;
         let rows = &load.renaming.rows(rows)?;
-        let admitted = load.changes_mut().map(|it| it.admit(rows)).transpose().with_context(|| target.to_string())?;
+        let admitted =
+            load.changes_mut().map(|it| it.admit(rows, target)).transpose().with_context(|| target.to_string())?;
         if let Some((_, true)) = admitted {
             copier.finish(connection).await?;
             load.truncate(connection, round).await?;
@@ -255,16 +257,22 @@ impl Destination for PostgresDestination {
         connection.run("SET CONSTRAINTS ALL IMMEDIATE").await
     }
 
+    fn prepared_counts(&self) -> Vec<(Target, RowCounts)> {
+        let loads = self.transaction.iter().flat_map(|open| open.loads.values());
+        loads.filter(|load| !load.is_discarded).map(|load| (load.target.clone(), load.counts)).collect()
+    }
+
     async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
         self.prepare(&[]).await?;
-        let Some(Transaction { connection, loads, .. }) = self.transaction.take() else { return Ok(Vec::new()) };
+        let counts = self.prepared_counts();
+        let Some(Transaction { connection, .. }) = self.transaction.take() else { return Ok(counts) };
         // In a transaction that has failed, COMMIT alone would roll back and report no error.
         connection.run("SELECT; COMMIT").await.map_err(|error| match server_error::code(&error) {
             Some(_) => error,
             None => error.context("it is not known whether the commit took effect"),
         })?;
         connection.close().await;
-        Ok(loads.into_values().filter(|load| !load.is_discarded).map(|load| (load.target, load.counts)).collect())
+        Ok(counts)
     }
 
     async fn abort(&mut self) {

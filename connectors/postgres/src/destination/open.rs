@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use arrow_schema::SchemaRef;
 use datakit_connector::{
     Delivery, Round, WriteMode,
-    changes::{self, OPERATION, UNCHANGED},
+    changes::{self, COMMITTED_AT, OPERATION, UNCHANGED},
     limits, plain,
     table::{self, SOURCE_NAME},
     text::provenance,
@@ -39,7 +39,7 @@ impl Load {
     ) -> Result<()> {
         limits::check_schema(schema)?;
         let plain = plain::schema(schema);
-        let applies_changes = self.target.delivery == Delivery::Changes;
+        let applies_changes = self.target.applies(schema);
         let is_of_change = |column: &Incoming| applies_changes && changes::is_own_column(&column.name);
         let all: Vec<_> =
             plain.fields().iter().map(|field| Incoming::new(field, applies_changes, connection.version)).collect();
@@ -55,7 +55,10 @@ impl Load {
             all.iter().filter(|column| !column.is_stamp() && !is_of_change(column)).cloned().collect();
         ensure!(!columns.is_empty(), "it has no columns");
         match self.way {
-            Way::Unopened => self.start(connection, round, columns, room).await?,
+            Way::Unopened => self.start(connection, round, columns, applies_changes, room).await?,
+            _ if applies_changes != self.changes().is_some() => {
+                bail!("only some of its inputs have a key; set spec.primaryKey")
+            }
             _ => self.widen_stage(connection, columns).await?,
         }
         for (field, column) in schema.fields().iter().zip(&all) {
@@ -70,7 +73,10 @@ impl Load {
             _ => (&self.stage, false, ""),
         };
         let is_sent = |column: &Incoming| match is_of_change(column) {
-            true => [OPERATION, UNCHANGED].contains(&column.name.as_str()),
+            true => {
+                [OPERATION, UNCHANGED].contains(&column.name.as_str())
+                    || (column.name == COMMITTED_AT && self.target.history.is_some())
+            }
             false => sends_stamps || !column.is_stamp(),
         };
         let sent: Vec<_> = all.iter().enumerate().filter(|(_, column)| is_sent(column)).collect();
@@ -96,6 +102,7 @@ impl Load {
         connection: &Connection,
         round: &Round,
         columns: Vec<Incoming>,
+        applies_changes: bool,
         room: usize,
     ) -> Result<()> {
         self.columns = columns;
@@ -107,11 +114,11 @@ impl Load {
             self.is_discarded = !attempts::is_first_to_append(connection, round, self).await?;
         }
         let mut stored = None;
-        if self.is_plain_copy() {
+        if self.is_plain_copy() && !applies_changes {
             connection.run(&sql::lock_against_other_runs(&self.name)).await?;
             let Some(existing) = Existing::find(connection, &self.name).await? else {
                 self.way = Way::Direct { is_new: true, sends_stamps: false };
-                migrate::create(connection, self).await?;
+                migrate::create(connection, self, round).await?;
                 return migrate::set_stamps_by_default(connection, self, round).await;
             };
             if self.fits(&existing, round) {
@@ -129,22 +136,20 @@ impl Load {
         }
         let mut columns: Vec<_> =
             self.columns.iter().map(|it| format!("{} {}", identifier(&it.name), it.wire)).collect();
-        if self.target.delivery >= Delivery::Repeating {
+        if self.target.delivery >= Delivery::Repeating || applies_changes {
             columns.push(format!("{ORDER} bigint GENERATED ALWAYS AS IDENTITY (CACHE 1000)"));
         }
-        if self.target.delivery == Delivery::Changes {
+        if applies_changes {
             ensure!(
                 !self.key().is_empty(),
                 "changes are applied by key; declare the source's key in the output's schema"
             );
-            columns.push(format!("{OPERATION} text, {UNCHANGED} text"));
+            columns.push(format!("{OPERATION} text, {UNCHANGED} text, {COMMITTED_AT} timestamptz"));
         }
         let create = format!("CREATE TEMPORARY TABLE {} ({}) ON COMMIT DROP", self.stage, sql::list(columns));
         self.way = match stored {
             Some(stored) => Way::Differences { key: self.key(), stored: Some(stored.into()) },
-            None if self.target.delivery == Delivery::Changes => {
-                Way::Changes(StagedChanges::start(connection, round, self).await?)
-            }
+            None if applies_changes => Way::Changes(StagedChanges::start(connection, round, self).await?),
             None => Way::Merge,
         };
         connection.run(&create).await.context("cannot make a temporary table for its rows")

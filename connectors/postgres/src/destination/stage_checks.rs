@@ -25,6 +25,9 @@ pub async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     if load.staged_rows >= ROWS_WORTH_STATISTICS && !merge.is_new {
         connection.run(&sql::analyze_roughly(&format!("{stage} ({key})"))).await?;
     }
+    if load.target.history.is_some() && load.target.delivery != Delivery::Parts {
+        return Ok(());
+    }
     let holds_source_key = !source_key.is_empty() && source_key.iter().all(|name| merge.key.contains(name));
     let later_wins = match load.target.delivery {
         Delivery::Whole | Delivery::Parts | Delivery::Changes => false,
@@ -38,6 +41,7 @@ pub async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
     }
     let is_cast = merge.compares_loosely();
     if is_cast
+        && load.target.history.is_none()
         && load.changes().is_some()
         && !load.replaces_all_rows()
         && let Some(values) = connection.value(&merge.colliding_change()).await?
@@ -47,6 +51,7 @@ pub async fn check(connection: &Connection, merge: &Merge<'_>) -> Result<()> {
         );
     }
     if !is_cast
+        && load.target.history.is_none()
         && (later_wins || (holds_source_key && [Delivery::Whole, Delivery::Changes].contains(&load.target.delivery)))
     {
         return Ok(());

@@ -32,6 +32,9 @@ pub struct Written {
     pub is_full_copy: bool,
     /// How many have brought only new rows. It shows a table that is behind its cursors, or ahead of them.
     pub commits: u64,
+    /// The columns that came as hashes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub masked: Vec<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -99,7 +102,7 @@ impl Outline {
         Ok(Some(outline))
     }
 
-    fn has(&self, column: &str) -> bool {
+    pub fn has(&self, column: &str) -> bool {
         self.columns.iter().any(|(name, _)| name == column)
     }
 
@@ -123,6 +126,7 @@ impl Outline {
             columns: self.columns.iter().filter_map(column).collect(),
             key,
             is_full_copy,
+            masked: Vec::new(),
             commits: self.written.as_ref().map_or(0, |written| written.commits),
         }
     }

@@ -157,7 +157,10 @@ impl Batches {
         if place.lsn < table.copied_at || table.standing != Standing::Followed {
             return Ok(());
         }
-        let Some(positions) = positions.as_ref().filter(|_| table.followed.can_record(&change)) else {
+        let is_of_use = |positions: &&Positions| {
+            table.followed.can_record(&change) && !table.followed.lacks_indispensable(&change, positions)
+        };
+        let Some(positions) = positions.as_ref().filter(is_of_use) else {
             table.standing = Standing::HasGap;
             self.has_trouble = true;
             return Ok(());

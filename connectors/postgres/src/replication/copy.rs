@@ -28,6 +28,8 @@ pub struct Copy {
     pub tables: BTreeSet<String>,
     /// As in a [`Place`].
     pub offset: u64,
+    /// Likewise, and so by the clock of the server.
+    time: i64,
     reading: Box<dyn Reading>,
 }
 
@@ -59,10 +61,16 @@ impl CopyRequest<'_> {
         let requests: Vec<TableRequest> = self.tables.iter().map(|table| table.request.clone()).collect();
         let snapshot = Snapshot::take(self.server.clone(), leader, &listed, &requests, Some(exported)).await?;
         self.check_unchanged(&Tables::read(&snapshot.leader, self.publication).await?)?;
+        let time = snapshot
+            .leader
+            .value("SELECT (extract(epoch FROM now()) * 1e6)::int8")
+            .await?
+            .context(MALFORMED)?
+            .parse()?;
         let request = ReadRequest { tables: requests, allows_errors: self.allows_errors, ..ReadRequest::default() };
         let reading = source::read_with_arrays_as_text(Arc::new(snapshot), &request, self.readers).await?;
         let tables = request.tables.into_iter().map(|table| table.name).collect();
-        Ok(Copy { lsn: slot::parse_position(lsn).context(MALFORMED)?, tables, offset: 0, reading })
+        Ok(Copy { lsn: slot::parse_position(lsn).context(MALFORMED)?, tables, offset: 0, time, reading })
     }
 
     fn check_unchanged(&self, seen: &Tables) -> Result<()> {
@@ -77,7 +85,7 @@ impl Copy {
     /// For each of its own among `tables`, a truncate and then inserts. Gives the error of each that has failed.
     pub async fn send(mut self, tables: &[&Followed], out: &Outbox) -> Result<BTreeMap<String, String>> {
         // Just before the first transaction that it lacks.
-        let mut place = Place { lsn: self.lsn - 1, sequence: 0, offset: self.offset };
+        let mut place = Place { lsn: self.lsn - 1, sequence: 0, time: self.time, offset: self.offset };
         let (mut schemas, mut failures) = (BTreeMap::new(), BTreeMap::new());
         for table in tables {
             if !self.tables.contains(&table.request.name) {

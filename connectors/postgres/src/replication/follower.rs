@@ -143,11 +143,11 @@ impl Follower {
             }
         };
         match pgoutput::parse(message)? {
-            Event::Begin(lsn) => {
+            Event::Begin(lsn, time) => {
                 if self.copy.as_ref().is_some_and(|copy| lsn >= copy.lsn) {
                     self.send_copy().await?;
                 }
-                self.place = Some(Place { lsn, sequence: 0, offset: self.order.unwrap_or_default().offset });
+                self.place = Some(Place { lsn, time, sequence: 0, offset: self.order.unwrap_or_default().offset });
             }
             Event::Commit(end) => {
                 self.place = None;

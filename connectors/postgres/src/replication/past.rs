@@ -73,7 +73,7 @@ async fn former_field(connection: &Connection, column: &RelationColumn) -> Resul
     );
     let type_ = SqlType::from(connection.value(&query).await?.unwrap_or_else(|| "text".into()));
     let is_array = type_.is_array;
-    Ok(source::field_as_read(&Column::former(name, type_), is_array))
+    Ok(source::field_as_read(&Column::uncatalogued(name, type_), is_array))
 }
 
 /// `changed` has the relation's columns that the table no longer has, or has with another type.
@@ -93,6 +93,9 @@ fn fields(table: &Followed, relation: &Relation, mut changed: Vec<Field>) -> Res
             "its pending change records lack the column {missing:?} and have {gone:?}, which may be its old name; run \
              once with no schema on the output, or with cloudquery.columns: all; or, {TO_GO_ON}"
         );
+    }
+    for field in fields.iter_mut().filter(|field| relation.position(field.name()).is_none()) {
+        field.metadata_mut().insert(table::ADDED_LATER, "true");
     }
     if !table.is_keyed_in(relation) || table.key().any(|name| relation.position(name).is_none()) {
         for field in &mut fields {

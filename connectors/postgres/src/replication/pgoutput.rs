@@ -2,8 +2,9 @@
 
 use anyhow::{Context, Result, bail};
 use bytes::Buf;
+use datakit_spec::scalar::DAY_MICROSECONDS;
 
-use crate::{copy_format, replication_connection::MALFORMED};
+use crate::{copy_format, replication_connection::MALFORMED, types::EPOCH_DAYS};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cell<'a> {
@@ -58,8 +59,8 @@ pub enum Change<'a> {
 
 #[derive(Debug, PartialEq)]
 pub enum Event<'a> {
-    /// With the position of the commit.
-    Begin(u64),
+    /// With the position of the commit, and its time in microseconds since 1970.
+    Begin(u64, i64),
     /// With the position just past it.
     Commit(u64),
     Relation(Relation),
@@ -72,7 +73,10 @@ pub enum Event<'a> {
 pub fn parse(mut message: &[u8]) -> Result<Event<'_>> {
     let bytes = &mut message;
     Ok(match bytes.try_get_u8()? {
-        b'B' => Event::Begin(bytes.try_get_u64()?),
+        b'B' => Event::Begin(
+            bytes.try_get_u64()?,
+            bytes.try_get_i64()?.saturating_add(i64::from(EPOCH_DAYS) * DAY_MICROSECONDS),
+        ),
         b'C' => {
             let (_flags, _start) = (bytes.try_get_u8()?, bytes.try_get_u64()?);
             Event::Commit(bytes.try_get_u64()?)

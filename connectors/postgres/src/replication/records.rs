@@ -4,12 +4,12 @@ use std::{iter, sync::Arc};
 
 use anyhow::{Context, Result, bail};
 use arrow_array::{
-    ArrayRef, Int64Array, RecordBatch, StringArray,
+    ArrayRef, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
     builder::{Int64Builder, StringBuilder},
     new_null_array,
 };
 use arrow_schema::{DataType, Schema, SchemaRef};
-use datakit_connector::{changes::Operation, limits, table};
+use datakit_connector::{changes::Operation, limits, table, types};
 
 use super::{
     pgoutput::{Cell, Change, Relation},
@@ -18,13 +18,15 @@ use super::{
 use crate::replication_connection::MALFORMED;
 
 /// The columns that change records have after the table's own.
-const ADDED: usize = 4;
+const ADDED: usize = 5;
 
 /// Where a record is in the log.
 #[derive(Clone, Copy, Default)]
 pub struct Place {
     pub lsn: u64,
     pub sequence: i64,
+    /// Of the commit, in microseconds since 1970.
+    pub time: i64,
     /// Added to `lsn` in the record.
     pub offset: u64,
 }
@@ -51,6 +53,7 @@ pub struct Records {
     positions: Int64Builder,
     sequences: Int64Builder,
     unchanged: StringBuilder,
+    times: Vec<i64>,
     rows: usize,
     pub bytes: usize,
 }
@@ -69,6 +72,7 @@ impl Records {
             positions: Int64Builder::with_capacity(0),
             sequences: Int64Builder::with_capacity(0),
             unchanged: empty(),
+            times: Vec::new(),
             schema,
             rows: 0,
             bytes: 0,
@@ -122,6 +126,7 @@ impl Records {
         self.operations.append_value(operation.name());
         self.positions.append_value(place.number());
         self.sequences.append_value(place.sequence);
+        self.times.push(place.time);
         place.sequence += 1;
         self.rows += 1;
         self.bytes += 4 * self.values.len() + 32;
@@ -146,6 +151,7 @@ impl Records {
             Arc::new(self.positions.finish()),
             Arc::new(self.sequences.finish()),
             Arc::new(self.unchanged.finish()),
+            instants(std::mem::take(&mut self.times)),
         ];
         columns.extend(added);
         Ok(Some(RecordBatch::try_new(self.schema.clone(), columns)?))
@@ -161,6 +167,11 @@ pub fn inserts(schema: &SchemaRef, rows: &RecordBatch, place: &mut Place) -> Res
         Arc::new(Int64Array::from_value(place.number(), count)),
         Arc::new(Int64Array::from_iter_values(first..place.sequence)),
         Arc::new(StringArray::new_null(count)),
+        instants(vec![place.time; count]),
     ];
     Ok(RecordBatch::try_new(schema.clone(), rows.columns().iter().cloned().chain(added).collect())?)
+}
+
+fn instants(microseconds: Vec<i64>) -> ArrayRef {
+    Arc::new(TimestampMicrosecondArray::from(microseconds).with_data_type(types::instant()))
 }

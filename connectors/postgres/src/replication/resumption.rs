@@ -86,6 +86,11 @@ impl Facts<'_> {
             Some("its columns, partitions, outputs or publication have changed")
         } else if saved.keys.get(name).is_some_and(|key| *key != table.key_constraints) {
             Some("its primary key has been made anew")
+        } else if self.gaps.contains(name) && !table.request.indispensable.is_empty() {
+            Some(
+                "the log lacks values that spec.where or an expr needs; to have it log the large values that an update \
+                 leaves alone, give the table REPLICA IDENTITY FULL",
+            )
         } else if self.gaps.contains(name) {
             Some("the log has changes from while it had another replica identity, or other columns")
         } else {

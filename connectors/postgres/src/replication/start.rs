@@ -56,7 +56,9 @@ impl Start<'_> {
         let slot_names = SlotNames::of(self.subscriber, self.server, &connection).await?;
         let name = slot_names.adopted(&connection, cursor_table).await?.unwrap_or_else(|| slot_names.usual.clone());
         // Once it is idle, no other run is about to save a position.
-        let found = slot::find_idle(&connection, &name).await?;
+        let is_dry = self.request.is_dry_run;
+        let found =
+            if is_dry { slot::find(&connection, &name).await? } else { slot::find_idle(&connection, &name).await? };
         let cursors = SavedCursors::load(cursor_table).await?;
         let saved = Position::saved(&cursors)?;
         for (table, why) in &self.request.passed_over {
@@ -65,7 +67,9 @@ impl Start<'_> {
         }
         let Published { tables, signatures, failures, names } =
             self.publish(&connection, &name, saved.as_ref()).await?;
-        publication::sign(&connection, &name, self.server.store_uid.as_deref(), &self.subscriber.name).await?;
+        if !is_dry {
+            publication::sign(&connection, &name, self.server.store_uid.as_deref(), &self.subscriber.name).await?;
+        }
 
         let identity = replication.query("IDENTIFY_SYSTEM").await?;
         let [Some(system), Some(timeline), Some(end), ..] = &identity[..] else { anyhow::bail!(MALFORMED) };
@@ -82,6 +86,18 @@ impl Start<'_> {
         }
         .decide();
 
+        // A dry run makes and changes neither the slot nor the publication. Where it would have to, it only copies.
+        let is_in_use = found.as_ref().is_some_and(|slot| slot.reader.is_some());
+        let only_copies = is_dry && (is_in_use || !next.to_copy.is_empty() || tables.iter().any(|it| !it.is_published));
+        if only_copies {
+            next.to_copy.extend(tables.iter().map(|table| table.request.name.clone()));
+            next.pending.clear();
+            next.lsn = None;
+            if saved.is_some() && tables.iter().any(|table| table.request.keeps_history) {
+                next.notes
+                    .push("the dry run counts a new copy of each table, and not the changes that are pending".into());
+            }
+        }
         let to_copy = Vec::from_iter(tables.iter().filter(|table| next.to_copy.contains(&table.request.name)));
         let allows_errors = self.request.allows_errors;
         let copying = CopyRequest {
@@ -92,6 +108,7 @@ impl Start<'_> {
             allows_errors,
         };
         let mut copy = match next.lsn {
+            _ if only_copies => Some(copying.with_temporary_slot(&mut replication).await?),
             Some(_) if to_copy.is_empty() => None,
             Some(_) => Some(copying.with_temporary_slot(&mut replication).await?),
             None => {
@@ -105,7 +122,10 @@ impl Start<'_> {
         let lsn = next.lsn.or(copy.as_ref().map(|copy| copy.lsn)).context("there is no table to follow")?;
         // Pending changes may have types that the tables no longer have.
         let can_be_binary = next.pending.is_empty() && tables.iter().all(|table| table.can_be_binary);
-        let format = stream(&connection, &mut replication, &name, lsn, can_be_binary).await?;
+        let format = match only_copies {
+            true => Format::Binary,
+            false => stream(&connection, &mut replication, &name, lsn, can_be_binary).await?,
+        };
 
         let keeps_history = tables.iter().any(|table| table.request.keeps_history);
         // A first copy's records come just before its position.
@@ -131,6 +151,10 @@ impl Start<'_> {
     async fn publish(&self, connection: &Connection, name: &str, saved: Option<&Position>) -> Result<Published> {
         let before = describe(self.server, connection, name).await?;
         let mut wanted = self.follow(&before)?;
+        if self.request.is_dry_run {
+            let signatures = before.signatures_since(&before, &wanted)?;
+            return Ok(Published { tables: wanted, signatures, failures: Vec::new(), names: before.names() });
+        }
         let refusal = match publish(connection, name, &wanted).await {
             Err(error) if self.request.allows_errors && publication::is_forbidden(&error) => Some(error),
             outcome => outcome.map(|()| None)?,

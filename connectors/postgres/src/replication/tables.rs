@@ -12,7 +12,7 @@ use serde::Deserialize;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    pgoutput::{self, Change, RelationColumn},
+    pgoutput::{self, Cell, Change, RelationColumn},
     publication::{self, GENERATED_COLUMNS, IS_IDENTITY, Publication},
 };
 use crate::{
@@ -116,6 +116,16 @@ impl Followed {
         self.is_keyed_in(relation)
             && relation.columns.iter().all(|column| self.has_column(column))
             && needed.all(|field| relation.position(field.name()).is_some())
+    }
+
+    /// Whether an update leaves out a large value that the request cannot do without.
+    pub fn lacks_indispensable(&self, change: &Change, positions: &[Option<usize>]) -> bool {
+        let Change::Row { old, new: Some(new), .. } = change else { return false };
+        let lacks = |at: usize| {
+            new.get(at) == Some(&Cell::Unchanged) && old.iter().flatten().nth(at).is_none_or(|it| it.value().is_none())
+        };
+        let mut columns = self.schema.fields().iter().zip(positions).filter(|_| !self.request.indispensable.is_empty());
+        columns.any(|(field, at)| at.is_some_and(lacks) && self.request.indispensable.contains(field.name()))
     }
 
     /// No record could say which rows one partition had.

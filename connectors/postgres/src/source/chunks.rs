@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::{
     cursor::{Activity, CursorRead, Increment},
-    describe,
+    describe, restriction,
     snapshot::Snapshot,
 };
 use crate::{
@@ -123,7 +123,8 @@ impl Planner<'_> {
         let is_new = increment.as_ref().and_then(|increment| increment.condition.clone());
         let is_own = (!excluded.is_empty())
             .then(|| format!("tableoid NOT IN ({})", sql::list(excluded.iter().map(u32::to_string))));
-        let mut whole = filtered(table.sql_name(), [&is_own, &is_new]);
+        let is_wanted = restriction::condition(table, &request.restrictions);
+        let mut whole = filtered(table.sql_name(), [&is_own, &is_new, &is_wanted]);
         whole.extend(self.limit.map(|rows| format!(" LIMIT {rows}")));
 
         let is_needed = |column: &&Column| request.columns.as_ref().is_none_or(|needed| needed.contains(&column.name));
@@ -141,8 +142,9 @@ impl Planner<'_> {
             forms.push(read.as_ref().map(|(_, form, _)| *form));
             selected.extend(read.map(|(.., expression)| expression));
         }
-        // An index on the cursor's column finds new rows without a scan of each range.
-        let parts = self.split(members.values().copied()).filter(|_| is_new.is_none()).unwrap_or(vec![whole]);
+        // An index finds new or wanted rows at once, where each range would go through it again.
+        let is_indexed = is_new.is_some() || (is_wanted.is_some() && self.uses_index(&whole).await?);
+        let parts = self.split(members.values().copied(), &is_wanted).filter(|_| !is_indexed).unwrap_or(vec![whole]);
         let note = |column| {
             format!(
                 "{}.{column} has arrays of several dimensions or other bounds, so it is text in files",
@@ -166,6 +168,11 @@ impl Planner<'_> {
             notes,
             cursor,
         })
+    }
+
+    async fn uses_index(&self, from: &str) -> Result<bool> {
+        let plan = self.snapshot.leader.value(&format!("EXPLAIN (FORMAT JSON) SELECT * FROM {from}")).await?;
+        Ok(plan.is_some_and(|plan| plan.contains("\"Index Cond\"")))
     }
 
     async fn increment(&self, table: &Table, request: &TableRequest) -> Result<Option<Increment>> {
@@ -195,7 +202,7 @@ impl Planner<'_> {
     }
 
     /// By leaf, and within a leaf by page. None where the table must be read in one piece, through its own name.
-    fn split<'t>(&self, members: impl Iterator<Item = &'t Table>) -> Option<Vec<String>> {
+    fn split<'t>(&self, members: impl Iterator<Item = &'t Table>, is_wanted: &Option<String>) -> Option<Vec<String>> {
         let mut parts = Vec::new();
         for member in members {
             if !member.may_select || !member.may_use_schema || member.hides_rows || self.limit.is_some() {
@@ -217,14 +224,14 @@ impl Planner<'_> {
                     (index > 0).then(|| format!("ctid >= {}", page(index))),
                     (index + 1 < count).then(|| format!("ctid < {}", page(index + 1))),
                 ];
-                parts.push(filtered(format!("ONLY {name}"), bounds.each_ref()));
+                parts.push(filtered(format!("ONLY {name}"), [&bounds[0], &bounds[1], is_wanted]));
             }
         }
         Some(parts)
     }
 }
 
-fn filtered(table: String, conditions: [&Option<String>; 2]) -> String {
+fn filtered(table: String, conditions: [&Option<String>; 3]) -> String {
     match sql::joined(conditions.into_iter().flatten(), " AND ") {
         none if none.is_empty() => table,
         condition => format!("{table} WHERE {condition}"),

@@ -37,6 +37,23 @@ impl Database {
         Ok(database)
     }
 
+    /// One whose only table is the result of a statement.
+    pub async fn of_query(connection: &Connection, table: &str, query: &str) -> Result<Database> {
+        let table = catalog::of_query(connection, table, query).await.context("spec.query")?;
+        let oids = [(name(&table), table.oid)].into();
+        Ok(Database { oids, tables: [(table.oid, table)].into(), inheritance: BTreeSet::new() })
+    }
+
+    /// What this one is now.
+    pub async fn read_again(&self, connection: &Connection) -> Result<Database> {
+        match self.tables.values().next() {
+            Some(Table { schema, name, query: Some(query), .. }) => {
+                Database::of_query(connection, &format!("{schema}.{name}"), query).await
+            }
+            _ => Database::read(connection).await,
+        }
+    }
+
     /// To the server's own catalog they are ordinary tables.
     async fn find_extensions_tables(&mut self, connection: &Connection) -> Result<()> {
         #[derive(Deserialize)]

@@ -7,7 +7,7 @@ use datakit_connector::SourceTable;
 use serde::Deserialize;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{connection::Connection, sql};
+use crate::{catalog::Table, connection::Connection, sql};
 
 /// A promoted standby keeps the system's identifier, and may lack transactions that were read from its primary.
 const SERVER: &str = "SELECT concat(system_identifier, '/', CASE
@@ -66,6 +66,13 @@ pub async fn read(connection: &Connection, oids: &[u32]) -> Result<BTreeMap<u32,
         (oid, SourceTable { server: server.clone(), id, columns })
     };
     Ok(connection.rows(&query).await?.into_iter().map(identify).collect())
+}
+
+/// Of the result of a statement.
+pub async fn of_query(connection: &Connection, table: &Table) -> Result<SourceTable> {
+    let server = connection.value(SERVER).await?.context("the server gave no answer")?;
+    let columns = table.columns.iter().map(|column| (column.name.clone(), digest(&column.declared))).collect();
+    Ok(SourceTable { server, id: digest(&table.sql_name()), columns })
 }
 
 fn digest(text: &str) -> String {

@@ -6,6 +6,7 @@ mod decode;
 mod describe;
 pub mod identity;
 mod reading;
+mod restriction;
 mod snapshot;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -35,6 +36,8 @@ use crate::{
 pub struct PostgresSource {
     server: Arc<Server>,
     readers: usize,
+    /// As a [`Selection`](datakit_connector::Selection) has it.
+    query: Option<(String, String)>,
     /// The tables as they were last seen, for `begin` to lock.
     listed: Arc<Database>,
     idle: Option<Connection>,
@@ -46,8 +49,9 @@ pub struct PostgresSource {
 }
 
 impl PostgresSource {
-    pub fn new(server: Arc<Server>, readers: usize) -> PostgresSource {
+    pub fn new(server: Arc<Server>, readers: usize, query: Option<(String, String)>) -> PostgresSource {
         PostgresSource {
+            query,
             server,
             readers,
             listed: Arc::default(),
@@ -101,7 +105,13 @@ impl Source for PostgresSource {
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let connection = self.connection().await?;
         connection.run(&self.server.begin(&connection, "READ ONLY")).await?;
-        self.listed = Arc::new(Database::read(&connection).await?);
+        self.listed = Arc::new(match &self.query {
+            Some((table, query)) => {
+                connection.run(&self.server.set_search_path()).await?;
+                Database::of_query(&connection, table, query).await?
+            }
+            None => Database::read(&connection).await?,
+        });
         connection.run("COMMIT").await?;
         self.idle = Some(connection);
         Ok(self.listed.schemas())
@@ -121,7 +131,13 @@ impl Source for PostgresSource {
         }
         self.inspected = match oids.is_empty() {
             true => None,
-            false => Some((Activity::read(&snapshot).await?, identity::read(&snapshot.leader, &oids).await?)),
+            false => {
+                let identities = match snapshot.database.tables().find(|table| table.query.is_some()) {
+                    Some(table) => [(table.oid, identity::of_query(&snapshot.leader, table).await?)].into(),
+                    None => identity::read(&snapshot.leader, &oids).await?,
+                };
+                Some((Activity::read(&snapshot).await?, identities))
+            }
         };
         (self.listed, self.snapshot) = (snapshot.database.clone(), Some(Arc::new(snapshot)));
         Ok(())

@@ -67,7 +67,7 @@ impl Snapshot {
             if !leader.is_true(WAS_REWRITTEN).await? {
                 let id = leader.value("SELECT pg_export_snapshot()").await?.unwrap_or_default();
                 let (is_standby, database) =
-                    (leader.is_true("pg_is_in_recovery()").await?, Arc::new(Database::read(&leader).await?));
+                    (leader.is_true("pg_is_in_recovery()").await?, Arc::new(listed.read_again(&leader).await?));
                 let lock_room = leader.value(LOCK_ROOM).await?.unwrap_or_default().parse::<usize>()?.max(1);
                 return Ok(Snapshot { leader, database, server, id, locks, is_standby, lock_room });
             }

@@ -39,6 +39,7 @@ pub const POSTGRES: Descriptor = Descriptor {
     default_schema: Some(DEFAULT_SCHEMA),
     name_bytes: Some(63),
     reads_by_column: true,
+    reads_queries: true,
     replicates: true,
     keeps_slots: true,
     watches_by_query: true,

@@ -14,6 +14,7 @@ mod check;
 mod completion;
 mod diagnostics;
 mod discover;
+mod dry_run;
 mod graph;
 mod init;
 mod krm;

@@ -4,11 +4,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use datakit_api::{Column, DataSetSpec, Role, run_spec::DataSetBinding};
 use datakit_engine::TablePreview;
-use datakit_planner::resolve::Object;
+use datakit_planner::resolve::Resolver;
 
 use super::{
     output::{self, Format},
-    store_access::{Question, StoreAccess},
+    store_access::{Found, Question, StoreAccess},
     target::Target,
 };
 
@@ -34,7 +34,7 @@ pub struct Arguments {
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let found = self.access.find::<DataSetSpec>(target, &self.dataset).await?;
-        let (store, input) = self.input(found.catalog.get(&found.key).context("the DataSet has just been deleted")?)?;
+        let (store, input) = self.input(&found)?;
         let command = vec!["preview".into(), format!("--rows={}", self.rows)];
         let question = Question { store: &store, roles: &[Role::Source], input, command };
         let tables = self.access.ask(&found, question, async |engine| engine.preview(self.rows.into()).await).await?;
@@ -50,12 +50,34 @@ impl Arguments {
     }
 
     /// The Store, and the DataSet as the runner is told it.
-    fn input(&self, dataset: &Object<DataSetSpec>) -> Result<(String, DataSetBinding)> {
-        let spec = dataset.spec().map_err(|fault| anyhow!("{} is invalid: {}", self.dataset, fault.message))?.clone();
-        let DataSetSpec { store, table, prefix, topic, format, schema, .. } = spec;
+    fn input(&self, Found { key, catalog, settings, .. }: &Found) -> Result<(String, DataSetBinding)> {
+        let dataset = catalog.get::<DataSetSpec>(key).context("the DataSet has just been deleted")?;
+        let mut spec =
+            dataset.spec().map_err(|fault| anyhow!("{} is invalid: {}", self.dataset, fault.message))?.clone();
+        if Resolver::new(catalog, settings).is_shaped(key, &spec) {
+            (spec.filter, spec.exclude) = Default::default();
+        } else {
+            // Nothing is known to have hashed them.
+            spec.schema.iter_mut().for_each(|column| column.pii |= column.mask.is_some());
+        }
+        let DataSetSpec { store, table, prefix, topic, format, schema, query, filter, exclude, .. } = spec;
         let schema = schema.into_iter().map(|column| Column { pii: column.pii && !self.show_pii, ..column }).collect();
         let dataset = self.dataset.clone();
-        Ok((store, DataSetBinding { dataset, table, prefix, topic, format, schema, ..DataSetBinding::default() }))
+        Ok((
+            store,
+            DataSetBinding {
+                dataset,
+                table,
+                prefix,
+                topic,
+                format,
+                schema,
+                query,
+                filter,
+                exclude,
+                ..DataSetBinding::default()
+            },
+        ))
     }
 }
 

@@ -16,6 +16,7 @@ use kube::{Api, api::ListParams};
 use serde::Serialize;
 
 use super::{
+    dry_run,
     local::{self, Files},
     offline::Overrides,
     output::{Format, printable},
@@ -42,6 +43,9 @@ pub struct Arguments {
     /// Copy this table again, or with no name all, and replace its rows. May be repeated. A stream is restarted.
     #[arg(long, value_name = "TABLE", num_args = 0..=1, default_missing_value = "", conflicts_with = "command")]
     reload: Vec<String>,
+    /// Do all but commit, and print how the tables would change. On a cluster it runs as a Job.
+    #[arg(long, conflicts_with = "command")]
+    dry_run: bool,
     /// Follow the run, and exit with 1 unless it succeeds.
     #[arg(long)]
     wait: bool,
@@ -78,7 +82,14 @@ impl Arguments {
                 local::run_program(&catalog, &settings, &key, program, arguments).await
             }
             (key, _) => {
-                let runs = local::run_syncs(&self.files, &catalog, &settings, key, self.reloaded(), self.output);
+                let runs = local::run_syncs(
+                    &self.files,
+                    &catalog,
+                    &settings,
+                    key,
+                    local::Manner { reload: self.reloaded(), is_dry: self.dry_run },
+                    self.output,
+                );
                 watch::within(self.timeout, "the run was cut off", runs).await
             }
         }
@@ -95,6 +106,9 @@ impl Arguments {
 
     async fn request(&self, target: &Target, name: &str) -> Result<()> {
         let cluster = target.connect().await?;
+        if self.dry_run {
+            return dry_run::in_cluster(&cluster, name, &self.overrides, self.reloaded(), self.output).await;
+        }
         if let Some(tables) = self.reloaded() {
             let pod = SourcePod::new(&self.overrides);
             let done = SyncPod { cluster: &cluster, name, pod: &pod }.reload(tables).await?;

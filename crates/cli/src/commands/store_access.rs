@@ -26,7 +26,7 @@ pub struct StoreAccess {
 pub struct Found {
     pub key: Key,
     pub catalog: Catalog,
-    settings: Settings,
+    pub settings: Settings,
     cluster: Option<Cluster>,
 }
 

@@ -48,6 +48,11 @@ pub fn as_one_batch(spec: &TransformSpec) -> TransformSpec {
     spec
 }
 
+/// Kubernetes would expand `$(NAME)` in an argument.
+pub fn table_flags(tables: &[String]) -> impl Iterator<Item = String> {
+    tables.iter().map(|table| format!("--table={}", table.replace('$', "$$")))
+}
+
 impl SyncPod<'_> {
     /// Gives the runner `command`, and returns what it printed.
     pub async fn run<T: DeserializeOwned>(&self, command: &[String], lacks: &str) -> Result<Vec<T>> {
@@ -87,9 +92,11 @@ impl SyncPod<'_> {
     async fn mark_once_idle(&self, tables: &[String]) -> Result<Vec<String>> {
         let then = format!("try again later, or first run: {}", self.cluster.command(&format!("cancel {}", self.name)));
         unless_interrupted(watch::within(Some(self.pod.timeout), &then, self.idle())).await?;
-        // Kubernetes would expand `$(NAME)` in an argument.
-        let tables = tables.iter().map(|table| format!("--table={}", table.replace('$', "$$")));
-        self.steps(&Vec::from_iter(["reload".to_string()].into_iter().chain(tables)), "no tables to reload").await
+        self.steps(
+            &Vec::from_iter(["reload".to_string()].into_iter().chain(table_flags(tables))),
+            "no tables to reload",
+        )
+        .await
     }
 
     async fn idle(&self) -> Result<()> {

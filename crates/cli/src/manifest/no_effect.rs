@@ -144,6 +144,7 @@ pub fn of_plan(bundle: &Bundle, manifest: &Manifest, plan: &Plan, written: &BTre
     let without_views = format!("without a built-in {} source; use skipTables", titles_of(has_views));
     let knows_views = (plan.routed_inputs())
         .any(|input| plan.stores[input.store].store.connector.built_in(Role::Source).is_some_and(has_views));
+    let is_hashed = |output: &DataUse| output.spec.schema.iter().any(|column| column.mask.is_some());
     let rules = [
         (is_sync && !plan.keeps_cursors(), "stateStore", "without cursors; set incremental: true"),
         (is_sync && plan.plugins.is_empty(), "grpcPort", "without a plugin image; remove it"),
@@ -155,10 +156,13 @@ pub fn of_plan(bundle: &Bundle, manifest: &Manifest, plan: &Plan, written: &BTre
              built-in connector",
         ),
         (is_sync && !has_plugin(Role::Source), "cursorDelay", "without a source plugin; remove it"),
+        (is_sync && !plan.outputs.iter().any(is_hashed), "hashKey", "without a column that has mask: hash; remove it"),
         (is_sync && !knows_views, "skipViews", without_views.as_str()),
     ];
     let mut found = apply(manifest, "spec.cloudquery", &rules);
     found.extend(unjudged_checks(bundle, plan));
+    found.extend(unapplied_rules(bundle, plan));
+    found.extend(unset_hash_key(manifest, plan));
     found.extend(unused_cursor(manifest, plan));
     found.extend(never_changes(manifest, plan, written));
     found
@@ -208,4 +212,46 @@ fn unjudged_checks(bundle: &Bundle, plan: &Plan) -> Vec<Diagnostic> {
         Some(bundle.manifests.get(&Id::new(Kind::DataSet, &output.key))?.report(Severity::Warning, field, message))
     });
     found.collect()
+}
+
+fn unset_hash_key(manifest: &Manifest, plan: &Plan) -> Option<Diagnostic> {
+    let name = plan.spec.cloudquery.as_ref()?.hash_key_variable()?;
+    let (severity, message) = match plan.spec.env.iter().find(|variable| variable.name == name) {
+        None => (Severity::Warning, format!("a pod would have no {name}; add it to spec.env, from a Secret")),
+        Some(variable) if variable.value.is_some() => {
+            (Severity::Strict, format!("spec.env has {name} written out; take it from a Secret"))
+        }
+        Some(_) => return None,
+    };
+    Some(manifest.report(severity, "spec.cloudquery.hashKey", message))
+}
+
+/// What a DataSet says of its rows, and this Transform would not hold it to.
+fn unapplied_rules(bundle: &Bundle, plan: &Plan) -> Vec<Diagnostic> {
+    let is_sync = plan.spec.runtime == Runtime::Cloudquery;
+    let name = &plan.key.name;
+    let only_by_sync = format!("this is applied only by a sync, and the Transform {name:?} is none");
+    let no_contract =
+        format!("the Transform {name:?} does not read this, so it copies every column unchecked; declare spec.schema");
+    let mut found = Vec::new();
+    for (data, is_output) in plan.inputs.iter().map(|it| (it, false)).chain(plan.outputs.iter().map(|it| (it, true))) {
+        let spec = data.spec;
+        let is_unsynced = !is_sync && is_output;
+        let rules = [
+            (
+                is_sync && is_output && spec.schema_ref.is_some() && spec.schema.is_empty(),
+                "spec.schemaRef",
+                &no_contract,
+            ),
+            (!is_sync && spec.query.is_some(), "spec.query", &only_by_sync),
+            (is_unsynced && spec.filter.is_some(), "spec.where", &only_by_sync),
+            (is_unsynced && !spec.exclude.is_empty(), "spec.exclude", &only_by_sync),
+            (is_unsynced && spec.history.is_some(), "spec.history", &only_by_sync),
+            (is_unsynced && spec.schema.iter().any(|column| column.expr.is_some()), "spec.schema", &only_by_sync),
+        ];
+        let Some(manifest) = bundle.manifests.get(&Id::new(Kind::DataSet, &data.key)) else { continue };
+        let broken = rules.into_iter().filter(|(applies, ..)| *applies);
+        found.extend(broken.map(|(_, field, message)| manifest.report(Severity::Warning, field, message.clone())));
+    }
+    found
 }

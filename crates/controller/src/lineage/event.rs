@@ -1,7 +1,9 @@
 //! The JSON of a run event.
 
+use std::collections::BTreeSet;
+
 use datakit_api::{
-    Check, CheckFailure, DataSetSpec, JsonMap, names,
+    Check, CheckFailure, Column, DataSetSpec, JsonMap, names,
     status::{Phase, Run, TransformStatus},
 };
 use datakit_planner::{
@@ -172,6 +174,30 @@ impl Names<'_> {
         Some(dataset_name(&used.store.key, &store_access(0, &used), spec))
     }
 
+    /// What `from` names, or what a sync makes the column from.
+    fn input_fields(&self, output: &DataUse, column: &Column) -> Vec<Value> {
+        let is_made = column.expr.is_some() || column.mask.is_some();
+        let origins = match column.origin() {
+            Some((dataset, field)) => vec![(output.key.sibling(dataset), field.to_string())],
+            None => {
+                let inputs = output.sources.iter().filter(|_| is_made).map(|index| &self.plan.inputs[*index].key);
+                inputs
+                    .flat_map(|key| column.sources_in(&key.name).into_iter().map(|field| (key.clone(), field)))
+                    .collect()
+            }
+        };
+        let described = BTreeSet::from_iter(origins).into_iter().filter_map(|(key, field)| {
+            let (namespace, name) = self.of_origin(&key)?;
+            let mut input = json!({"namespace": namespace, "name": name, "field": field});
+            if is_made {
+                input["transformations"] =
+                    json!([{"type": "DIRECT", "subtype": "TRANSFORMATION", "masking": column.mask.is_some()}]);
+            }
+            Some(input)
+        });
+        described.collect()
+    }
+
     fn dataset(&self, data: &DataUse, is_output: bool) -> Value {
         let (namespace, name) = self.of(data);
         let mut facets = JsonMap::new();
@@ -181,12 +207,8 @@ impl Names<'_> {
             facets.insert("schema".into(), facet("SchemaDatasetFacet", "1-1-1", json!({"fields": fields})));
         }
         let drawn = data.spec.schema.iter().filter(|_| is_output).filter_map(|column| {
-            let (dataset, field) = column.origin()?;
-            let (namespace, name) = self.of_origin(&data.key.sibling(dataset))?;
-            Some((
-                column.name.clone(),
-                json!({"inputFields": [{"namespace": namespace, "name": name, "field": field}]}),
-            ))
+            let fields = self.input_fields(data, column);
+            (!fields.is_empty()).then(|| (column.name.clone(), json!({"inputFields": fields})))
         });
         let drawn: JsonMap = drawn.collect();
         if !drawn.is_empty() {

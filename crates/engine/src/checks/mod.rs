@@ -1,5 +1,6 @@
 //! Judges the rows of one round on their way to the outputs.
 
+mod declared_key;
 mod keys;
 mod predicate;
 mod unique;
@@ -23,6 +24,7 @@ use datakit_connector::{
 };
 use datakit_spec::names;
 
+pub use self::declared_key::{DeclaredKeys, KeyCheck};
 use self::{
     keys::Keys,
     predicate::Predicate,

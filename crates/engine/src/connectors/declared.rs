@@ -13,11 +13,12 @@ impl<'a> Connectors<'a> {
         let own = declared.len();
         let is_text = |type_: &str| scalar::type_name(type_) == "string";
         for output in self.outputs_of(input) {
-            let wanted = Vec::from_iter(output.schema.iter().map(|column| column.name_in(&input.dataset)));
+            let copied = Vec::from_iter(output.schema.iter().filter(|column| column.expr.is_none()));
+            let wanted = Vec::from_iter(copied.iter().map(|column| column.name_in(&input.dataset)));
             let known = Vec::from_iter(declared.iter().map(|(name, _)| name.as_str()));
             // An ambiguous name is refused where it meets the source's columns.
             let alike = names::find_each(&wanted, &known).unwrap_or_else(|_| vec![None; wanted.len()]);
-            for ((column, name), alike) in output.schema.iter().zip(wanted).zip(alike) {
+            for ((column, name), alike) in copied.into_iter().zip(wanted).zip(alike) {
                 match alike.or_else(|| declared.iter().position(|(known, _)| known == name)) {
                     None => declared.push((name.into(), column.type_.clone())),
                     Some(index) if index >= own && is_text(&column.type_) => declared[index].1 = column.type_.clone(),
@@ -34,7 +35,8 @@ impl<'a> Connectors<'a> {
             output.checks.as_ref().and_then(|checks| checks.on_failure) == Some(OnFailure::Warn)
         };
         let outputs = self.outputs_of(input).into_iter().filter(|output| !only_warns(output));
-        let wanted = outputs.flat_map(|output| &output.schema).filter(|column| column.required);
+        let wanted =
+            outputs.flat_map(|output| &output.schema).filter(|column| column.required && column.expr.is_none());
         let own = input.schema.iter().filter(|column| column.required).map(|column| column.name.clone());
         own.chain(wanted.map(|column| column.name_in(&input.dataset).to_string())).collect()
     }

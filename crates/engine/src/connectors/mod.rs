@@ -15,7 +15,8 @@ use datakit_api::{
     run_spec::{DataSetBinding, PluginEndpoint, RunSpec, SyncSpec},
 };
 use datakit_connector::{
-    BuiltIn, Cause, Connector, Destination, Environment, Error, Selection, Settings, Shard, Source, state::StateStore,
+    BuiltIn, Cause, Connector, Destination, Environment, Error, Selection, Settings, Shard, Source,
+    state::{CursorTable, SavedCursors, StateStore},
 };
 use datakit_connector_plugin::{Endpoint, Plugin, WriteOptions};
 use datakit_spec::{Descriptor, Format, Holds, tables};
@@ -23,7 +24,7 @@ use futures::future::{join_all, try_join_all};
 use serde_json::Value;
 
 use super::{Engine, advice, store::Store};
-use crate::published;
+use crate::{published, rows::hash::HashKey};
 
 /// All that makes one source or destination. DataSets with equal ones share it.
 #[derive(Clone, Default, PartialEq)]
@@ -42,6 +43,7 @@ pub struct Connectors<'a> {
     /// The run's id, fit for the name of a file.
     pub label: String,
     pub state: Option<State>,
+    pub hash_key: Option<Arc<HashKey>>,
     spec: &'a RunSpec,
     environment: Environment,
     registry: &'a [BuiltIn<'a>],
@@ -119,6 +121,7 @@ impl<'a> Connectors<'a> {
             shard,
             label,
             state: None,
+            hash_key: HashKey::of(&sync.options, &environment)?.map(Arc::new),
             spec,
             environment,
             registry,
@@ -173,9 +176,13 @@ impl<'a> Connectors<'a> {
     pub fn recorded_format(&self, config: &ConnectorConfig) -> String {
         // Files that are spelt in two ways cannot be read as one table.
         let spelling = ["delimiter", "format_spec"].map(|key| &config.spec[key]);
-        match self.file_format(config) {
+        let format = match self.file_format(config) {
             Some(Format::Csv) if spelling.iter().any(|it| !it.is_null()) => format!("csv {}", digest(&spelling)),
             format => format.map_or("", Format::name).into(),
+        };
+        match config.selection.partition_by.join(", ") {
+            columns if !columns.is_empty() && self.writes_plain_files(config) => format!("{format} by {columns}"),
+            _ => format,
         }
     }
 
@@ -208,7 +215,15 @@ impl<'a> Connectors<'a> {
                 config.selection.members =
                     inputs.filter_map(|it| Some((it.topic.clone()?, self.declared(it)))).collect();
             }
-            Some(Holds::Tables) => {}
+            Some(Holds::Tables) => {
+                let store = &self.stores[input.store];
+                let schema = store.field(&["schema"])?;
+                let name = |table: &String| match schema.filter(|_| !table.contains('.')) {
+                    Some(schema) => format!("{schema}.{table}"),
+                    None => store.naming().qualified(table),
+                };
+                config.selection.query = input.table.as_ref().map(name).zip(input.query.clone());
+            }
         }
         Ok(config)
     }
@@ -315,4 +330,10 @@ impl<'a> Connectors<'a> {
         let config = ConnectorConfig { store, spec, ..ConnectorConfig::default() };
         Ok(State { store: self.open(&config)?.state_store().await?, destination: Some(config) })
     }
+}
+
+pub async fn load_cursors(store: &Arc<dyn StateStore>, table: &str) -> Result<SavedCursors> {
+    SavedCursors::load(&CursorTable { name: table.into(), store: store.clone() })
+        .await
+        .context("cannot read the cursors")
 }

@@ -3,20 +3,19 @@
 use std::{iter, sync::Arc};
 
 use arrow_array::{Array, ArrayRef, StringArray, TimestampMicrosecondArray};
-use arrow_schema::{DataType, Field, TimeUnit};
-use datakit_connector::table;
+use arrow_schema::{DataType, Field};
+use datakit_connector::{table, types};
 use jiff::Timestamp;
 
 pub const COLUMNS: [&str; 2] = [table::SYNC_TIME, table::SOURCE_NAME];
 
 pub fn field(index: usize) -> Field {
-    let types = [DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())), DataType::Utf8];
-    Field::new(COLUMNS[index], types[index].clone(), true)
+    Field::new(COLUMNS[index], [types::instant(), DataType::Utf8][index].clone(), true)
 }
 
 pub struct SyncColumns {
     source_name: String,
-    time: Timestamp,
+    pub time: Timestamp,
     /// As long as the longest batch so far, and sliced for each.
     columns: [ArrayRef; 2],
 }

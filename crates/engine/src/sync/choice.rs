@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Result, bail};
 use datakit_api::run_spec::DataSetBinding;
 use datakit_connector::table;
-use datakit_spec::tables;
+use datakit_spec::{names, tables};
 use wildmatch::WildMatch;
 
 use super::routing::{Catalog, Selected};
@@ -55,7 +55,10 @@ impl Catalog {
         let mut obstacles = Vec::new();
         selected.retain(|Selected { table, .. }| {
             let schema = &self.0[table];
-            let is_needed = |name: &String| output.schema.is_empty() && !table::is_internal(name);
+            let qualified = connectors.stores[input.store].naming().qualified(table);
+            let is_excluded =
+                |name| input.exclude.iter().chain(&output.exclude).any(|it| names::is_excluded(it, &qualified, name));
+            let is_needed = |name| output.schema.is_empty() && !table::is_internal(name) && !is_excluded(name);
             let mut columns = schema.fields().iter().filter(|field| is_needed(field.name()));
             let column = columns
                 .find_map(|it| Some(format!("column {:?}: {}", it.name(), it.metadata().get(table::FORBIDDEN)?)));
@@ -94,6 +97,31 @@ impl Catalog {
             choice.tables.push((it, without));
         }
         Ok(choice)
+    }
+
+    /// A column that is misspelt, or has been renamed at the source, would be copied after all.
+    pub fn check_exclusions(
+        &self,
+        connectors: &Connectors,
+        input: &DataSetBinding,
+        output: &DataSetBinding,
+    ) -> Result<()> {
+        let naming = connectors.stores[input.store].naming();
+        let columns =
+            || self.0.iter().flat_map(|(table, schema)| schema.fields().iter().map(move |it| (table, it.name())));
+        for data in [input, output].into_iter().filter(|_| columns().next().is_some()) {
+            for pattern in data.exclude.iter().filter(|pattern| !tables::is_glob(pattern)) {
+                if !columns().any(|(table, column)| names::is_excluded(pattern, &naming.qualified(table), column)) {
+                    bail!(
+                        "dataset {:?}: spec.exclude: the source has no column {pattern:?}; correct it, or if the column \
+                         may be absent, write \"*.{}\"",
+                        data.dataset,
+                        pattern.rsplit('.').next().unwrap_or(pattern)
+                    );
+                }
+            }
+        }
+        Ok(())
     }
 
     /// `link` is the key of the metadata that names a table's parents.

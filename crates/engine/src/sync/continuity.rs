@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::{
-    Error, OnSchemaChange, Round, SourceState, Target,
-    continuity::{self, Decision, Method, Overlap, Owed, Position, Present, Record, SourceKind},
+    Error, OnSchemaChange, Round, SourceState, Target, WriteMode,
+    continuity::{self, Decision, Keeps, Method, Overlap, Owed, Position, Present, Record, SourceKind},
     state::{Entries, RECORD_PREFIX, SavedCursors},
 };
 
@@ -232,8 +232,25 @@ impl Case {
             && self.tracked.routes.iter().any(|route| is_exposed(&plan.routes[*route]))
     }
 
+    /// For the outputs whose earlier rows stay as they are.
+    fn notes_on_new_masks(&self, run: &Run, plan: &Plan) -> Vec<String> {
+        let note = |route: &Route| {
+            let name = route.output_name(run);
+            let before = self.tracked.saved.as_ref()?.outputs.get(&name)?;
+            let is_replaced =
+                matches!(&self.decision, Decision::CopyAgain { methods, .. } if methods[&name] == Method::Replace);
+            let keeps_rows = route.target.mode == WriteMode::Append || before.keeps == Keeps::Rows;
+            let new = route.target.masked.iter().filter(|it| !before.columns.get(*it).is_some_and(|it| it.is_masked));
+            let new = Vec::from_iter(new.map(String::as_str)).join(", ");
+            (keeps_rows && !is_replaced && !new.is_empty())
+                .then(|| format!("{name} gets {new} hashed from now on; the rows that it keeps from earlier runs still have the plain values"))
+        };
+        self.tracked.routes.iter().filter_map(|route| note(&plan.routes[*route])).collect()
+    }
+
     fn apply(&mut self, run: &Run, plan: &mut Plan, index: usize) {
         self.tracked.commits_apart = self.commits_apart(run, plan);
+        plan.notes.extend(self.notes_on_new_masks(run, plan));
         let tracked = &mut self.tracked;
         let mut record = self.present.record.clone();
         let continues = matches!(self.decision, Decision::Continue(_));
@@ -254,6 +271,10 @@ impl Case {
         tracked.is_read_from_start = !continues;
         tracked.position_keys = std::mem::take(&mut self.position_keys);
         tracked.routes.iter().for_each(|route| plan.routes[*route].record = Some(index));
+        let has_rows_once = self.present.source == SourceKind::Table;
+        for route in tracked.routes.iter().filter(|_| has_rows_once && self.decision == Decision::Start) {
+            plan.routes[*route].is_first_read = true;
+        }
         let (reason, methods) = match &self.decision {
             Decision::CopyAgain { reason, methods } => (reason, methods),
             Decision::Continue(notes) => return plan.notes.extend(notes.iter().cloned()),
@@ -264,6 +285,7 @@ impl Case {
             let route = &mut plan.routes[*route];
             let method = methods[&route.output_name(run)];
             route.request.copies_again = true;
+            route.is_first_read = has_rows_once && method == Method::Replace;
             route.repeats = (method == Method::Upsert).then(|| format!("it is copied again, as {reason}"));
             if self.present.source == SourceKind::Log && method == Method::Add {
                 continue;

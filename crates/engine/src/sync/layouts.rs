@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail, ensure};
 use arrow_schema::{DataType, Schema, SchemaRef};
-use datakit_api::Columns;
+use datakit_api::{Columns, limits::brief_list};
 use datakit_connector::table;
 
 use super::{
@@ -17,6 +17,8 @@ pub struct Layouts {
     /// The first source table that goes to each, and what it becomes there.
     first: BTreeMap<Place, (String, SchemaRef)>,
     copies: BTreeSet<(usize, String, Place)>,
+    /// By output: each table, and its columns that the output's schema does not have.
+    left_out: BTreeMap<String, Vec<(String, Vec<String>)>>,
 }
 
 impl Layouts {
@@ -42,11 +44,35 @@ impl Layouts {
              declare the output's schema"
         );
         let notes = mapping.notes.iter().map(|note| format!("{dataset}/{name}: {note}")).collect();
+        if !mapping.left_out.is_empty() {
+            self.left_out.entry(dataset.clone()).or_default().push((name.clone(), mapping.left_out.clone()));
+        }
+        let excludes = !(output.exclude.is_empty() && run.spec.inputs[route.input].exclude.is_empty());
         let takes_all = output.schema.is_empty() || run.connectors.sync.options.columns == Some(Columns::All);
-        route.request.columns =
-            (!takes_all).then(|| mapping.source_fields().map(|field| field.name().clone()).collect());
+        // Files and messages may turn out to have further columns.
+        let is_listed = run.connectors.stores[run.spec.inputs[route.input].store].naming().default_schema.is_some();
+        route.request.columns = (!takes_all || (excludes && is_listed))
+            .then(|| mapping.source_fields().map(|field| field.name().clone()).collect());
+        route.request.indispensable = mapping.indispensable();
+        // A cursor has to see the rows that leave the filter. A log tests only the rows of its copy.
+        if route.request.cursor.is_none() {
+            route.request.restrictions = mapping.restrictions();
+        }
         route.layout = Some(expected.clone());
         Ok(notes)
+    }
+
+    /// One note for each output, on the columns that its schema has left out since the last call.
+    pub fn take_left_out(&mut self) -> Vec<String> {
+        let note = |(dataset, tables): (String, Vec<(String, Vec<String>)>)| match tables.as_slice() {
+            [(table, columns)] => format!("{dataset}/{table}: left out {}", columns.join(", ")),
+            _ => {
+                let columns =
+                    tables.iter().flat_map(|(table, columns)| columns.iter().map(move |it| format!("{table}.{it}")));
+                format!("{dataset}: left out {}", brief_list(columns))
+            }
+        };
+        std::mem::take(&mut self.left_out).into_iter().map(note).collect()
     }
 }
 

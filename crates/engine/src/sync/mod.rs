@@ -4,7 +4,9 @@ mod arrivals;
 mod choice;
 mod continuity;
 mod copier;
+mod dry_run;
 mod layouts;
+mod notes;
 mod omissions;
 mod packing;
 mod pass;
@@ -48,6 +50,8 @@ struct Run<'a> {
     spec: &'a RunSpec,
     connectors: Connectors<'a>,
     shard: Option<Shard>,
+    /// It commits nothing, and saves no position.
+    is_dry: bool,
     resync_interval: Duration,
     /// By DataSet, the rows of the last success.
     last_rows: RefCell<BTreeMap<String, u64>>,
@@ -71,6 +75,17 @@ async fn run_rounds(engine: &Engine<'_>) -> Result<RunReport> {
         stop.unless_requested(tokio::time::sleep(run.resync_interval)).await;
     }
     stopped(spec)
+}
+
+/// With `reload`, as if those tables, or with none all, had been asked to be copied again.
+pub async fn dry_run(engine: &Engine<'_>, reload: Option<&[String]>) -> Result<RunReport> {
+    let mut run = Run::connect(engine).await?;
+    dry_run::disarm(&mut run)?;
+    if let Some(tables) = reload {
+        reset::reload(&run, tables).await?;
+    }
+    let mut report = run.round(None).await?;
+    dry_run::count_the_rest(&run, &mut report).await.map(|()| report)
 }
 
 pub async fn reset(engine: &Engine<'_>) -> Result<Vec<String>> {
@@ -97,7 +112,16 @@ impl<'a> Run<'a> {
             serde_json::from_str(engine.environment.get(names::env::LAST_ROWS).map_or("{}", String::as_str));
         let last_rows =
             last_rows.with_context(|| format!("{} is not an object of row counts", names::env::LAST_ROWS))?;
-        Ok(Run { spec, shard: connectors.shard, connectors, resync_interval, last_rows, stop, log: *log })
+        Ok(Run {
+            spec,
+            shard: connectors.shard,
+            is_dry: false,
+            connectors,
+            resync_interval,
+            last_rows,
+            stop,
+            log: *log,
+        })
     }
 
     /// The time that the operator gave a batch run.

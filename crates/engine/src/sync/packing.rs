@@ -38,8 +38,6 @@ impl Plan {
 mod tests {
     use std::collections::BTreeSet;
 
-    use datakit_connector::{Delivery, TableRequest, Target, WriteMode};
-
     use super::*;
 
     #[test]
@@ -53,27 +51,10 @@ mod tests {
             };
             let mut plan = Plan { sources: configs(), destinations: configs(), ..Plan::default() };
             plan.routes.resize_with(random.usize(1..16), || Route {
-                input: 0,
-                output: 0,
                 source: random.usize(0..4),
                 table: random.u8(0..2).to_string(),
                 destination: random.usize(0..4),
-                target: Target {
-                    namespace: None,
-                    name: String::new(),
-                    mode: WriteMode::Append,
-                    delivery: Delivery::Whole,
-                    replaces_rows: false,
-                    sends_all_columns: false,
-                },
-                request: TableRequest::default(),
-                is_incremental: false,
-                is_dependent: false,
-                is_template: false,
-                layout: None,
-                is_left_out: false,
-                record: None,
-                repeats: None,
+                ..Route::default()
             });
             let passes = plan.pack();
             let mut placed = passes.concat();

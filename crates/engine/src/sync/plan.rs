@@ -6,18 +6,21 @@ use anyhow::{Context, Result, ensure};
 use datakit_api::{digest, duration, limits, run_spec::DataSetBinding};
 use datakit_connector::{
     CursorColumn, Delivery, Destination, Error, Source, TableRequest, Target, WriteMode, continuity::Record,
+    history::History,
 };
 use datakit_spec::{Holds, names, tables};
 
 use super::{
     Run,
     layouts::Layouts,
-    records,
     route::{End, Route},
     routing::{Catalog, Selected},
     template::{as_template, template},
 };
-use crate::{Event, connectors::ConnectorConfig};
+use crate::{
+    Event,
+    connectors::{ConnectorConfig, load_cursors},
+};
 
 const MAX_FLUSH_INTERVAL: Duration = Duration::from_secs(30);
 /// Where a commit is cheap, and leaves no file.
@@ -147,7 +150,7 @@ impl Plan {
                 run.connectors.state.as_ref().filter(|_| self.recalls && run.connectors.is_of_files(config))
             {
                 let name = run.own_table("state", &run.spec.stores[config.store].name);
-                let cursors = records::load(&state.store, &name).await?;
+                let cursors = load_cursors(&state.store, &name).await?;
                 let mut saved = cursors.entries().values().filter_map(|text| Record::decode(text).ok());
                 if saved.all(|record| record.owed.is_none()) {
                     source.recall(&cursors);
@@ -184,6 +187,7 @@ impl Plan {
             return Ok(());
         }
         let choice = catalog.choose(&run.connectors, &self.sources[source], input, output)?;
+        catalog.check_exclusions(&run.connectors, input, output)?;
         self.notes.extend(choice.notes);
         self.passed_over.extend(choice.passed_over);
         let cursor = input.cursor.as_ref().filter(|_| is_snapshot).map(|cursor| CursorColumn {
@@ -203,6 +207,14 @@ impl Plan {
             let destination = &self.destinations[destination];
             if run.connectors.is_of_files(destination) {
                 check_no_feedback(&self.sources[source], destination, &route.target)?;
+            }
+            // With no record, it is not known since when it has been hashed.
+            let keeps_rows = route.target.mode != WriteMode::Replace && !route.is_incremental;
+            if keeps_rows && !route.target.masked.is_empty() {
+                let (name, masked) = (route.output_name(run), route.target.masked.join(", "));
+                self.notes.push(format!(
+                    "{name} keeps the rows of earlier runs; any from before {masked} was hashed have the plain values"
+                ));
             }
             (route.request.without, route.request.cursor) = (without, cursor.clone());
             let store = &run.spec.stores[output.store].name;
@@ -262,8 +274,16 @@ impl Plan {
             || run.connectors.holds(&self.sources[source]) == Some(Holds::Tables);
         let sends_all_columns = delivery != Delivery::Incremental
             && (mode == WriteMode::Replace || (mode == WriteMode::Upsert && knows_columns));
-        let keeps_history = mode == WriteMode::Append;
-        let target = Target { namespace, name, mode, delivery, replaces_rows, sends_all_columns };
+        let (from, to) = (&run.spec.inputs[input], &run.spec.outputs[output]);
+        let history = to.history.map(|history| match history {
+            datakit_api::History::SoftDelete => History::SoftDelete,
+            datakit_api::History::Scd2 => History::Scd2,
+        });
+        let keeps_history = mode == WriteMode::Append || history.is_some();
+        let is_filtered = from.filter.is_some() || to.filter.is_some();
+        let masked = to.schema.iter().filter(|it| it.mask.is_some()).map(|it| it.name.clone()).collect();
+        let target =
+            Target { namespace, name, mode, delivery, replaces_rows, sends_all_columns, history, is_filtered, masked };
         let request = TableRequest { name: table.clone(), keeps_history, ..TableRequest::default() };
         Route {
             input,
@@ -305,7 +325,13 @@ impl Plan {
                 "the changes of two tables would both be applied to {:?}; give each an output of its own",
                 ours.name
             );
+            ensure!(
+                targets.get(&route.place()).is_none_or(|it| it.history == ours.history),
+                "two outputs would write {:?}, each with another spec.history; give each a table of its own",
+                ours.name
+            );
             let merge = |it: &mut Target| {
+                it.is_filtered |= ours.is_filtered;
                 it.mode = it.mode.max(ours.mode);
                 it.delivery = it.delivery.max(ours.delivery).max(Delivery::Parts);
                 it.replaces_rows &= ours.replaces_rows;
@@ -338,6 +364,7 @@ impl Plan {
                 }
             }
         }
+        self.notes.extend(self.layouts.take_left_out());
         Ok(())
     }
 }

@@ -76,6 +76,7 @@ impl<'a> Reader<'a> {
             cursors: state.map(|state| CursorTable { name: self.cursor_table.clone(), store: state.store.clone() }),
             allows_errors: options.allow_errors,
             limit: None,
+            is_dry_run: self.run.is_dry,
             has_globs,
             // Otherwise the children that are wanted are named.
             takes_children: has_globs && options.skip_dependent_tables == Some(false),
@@ -157,15 +158,15 @@ impl<'a> Reader<'a> {
             }
             self.seen.add(table, route);
         }
-        let takes_them = |route: &&Route| !changes::are_past(schema) || route.target.mode == WriteMode::Append;
-        self.seen
-            .routes
-            .get(table)
-            .into_iter()
-            .flatten()
-            .filter(takes_them)
-            .map(|route| writers.map(route, schema))
-            .collect()
+        let mut mapped = Vec::new();
+        for route in self.seen.routes.get(table).into_iter().flatten() {
+            match (changes::are_past(schema), route.target.history) {
+                (true, Some(_)) => mapped.extend(writers.map_past_versions(route, schema)?),
+                (true, None) if route.target.mode != WriteMode::Append => {}
+                _ => mapped.push(writers.map(route, schema)?),
+            }
+        }
+        Ok(mapped)
     }
 
     async fn table_failed(&mut self, failed: &str, error: String, writers: &mut DestinationWriters<'_>) -> Result<()> {

@@ -1,16 +1,13 @@
 //! The records that say what each position is valid for, from when a round loads them to when it saves them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, btree_map::Entry},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
 
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use datakit_connector::{
-    CursorTable, StoredTable, TableRequest,
+    StoredTable, TableRequest,
     continuity::{Owed, Record},
-    state::{Entries, RECORD_PREFIX, SavedCursors, StateStore},
+    state::{Entries, RECORD_PREFIX, SavedCursors},
 };
 
 use super::{
@@ -18,6 +15,7 @@ use super::{
     plan::Plan,
     route::{self, Place, Route},
 };
+use crate::connectors::load_cursors;
 
 /// The tables of cursors that a round uses, by name.
 #[derive(Default)]
@@ -74,12 +72,6 @@ pub fn tracked(run: &Run, plan: &Plan) -> Vec<Tracked> {
     tables.into_iter().map(track).collect()
 }
 
-pub async fn load(store: &Arc<dyn StateStore>, table: &str) -> Result<SavedCursors> {
-    SavedCursors::load(&CursorTable { name: table.into(), store: store.clone() })
-        .await
-        .context("cannot read the cursors")
-}
-
 impl Tracked {
     pub fn request(&self, plan: &Plan) -> Result<TableRequest> {
         route::requests(self.routes.iter().map(|route| &plan.routes[*route]))?.pop().context("a table has no route")
@@ -91,7 +83,7 @@ impl CursorTables {
         let mut tables = BTreeMap::new();
         for name in names {
             if let (Entry::Vacant(place), Some(state)) = (tables.entry(name.clone()), &run.connectors.state) {
-                place.insert(load(&state.store, &name).await?);
+                place.insert(load_cursors(&state.store, &name).await?);
             }
         }
         Ok(CursorTables(tables))

@@ -34,6 +34,7 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
             Some(datakit_api::OnSchemaChange::Keep) => OnSchemaChange::Keep,
             Some(datakit_api::OnSchemaChange::Fail) => OnSchemaChange::Fail,
         },
+        is_dry_run: run.is_dry,
         notes: Notes::default(),
     };
 
@@ -50,7 +51,7 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
     let outcome = Box::pin(write(run, plan, &mut sources, &mut writers)).await;
     let outcome = outcome.map_err(|error| writers.prefer_broken_check(error));
     let report = writers.finish(outcome.is_err()).await;
-    if outcome.is_err() {
+    if outcome.is_err() || run.is_dry {
         run.stop.unless_requested(join_all(sources.iter_mut().map(|source| source.abort()))).await;
     }
     outcome.map(|()| report)
@@ -91,6 +92,10 @@ async fn write(
     while !copier.is_done() {
         let Some(due) = run.unless_batch_is_stopped(copier.copy_until_commit(sources, writers)).await? else { break };
         run.unless_batch_is_stopped(copier.during(writers.prepare(due))).await?;
+        if run.is_dry {
+            writers.count_prepared();
+            break;
+        }
         // A signal does not come between the commits, or between them and the positions.
         copier.during(writers.commit()).await?;
         for source in sources.iter_mut() {

@@ -8,7 +8,7 @@ use datakit_api::Columns;
 use datakit_connector::{TableRequest, Target, WriteMode, table};
 
 use super::Run;
-use crate::rows::contract::{ColumnMapping, Contract};
+use crate::rows::{contract::Contract, mapping::ColumnMapping};
 
 #[derive(Clone, Default)]
 pub struct Route {
@@ -35,6 +35,8 @@ pub struct Route {
     pub record: Option<usize>,
     /// Why it sends rows again that only a key keeps from being there twice.
     pub repeats: Option<String>,
+    /// Each row comes once, into an output that has no others.
+    pub is_first_read: bool,
 }
 
 /// An input and its source, or an output and its destination, as indexes.
@@ -61,9 +63,19 @@ impl Route {
 
     pub fn mapping(&self, run: &Run, source: &SchemaRef) -> Result<ColumnMapping> {
         let output = &run.spec.outputs[self.output];
+        let input = &run.spec.inputs[self.input];
         let contract = Contract {
-            input: &run.spec.inputs[self.input].dataset,
-            columns: if self.is_dependent { &[] } else { &output.schema },
+            input,
+            output,
+            table: &run.connectors.stores[input.store].naming().qualified(&self.table),
+            is_dependent: self.is_dependent,
+            hash_key: run.connectors.hash_key.as_ref(),
+            history: self.target.history,
+            deletes_by_key: self.target.is_filtered
+                && self.is_incremental
+                && self.target.mode == WriteMode::Upsert
+                && run.connectors.sync.options.write_mode != Some(datakit_api::WriteMode::Overwrite),
+            is_first_read: self.is_first_read,
             keeps_undeclared: run.connectors.sync.options.columns == Some(Columns::All),
             keeps_keys: self.target.mode != WriteMode::Append || run.connectors.writes_keyed_messages(output),
             reads_text: !source.metadata.contains_key(table::BUILT_IN),
@@ -92,6 +104,8 @@ pub fn requests<'a>(routes: impl Iterator<Item = &'a Route>) -> Result<Vec<Table
             "table {table:?} is wanted with two different cursors; split the Transform"
         );
         known.keeps_history |= request.keeps_history;
+        known.restrictions.retain(|it| request.restrictions.contains(it));
+        known.indispensable.extend(request.indispensable.iter().cloned());
         known.copies_again |= request.copies_again;
         known.destinations.extend(request.destinations.iter().cloned());
         known.columns = known.columns.take().zip(request.columns.as_ref()).map(|(ours, theirs)| &ours | theirs);

@@ -52,10 +52,13 @@ impl Catalog {
         for pattern in &options.skip_tables {
             skipped.extend(source.matching(pattern, &all)?);
         }
-        let is_wanted = |table: &str| !self.lineage(table).any(|name| skipped.contains(&name));
-
         let (is_folder, pattern) = (is_folder(source, input), pattern(source, input));
         let mut tables = pattern.map_or(Ok(all.clone()), |pattern| source.matching(pattern, &all))?;
+        // A table that the input names is copied, whatever glob matches it.
+        if pattern.is_some_and(|pattern| !tables::is_glob(pattern)) {
+            skipped.retain(|skipped| !tables.iter().any(|table| self.lineage(table).any(|name| name == *skipped)));
+        }
+        let is_wanted = |table: &str| !self.lineage(table).any(|name| skipped.contains(&name));
         if let (Some(pattern), []) = (pattern, tables.as_slice()) {
             let store = &source.access.name;
             bail!("store {store:?} has no table that matches {pattern:?} (it has {})", listed(&all));
@@ -110,7 +113,9 @@ impl Catalog {
     ) -> Result<Option<Selected>> {
         let (source, destination, lineage) =
             (&stores[input.store], &stores[output.store], Vec::from_iter(self.lineage(table)));
-        for skipped in &options.skip_tables {
+        let name = pattern(source, input).filter(|pattern| !tables::is_glob(pattern));
+        let is_named = name.map(|name| source.matching(name, &[table])).transpose()?.is_some_and(|it| !it.is_empty());
+        for skipped in options.skip_tables.iter().filter(|_| !is_named) {
             if !source.matching(skipped, &lineage)?.is_empty() {
                 return Ok(None);
             }
@@ -184,6 +189,7 @@ mod tests {
             ("public.*", json!({"table": "raw.orders"}), &none, "orders>orders"),
             ("public.*", json!({"table": "raw.*r*"}), &none, "orders>orders users>users"),
             ("public.*", json!({"prefix": "p"}), &json!({"skipTables": ["users", "gone"]}), "orders>orders"),
+            ("users", json!({"prefix": "p"}), &json!({"skipTables": ["u*"]}), "users>users"),
             ("sales.orders", json!({"topic": "events"}), &none, "sales.orders>events"),
         ];
         for (table, output, options, expected) in cases {

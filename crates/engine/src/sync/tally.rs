@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Instant};
 use datakit_api::run_report::{OutputReport, RunReport, TableReport};
 use datakit_connector::RowCounts;
 
-use super::plan::Plan;
+use super::{notes::GroupedNotes, plan::Plan};
 use crate::{Event, Log, Progress};
 
 /// More would not fit in a report. The log has them all.
@@ -17,12 +17,16 @@ pub struct Tally<'a> {
     /// By output and table.
     counts: BTreeMap<(String, String), RowCounts>,
     started: Instant,
+    errors: Vec<String>,
+    notes: GroupedNotes,
 }
 
 impl<'a> Tally<'a> {
     pub fn new(plan: &Plan, outputs: usize, log: Log<'a>) -> Tally<'a> {
         let report = RunReport { outputs: vec![OutputReport::default(); outputs], ..RunReport::default() };
-        let mut tally = Tally { log, report, counts: BTreeMap::new(), started: Instant::now() };
+        let notes = GroupedNotes::about(plan.routes.iter().map(|route| route.target.name.clone()));
+        let mut tally =
+            Tally { log, report, counts: BTreeMap::new(), started: Instant::now(), errors: Vec::new(), notes };
         // Without a cursor, no rows means an empty table, and not an unchanged one.
         for route in plan.routes.iter().filter(|route| !route.is_incremental && !route.is_template) {
             tally.add(route.output, 0, 0, 0);
@@ -49,12 +53,18 @@ impl<'a> Tally<'a> {
     }
 
     pub fn note(&mut self, note: String) {
-        self.insert_note(self.report.notes.len(), note);
+        if self.notes.add(&note) {
+            (self.log)(Event::Note(&note));
+        }
     }
 
     /// An allowed error goes first, so that it is the last note to be dropped.
     pub fn note_error(&mut self, error: String) {
-        self.insert_note(0, error);
+        if !self.errors.contains(&error) {
+            (self.log)(Event::Note(&error));
+            self.errors.insert(0, error);
+            self.errors.truncate(MAX_NOTES);
+        }
     }
 
     pub fn progress(&self) -> Progress {
@@ -73,15 +83,8 @@ impl<'a> Tally<'a> {
             updated,
             deleted,
         };
+        self.report.notes = self.errors.into_iter().chain(self.notes.lines()).take(MAX_NOTES).collect();
         self.report.tables = self.counts.into_iter().map(table).collect();
         self.report
-    }
-
-    fn insert_note(&mut self, position: usize, note: String) {
-        if !self.report.notes.contains(&note) {
-            (self.log)(Event::Note(&note));
-            self.report.notes.insert(position, note);
-            self.report.notes.truncate(MAX_NOTES);
-        }
     }
 }

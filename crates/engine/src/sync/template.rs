@@ -26,7 +26,8 @@ pub fn template(run: &Run, input: &DataSetBinding, output: &DataSetBinding) -> S
 pub fn as_template(run: &Run, mut route: Route) -> Route {
     let (input, output) = (&run.spec.inputs[route.input], &run.spec.outputs[route.output]);
     let takes_all = output.schema.is_empty() || run.connectors.sync.options.columns == Some(Columns::All);
-    let needed = output.schema.iter().map(|column| column.name_in(&input.dataset).to_string());
-    route.request.columns = (!takes_all).then(|| needed.collect());
+    let needed = output.schema.iter().flat_map(|column| column.sources_in(&input.dataset));
+    let reads_others = route.target.is_filtered || !input.primary_key.is_empty();
+    route.request.columns = (!takes_all && !reads_others).then(|| needed.collect());
     Route { is_template: true, ..route }
 }

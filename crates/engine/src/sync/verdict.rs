@@ -35,6 +35,7 @@ impl DestinationWriters<'_> {
         if self.checker.has_failed() {
             return Err(self.failure(None));
         }
+        self.declared_keys.judge()?;
         let warnings = self.checker.describe(false);
         // A stream's counts keep rising, and its round may never end.
         if self.round.flushes {
@@ -50,7 +51,11 @@ impl DestinationWriters<'_> {
             return error;
         }
         drop(self.checker.find_duplicates());
-        if self.checker.has_failed() { self.failure(Some(error)) } else { error }
+        if self.checker.has_failed() {
+            self.failure(Some(error))
+        } else {
+            self.declared_keys.judge().err().unwrap_or(error)
+        }
     }
 
     fn failure(&self, cut_short_by: Option<anyhow::Error>) -> anyhow::Error {

@@ -81,14 +81,8 @@ fn beyond_reach(plan: &Plan, output: &DataUse) -> Option<String> {
         _ if has_shards && let Some(format) = table_format => {
             format!("each shard would commit a part of a {} table; remove spec.cloudquery.shards", format.title())
         }
-        _ if table_format.is_none() && !spec.partition_by.is_empty() => {
-            let able = Format::ALL.into_iter().filter(|format| format.is_table());
-            let titles = alternatives(able.clone().map(Format::title));
-            let names = alternatives(able.map(Format::name));
-            format!(
-                "spec.partitionBy: only the built-in connector's {titles} tables are partitioned; set format: {names}, \
-                 or remove it"
-            )
+        _ if !is_files && !spec.partition_by.is_empty() => {
+            "spec.partitionBy: only the built-in connectors of files write partitions; remove it".into()
         }
         _ if !is_files && spec.retention.as_ref().is_some_and(|retention| retention.enforce) => {
             "spec.retention.enforce: only the built-in connectors of files delete by age; remove it".into()

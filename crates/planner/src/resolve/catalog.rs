@@ -82,7 +82,7 @@ impl IndexKey {
         IndexKey::of(("image", image))
     }
 
-    /// The index_keys, apart from its name, that an object is found under.
+    /// The keys, apart from its name, that an object is found under.
     pub fn announced_by(key: &Key, object: &AnyObject) -> Vec<IndexKey> {
         match object {
             AnyObject::Connector(connector) => {

@@ -39,7 +39,7 @@ enum Link {
 /// Some DataSets, and all that they are drawn from.
 #[derive(Default)]
 pub struct Upstream<'a> {
-    schemas: BTreeMap<Key, &'a [Column]>,
+    specs: BTreeMap<Key, Option<&'a DataSetSpec>>,
     /// For each DataSet, those that are drawn from it.
     links: BTreeMap<Key, BTreeSet<(Key, Link)>>,
 }
@@ -51,15 +51,17 @@ impl Upstream<'_> {
             let origin = column.origin().map(|(dataset, name)| Field::new(&key.sibling(dataset), name));
             origin.into_iter().chain([Field::new(key, &column.name)])
         });
-        self.follow(named.collect()).into_iter().collect()
+        self.follow(named.collect(), |_| true).into_iter().collect()
     }
 
-    /// Each field that personal data flows into, with the nearest field upstream that is marked `pii`.
+    /// Each field that personal data flows into, with the nearest field upstream that is marked `pii`. A hash
+    /// ends the flow.
     pub fn personal(&self) -> BTreeMap<Field, Field> {
         let marked = self.columns().filter(|(_, column)| column.pii);
         let marked = BTreeSet::from_iter(marked.map(|(key, column)| Field::new(key, &column.name)));
         let mut origins = BTreeMap::<Field, Field>::new();
-        for (from, to) in self.follow(marked.clone()) {
+        let is_plain = |to: &Field| !self.schema(&to.dataset).iter().any(|it| it.name == to.name && it.mask.is_some());
+        for (from, to) in self.follow(marked.clone(), is_plain) {
             let origin = origins.get(&from).filter(|_| !marked.contains(&from)).cloned().unwrap_or(from);
             origins.entry(to).or_insert(origin);
         }
@@ -68,24 +70,28 @@ impl Upstream<'_> {
 
     /// The fields that `origin` flows into, by any number of steps.
     pub fn copies_of(&self, origin: Field) -> BTreeSet<Field> {
-        self.follow([origin].into()).into_iter().map(|(_, to)| to).collect()
+        self.follow([origin].into(), |_| true).into_iter().map(|(_, to)| to).collect()
     }
 
     fn columns(&self) -> impl Iterator<Item = (&Key, &Column)> {
-        self.schemas.iter().flat_map(|(key, schema)| schema.iter().map(move |column| (key, column)))
+        self.specs.keys().flat_map(|key| self.schema(key).iter().map(move |column| (key, column)))
     }
 
     fn schema(&self, dataset: &Key) -> &[Column] {
-        self.schemas.get(dataset).copied().unwrap_or_default()
+        self.spec(dataset).map_or(&[], |spec| &spec.schema)
+    }
+
+    fn spec(&self, dataset: &Key) -> Option<&DataSetSpec> {
+        *self.specs.get(dataset)?
     }
 
     /// Every step from these fields onwards, the nearest first.
-    fn follow(&self, mut seen: BTreeSet<Field>) -> Vec<(Field, Field)> {
+    fn follow(&self, mut seen: BTreeSet<Field>, admits: impl Fn(&Field) -> bool) -> Vec<(Field, Field)> {
         let mut unvisited = VecDeque::from_iter(seen.iter().cloned());
         let mut steps = Vec::new();
         while let Some(from) = unvisited.pop_front() {
             for (dataset, link) in self.links.get(&from.dataset).into_iter().flatten() {
-                for to in self.step(&from, dataset, *link) {
+                for to in self.step(&from, dataset, *link).into_iter().filter(&admits) {
                     if seen.insert(to.clone()) {
                         unvisited.push_back(to.clone());
                     }
@@ -107,11 +113,17 @@ impl Upstream<'_> {
         };
         let is_copy = |column: &&Column| match link {
             Link::Declared => column.origin().is_some_and(|(origin, field)| origin == input && is_taken_for(field)),
-            Link::Contract | Link::AllColumns => is_taken_for(column.name_in(input)),
+            Link::Contract | Link::AllColumns => column.sources_in(input).iter().any(|name| is_taken_for(name)),
         };
+        let excludes = |key: &Key| self.spec(key).is_some_and(|spec| spec.excludes(&from.name));
+        if link != Link::Declared && excludes(&from.dataset) {
+            return Vec::new();
+        }
         let schema = self.schema(dataset);
         let mut copies = Vec::from_iter(schema.iter().filter(is_copy).map(|it| Field::new(dataset, &it.name)));
-        if link == Link::AllColumns && copies.is_empty() && !schema.iter().any(|column| column.name == from.name) {
+        // A column that an expression only reads still comes by itself.
+        let is_used = |it: &Column| it.name == from.name || (is_copy(&it) && (it.expr.is_none() || it.mask.is_some()));
+        if link == Link::AllColumns && !excludes(dataset) && !schema.iter().any(is_used) {
             copies.push(Field::new(dataset, &from.name));
         }
         copies
@@ -151,7 +163,7 @@ impl<'a> Resolver<'a> {
         let mut syncs = BTreeMap::new();
         let mut unvisited = Vec::from_iter(datasets);
         while let Some(key) = unvisited.pop() {
-            if upstream.schemas.contains_key(&key) {
+            if upstream.specs.contains_key(&key) {
                 continue;
             }
             let dataset = self.get::<DataSetSpec>(&key);
@@ -170,9 +182,19 @@ impl<'a> Resolver<'a> {
                 upstream.links.entry(origin.clone()).or_default().insert((key.clone(), link));
                 unvisited.push(origin);
             }
-            upstream.schemas.insert(key, schema);
+            upstream.specs.insert(key, dataset.and_then(Object::written_spec));
         }
         upstream
+    }
+
+    /// Whether a DataSet has rules for its rows, and a sync that writes it by them. Whoever reads it then takes it as it is.
+    pub fn is_shaped(&self, key: &Key, spec: &DataSetSpec) -> bool {
+        let makes_columns = spec.schema.iter().any(|column| column.expr.is_some() || column.mask.is_some());
+        let has_rules = makes_columns || spec.filter.is_some() || !spec.exclude.is_empty() || spec.history.is_some();
+        let is_written = |upstream: Upstream| {
+            upstream.links.values().flatten().any(|(to, link)| to == key && *link != Link::Declared)
+        };
+        has_rules && is_written(self.upstream([key.clone()]))
     }
 
     /// As [`Upstream::personal`]. It costs next to nothing in a namespace that has no personal data.
@@ -213,6 +235,7 @@ impl<'a> Resolver<'a> {
                         sources: Vec::new(),
                         share: Share::All,
                         personal: Vec::new(),
+                        is_shaped: false,
                     });
                 }
             }

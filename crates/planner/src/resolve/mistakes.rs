@@ -6,7 +6,7 @@ use datakit_api::{
 };
 use datakit_spec::names::loose;
 
-use super::{DataUse, Id, Plan, Resolver, finding::Rule, flow::Field, prefix::literal_prefix, unread_keys};
+use super::{DataUse, Id, Plan, Resolver, finding::Rule, flow::Field, prefix::literal_prefix, row_rules, unread_keys};
 
 /// One wrong field, of the Transform or of an object that it uses.
 #[derive(Clone, Debug, PartialEq)]
@@ -40,6 +40,9 @@ impl Resolver<'_> {
             let message = literal_prefix(data.spec, plan.stores[data.store].store.connector, is_sync.then_some(role));
             found.extend(message.map(|message| in_dataset(data, "spec.prefix".into(), message)));
         }
+        found.extend(
+            row_rules::mistakes(plan).into_iter().map(|(data, field, message)| in_dataset(data, field, message)),
+        );
         if !is_sync {
             return found;
         }

@@ -13,6 +13,7 @@ mod object;
 mod plan;
 mod prefix;
 mod routing;
+mod row_rules;
 mod shared_prefix;
 mod store;
 pub mod suggestion;

@@ -69,6 +69,8 @@ pub struct DataUse<'a> {
     pub share: Share,
     /// For a cloudquery input: the columns that personal data flows into from upstream, declared or not.
     pub personal: Vec<String>,
+    /// For a cloudquery input with rules for its rows: a sync writes it, and has applied them.
+    pub is_shaped: bool,
 }
 
 /// One plugin container of a plan.

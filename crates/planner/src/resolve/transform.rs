@@ -77,6 +77,7 @@ impl<'a> Resolver<'a> {
                         sources: Vec::new(),
                         share: Share::All,
                         personal: Vec::new(),
+                        is_shaped: false,
                     });
                 }
                 if uses.len() > limits::DATASETS {
@@ -128,6 +129,9 @@ impl<'a> Resolver<'a> {
             plan.outputs[position].sources = routing::route(&plan.inputs, &plan.outputs, position)?;
         }
         self.divide_prefixes(plan)?;
+        for input in &mut plan.inputs {
+            input.is_shaped = self.is_shaped(&input.key, input.spec);
+        }
         let routed = plan
             .outputs
             .iter()

@@ -136,9 +136,7 @@ fn unknown(key: &str, value: &Value, known: &[&str]) -> Vec<String> {
 fn not_read(type_: &str, key: &str, known: &[&str], otherwise: &str) -> String {
     let member = key.rsplit('.').next().unwrap_or(key);
     let advice = match key {
-        _ if ROW_FILTERS.contains(&key) => {
-            "; it copies every row, so make a view of those that you want, and name it in the input's table".into()
-        }
+        _ if ROW_FILTERS.contains(&key) => "; choose rows with the input DataSet's where or query".into(),
         "table" | "tables" | "topic" | "topics" | "prefix" | "path_prefix" => {
             "; say what to copy in the DataSet's table, prefix or topic".into()
         }

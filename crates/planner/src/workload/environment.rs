@@ -46,8 +46,10 @@ impl PodBuilder<'_> {
     /// A plugin gets its own Store's variables, and none that only another Store uses.
     pub(super) fn plugin_environment(&self, store: usize, defaults: Vec<EnvVar>) -> Vec<EnvVar> {
         let access = &self.run_spec.stores[store];
-        let is_a_credential =
-            |name: &String| self.run_spec.stores.iter().any(|other| other.variables.contains_key(name));
+        let hash_key = self.run_spec.sync.as_ref().and_then(|sync| sync.options.hash_key_variable());
+        let is_a_credential = |name: &String| {
+            hash_key == Some(name) || self.run_spec.stores.iter().any(|other| other.variables.contains_key(name))
+        };
         let mut variables = [self.default_variables(), defaults].concat();
         variables.extend(self.users_variables().filter(|variable| !is_a_credential(&variable.name)));
         variables.extend(access.variables.keys().map(|variable| self.store_variable(store, variable, variable)));

@@ -1,7 +1,7 @@
 //! A plan as the runner is told it.
 
 use datakit_api::{
-    Column, Role, Runtime, SyncOptions,
+    Column, History, Role, Runtime, SyncOptions,
     run_spec::{self, DataSetBinding, PluginEndpoint, RunSpec, StoreAccess, SyncSpec},
     template,
 };
@@ -55,6 +55,7 @@ fn data(plan: &Plan, used: &DataUse) -> DataSetBinding {
     let has_schema = !used.sources.is_empty() || is_read_as_text;
     let (synced, is_sync) =
         (Some(used.spec).filter(|_| !used.sources.is_empty()), plan.spec.runtime == Runtime::Cloudquery);
+    let unapplied = Some(used.spec).filter(|_| is_sync && !used.is_shaped);
     let pii = used.spec.schema.iter().filter(|column| column.pii && is_sync && !has_schema);
     DataSetBinding {
         dataset: used.key.name.to_string(),
@@ -69,6 +70,16 @@ fn data(plan: &Plan, used: &DataUse) -> DataSetBinding {
         shares_prefix: used.share == Share::Unknown,
         pii: pii.map(|column| &column.name).chain(&used.personal).cloned().collect(),
         cursor: used.spec.cursor.as_deref().filter(|_| is_sync && synced.is_none() && plan.keeps_cursors()).cloned(),
+        query: used.spec.query.clone().filter(|_| is_sync),
+        // The versions of a row share its key.
+        primary_key: if is_sync && !(used.is_shaped && used.spec.history == Some(History::Scd2)) {
+            used.spec.primary_key.clone()
+        } else {
+            Vec::new()
+        },
+        filter: unapplied.and_then(|spec| spec.filter.clone()),
+        exclude: unapplied.map(|spec| spec.exclude.clone()).unwrap_or_default(),
+        history: synced.and_then(|spec| spec.history),
         checks: synced.and_then(|spec| spec.checks.as_deref().cloned()),
         partition_by: synced.map(|spec| spec.partition_by.clone()).unwrap_or_default(),
         retention_days: synced.and_then(|spec| spec.retention.as_ref()).filter(|it| it.enforce).map(|it| it.days),

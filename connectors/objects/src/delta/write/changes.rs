@@ -13,7 +13,11 @@ use datakit_connector::{
     spill::{Sorted, Sorter},
 };
 
-use super::{Shared, layout::Layout};
+use super::{
+    Shared,
+    history::{Moment, PendingHistory},
+    layout::Layout,
+};
 use crate::delta::{scan::DataFile, snapshot::Snapshot};
 
 /// The id of the `txn` action that says how far a writer has applied the log. It is stored.
@@ -31,20 +35,22 @@ pub struct PendingChanges {
     pub base: Option<i64>,
     pub has_copy: bool,
     /// With every column nullable, as those of a delete are.
-    layout: Layout,
+    pub layout: Layout,
     key: RowEncoding,
     row: RowEncoding,
-    /// Each record is three: its key, its operation and its row, and the JSON of the columns that it lacks.
+    /// Each record is three: its key, its operation and its row, and the JSON of its time and the columns that it lacks.
     records: RecordFile,
     /// The keys whose rows a later record takes values from, and the place of each one's latest row once that is known.
     needed: HashMap<Vec<u8>, Option<u64>>,
     last_key: Vec<u8>,
+    /// Set if the table keeps history.
+    pub history: Option<PendingHistory>,
 }
 
 /// What the changes add up to.
 pub struct Folded {
-    sorted: Sorted,
-    row: RowEncoding,
+    pub sorted: Sorted,
+    pub row: RowEncoding,
     schema: SchemaRef,
     /// The last record that was read, until it is known to be the last of its key.
     held: Option<(Vec<u8>, Vec<u8>)>,
@@ -57,7 +63,18 @@ impl PendingChanges {
         let key = RowEncoding::new(key.iter().map(|name| layout.field(name)).collect::<Result<Vec<_>>>()?)?;
         let row = RowEncoding::new(layout.schema.fields().iter().map(AsRef::as_ref))?;
         let (has_copy, records, needed, last_key) = Default::default();
-        Ok(PendingChanges { applied: Applied::at(base), base, has_copy, layout, key, row, records, needed, last_key })
+        Ok(PendingChanges {
+            applied: Applied::at(base),
+            base,
+            has_copy,
+            layout,
+            key,
+            row,
+            records,
+            needed,
+            last_key,
+            history: None,
+        })
     }
 
     pub fn truncate(&mut self) {
@@ -66,29 +83,43 @@ impl PendingChanges {
 
     /// `rows` are the plain form of the records' own columns.
     pub fn push(&mut self, changes: &Changes, rows: &RecordBatch) -> Result<()> {
-        let stored = self.layout.conform(rows)?;
+        let mut stored = self.layout.conform(rows)?;
+        if let Some(history) = &self.history {
+            stored = history.comparable(&stored)?;
+        }
+        let times = changes.times()?;
         let (keys, rows) = (self.key.encode(&stored)?, self.row.encode_columns(stored.columns())?);
         for (index, (key, row)) in keys.iter().zip(&rows).enumerate() {
             let (operation, unchanged) = (changes.operation(index), changes.unchanged(index)?);
+            let moment = self.history.as_mut().map(|history| history.note(operation, times.value(index)));
+            if operation == Operation::Truncate {
+                continue;
+            }
             if !unchanged.is_empty() {
                 let from = if operation == Operation::Insert { &self.last_key } else { key.data() };
                 self.needed.insert(from.into(), None);
             }
+            self.history.iter_mut().for_each(|history| history.touch(key.data()));
             self.records.append(&[key.data()])?;
             self.records.append(&[&[operation as u8], row.data()])?;
-            self.records.append(&[&serde_json::to_vec(&unchanged)?])?;
+            self.records.append(&[&serde_json::to_vec(&(moment, unchanged))?])?;
             key.data().clone_into(&mut self.last_key);
         }
         Ok(())
     }
 
-    /// `table` holds the rows from before the first record.
+    /// `table` holds the rows from before the first record. With history, each key's records are all given.
     pub async fn fold(&mut self, shared: &Shared, table: Option<&Snapshot>) -> Result<Folded> {
         let mut latest = RecordFile::default();
-        let files = table.filter(|_| !self.needed.is_empty()).map(|table| Vec::from_iter(table.files.values()));
+        let mut sorter = Sorter::default();
+        let is_read = !self.needed.is_empty() || self.history.as_ref().is_some_and(PendingHistory::has_work);
+        let files = table.filter(|_| is_read).map(|table| Vec::from_iter(table.files.values()));
         for add in files.unwrap_or_default() {
             let mut batches = DataFile { log: shared.log.clone(), add: add.clone() }.stream(self.layout.schema.clone());
-            while let Some(batch) = batches.recv().await.transpose()? {
+            while let Some(mut batch) = batches.recv().await.transpose()? {
+                if let Some(history) = &self.history {
+                    batch = history.take_in(&batch, &self.key, &self.row, &mut sorter)?;
+                }
                 for (index, key) in self.key.encode(&batch)?.iter().enumerate() {
                     if let Some(place) = self.needed.get_mut(key.data()) {
                         let row = self.row.encode_columns(batch.slice(index, 1).columns())?;
@@ -97,19 +128,26 @@ impl PendingChanges {
                 }
             }
         }
-        let (mut sorter, mut previous, file) = (Sorter::default(), Vec::new(), std::mem::take(&mut self.records));
+        let (mut previous, file) = (Vec::new(), std::mem::take(&mut self.records));
         let mut records = file.iter();
         while let (Some(key), Some(record), Some(unchanged)) = (records.next(), records.next(), records.next()) {
-            let (key, mut record, unchanged) = (key?, record?, serde_json::from_slice::<Vec<String>>(&unchanged?)?);
+            let (key, mut record) = (key?, record?);
+            let (moment, unchanged): (Option<Moment>, Vec<String>) = serde_json::from_slice(&unchanged?)?;
             if let Some(first) = unchanged.first() {
                 let from = if record[0] == Operation::Insert as u8 { &previous } else { &key };
-                let place = self.needed.get(from).copied().flatten().ok_or_else(|| changes::lacks_row(first))?;
+                let is_before_copy = self.history.as_ref().zip(moment).is_some_and(|(it, at)| it.is_before_copy(at));
+                let place = match self.needed.get(from).copied().flatten() {
+                    Some(place) => place,
+                    None if is_before_copy => continue,
+                    None => return Err(changes::lacks_row(first)),
+                };
                 let filled = self.fill(&record[1..], &latest.read(place)?, &unchanged)?;
                 record.splice(1.., filled);
             }
             if let Some(place) = self.needed.get_mut(&key).filter(|_| record[0] != Operation::Delete as u8) {
                 *place = Some(latest.append(&[&record[1..]])?);
             }
+            record.extend(moment.iter().flat_map(|moment| moment.encode()));
             sorter.push(&key, &record)?;
             previous = key;
         }

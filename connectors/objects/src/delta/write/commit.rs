@@ -1,6 +1,9 @@
 //! From what was written and what the table holds, to one entry of the log.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
@@ -20,7 +23,7 @@ use super::{
 };
 use crate::{
     delta::{
-        action::{Action, Add, Content, Metadata, Transaction, WRITER},
+        action::{Action, Add, Content, Metadata, Properties, Transaction, WRITER},
         features,
         schema::{self, Column},
         snapshot::Snapshot,
@@ -45,6 +48,8 @@ pub struct Change<'a> {
     pub deleted: &'a RecordFile,
     /// Others will look for its number, so it is committed even if it changes no row.
     pub is_staged: bool,
+    /// `written` are versions, which replace rows only by key.
+    pub continues_history: bool,
 }
 
 #[derive(Default)]
@@ -66,13 +71,31 @@ impl Change<'_> {
         let writer = shared.round.source_name.as_str();
         shared.uploads.publish().await?;
         let filled = carry::fill(shared, layout, key, &condition.readable(self.snapshot), self.written).await?;
+        shared.uploads.publish().await?;
         let mut written = filled.as_deref().unwrap_or(self.written);
         let last = LastCommit::of(writer, self.snapshot);
-        let present: Vec<&Add> = self.snapshot.iter().flat_map(|snapshot| snapshot.files.values()).collect();
+        let mut present: Vec<&Add> = self.snapshot.iter().flat_map(|snapshot| snapshot.files.values()).collect();
         let has_written = last.is_some() || present.iter().any(|add| add.tag().is_some_and(|it| it.writer == writer));
-        let repairs = has_written && has_every_row(self.target, self.is_whole);
+        let repairs = has_written && has_every_row(self.target, self.is_whole) && !self.continues_history;
+        let unchanged = self.unchanged_partitions(written, &present);
+        let differing =
+            Vec::from_iter(written.iter().filter(|add| !unchanged.contains(&add.partition_values)).cloned());
+        written = &differing;
+        present.retain(|add| {
+            !(unchanged.contains(&add.partition_values) && add.tag().is_some_and(|it| it.writer == writer))
+        });
         let stale = self.stale()?;
-        let merge = Merge { shared, layout, condition, stale, repairs, key, written: self.written, deleted };
+        let merge = Merge {
+            shared,
+            layout,
+            condition,
+            stale,
+            repairs,
+            key,
+            written,
+            deleted,
+            spares_others: self.target.is_filtered,
+        };
         let mut merged = merge.run(present).await?;
         if self.is_whole && merged.of_others > 0 {
             shared
@@ -101,6 +124,7 @@ impl Change<'_> {
         }
         let counts = self.counts(content, &merged);
         let version = self.snapshot.map_or(0, |snapshot| snapshot.version + 1);
+        self.note_new_masks(last, version);
         let own = LastCommit { number: condition::number_of(version), is_full: self.is_full() };
         let id = self.snapshot.map_or(&shared.new_id, |snapshot| &snapshot.metadata.id);
         let leaves = Some(own.leaves(writer, id, &layout.evolution.columns));
@@ -115,6 +139,49 @@ impl Change<'_> {
         Ok(Commit { version, entry: entry.into(), files, leaves, counts })
     }
 
+    /// Those in which this writer's files hold just the rows that have come again.
+    fn unchanged_partitions(&self, written: &[Add], present: &[&Add]) -> BTreeSet<Properties> {
+        let Layout { partition_by, evolution, .. } = self.layout;
+        if !self.is_whole
+            || self.continues_history
+            || self.goes_by_time()
+            || partition_by.is_empty()
+            || evolution.outdates_files
+        {
+            return BTreeSet::new();
+        }
+        let mut contents: BTreeMap<&Properties, [Content; 2]> = BTreeMap::new();
+        let mut doubtful = BTreeSet::new();
+        for (side, add) in written.iter().map(|add| (0, add)).chain(present.iter().map(|add| (1, *add))) {
+            let Some(tag) = add.tag().filter(|tag| tag.writer == self.shared.round.source_name) else { continue };
+            contents.entry(&add.partition_values).or_default()[side] += tag.content;
+            if self.condition.is_unreadable(add) || self.condition.touched.contains(&add.id()) || tag.key != self.key {
+                doubtful.insert(&add.partition_values);
+            }
+        }
+        let equal = contents.into_iter().filter(|(partition, [new, old])| new == old && !doubtful.contains(partition));
+        equal.map(|(partition, _)| partition.clone()).collect()
+    }
+
+    /// The ids of the `txn` actions that hold the number of the last commit in which a column was hashed. They are stored.
+    fn mask_ids(&self) -> impl Iterator<Item = (&String, String)> {
+        self.target.masked.iter().map(|name| (name, format!("datakit-masked/{}/{name}", self.shared.round.source_name)))
+    }
+
+    fn note_new_masks(&self, last: Option<LastCommit>, version: u64) {
+        let Some((snapshot, last)) = self.snapshot.zip(last) else { return };
+        let was_hashed = |id: &String| snapshot.transactions.get(id).is_some_and(|it| it.version as u64 == last.number);
+        let ended = if self.continues_history { ", and its ended and deleted rows," } else { "" };
+        for (name, _) in self.mask_ids().filter(|(_, id)| !was_hashed(id)) {
+            self.shared.round.notes.add(format!(
+                "{}.{name} is hashed from now on; the versions of {} before {version}{ended} still have the plain values, \
+                 and retention.enforce or VACUUM removes their files",
+                self.target.name,
+                self.shared.log.show()
+            ));
+        }
+    }
+
     fn is_full(&self) -> bool {
         self.is_whole && self.target.delivery < Delivery::Incremental
     }
@@ -122,7 +189,7 @@ impl Change<'_> {
     /// Where all rows come again, which of them differ is not known.
     fn counts(&self, written: Content, merged: &Merged) -> Option<RowCounts> {
         let only_news = self.target.delivery >= Delivery::Incremental && !self.is_whole && !self.key.is_empty();
-        let is_known = only_news || written.rows == 0 || merged.dropped.rows == 0;
+        let is_known = only_news || self.continues_history || written.rows == 0 || merged.dropped.rows == 0;
         (is_known && !merged.is_repair).then(|| RowCounts {
             inserted: written.rows.saturating_sub(merged.replaced),
             updated: merged.replaced,
@@ -136,7 +203,7 @@ impl Change<'_> {
 
     fn stale(&self) -> Result<Stale> {
         let round = &self.shared.round;
-        if self.is_whole {
+        if self.is_whole && !self.continues_history {
             return Ok(Stale::AllBut(self.goes_by_time().then(|| round.sync_time.as_microsecond())));
         }
         let (ids, known) =
@@ -182,7 +249,9 @@ impl Change<'_> {
         let (now, round, present) =
             (Timestamp::now().as_millisecond(), &self.shared.round, self.snapshot.map(|it| &it.protocol));
         let (operation, mode) = match self.target.mode {
-            WriteMode::Replace if self.changes.is_none() || self.is_whole => ("WRITE", "Overwrite"),
+            WriteMode::Replace if !self.continues_history && (self.changes.is_none() || self.is_whole) => {
+                ("WRITE", "Overwrite")
+            }
             _ if self.key.is_empty() => ("WRITE", "Append"),
             _ => ("MERGE", "Upsert"),
         };
@@ -202,7 +271,7 @@ impl Change<'_> {
         let position =
             self.changes.and_then(|it| Some((changes::position_id(&round.source_name), it.applied.position()?)));
         let numbers = condition::commit_ids(&round.source_name).into_iter().take(1 + usize::from(own.is_full));
-        let numbers = numbers.map(|id| (id, own.number as i64));
+        let numbers = numbers.chain(self.mask_ids().map(|(_, id)| id)).map(|id| (id, own.number as i64));
         actions.extend(batches.chain(position).chain(numbers).map(|(app_id, version)| {
             let transaction = Transaction { app_id, version, last_updated: Some(now) };
             Action { txn: Some(transaction), ..Action::default() }

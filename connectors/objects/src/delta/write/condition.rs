@@ -15,7 +15,7 @@ use crate::{
         schema::{self, Column},
         snapshot::Snapshot,
     },
-    destination::{folder::is_log, unhidden},
+    destination::{folder::is_log, partitions, unhidden},
     storage::{self, REQUESTS_AT_ONCE},
 };
 
@@ -89,7 +89,9 @@ impl Condition {
                 Some(name) if owner.wrote_delta_file(name) || owner.wrote(name) || is_log(&folder) => {
                     condition.unfinished.push(path.clone())
                 }
-                None if owner.wrote(name) && folder == log.folder => condition.plain.push(path.clone()),
+                None if owner.wrote(name) && partitions::keys_of(storage::relative(&log.folder, path)).is_some() => {
+                    condition.plain.push(path.clone())
+                }
                 _ => {}
             }
         }

@@ -9,14 +9,11 @@ use datakit_connector::{fingerprint, plain, table};
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::{
-    Shared,
-    layout::Layout,
-    sorting::{RowSorter, Ties},
-};
+use super::{Shared, layout::Layout};
 use crate::{
     delta::action::{Add, Content, Properties, Tag},
-    destination::{FileWriter, Upload},
+    destination::{FileWriter, Upload, partitions::NULL_PARTITION},
+    sorting::{RowSorter, Ties},
     storage,
 };
 
@@ -51,7 +48,7 @@ pub fn content(rows: &RecordBatch) -> Result<Content> {
 impl DataFiles {
     pub fn new(shared: &Arc<Shared>, layout: &Layout, tag: Option<Tag>) -> Result<DataFiles> {
         let partition_by = Some(&layout.partition_by).filter(|columns| !columns.is_empty());
-        let by_partition = partition_by.map(|columns| RowSorter::new(layout, columns, Ties::Grouped)).transpose()?;
+        let by_partition = partition_by.map(|columns| layout.sorter(columns, Ties::Grouped)).transpose()?;
         Ok(DataFiles {
             shared: shared.clone(),
             layout: layout.clone(),
@@ -154,5 +151,5 @@ fn folder(column: &str, value: Option<&str>) -> String {
         let characters = text.chars().map(|it| if it.is_ascii_alphanumeric() || "-.".contains(it) { it } else { '_' });
         String::from_iter(characters.take(LONGEST_FOLDER_PART))
     };
-    format!("{}={}/", plain(column), plain(value.unwrap_or("__HIVE_DEFAULT_PARTITION__")))
+    format!("{}={}/", plain(column), plain(value.unwrap_or(NULL_PARTITION)))
 }

@@ -26,6 +26,7 @@ pub struct Fitting<'a> {
     pub incoming: &'a [Vec<Column>],
     pub starts_with_copy: bool,
     pub is_whole: bool,
+    pub continues_history: bool,
     /// No further schema comes before the commit.
     pub is_final: bool,
 }
@@ -47,7 +48,8 @@ impl Fitting<'_> {
         let present = metadata.map_or(&[][..], |metadata| metadata.partition_columns.as_slice());
         let layout = Layout::new(evolution, present, &output.partition_by)?;
         let only_adds = self.target.mode == WriteMode::Append || self.target.delivery == Delivery::Incremental;
-        if only_adds && !self.target.replaces_rows && !self.is_whole && !files.is_empty() {
+        let keeps_rows = self.continues_history || (only_adds && !self.target.replaces_rows && !self.is_whole);
+        if keeps_rows && !files.is_empty() {
             layout.check_rows_may_stay()?;
         }
         Ok(layout)
@@ -65,8 +67,9 @@ impl Fitting<'_> {
             on_schema_change: round.on_schema_change,
             is_forced: round.may_drop_tables,
             // A plugin may send a column in several types, of which the first need not be the widest.
-            replaces_rows: self.starts_with_copy
-                || (self.target.replaces_rows && self.target.delivery != Delivery::Repeating),
+            replaces_rows: !self.continues_history
+                && (self.starts_with_copy
+                    || (self.target.replaces_rows && self.target.delivery != Delivery::Repeating)),
             sends_all_columns: self.sends_all_columns(),
             adopts_columns: LastCommit::of(writer, self.snapshot).is_none() && self.snapshot.is_some_and(is_all_own),
             authors,
@@ -77,7 +80,7 @@ impl Fitting<'_> {
     /// In a stream of several inputs, one may not have sent its columns before the round ends.
     fn sends_all_columns(&self) -> bool {
         let may_lack_some = self.shared.round.flushes && self.target.delivery == Delivery::Repeating && !self.is_whole;
-        self.target.sends_all_columns && !may_lack_some
+        self.target.sends_all_columns && !may_lack_some && !self.continues_history
     }
 
     fn judge(&self, evolution: &Evolution) -> Result<()> {
@@ -89,9 +92,14 @@ impl Fitting<'_> {
             let lost = vanished.iter().filter(|_| self.sends_all_columns()).map(|name| columns::no_longer_comes(name));
             columns::refuse(&Vec::from_iter(evolution.differences.iter().cloned().chain(lost)))?;
         }
+        if round.is_dry_run && self.is_final {
+            let lost = vanished.iter().filter(|_| self.sends_all_columns()).map(|name| columns::no_longer_comes(name));
+            let differences = Vec::from_iter(evolution.differences.iter().cloned().chain(lost));
+            columns::note_differences(round, self.target, self.snapshot.is_some(), &differences);
+        }
         // Where there is a position, the engine says so.
-        if self.target.mode == WriteMode::Append && self.target.delivery < Delivery::Incremental && !vanished.is_empty()
-        {
+        let only_appends = self.target.mode == WriteMode::Append && self.target.delivery < Delivery::Incremental;
+        if (only_appends || (self.continues_history && self.is_whole)) && !vanished.is_empty() {
             let names = vanished.join(", ");
             round
                 .notes

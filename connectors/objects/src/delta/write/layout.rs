@@ -8,7 +8,11 @@ use arrow_schema::{DataType::*, Field, Schema, SchemaRef};
 use datakit_connector::{Error, RowError, limits};
 
 use super::evolution::{Evolution, position};
-use crate::{delta::schema::Column, unite};
+use crate::{
+    delta::schema::Column,
+    sorting::{RowSorter, Ties},
+    unite,
+};
 
 #[derive(Clone)]
 pub struct Layout {
@@ -58,7 +62,11 @@ impl Layout {
         Ok(self.schema.field(self.index_of(name)?))
     }
 
-    fn index_of(&self, name: &str) -> Result<usize> {
+    pub fn sorter(&self, columns: &[String], ties: Ties) -> Result<RowSorter> {
+        RowSorter::new(&self.schema, columns.iter().map(|name| self.field(name)).collect::<Result<Vec<_>>>()?, ties)
+    }
+
+    pub fn index_of(&self, name: &str) -> Result<usize> {
         let Evolution { columns, aliases, .. } = &self.evolution;
         let stored = aliases.get(name).map_or(name, String::as_str);
         position(columns, stored).with_context(|| format!("there is no column {name:?}"))

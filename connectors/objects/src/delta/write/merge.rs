@@ -59,6 +59,8 @@ pub struct Merge<'a> {
     pub written: &'a [Add],
     /// A row also goes if its key is one of these.
     pub deleted: &'a RecordFile,
+    /// Not if it is in a file of another writer, whose filter may have let it through.
+    pub spares_others: bool,
 }
 
 #[derive(Default)]
@@ -193,7 +195,12 @@ impl Merge<'_> {
                     is_deleted = place == DELETED;
                 }
                 [file, row] if key == new_key => {
-                    candidates[usize::from_le_bytes(*file)].goes.set_bit(usize::from_le_bytes(*row), true);
+                    let candidate = &mut candidates[usize::from_le_bytes(*file)];
+                    let is_of_other =
+                        || candidate.add.tag().is_some_and(|tag| tag.writer != self.shared.round.source_name);
+                    if !(is_deleted && self.spares_others && is_of_other()) {
+                        candidate.goes.set_bit(usize::from_le_bytes(*row), true);
+                    }
                     replaced += u64::from(!is_deleted);
                 }
                 _ => {}

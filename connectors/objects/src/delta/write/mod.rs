@@ -7,10 +7,10 @@ mod condition;
 mod evolution;
 mod files;
 mod fitting;
+mod history;
 mod layout;
 mod merge;
 mod retention;
-mod sorting;
 mod staged;
 mod table;
 mod uploads;
@@ -22,7 +22,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Deletion, Delivery, Destination, Round, RowCounts, Scope, Selection, Staged, Staging, StoredTable, Target,
+    Deletion, Destination, Round, RowCounts, Scope, Selection, Staged, Staging, StoredTable, Target,
 };
 use datakit_spec::Format;
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
@@ -165,6 +165,10 @@ impl Destination for DeltaDestination {
         tables.buffer_unordered(TABLES_AT_ONCE).try_collect().await
     }
 
+    fn prepared_counts(&self) -> Vec<(Target, RowCounts)> {
+        self.tables.values().filter_map(|table| Some((table.target.clone(), table.prepared_counts()?))).collect()
+    }
+
     async fn commit(&mut self) -> Result<Vec<(Target, RowCounts)>> {
         self.prepare(&[]).await?;
         let tables = stream::iter(Vec::from_iter(self.tables.values_mut().map(Table::commit)));
@@ -181,8 +185,7 @@ impl Destination for DeltaDestination {
 #[async_trait]
 impl Staging for DeltaDestination {
     async fn stage(&mut self) -> Result<Option<Staged>> {
-        // A table knows which changes it has, so they are safe to send again.
-        if self.tables.values().any(|table| table.target.delivery == Delivery::Changes) {
+        if self.tables.values().any(Table::applies_changes) {
             return Ok(None);
         }
         let mut staged = Vec::new();

@@ -63,6 +63,7 @@ impl StagedTarget {
             delivery: if self.is_incremental { Delivery::Incremental } else { Delivery::Parts },
             replaces_rows: self.replaces_rows,
             sends_all_columns: self.sends_all_columns,
+            ..Target::default()
         }
     }
 }

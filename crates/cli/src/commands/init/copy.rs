@@ -24,6 +24,9 @@ pub struct Copy<'a> {
     pub table: Option<&'a str>,
     pub copies_views: bool,
     pub format: Option<&'a str>,
+    pub cursor: Option<&'a str>,
+    pub replicates: bool,
+    pub exclude: &'a [String],
 }
 
 pub struct Package {
@@ -46,6 +49,15 @@ impl Copy<'_> {
         let is_database = destination.prefix.is_none();
         ensure!(!(is_database && self.format.is_some()), "--format is for files, and the destination is a database");
         ensure!(source.prefix.is_none() || !self.copies_views, "--views is for a database, and the source is files");
+        let reader = datakit_spec::describe(source.type_);
+        ensure!(
+            self.cursor.is_none() || reader.is_some_and(|it| it.reads_by_column),
+            "--cursor is for a database, and the source is files"
+        );
+        ensure!(
+            !self.replicates || reader.is_some_and(|it| it.replicates),
+            "--replication is for a database, and the source is files"
+        );
         for prefix in [&source.prefix, &destination.prefix].into_iter().flatten() {
             ensure!(
                 !is_pattern(prefix) && !prefix.contains("{{") && !prefix.contains("${"),
@@ -61,14 +73,16 @@ impl Copy<'_> {
         }
 
         let schema = source.connection.get("schema").and_then(Value::as_str);
-        let schema = schema.or(datakit_spec::describe(source.type_).and_then(|it| it.default_schema));
+        let schema = schema.or(reader.and_then(|it| it.default_schema));
         let table = self
             .table
             .map(String::from)
             .or(source.prefix.is_none().then(|| schema.map_or("*".into(), |schema| format!("{schema}.*"))));
         let is_glob = table.as_ref().is_some_and(|table| table.contains(['*', '?']));
         let skips_views = source.prefix.is_none() && is_glob && !self.copies_views;
-        let input = json!({"table": table, "prefix": source.prefix});
+        let cursor = self.cursor.map(|column| json!({"column": column}));
+        let exclude = Some(self.exclude).filter(|columns| !columns.is_empty());
+        let input = json!({"table": table, "prefix": source.prefix, "cursor": cursor, "exclude": exclude});
         let format = (!is_database).then(|| self.format.unwrap_or("parquet"));
         let output = json!({"table": is_database.then_some("*"), "prefix": destination.prefix, "format": format});
 
@@ -106,8 +120,13 @@ impl Copy<'_> {
             "outputs": [{"dataset": output_name}],
             "trigger": {"policy": "manual"},
         });
-        if skips_views {
-            transform["cloudquery"] = json!({"skipViews": true});
+        let options = [
+            (skips_views, "skipViews", json!(true)),
+            (self.cursor.is_some(), "incremental", json!(true)),
+            (self.replicates, "replication", json!("logical")),
+        ];
+        for (_, name, value) in options.into_iter().filter(|(is_set, ..)| *is_set) {
+            transform["cloudquery"][name] = value;
         }
         files.insert("dk.yaml".into(), self.manifest("Transform", self.name, transform)?);
         let needs_volume = source.is_on_this_machine || destination.is_on_this_machine;

@@ -48,8 +48,17 @@ pub struct Arguments {
     #[arg(long, requires = "source")]
     views: bool,
     /// The format of the files that are written. By default, parquet.
-    #[arg(long, requires = "source", value_parser = ["parquet", "csv", "json", "avro"])]
+    #[arg(long, requires = "source", value_parser = PossibleValuesParser::new(datakit_spec::Format::ALL.map(datakit_spec::Format::name)))]
     format: Option<String>,
+    /// Copy only new and changed rows, found by this column: a time or a number that rises as rows are written.
+    #[arg(long, value_name = "COLUMN", requires = "source", conflicts_with = "replication")]
+    cursor: Option<String>,
+    /// Copy the tables once, and then follow the database's log.
+    #[arg(long, requires = "source", conflicts_with = "views")]
+    replication: bool,
+    /// A column to leave out, as COLUMN or TABLE.COLUMN. Either may be a glob. May be repeated.
+    #[arg(long, value_name = "COLUMN", requires = "source", value_delimiter = ',')]
+    exclude: Vec<String>,
 }
 
 impl Arguments {
@@ -75,6 +84,9 @@ impl Arguments {
                     table,
                     copies_views: self.views,
                     format,
+                    cursor: self.cursor.as_deref(),
+                    replicates: self.replication,
+                    exclude: &self.exclude,
                 };
                 let package = copy.package(&datakit_engine::process_environment())?;
                 let next = package.next_steps(&directory);

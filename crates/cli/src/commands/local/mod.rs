@@ -22,7 +22,7 @@ use datakit_planner::{
 
 pub use self::{
     program::run_program,
-    syncs::{describe_tables, repair, run_syncs},
+    syncs::{Manner, describe_tables, dry_run_title, repair, run_syncs},
 };
 use super::{offline, output::printable, target::Target};
 use crate::{client::shell::word, manifest::suggestion};

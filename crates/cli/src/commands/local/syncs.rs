@@ -43,6 +43,8 @@ struct Outcome {
     /// Those that were not met, by DataSet.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     checks: BTreeMap<String, Vec<CheckFailure>>,
+    #[serde(rename = "dryRun", skip_serializing_if = "std::ops::Not::not")]
+    is_dry: bool,
     /// A stream reports its rows as it goes, and not at its end.
     #[serde(skip)]
     is_stream: bool,
@@ -54,15 +56,23 @@ struct Output {
     rows: u64,
 }
 
+/// How syncs are run.
+#[derive(Clone, Copy)]
+pub struct Manner<'a> {
+    /// The tables to copy again; empty, all.
+    pub reload: Option<&'a [String]>,
+    pub is_dry: bool,
+}
+
 type Plans<'a> = BTreeMap<Key, Result<Plan<'a>, Fault>>;
 
-/// One Transform, or with no key, all that are batch syncs. `reload` names the tables to copy again; empty, all.
+/// One Transform, or with no key, all that are batch syncs.
 pub async fn run_syncs(
     files: &Files,
     catalog: &Catalog,
     settings: &Settings,
     only: Option<Key>,
-    reload: Option<&[String]>,
+    manner: Manner<'_>,
     format: Format,
 ) -> Result<ExitCode> {
     let mut plans = workload::plan_all(catalog, settings);
@@ -70,8 +80,12 @@ pub async fn run_syncs(
     ensure!(!plans.is_empty(), "the files hold no Transform");
     let (stop, mut outcomes, mut held_up) = (Stop::on_signal()?, Vec::new(), Vec::<&Key>::new());
     for key in in_order(&plans) {
-        let mut outcome =
-            Outcome { namespace: key.namespace.to_string(), name: key.name.to_string(), ..Outcome::default() };
+        let mut outcome = Outcome {
+            namespace: key.namespace.to_string(),
+            name: key.name.to_string(),
+            is_dry: manner.is_dry,
+            ..Outcome::default()
+        };
         let failed_before = held_up.iter().find(|earlier| feeds(&plans, earlier, key)).copied();
         let spec = catalog.get::<TransformSpec>(key).and_then(|it| it.spec.as_ref().ok());
         match (spec.and_then(|spec| why_not(key, spec, only.is_some())), failed_before, &plans[key]) {
@@ -80,7 +94,7 @@ pub async fn run_syncs(
             (None, Some(earlier), _) => outcome.notes.push(format!("it reads what {} did not write", earlier.name)),
             (None, None, Err(fault)) => outcome.fail(fault.message.clone()),
             (None, None, Ok(_)) if stop.is_requested() => outcome.fail(Stop::TOO_EARLY.into()),
-            (None, None, Ok(plan)) => outcome.run(files, plan, reload, &stop).await,
+            (None, None, Ok(plan)) => outcome.run(files, plan, manner, &stop).await,
         }
         held_up.extend((outcome.phase == Phase::Failed || failed_before.is_some()).then_some(key));
         if format == Format::Text {
@@ -127,20 +141,18 @@ fn in_order<'p>(plans: &'p Plans) -> Vec<&'p Key> {
     order
 }
 
-async fn sync(
-    files: &Files,
-    plan: &Plan<'_>,
-    reload: Option<&[String]>,
-    log: Log<'_>,
-    stop: &Stop,
-) -> Result<RunReport> {
+async fn sync(files: &Files, plan: &Plan<'_>, manner: Manner<'_>, log: Log<'_>, stop: &Stop) -> Result<RunReport> {
     let mut run = files.run(plan)?;
     let last_rows = LastRows::of(&run)?.filter(|_| !plan.spec.is_streaming());
     if let Some(file) = &last_rows {
         std::sync::Arc::make_mut(&mut run.environment).insert(names::env::LAST_ROWS.into(), file.read()?);
     }
+    run.spec.streaming &= !manner.is_dry;
     let engine = run.engine(log, stop);
-    if let Some(tables) = reload {
+    if manner.is_dry {
+        return engine.dry_run(manner.reload).await;
+    }
+    if let Some(tables) = manner.reload {
         engine.reload(tables).await?;
     }
     let mut report = engine.sync().await?;
@@ -152,11 +164,19 @@ async fn sync(
 /// One run that copies these tables again, if there are any. All that it prints goes to standard error.
 pub async fn repair(files: &Files, plan: &Plan<'_>, tables: &[String]) -> Result<()> {
     let display = Display::new(&plan.key.name, false);
-    let reload = Some(tables).filter(|tables| !tables.is_empty());
-    let report = sync(files, plan, reload, &|event| display.show(event), &Stop::on_signal()?).await;
+    let manner = Manner { reload: Some(tables).filter(|tables| !tables.is_empty()), is_dry: false };
+    let report = sync(files, plan, manner, &|event| display.show(event), &Stop::on_signal()?).await;
     display.clear();
     report?.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
     Ok(())
+}
+
+/// What comes before the changes that a dry run has found.
+pub fn dry_run_title(name: &str, rows: u64) -> String {
+    format!(
+        "{name}: dry run of {}; nothing was committed, and a run would have done this:",
+        count(rows as usize, "row")
+    )
 }
 
 /// An indented line for each table whose rows have changed.
@@ -179,9 +199,9 @@ impl Outcome {
         (self.phase, self.error) = (Phase::Failed, Some(error));
     }
 
-    async fn run(&mut self, files: &Files, plan: &Plan<'_>, reload: Option<&[String]>, stop: &Stop) {
+    async fn run(&mut self, files: &Files, plan: &Plan<'_>, manner: Manner<'_>, stop: &Stop) {
         let (display, started) = (Display::new(&plan.key.name, plan.spec.is_streaming()), Instant::now());
-        let report = sync(files, plan, reload, &|event| display.show(event), stop).await;
+        let report = sync(files, plan, manner, &|event| display.show(event), stop).await;
         display.clear();
         self.is_stream = plan.spec.is_streaming();
         self.seconds = started.elapsed().as_millis() as f64 / 1000.0;
@@ -209,6 +229,7 @@ impl Outcome {
         match (self.phase, &self.error) {
             (_, Some(error)) => eprintln!("error: {name}: {}", printable(error)),
             (Phase::Skipped, _) => say!("{name}: not run"),
+            _ if self.is_dry => say!("{}", dry_run_title(name, self.rows)),
             _ if self.is_stream => say!("{name}: stopped after {seconds:.1}s"),
             _ if self.outputs.len() > 1 => say!("{name}: wrote {} outputs in {seconds:.1}s", self.outputs.len()),
             _ => say!("{name}: copied {} in {seconds:.1}s", count(self.rows as usize, "row")),

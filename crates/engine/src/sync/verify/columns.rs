@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use arrow_array::{Array, RecordBatch, cast::AsArray};
 use arrow_schema::{Field, Schema};
-use datakit_connector::{changes, plain, table, types};
+use datakit_connector::{changes, history::History, plain, table, types};
 use datakit_spec::names::{self, loose};
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -13,7 +13,7 @@ use super::{
     cells::{Kind, NULL},
     pair::Pair,
 };
-use crate::rows::contract::ColumnMapping;
+use crate::rows::mapping::ColumnMapping;
 
 const LONGEST_KEY_VALUE: usize = 100;
 const MASK: &str = "***";
@@ -55,7 +55,9 @@ impl Columns {
         is_in_json: bool,
         pii: &[String],
     ) -> Result<Columns> {
-        let origins = BTreeMap::from_iter(mapping.origins().map(|(sent, origin)| (sent.name(), (sent, origin))));
+        let origins = BTreeMap::from_iter(
+            mapping.origins().map(|(sent, _)| (sent.name(), (sent, mapping.copied_from(sent.name()).unwrap_or(sent)))),
+        );
         let has = Vec::from_iter(stored.fields().iter().map(|field| field.name().as_str()));
         // A database may cut long names.
         let wanted = pair.fields().map(|field| field.name().as_str());
@@ -99,6 +101,7 @@ impl Columns {
         let is_ours = |name: &String| {
             table::is_internal(name)
                 || changes::is_own_column(name)
+                || History::ALL.iter().any(|history| history.adds(name))
                 || self.0.iter().any(|column| column.stored.as_ref() == Some(name))
         };
         stored.fields().iter().map(|field| field.name()).filter(|name| !is_ours(name)).collect()

@@ -6,7 +6,7 @@ use anyhow::Result;
 use arrow_array::RecordBatch;
 use arrow_schema::{Schema, SchemaRef};
 use datakit_api::limits::brief_list;
-use datakit_connector::{Error, TableRequest, changes::Operation, table};
+use datakit_connector::{Error, TableRequest, changes::Operation, history::History, table};
 use datakit_spec::Format;
 use jiff::Timestamp;
 
@@ -18,7 +18,7 @@ use super::{
     readers::{Outputs, Reader, Sources},
     stamps,
 };
-use crate::rows::{contract::ColumnMapping, sync_columns::SyncColumns};
+use crate::rows::{mapping::ColumnMapping, sync_columns::SyncColumns};
 
 /// Rows are shared out among this many sums, by their keys.
 pub const BUCKETS: usize = 4096;
@@ -205,10 +205,15 @@ impl Looker<'_> {
         wanted.insert(table::SOURCE_NAME.into());
         wanted.extend(is_ordered.then(|| table::SYNC_TIME.to_string()));
         wanted.extend(stamps::OF_CHANGES.into_iter().filter(|_| are_changes).map(String::from));
+        let end = self.pair.history.map(History::end);
+        wanted.extend(end.map(String::from));
         let source_name = self.run.spec.source_name();
         let take = |batch: &RecordBatch| -> Result<()> {
             let mut rows = stamps::own_rows(batch, &source_name)?;
             others += (batch.num_rows() - rows.len()) as u64;
+            if let Some(ends) = end.and_then(|end| batch.column_by_name(end)) {
+                rows.retain(|row| ends.is_null(*row));
+            }
             let hashes = columns.hashes(Side::Output, batch)?;
             sums.add(&hashes, &rows);
             let orders = if is_ordered { stamps::orders(batch, are_changes)? } else { Vec::new() };

@@ -53,11 +53,19 @@ struct Table {
 
 /// With `is_stream`, rows get the time to arrive that the stream takes.
 pub async fn run(engine: &Engine<'_>, is_stream: bool) -> Result<Vec<TableComparison>> {
-    let run = &Run::connect(engine).await?;
+    compare(&Run::connect(engine).await?, is_stream, |_, _| true).await
+}
+
+/// `is_wanted` is given the output's DataSet, and the table.
+pub(super) async fn compare(
+    run: &Run<'_>,
+    is_stream: bool,
+    is_wanted: impl Fn(&str, &str) -> bool,
+) -> Result<Vec<TableComparison>> {
     let (plan, _) = Plan::make(run).await?;
-    plan.errors.iter().chain(&plan.notes).for_each(|note| (run.log)(Event::Note(note)));
+    plan.errors.iter().chain(&plan.notes).filter(|_| !run.is_dry).for_each(|note| (run.log)(Event::Note(note)));
     let mut places = BTreeMap::<_, Vec<&Route>>::new();
-    for route in &plan.routes {
+    for route in plan.routes.iter().filter(|it| is_wanted(&run.spec.outputs[it.output].dataset, &it.qualified_name())) {
         places.entry(route.place()).or_default().push(route);
     }
     let mut reports = Vec::new();

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use arrow_schema::{Field, SchemaRef};
-use datakit_connector::{WriteMode, changes, table};
+use datakit_connector::{WriteMode, changes, history::History, table};
 use datakit_spec::Descriptor;
 
 use super::super::{Run, plan::Plan, route::Route};
@@ -25,6 +25,8 @@ pub struct Pair {
     pub written: SchemaRef,
     pub destination: &'static Descriptor,
     pub holds: Holds,
+    /// If it is set, only the rows that have not ended are compared.
+    pub history: Option<History>,
     /// A row that the source no longer has is meant to stay.
     pub keeps_deleted: bool,
     /// The source is files, of which a later one may send a key again.
@@ -54,6 +56,9 @@ impl Pair {
         let keyed = |route: &&Route| {
             let mut route = Route::clone(route);
             route.target.mode = WriteMode::Upsert;
+            // They are wanted as rows, and not as change records.
+            route.target.history = None;
+            route.target.is_filtered = false;
             route
         };
         let routes = Vec::from_iter(routes.iter().map(keyed));
@@ -63,6 +68,7 @@ impl Pair {
                 .connectors
                 .built_in(&plan.destinations[first.destination])
                 .context("a plugin writes it")?,
+            history: first.target.history,
             routes,
             holds,
             keeps_deleted: holds == Holds::Versions || only_upserts || reads_new_files,
@@ -97,6 +103,11 @@ pub fn obstacle(run: &Run, plan: &Plan, route: &Route) -> Option<&'static str> {
         }
         (_, None) => Some("a plugin writes it, so it is not known how to read it back"),
         (_, Some(datakit_spec::Holds::Topics)) => Some("it is a topic, which has no present state to compare"),
+        (Some(datakit_spec::Holds::Files), _)
+            if route.target.is_filtered && route.is_incremental && route.target.mode != WriteMode::Append =>
+        {
+            Some("a later file may take a row out of the filter, so no one file says what it should hold")
+        }
         _ => None,
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
-use datakit_connector::Scope;
+use datakit_connector::{RowCounts, Scope, Target};
 use jiff::Timestamp;
 
 use super::{DestinationWriters, journal::Intent};
@@ -134,14 +134,26 @@ impl DestinationWriters<'_> {
             return Ok(());
         }
         let committed = self.destinations[destination].commit().await;
-        for (target, counts) in self.outcome(destination, committed)? {
+        let counts = self.outcome(destination, committed)?;
+        self.count(destination, counts);
+        Ok(())
+    }
+
+    /// In the place of the commit of a dry run.
+    pub fn count_prepared(&mut self) {
+        for destination in 0..self.destinations.len() {
+            self.count(destination, self.destinations[destination].prepared_counts());
+        }
+    }
+
+    fn count(&mut self, destination: usize, counts: Vec<(Target, RowCounts)>) {
+        for (target, counts) in counts {
             let is_its = |route: &&Route| route.destination == destination && route.target.is_at(&target);
             let Some((output, table)) = self.routes().find(is_its).map(|it| (it.output, it.qualified_name())) else {
                 continue;
             };
             self.tally.count(&self.run.spec.outputs[output].dataset, table, counts);
         }
-        Ok(())
     }
 
     /// By destination: the stale rows of the tables that were sent whole, and the old rows of those that are copied again.

@@ -21,8 +21,8 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
-    connectors::ConnectorConfig,
-    sync::{Run, plan::Plan, records},
+    connectors::{ConnectorConfig, load_cursors},
+    sync::{Run, plan::Plan},
 };
 
 /// Each loss means that another process has saved in the same table.
@@ -92,7 +92,7 @@ impl Journal {
         let own_key = format!("{COMMIT_PREFIX}{number}{suffix}");
         let mut own = None;
         for table in BTreeSet::from_iter(plan.reads().map(|read| plan.cursor_table(run, &read))) {
-            let known = records::load(&state.store, &table).await?;
+            let known = load_cursors(&state.store, &table).await?;
             // The other shards of this run see to their own.
             let is_due =
                 |key: &&String| **key == own_key || (key.starts_with(COMMIT_PREFIX) && !key.ends_with(&suffix));
@@ -146,7 +146,7 @@ impl Journal {
 
     /// Whether an intent that failed to be saved has lost to another run. Otherwise it may have been saved after all.
     pub async fn has_lost(&self, intent: &Intent) -> bool {
-        let Ok(saved) = records::load(&self.store, &self.table).await else { return false };
+        let Ok(saved) = load_cursors(&self.store, &self.table).await else { return false };
         let present = saved.get(&self.key).unwrap_or_default();
         present != self.value() && present != intent.previous
     }
@@ -201,13 +201,10 @@ impl Journal {
 
     /// It does nothing once another process has finished the commit, whose own cursors may be further on.
     async fn save_table(&self, table: &str, moves: &BTreeMap<String, Move>) -> Result<()> {
-        let mut saved = records::load(&self.store, table).await?;
+        let mut saved = load_cursors(&self.store, table).await?;
         let is_open = |cursors: &SavedCursors| cursors.get(&self.key) == Some(self.value());
-        let is_open = if table == self.table {
-            is_open(&saved)
-        } else {
-            is_open(&records::load(&self.store, &self.table).await?)
-        };
+        let is_open =
+            if table == self.table { is_open(&saved) } else { is_open(&load_cursors(&self.store, &self.table).await?) };
         let is_unmoved = |(key, it): &(&String, &Move)| {
             it.from.is_none_or(|from| from == xxh3_64(saved.get(key).unwrap_or_default().as_bytes()))
         };

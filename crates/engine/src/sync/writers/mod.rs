@@ -34,8 +34,8 @@ use super::{
 };
 use crate::{
     Event,
-    checks::{Checker, TableChecks},
-    rows::{contract::ColumnMapping, sync_columns::SyncColumns},
+    checks::{Checker, DeclaredKeys, KeyCheck, TableChecks},
+    rows::{mapping::ColumnMapping, sync_columns::SyncColumns},
 };
 
 /// Bounds the columns that are made for each batch. Hardly more rows fit in a plugin's message.
@@ -46,6 +46,7 @@ pub struct MappedRoute {
     route: Route,
     mapping: ColumnMapping,
     checks: Option<TableChecks>,
+    key: Option<KeyCheck>,
     /// Added to each row's hash. Two runs that read equal messages of a log have both changed the output.
     salt: u64,
 }
@@ -74,6 +75,7 @@ pub struct DestinationWriters<'a> {
     pub stale: StaleTables,
     pub tally: Tally<'a>,
     pub checker: Checker<'a>,
+    pub declared_keys: DeclaredKeys,
     /// Of the checks that are broken and only warn.
     pub warned: Vec<String>,
     /// Cursors of rows that have all been sent. They go with the next commit.
@@ -121,6 +123,7 @@ impl<'a> DestinationWriters<'a> {
             stale,
             tally,
             checker,
+            declared_keys: DeclaredKeys::default(),
             warned: Vec::new(),
             positions: Vec::new(),
             has_ended: false,
@@ -156,7 +159,8 @@ impl<'a> DestinationWriters<'a> {
             let name = &route.target.name;
             bail!("the tables {first:?} and {second:?} would both be written to {name:?}; narrow the input");
         }
-        self.layouts.admit(self.run, &mut route, schema)?.into_iter().for_each(|note| self.tally.note(note));
+        let notes = self.layouts.admit(self.run, &mut route, schema)?;
+        notes.into_iter().chain(self.layouts.take_left_out()).for_each(|note| self.tally.note(note));
         match route.is_incremental {
             true => self.stale.skip(&route),
             false => self.tally.add(route.output, 0, 0, 0),
@@ -166,7 +170,24 @@ impl<'a> DestinationWriters<'a> {
     }
 
     pub fn map(&mut self, route: &Route, source: &SchemaRef) -> Result<MappedRoute> {
-        let mapping = route.mapping(self.run, source)?;
+        self.with_mapping(route, source, route.mapping(self.run, source)?)
+    }
+
+    /// For changes from before a migration. A table of versions can take them only in today's columns.
+    pub fn map_past_versions(&mut self, route: &Route, source: &SchemaRef) -> Result<Option<MappedRoute>> {
+        if let Ok(mut mapping) = route.mapping(self.run, source)
+            && route.layout.as_ref().is_some_and(|layout| mapping.narrow_to(layout))
+        {
+            return self.with_mapping(route, source, mapping).map(Some);
+        }
+        let name = route.output_name(self.run);
+        self.tally.note(format!(
+            "{name} gets one version for all that changed since the last run, as a type or the key has changed too"
+        ));
+        Ok(None)
+    }
+
+    fn with_mapping(&mut self, route: &Route, source: &SchemaRef, mapping: ColumnMapping) -> Result<MappedRoute> {
         let target = &route.target;
         let folds_keys = target.delivery >= Delivery::Repeating
             && target.mode != WriteMode::Append
@@ -178,8 +199,23 @@ impl<'a> DestinationWriters<'a> {
             }
         };
         let checks = checks.map(|checks| checks.of_file(mapping.file()));
+        // Of files and messages, a later one may have a key again.
+        let comes_once = target.delivery <= Delivery::Parts || route.request.cursor.is_some();
+        let key = self.declared_keys.prepare(
+            self.run.spec,
+            route.output,
+            &mapping.schema,
+            &mapping.declared_key,
+            comes_once,
+        )?;
         let start = source.metadata.get(table::RESUMES_FROM).filter(|_| self.plan.reads_log);
-        Ok(MappedRoute { route: route.clone(), mapping, checks, salt: start.map_or(0, |it| xxh3_64(it.as_bytes())) })
+        Ok(MappedRoute {
+            route: route.clone(),
+            mapping,
+            checks,
+            key,
+            salt: start.map_or(0, |it| xxh3_64(it.as_bytes())),
+        })
     }
 
     /// The indexes of the destinations at which nothing shows before the commit.
@@ -210,7 +246,7 @@ impl<'a> DestinationWriters<'a> {
 
     pub async fn write(
         &mut self,
-        MappedRoute { route, mapping, checks, salt }: &MappedRoute,
+        MappedRoute { route, mapping, checks, key, salt }: &MappedRoute,
         batch: &RecordBatch,
     ) -> Result<()> {
         self.touch(route).await?;
@@ -222,10 +258,14 @@ impl<'a> DestinationWriters<'a> {
             if let Some(checks) = checks {
                 self.checker.inspect(checks, &mapped).with_context(|| format!("table {:?}", route.table))?;
             }
-            let hash = fingerprint::of_rows(&mapped)?.wrapping_add(salt.wrapping_mul(rows as u64));
+            if let Some(key) = key {
+                self.declared_keys.inspect(key, &mapped).with_context(|| format!("table {:?}", route.table))?;
+            }
+            let written = mapped.num_rows();
+            let hash = fingerprint_of(&mapped)?.wrapping_add(salt.wrapping_mul(written as u64));
             let bytes = self.send_to(route, async |it| it.write(&route.target, &mapped).await).await?;
             self.records.sent(self.plan, route, rows);
-            self.tally.add(route.output, rows - truncates(&mapped)?, bytes, hash);
+            self.tally.add(route.output, written - truncates(&mapped)?, bytes, hash);
         }
         Ok(())
     }
@@ -291,7 +331,7 @@ impl<'a> DestinationWriters<'a> {
     pub async fn finish(mut self, has_failed: bool) -> RunReport {
         let ending = self.destinations.iter_mut().filter(|it| it.is_transactional() || !has_failed);
         futures::future::join_all(ending.map(|destination| destination.abort())).await;
-        if !has_failed {
+        if !has_failed && !self.run.is_dry {
             (self.run.log)(Event::Step(&format!("wrote {}", self.tally.progress())));
         }
         std::mem::take(&mut self.warned).into_iter().rev().for_each(|warning| self.tally.note_error(warning));
@@ -349,6 +389,13 @@ impl<'a> DestinationWriters<'a> {
         self.round.notes.take().into_iter().for_each(|note| self.tally.note(note));
         result.map_err(|error| self.run.connectors.add_store_context(&self.plan.destinations[destination], error))
     }
+}
+
+/// A record's time may be the run's, which would make equal rows look changed.
+fn fingerprint_of(batch: &RecordBatch) -> Result<u64> {
+    let are_changes = changes::are_changes(batch.schema_ref());
+    let counts = |name: &str| !(table::is_internal(name) || (are_changes && name == changes::COMMITTED_AT));
+    fingerprint::of_columns(batch, table::name(batch.schema_ref())?, counts)
 }
 
 /// The change records that are about no row.

@@ -1,5 +1,6 @@
 //! One table in one round: its incoming rows, and the commits that they become.
 
+mod changes;
 mod staging;
 
 use std::{
@@ -13,22 +14,20 @@ use anyhow::{Context, Result, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{
-    Delivery, Error, FailedTable, RowCounts, StoredTable, Target, WriteMode, changes::Changes, plain,
-    record_file::RecordFile, table,
+    Delivery, Error, FailedTable, RowCounts, StoredTable, Target, WriteMode, plain, record_file::RecordFile, table,
 };
 use jiff::Timestamp;
 use uuid::Uuid;
 
 use super::{
     Shared,
-    changes::{self, PendingChanges},
+    changes::{PendingChanges, committed_position},
     commit::{self, Change, Commit},
-    condition::Condition,
+    condition::{Condition, LastCommit},
     files::DataFiles,
     fitting::Fitting,
     layout::Layout,
     retention,
-    sorting::{RowSorter, Ties},
 };
 use crate::{
     delta::{
@@ -38,6 +37,7 @@ use crate::{
         snapshot::Snapshot,
     },
     destination::{self, folder::Pace, remove_abandoned, retention::Schedule},
+    sorting::{RowSorter, Ties},
 };
 
 /// Each loss means that another writer has committed.
@@ -76,6 +76,8 @@ struct Pending {
     /// The keys that changes have deleted.
     deleted: RecordFile,
     files: Option<DataFiles>,
+    /// For a table with history: the number of this writer's commit that its new versions follow.
+    follows: Option<u64>,
     written: Vec<Add>,
     batches: BTreeSet<String>,
     is_whole: bool,
@@ -131,7 +133,7 @@ impl Table {
     }
 
     pub async fn open(&mut self, schema: &SchemaRef) -> Result<()> {
-        if self.target.delivery == Delivery::Changes {
+        if self.target.applies(schema) {
             return self.write_changes(&RecordBatch::new_empty(schema.clone())).await.map(drop);
         }
         self.admit(schema).await?;
@@ -146,7 +148,7 @@ impl Table {
     }
 
     pub async fn write(&mut self, rows: &RecordBatch) -> Result<usize> {
-        if self.target.delivery == Delivery::Changes {
+        if self.target.applies(rows.schema_ref()) {
             return self.write_changes(rows).await;
         }
         let rows_schema = self.admit(rows.schema_ref()).await?;
@@ -163,57 +165,12 @@ impl Table {
         };
         match ties {
             Some(ties) => {
-                let sorter = self.pending.by_key.take().map_or_else(|| RowSorter::new(layout, &self.key, ties), Ok)?;
+                let sorter = self.pending.by_key.take().map_or_else(|| layout.sorter(&self.key, ties), Ok)?;
                 self.pending.by_key.insert(sorter).push(&stored)?;
             }
             None => self.write_to_files(stored).await?,
         }
         Ok(destination::size_of(&rows))
-    }
-
-    async fn write_changes(&mut self, records: &RecordBatch) -> Result<usize> {
-        if self.pending.changes.is_none() {
-            self.refresh().await?;
-        }
-        let own = changes::own_columns(records.schema_ref());
-        if self.schemas.is_empty() {
-            self.starts_with_copy = Changes::new(records.clone())?.is_copy();
-        }
-        let schema = self.admit(&Arc::new(records.schema_ref().project(&own)?)).await?;
-        ensure!(!self.key.is_empty(), "changes are applied by key; declare the source's key in the output's schema");
-        let pending = match &mut self.pending.changes {
-            Some(pending) => pending,
-            none => {
-                let base = changes::committed_position(&self.shared, self.snapshot.as_ref());
-                none.insert(PendingChanges::new(
-                    self.layout.as_ref().context("the table is not open")?,
-                    &self.key,
-                    base,
-                )?)
-            }
-        };
-        let (records, truncates) = pending.applied.admit(&Changes::new(records.clone())?)?;
-        pending.has_copy |= records.is_copy();
-        if truncates {
-            pending.truncate();
-            self.pending.is_whole = true;
-        }
-        let rows = plain::batch(&records.batch.project(&own)?, &schema)?;
-        destination::check_special(&rows, "Delta", true, &self.target, &self.shared.round.notes)?;
-        pending.push(&records, &rows).map(|()| destination::size_of(&rows))
-    }
-
-    /// Writes the rows that the changes add up to. A second call finds none left.
-    async fn fold_changes(&mut self) -> Result<()> {
-        let Some(pending) = &mut self.pending.changes else { return Ok(()) };
-        let before = self.snapshot.as_ref().filter(|_| !self.pending.is_whole);
-        let mut folded = pending.fold(&self.shared, before).await?;
-        pending.truncate();
-        while let Some(rows) = folded.next_batch(&mut self.pending.deleted)? {
-            let rows = self.layout.as_ref().context("the table is not open")?.conform(&rows)?;
-            self.write_to_files(rows).await?;
-        }
-        Ok(())
     }
 
     /// Rows that wait to be sorted by key stay, as another input may still send theirs.
@@ -240,6 +197,16 @@ impl Table {
             self.pending.commit = Some(planned.with_context(|| FailedTable(self.target.name.clone()))?);
         }
         Ok(())
+    }
+
+    /// After `prepare`.
+    pub fn prepared_counts(&self) -> Option<RowCounts> {
+        self.pending.commit.as_ref()?.counts
+    }
+
+    /// A table knows which changes it has, or takes them again with no harm.
+    pub fn applies_changes(&self) -> bool {
+        self.target.delivery == Delivery::Changes || self.pending.changes.is_some()
     }
 
     pub async fn commit(&mut self) -> Result<()> {
@@ -302,6 +269,7 @@ impl Table {
             incoming: &self.incoming,
             starts_with_copy: self.starts_with_copy,
             is_whole: self.pending.is_whole,
+            continues_history: self.continues_history()?,
             is_final,
         };
         fitting.layout().await
@@ -331,7 +299,7 @@ impl Table {
         }
         self.close().await?;
         if let Some(mut sorted) = self.pending.by_key.take().map(RowSorter::finish).transpose()? {
-            let mut sorter = RowSorter::new(&layout, &key, sorted.ties())?;
+            let mut sorter = layout.sorter(&key, sorted.ties())?;
             while let Some(rows) = sorted.next_batch()? {
                 sorter.push(&layout.conform(&rows)?)?;
             }
@@ -385,10 +353,12 @@ impl Table {
             );
         }
         let layout = self.fitting_layout(true).await?;
-        let Pending { written, batches, is_whole, changes, deleted, staged, .. } = &self.pending;
-        let position = changes::committed_position(&self.shared, self.snapshot.as_ref());
+        self.check_history(&layout.evolution.vanished).await?;
+        let Pending { written, batches, is_whole, changes, deleted, staged, follows, .. } = &self.pending;
+        let last = LastCommit::of(&self.shared.round.source_name, self.snapshot.as_ref()).map_or(0, |last| last.number);
+        let position = committed_position(&self.shared, self.snapshot.as_ref());
         ensure!(
-            changes.as_ref().is_none_or(|changes| changes.base == position),
+            changes.as_ref().is_none_or(|changes| changes.base == position) && follows.is_none_or(|it| it == last),
             Error::Transient("another run of this Transform has applied changes meanwhile".into())
         );
         ensure!(
@@ -408,6 +378,7 @@ impl Table {
             changes: changes.as_ref(),
             deleted,
             is_staged: staged.is_some(),
+            continues_history: self.continues_history()?,
         };
         let commit = change.plan().await?;
         self.layout = Some(layout);

@@ -4,7 +4,7 @@ use std::mem;
 
 use anyhow::Result;
 use arrow_array::RecordBatch;
-use arrow_schema::SchemaRef;
+use arrow_schema::{Field, SchemaRef};
 use datakit_connector::{
     Error, RowError,
     encoding::RowEncoding,
@@ -12,8 +12,6 @@ use datakit_connector::{
     spill::{Sorted, Sorter},
     table,
 };
-
-use super::layout::Layout;
 
 /// What becomes of rows that are equal in those columns.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,10 +31,11 @@ pub struct RowSorter {
 }
 
 impl RowSorter {
-    pub fn new(layout: &Layout, columns: &[String], ties: Ties) -> Result<RowSorter> {
-        let key = RowEncoding::new(columns.iter().map(|name| layout.field(name)).collect::<Result<Vec<_>>>()?)?;
-        let row = RowEncoding::new(layout.schema.fields().iter().map(AsRef::as_ref))?;
-        Ok(RowSorter { schema: layout.schema.clone(), key, row, ties, sorter: Sorter::default() })
+    /// `key` is some of the schema's columns.
+    pub fn new<'a>(schema: &SchemaRef, key: impl IntoIterator<Item = &'a Field>, ties: Ties) -> Result<RowSorter> {
+        let key = RowEncoding::new(key)?;
+        let row = RowEncoding::new(schema.fields().iter().map(AsRef::as_ref))?;
+        Ok(RowSorter { schema: schema.clone(), key, row, ties, sorter: Sorter::default() })
     }
 
     pub fn push(&mut self, rows: &RecordBatch) -> Result<()> {
