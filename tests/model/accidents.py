@@ -29,10 +29,10 @@ def empty_lake(world, r):
 
 def tamper_and_repair(world, r):
     """No run is expected to notice this, but `verify` is. It follows a run that was right."""
-    _, table, copy = r.choice(world.copies())
-    if not (keys := world.source.keys(table)):
+    output, table, copy = r.choice(world.copies())
+    if not (chosen := world.chosen(output, table)) or world.has_unverifiable_files():
         return False
-    id_, _ = r.choice(keys)
+    id_ = r.choice(sorted(row["id"] for row in chosen))
     tamper = r.choice([copy.edit_row, copy.delete_row])
     world.log(f"-- at the destination: {tamper.__name__} {id_} of {copy}")
     tamper(id_)

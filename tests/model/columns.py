@@ -97,6 +97,7 @@ class Column:
     type: str
     is_required: bool = False
     has_default: bool = False
+    is_excluded: bool = False
 
     def __str__(self):
         return f"{self.name} {self.type}{' NOT NULL' * self.is_required}"

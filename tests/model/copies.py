@@ -22,8 +22,16 @@ class Part:
     rows: list[dict]
 
 
+# In a table with history, one of these is null in the rows that the source has now.
+ENDS = ("_dk_valid_to", "_dk_deleted_at")
+
+
 def own(names):
-    return [name for name in names if not name.startswith("_cq_")]
+    return [it for it in names if not it.startswith("_cq_") and it not in (*ENDS, "_dk_valid_from")]
+
+
+def present(names):
+    return " AND ".join(["true", *(f"{name} IS NULL" for name in names if name in ENDS)])
 
 
 def select(link, query):
@@ -68,9 +76,8 @@ class PostgresCopy:
             [self.name],
         )
         types = dict(found.fetchall())
-        types = {name: types[name] for name in own(types)}
-        rows = select(self.link, f"SELECT {', '.join(types)} FROM {self.name}")
-        return [Part(self.name, types, rows)]
+        query = f"SELECT {', '.join(own(types))} FROM {self.name} WHERE {present(types)}"
+        return [Part(self.name, {it: types[it] for it in own(types)}, select(self.link, query))]
 
     def drop(self, r):
         self.link.execute(f"DROP TABLE {self.name}")
@@ -116,8 +123,11 @@ class ParquetCopy(Folder):
 
     def read(self):
         assert not (self.path / "_delta_log").exists(), f"{self} still has a Delta log"
-        files = {it: duck().read_parquet(str(it), hive_partitioning=False) for it in self.files()}
-        return [from_arrow(file.name, rows.to_arrow_table()) for file, rows in files.items()]
+        return [from_arrow(file.name, self.with_partition(file)) for file in self.files()]
+
+    def with_partition(self, file):
+        types = ", hive_types = {part: int}" if file.parent.name.startswith("part=") else ""
+        return duck().sql(f"FROM read_parquet('{file}'{types})").to_arrow_table()
 
     def delete_file(self, r):
         file = r.choice(self.files())
@@ -150,8 +160,9 @@ class DeltaCopy(Folder):
         return any(self.path.glob("_delta_log/*.json"))
 
     def rows(self):
-        query = QueryBuilder().register("t", DeltaTable(self.path))
-        return pa.table(query.execute("SELECT * FROM t"))
+        table = DeltaTable(self.path)
+        query = f"SELECT * FROM t WHERE {present(it.name for it in table.schema().fields)}"
+        return pa.table(QueryBuilder().register("t", table).execute(query))
 
     def read(self):
         return [from_arrow(str(self), self.rows())]
@@ -161,7 +172,8 @@ class DeltaCopy(Folder):
 
     def drop_column(self, r):
         rows = self.rows()
-        name = r.choice(sorted(own(rows.column_names)))
+        partitions = DeltaTable(self.path).metadata().partition_columns
+        name = r.choice(sorted({*own(rows.column_names)} - {*partitions}))
         rows = rows.drop_columns(name)
         write_deltalake(self.path, rows, mode="overwrite", schema_mode="overwrite")
         return name

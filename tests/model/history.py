@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from itertools import product
 from random import Random
 
-from tests.model import accidents, manifests, migrations
+from tests.model import accidents, manifests, migrations, rules
 from tests.model.manifests import DESTINATIONS, SYNCS, TABLE, Manifests, Output
 from tests.model.source import Source
 from tests.model.world import World
@@ -20,7 +20,7 @@ def reset(world, r):
     world.reset()
 
 
-CHANGES = migrations.WEIGHTS | manifests.WEIGHTS | accidents.WEIGHTS | {reset: 5}
+CHANGES = migrations.WEIGHTS | manifests.WEIGHTS | rules.WEIGHTS | accidents.WEIGHTS | {reset: 5}
 
 
 def take(weights, world, r):
@@ -49,7 +49,8 @@ def quiet_round(world, r):
     result = world.run()
     # A changed key is a delete and an insert.
     most = 2 * (world.source.rows_written - before) * len(world.manifests.outputs)
-    assert world.manifests.sync == "full" or result["rows"] <= most, (
+    lacked_a_value = "REPLICA IDENTITY FULL" in "".join(result["notes"])
+    assert world.manifests.sync == "full" or lacked_a_value or result["rows"] <= most, (
         f"{result['rows']} rows were copied, though at most {most} were due"
     )
 
@@ -99,6 +100,8 @@ def begin(seed, servers, directory, stack, log):
     world = World(servers, source, first, directory, stack)
     if r.random() < 0.5:
         manifests.omit_column(world, r)
+    for _ in range(r.choice([0, 0, 1, 2, 3])):
+        take(rules.WEIGHTS, world, r)
     return world
 
 

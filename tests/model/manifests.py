@@ -10,6 +10,15 @@ SYNCS = {"full": {}, "cursor": {"incremental": True}, "replication": {"replicati
 DESTINATIONS = ("postgres", "parquet", "delta")
 # The source's table, where the input is no glob.
 TABLE = "ants"
+HASH_KEY = "a key"
+# The types whose canonical text is PostgreSQL's own.
+HASHABLE = ("integer", "bigint", "boolean", "date", "text", "character varying(20)", ENUM)
+FILTERS = {
+    None: lambda row: True,
+    "id % 2 = 0": lambda row: row["id"] % 2 == 0,
+    "rev % 3 <> 0": lambda row: row["rev"] % 3 != 0,
+    "part = 1 AND rev > 102": lambda row: row["part"] == 1 and row["rev"] > 102,
+}
 
 
 @dataclass
@@ -18,9 +27,30 @@ class Field:
 
     column: Column
     converted_to: str | None = None
+    # "mask" or "expr".
+    made_by: str | None = None
+
+    @property
+    def is_hashed(self):
+        return self.made_by == "mask" and self.column.type in HASHABLE
+
+    @property
+    def sql(self):
+        if self.made_by == "expr":
+            return f"CASE WHEN {self.column.name} IS NULL THEN -rev ELSE rev END"
+        return self.column.name
+
+    def declared(self, name):
+        column = {"name": name, "type": TYPES[self.type].declared}
+        if self.made_by == "expr":
+            return column | {"expr": self.sql}
+        column |= {"from": f"inputs-0.{self.column.name}"} if name != self.column.name else {}
+        return column | ({"mask": "hash"} if self.is_hashed else {})
 
     @property
     def type(self):
+        if self.is_hashed or self.made_by == "expr":
+            return "text" if self.is_hashed else "bigint"
         if self.converted_to in CONVERSIONS.get(self.column.type, ()):
             return self.converted_to
         return "text" if self.column.type == ENUM else self.column.type
@@ -32,19 +62,19 @@ class Output:
     name: str
     kind: str
     contract: dict[str, Field] | None = None
+    # Its where, partitionBy and history.
+    rules: dict = field(default_factory=dict)
 
     def fields(self, table):
-        return self.contract or {column.name: Field(column) for column in table.columns}
+        return self.contract or {it.name: Field(it) for it in table.columns if not it.is_excluded}
 
     def place(self, target, lake, is_glob):
-        schema = [
-            {"name": name, "type": TYPES[it.type].declared}
-            | ({"from": f"inputs-0.{it.column.name}"} if name != it.column.name else {})
-            for name, it in (self.contract or {}).items()
-        ]
+        spec = self.rules | {
+            "schema": [it.declared(name) for name, it in (self.contract or {}).items()]
+        }
         if self.kind == "postgres":
-            return at(target, f"{self.name}.{'*' if is_glob else TABLE}", schema=schema)
-        return at(lake, prefix=f"{self.name}/", format=self.kind, schema=schema)
+            return at(target, f"{self.name}.{'*' if is_glob else TABLE}", **spec)
+        return at(lake, prefix=f"{self.name}/", format=self.kind, **spec)
 
 
 @dataclass
@@ -54,12 +84,26 @@ class Manifests:
     is_glob: bool
     outputs: list[Output]
     options: dict = field(default_factory=dict)
+    where: str | None = None
 
-    def package(self, project, source, target, lake):
-        cursor = {"cursor": {"column": self.cursor}} if self.sync == "cursor" else {}
+    def package(self, project, tables, source, target, lake):
+        spec = {"cursor": {"column": self.cursor}} if self.sync == "cursor" else {}
+        spec["exclude"] = [
+            f"{table.name}.{it.name}" for table in tables for it in table.payload if it.is_excluded
+        ]
         outputs = [it.place(target, lake, self.is_glob) for it in self.outputs]
-        input_ = at(source, f"public.{'*' if self.is_glob else TABLE}", **cursor)
-        return project(input_, outputs, **SYNCS[self.sync], **self.options)
+        input_ = at(source, f"public.{'*' if self.is_glob else TABLE}", where=self.where, **spec)
+        package = project(
+            input_, outputs, **SYNCS[self.sync], **self.options, hashKey="${HASH_KEY}"
+        )
+        package.env["HASH_KEY"] = HASH_KEY
+        return package
+
+    def is_filtered(self, output):
+        return bool(self.where or output.rules.get("where"))
+
+    def chooses(self, output, row):
+        return FILTERS[self.where](row) and FILTERS[output.rules.get("where")](row)
 
     def forget(self, column):
         """A contract cannot name a column that the source has lost."""
@@ -71,12 +115,17 @@ class Manifests:
     def __str__(self):
         def columns(output):
             fields = (output.contract or {}).items()
-            listed = (f"{name} {it.type} from {it.column.name}" for name, it in fields)
+            listed = (
+                f"{name} {it.type} from {it.sql}{' hashed' * it.is_hashed}" for name, it in fields
+            )
             return f" ({', '.join(listed)})" if fields else ""
 
         sync = f"cursor on {self.cursor}" if self.sync == "cursor" else self.sync
-        outputs = " and ".join(f"{it.kind} {it.name}{columns(it)}" for it in self.outputs)
-        return f"{sync} of {'*' if self.is_glob else TABLE} into {outputs} {self.options or ''}"
+        outputs = " and ".join(
+            f"{it.kind} {it.name}{columns(it)} {it.rules or ''}" for it in self.outputs
+        )
+        chosen = f"{'*' if self.is_glob else TABLE}{f' where {self.where}' * bool(self.where)}"
+        return f"{sync} of {chosen} into {outputs} {self.options or ''}"
 
 
 def any_contract(world, r):
@@ -92,7 +141,7 @@ def declare_column(world, r):
     contract, _ = any_contract(world, r)
     if not contract:
         return False
-    payload = world.source.tables[TABLE].payload
+    payload = [it for it in world.source.tables[TABLE].payload if not it.is_excluded]
     used = [it.column for it in contract.values()]
     if not (free := [it for it in payload if it not in used and it.name not in contract]):
         return False
@@ -148,7 +197,8 @@ def add_or_remove_output(world, r):
 def change_format(world, r):
     if not (outputs := [it for it in world.manifests.outputs if it.kind != "postgres"]):
         return False
-    output = r.choice(outputs)
+    if (output := r.choice(outputs)).rules.get("history"):
+        return False
     output.kind = "delta" if output.kind == "parquet" else "parquet"
 
 

@@ -2,10 +2,11 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 from tests.model.source import VERSION
 
-CHANGE_COLUMNS = {"_dk_lsn", "_dk_sequence", "_dk_operation", "_dk_unchanged"}
+CHANGE_COLUMNS = {"_dk_lsn", "_dk_sequence", "_dk_operation", "_dk_unchanged", "_dk_committed_at"}
 
 
 def pick(row, names):
@@ -50,12 +51,34 @@ def mirrors(parts, source):
     same_rows(plain_rows(parts, source), source.rows)
 
 
-def mirrors_but_for_deletes(parts, source, identity, past):
+def as_its_past_allows(part, source):
+    """A table with history keeps a column that has gone, and a type wider than the new one.
+
+    Gives both with the source's columns. Where a value is kept as text, it only has to be there.
+    """
+    kept = {name for name, type_ in source.types.items() if part.types.get(name, type_) != type_}
+    texts = {name for name in kept if any(isinstance(row[name], str) for row in part.rows)}
+    types = {
+        name: it if name in kept else part.types.get(name) for name, it in source.types.items()
+    }
+
+    def narrowed(rows):
+        return [
+            {it: row[it] is None if it in texts else row.get(it) for it in types} for row in rows
+        ]
+
+    return [replace(part, types=types, rows=narrowed(part.rows))], replace(
+        source, rows=narrowed(source.rows)
+    )
+
+
+def mirrors_but_for_deletes(parts, source, identity, past, unchosen=()):
     """A row may stay, once, if the source has none with its `identity` and it is in `past`.
 
     That is the key in a table, and the whole version in plain files, which are only added to.
+    The source also has the `unchosen` rows, which a filter leaves out.
     """
-    present = {pick(row, identity) for row in source.rows}
+    present = {pick(row, identity) for row in (*source.rows, *unchosen)}
     kept, rows = set(), []
     for row in plain_rows(parts, source):
         if pick(row, VERSION) in past and pick(row, identity) not in present | kept:
@@ -65,8 +88,11 @@ def mirrors_but_for_deletes(parts, source, identity, past):
     same_rows(rows, source.rows)
 
 
-def folds_to(parts, source, key):
-    """The change records, applied in their order, give the source's rows."""
+def folds_to(parts, source, key, is_filtered=False):
+    """The change records, applied in their order, give the source's rows.
+
+    The log does not say whether a row met a filter before it changed, so then a key may be unknown.
+    """
     for part in parts:
         assert set(part.types) >= CHANGE_COLUMNS, f"{part.name} has rows that are no change records"
     records = [(pick(it, ("_dk_lsn", "_dk_sequence")), it, p) for p in parts for it in p.rows]
@@ -81,9 +107,10 @@ def folds_to(parts, source, key):
     rows, deleted = {}, {}
     for _, record, _ in records:
         operation, at = record["_dk_operation"], pick(record, key)
-        assert (at in rows) == (operation != "insert"), f"a stray {operation} of the key {at}"
+        is_due = at not in rows if operation == "insert" else at in rows or is_filtered
+        assert is_due, f"a stray {operation} of the key {at}"
         if operation == "delete":
-            deleted = rows.pop(at)
+            deleted = rows.pop(at, deleted)
             continue
         unchanged = json.loads(record["_dk_unchanged"] or "[]")
         before = rows.get(at, deleted)

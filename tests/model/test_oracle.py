@@ -15,7 +15,7 @@ def row(id_, rev, value="a"):
 
 def record(place, operation, values, unchanged=None):
     change = {"_dk_lsn": place, "_dk_sequence": 0, "_dk_operation": operation}
-    return values | change | {"_dk_unchanged": unchanged}
+    return values | change | {"_dk_unchanged": unchanged, "_dk_committed_at": None}
 
 
 def part(*rows):

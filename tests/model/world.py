@@ -1,11 +1,15 @@
 """All that one history acts on. It runs the sync, and has each success judged."""
 
+import hmac
 import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import filterfalse, product
 
 from tests.model import oracle
 from tests.model.copies import DeltaCopy, ParquetCopy, Part, PostgresCopy, select
+from tests.model.manifests import HASH_KEY
 from tests.model.source import VERSION
 from tests.support.faults import tapped
 from tests.support.project import Project
@@ -39,6 +43,8 @@ class World:
         self.described = None
         # Whether plain files have been given change records.
         self.has_history = False
+        # Whether a table has been asked to keep deleted rows or old versions.
+        self.keeps_versions = False
         # For each copy, the versions of rows that runs may have put there.
         self.past = defaultdict(set)
         # For each copy, the files that it had when it was last plain Parquet.
@@ -71,7 +77,9 @@ class World:
         if self.described != str(self.manifests):
             self.described = str(self.manifests)
             self.log(f"-- manifests: {self.described}")
-        return self.manifests.package(self.project, *self.stores, self.lake)
+        return self.manifests.package(
+            self.project, self.source.tables.values(), *self.stores, self.lake
+        )
 
     def command(self, *words):
         """The exit code of `kubectl dk`, and all that it printed."""
@@ -96,7 +104,34 @@ class World:
         result = package.run(process)
         for note in result["notes"]:
             self.log(f"--   {note}")
+            # The cursors have moved to another Store, so those files may hold an unknown past.
+            if named := re.search(
+                r"/(\w+/\w+) lacks the rows of this Transform's earlier files", note
+            ):
+                self.plain_files.pop(f"{named[1]}/", None)
+        may_refuse = self.keeps_versions and not self.manifests.options
+        if may_refuse and "migrateMode" in (result["error"] or ""):
+            self.log(f"--   refused to drop versions: {result['error']}")
+            self.manifests.options = {"migrateMode": "forced"}
+            result = self.attempt(*flags)
+            self.manifests.options = {}
+        elif misfits := self.histories_named_in(result["error"] or ""):
+            self.log(f"--   refused, so the user drops the table: {result['error']}")
+            for copy in misfits:
+                copy.drop(None)
+            result = self.attempt(*flags)
         return result
+
+    def histories_named_in(self, error):
+        """A table's past may not fit a new key or type."""
+        is_misfit = re.search(
+            "history is kept by|its past values|rows that this run does not replace", error
+        )
+        return [
+            copy
+            for output, table, copy in self.copies()
+            if is_misfit and output.rules.get("history") and table.name in error and copy.exists()
+        ]
 
     def run(self):
         result = self.attempt()
@@ -131,7 +166,8 @@ class World:
     def verify(self, expected, *flags):
         code, said = self.command("verify", "copy", *flags)
         # Change records cannot be verified if a key changed and a large value was not sent.
-        is_excused = (code, expected) == (3, 0) and any(
+        is_excused = code == 3 and self.has_unverifiable_files()
+        is_excused |= (code, expected) == (3, 0) and any(
             row.get("_dk_operation") == "insert" and row["_dk_unchanged"] not in (None, "[]")
             for *_, copy in self.copies()
             for part in copy.read()
@@ -140,10 +176,19 @@ class World:
         assert code == expected or is_excused, f"verify exited {code}, not {expected}: {said}"
         return said
 
+    def has_unverifiable_files(self):
+        """Files that are only added to cannot say that a row has left a filter."""
+        plain = (it for it in self.manifests.outputs if it.kind == "parquet")
+        return self.manifests.sync == "cursor" and any(map(self.manifests.is_filtered, plain))
+
+    def chosen(self, output, table):
+        found = select(self.source.link, f"SELECT {', '.join(VERSION)} FROM {table.name}")
+        return [row for row in found if self.manifests.chooses(output, row)]
+
     def has_deleted_rows(self):
         """In a table, where a cursor leaves them, and `verify` counts them as extra."""
         return any(
-            len(copy.read()[0].rows) > len(self.source.keys(table))
+            len(copy.read()[0].rows) > len(self.chosen(output, table))
             for output, table, copy in self.copies()
             if output.kind != "parquet"
         )
@@ -174,26 +219,36 @@ class World:
 
     def compare_one(self, output, table, copy):
         fields = output.fields(table).items()
-        values = ", ".join(f"{it.column.name}::{it.type} AS {name}" for name, it in fields)
-        expected = Part(
-            table.name,
-            {name: copy.type_for(it.type) for name, it in fields},
-            select(self.source.link, f"SELECT {values} FROM {table.name}"),
-        )
+        values = ", ".join(f"({it.sql})::{it.type} AS {name}" for name, it in fields)
+        rows = select(self.source.link, f"SELECT {values} FROM {table.name}")
+        for row, name in product(rows, [name for name, it in fields if it.is_hashed]):
+            if row[name] is not None:
+                row[name] = hmac.new(HASH_KEY.encode(), row[name].encode(), "sha256").hexdigest()
+        chooses = partial(self.manifests.chooses, output)
+        types = {name: copy.type_for(it.type) for name, it in fields}
+        expected = Part(table.name, types, list(filter(chooses, rows)))
         sync, is_plain = self.manifests.sync, output.kind == "parquet"
         # Plain files are added to only when there are rows.
-        assert copy.exists() or (is_plain and sync == "cursor"), "there is no copy"
+        may_lack_files = sync == "cursor" or (output.rules.get("partitionBy") and not expected.rows)
+        assert copy.exists() or (is_plain and may_lack_files), "there is no copy"
         parts = copy.read()
+        if output.rules.get("history"):
+            parts, expected = oracle.as_its_past_allows(*parts, expected)
         if is_plain:
             self.plain_files[str(copy)] = copy.files()
         left = [it.name for it in self.plain_files.get(str(copy), []) if it.exists()]
         assert is_plain or not left, f"the former format's files are still there: {left}"
         if sync == "cursor":
             identity = VERSION if is_plain else table.key
-            oracle.mirrors_but_for_deletes(parts, expected, identity, self.past[str(copy)])
+            past = {
+                it for it in self.past[str(copy)] if chooses(dict(zip(VERSION, it, strict=True)))
+            }
+            oracle.mirrors_but_for_deletes(
+                parts, expected, identity, past, filterfalse(chooses, rows)
+            )
             return
         if sync == "replication" and is_plain:
-            oracle.folds_to(parts, expected, table.key)
+            oracle.folds_to(parts, expected, table.key, self.manifests.is_filtered(output))
         else:
             oracle.mirrors(parts, expected)
         self.past[str(copy)] = self.versions(table)
