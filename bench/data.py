@@ -22,6 +22,7 @@ from testbed.state import State
 from testbed.system import Argv, environment
 
 ROWS, TURNS = 2_000_000, 3
+HASH_KEY = "a key for the benchmark"
 # The defaults would checkpoint several times within a load, and whoever was running would pay.
 SETTINGS = {"max_wal_size": "16GB", "checkpoint_timeout": "1h", "autovacuum": "off"}
 
@@ -60,7 +61,7 @@ class Source:
         """From the start of the process to its end. Memory is its peak, without any children's."""
         self.server.admin.query("CHECKPOINT")
         env = environment(CREDENTIALS | {"AWS_REQUEST_CHECKSUM_CALCULATION": "when_required"})
-        env["XDG_STATE_HOME"] = str(self.directory)
+        env |= {"XDG_STATE_HOME": str(self.directory), "HASH_KEY": HASH_KEY}
         log, memory, start = self.directory / "log", 0.0, time.monotonic()
         with (
             log.open("w") as output,
@@ -119,7 +120,9 @@ class Source:
         (self.directory / "dk.yaml").write_text("\n---\n".join(manifests))
         return [program("kubectl-dk"), "run", "copy", "--from", self.directory / "dk.yaml"]
 
-    def peer(self, name: str, folder: seaweedfs.Folder, target: Database | None = None) -> Argv:
+    def peer(
+        self, name: str, folder: seaweedfs.Folder, target: Database | None = None, **more: str
+    ) -> Argv:
         job = dict(zip(("key", "secret"), CREDENTIALS.values(), strict=True)) | {
             "endpoint": folder.endpoint,
             "root": folder.root,
@@ -129,7 +132,7 @@ class Source:
             "columns": ", ".join(column.name for column in self.columns),
         }
         python = existing(CACHE / "peers/bin/python", "testbed/setup peers")
-        return [python, ROOT / "bench/peers.py", name, json.dumps(job)]
+        return [python, ROOT / "bench/peers.py", name, json.dumps(job | more)]
 
     def to_parquet(self, who: str, format_: str = "parquet", **output: Any) -> Callable[[], Cost]:
         def run() -> Cost:

@@ -36,6 +36,21 @@ def duckdb_to_parquet(job: Job) -> None:
         link.execute(f"COPY source.{table} TO '{file}' (FORMAT parquet, COMPRESSION snappy)")
 
 
+def duckdb_to_partitions(job: Job) -> None:
+    link, (table,) = duckdb_for(job), job["tables"]
+    # DuckDB has no HMAC, so it is spelt out as RFC 2104 defines it.
+    key = job["hash_key"].encode().ljust(64, b"\0")
+    inner, outer = (bytes(byte ^ pad for byte in key).hex() for pad in (0x36, 0x5C))
+    hashed = f"sha256(unhex('{outer}') || unhex(sha256(unhex('{inner}') || encode(email))))"
+    link.execute(
+        f"""SET TimeZone = 'UTC';
+            COPY (SELECT * REPLACE ({hashed} AS email), placed_at::date AS day
+                  FROM source.{table} WHERE {job["where"]})
+            TO 's3://{job["root"]}/{table}'
+            (FORMAT parquet, COMPRESSION snappy, PARTITION_BY day)"""
+    )
+
+
 def duckdb_from_parquet(job: Job) -> None:
     (table,) = job["tables"]
     rows = f"SELECT {job['columns']} FROM 's3://{job['root']}/{table}/*.parquet'"

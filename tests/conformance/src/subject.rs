@@ -76,6 +76,7 @@ impl Load<'_> {
             flushes: false,
             may_drop_tables: false,
             on_schema_change: Default::default(),
+            is_dry_run: false,
             notes: Notes::default(),
         })
     }
@@ -112,7 +113,15 @@ impl Subject {
     pub(crate) async fn prepare(&self, load: Load<'_>) -> Result<Box<dyn Destination>> {
         let Load { rows, mode, delivery, replaces_rows, .. } = load;
         let sends_all_columns = replaces_rows;
-        let target = Target { namespace: None, name: TABLE.into(), mode, delivery, replaces_rows, sends_all_columns };
+        let target = Target {
+            namespace: None,
+            name: TABLE.into(),
+            mode,
+            delivery,
+            replaces_rows,
+            sends_all_columns,
+            ..Target::default()
+        };
         let round = load.round()?;
         let batch = load.batch(&round)?;
         let mut destination = self.destination().await?;

@@ -55,7 +55,8 @@ fn batch(schema: &SchemaRef, rows: &[Row]) -> Result<Message> {
         let texts = rows.iter().map(|row| row.get(field.name()));
         match field.data_type() {
             DataType::Int64 => Arc::new(Int64Array::from_iter(texts.map(|text| text?.parse().ok()))),
-            _ => Arc::new(StringArray::from_iter(texts)),
+            DataType::Utf8 => Arc::new(StringArray::from_iter(texts)),
+            other => arrow_array::new_null_array(other, rows.len()),
         }
     };
     Ok(Message::Rows(RecordBatch::try_new(schema.clone(), schema.fields().iter().map(column).collect())?))
