@@ -119,11 +119,9 @@ def in_bucket(folder: Folder, columns: Sequence[Column]) -> Checksum:
             fs.copy_files(f"{folder.root}/{key}", f"{copy}/{key}", folder.client)
         logs = {Path(copy, key).parent for key in keys if "/_delta_log/" in key}
         committed = [file for log in logs for file in DeltaTable(log.parent).file_uris()]
-        rows = duckdb.read_parquet(
-            committed
-            if logs
-            else [str(Path(copy, key)) for key in keys if key.endswith(".parquet")]
-        )
+        plain = [str(Path(copy, key)) for key in keys if key.endswith(".parquet")]
+        has_partitions = any("=" in key for key in keys)
+        rows = duckdb.read_parquet(committed if logs else plain, hive_partitioning=has_partitions)
         # ADBC writes a uuid as its bytes.
         if "token" in rows.columns and str(rows["token"].types[0]) == "BLOB":
             rows = rows.project("* REPLACE (token::uuid AS token)")
