@@ -76,6 +76,7 @@ REFUSED = [
         '"format_spec.delimiter"?',
     ),
     (copy(end("users", "postgres", {"sslMode": "require"})), "connection.sslMode", '"sslmode"?'),
+    (copy(None, end("out", "file", {"path": 2024.10})), "connection.path", "in quotes"),
     (copy(None, end("out", "s3", {"acl": "private"})), "connection.acl", "connectionSchema"),
     (
         copy(None, end("out", "s3", {"server_side_encryption_configuration": {"kms": "k"}})),

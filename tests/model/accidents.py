@@ -30,7 +30,7 @@ def empty_lake(world, r):
 def tamper_and_repair(world, r):
     """No run is expected to notice this, but `verify` is. It follows a run that was right."""
     output, table, copy = r.choice(world.copies())
-    if not (chosen := world.chosen(output, table)) or world.has_unverifiable_files():
+    if not (chosen := world.chosen(output, table)):
         return False
     id_ = r.choice(sorted(row["id"] for row in chosen))
     tamper = r.choice([copy.edit_row, copy.delete_row])

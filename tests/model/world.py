@@ -166,8 +166,7 @@ class World:
     def verify(self, expected, *flags):
         code, said = self.command("verify", "copy", *flags)
         # Change records cannot be verified if a key changed and a large value was not sent.
-        is_excused = code == 3 and self.has_unverifiable_files()
-        is_excused |= (code, expected) == (3, 0) and any(
+        is_excused = (code, expected) == (3, 0) and any(
             row.get("_dk_operation") == "insert" and row["_dk_unchanged"] not in (None, "[]")
             for *_, copy in self.copies()
             for part in copy.read()
@@ -175,11 +174,6 @@ class World:
         )
         assert code == expected or is_excused, f"verify exited {code}, not {expected}: {said}"
         return said
-
-    def has_unverifiable_files(self):
-        """Files that are only added to cannot say that a row has left a filter."""
-        plain = (it for it in self.manifests.outputs if it.kind == "parquet")
-        return self.manifests.sync == "cursor" and any(map(self.manifests.is_filtered, plain))
 
     def chosen(self, output, table):
         found = select(self.source.link, f"SELECT {', '.join(VERSION)} FROM {table.name}")

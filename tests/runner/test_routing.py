@@ -87,7 +87,7 @@ def test_several_sources_and_destinations_read_each_source_once(pods, scripted):
     assert [call["tables"] for call in first.journal("sync")] == [["users"]]
     assert len(second.journal("sync")) == 1
     assert (sorted(left.ids()), right.ids()) == ([0, 0, 1, 1, 2, 3, 4], [0, 1])
-    assert [entry["table"] for entry in left.journal("stale")] == ["orders", "people"]
+    assert [entry["table"] for entry in left.journal("stale")] == ["people", "orders"]
 
 
 def test_a_hundred_prefixes_share_one_plugin_and_one_report(pods, scripted, lake, bucket):

@@ -23,10 +23,12 @@ class Output:
     kind: str
     target: Database
     lake: Path
+    # The source's table, which names the folder.
+    files_of: str = "t"
 
     @property
     def folder(self):
-        return self.lake / "p/t"
+        return self.lake / "p" / self.files_of
 
     def at(self, **spec):
         if self.kind == "postgres":

@@ -52,7 +52,13 @@ pub fn of_store(store: &ResolvedStore) -> Vec<UnreadKey> {
         field: format!("spec.{part}.{key}"),
         message: not_read(&connector.type_, &key, &known, otherwise),
     };
-    connection.chain(secrets.map(|key| ("secrets", key.clone()))).map(unread).collect()
+    // `path: 2024.10` would name the folder 2024.1.
+    let fractions = store.spec.connection.iter().filter(|(key, value)| value.is_f64() && known.contains(&key.as_str()));
+    let misread = fractions.map(|(key, value)| UnreadKey {
+        field: format!("spec.connection.{key}"),
+        message: format!("YAML reads this as the number {value}, which may not be what was written; put it in quotes"),
+    });
+    connection.chain(secrets.map(|key| ("secrets", key.clone()))).map(unread).chain(misread).collect()
 }
 
 /// Those of its Stores and of its own overrides, each with the object that has it.
