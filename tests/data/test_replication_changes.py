@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import psycopg
 import pytest
+from pyarrow import compute, parquet
 
 from testbed.system import wait_until
 from tests.data.test_replication import LOGICAL, server, source
@@ -48,6 +49,20 @@ def test_a_renamed_label_reaches_old_rows(sync, source, target, type_, value):
     copy.succeeds()
     assert rows(target, "t") == rows(source, "t") and "blue" in rows(target, "t")[0][-1]
     assert copy.succeeds()["rows"] == 0
+
+
+def test_records_stay_in_order_when_their_cursors_move_to_another_store(sync, source, target, lake):
+    sync(at(source, "t"), at(lake), **LOGICAL).succeeds()
+    # As failovers leave them: ahead of the server's log.
+    (file,) = files(lake / "p/t")
+    records = parquet.read_table(file)
+    ahead = compute.add(records["_dk_lsn"], 2**40)
+    parquet.write_table(
+        records.set_column(records.column_names.index("_dk_lsn"), "_dk_lsn", ahead), file
+    )
+    sync(at(source, "t"), [at(lake), at(target, "t")], **LOGICAL).succeeds()
+    (newer,) = set(files(lake / "p/t")) - {file}
+    assert min(parquet.read_table(newer)["_dk_lsn"].to_pylist()) > max(ahead.to_pylist())
 
 
 DETOURS = {

@@ -139,6 +139,8 @@ pub struct TableRequest {
     pub destinations: BTreeSet<String>,
     /// A log is to copy the table again, before its first checkpoint.
     pub copies_again: bool,
+    /// An output has change records of this Transform, and nothing is saved of how far they go.
+    pub follows_unknown_records: bool,
     /// An output keeps every change, so none may be passed over for a new copy.
     pub keeps_history: bool,
     /// A row that fails one of these is not needed. A source tests those that it is sure of, or none.

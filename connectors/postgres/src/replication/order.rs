@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use datakit_connector::state::SavedCursors;
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::position::Position;
@@ -25,6 +26,12 @@ impl Order {
             return Ok(keeps_history.then(|| Order { offset: 0, end: position.map_or(0, |it| it.lsn) }));
         };
         serde_json::from_str(text).with_context(|| format!("the cursor {ORDER_KEY} is damaged; delete it")).map(Some)
+    }
+
+    /// For records that follow others whose offset has been lost. No log has gone back by as many bytes as there have
+    /// been microseconds.
+    pub fn after_unknown(now: Timestamp) -> Order {
+        Order { offset: now.as_microsecond().unsigned_abs(), end: 0 }
     }
 
     /// Once all before `lsn` has been sent, or before the first record is, from there.

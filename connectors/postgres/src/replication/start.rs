@@ -4,13 +4,14 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use datakit_connector::{Error, Message, ReadRequest, Subscriber, state::SavedCursors};
+use jiff::Timestamp;
 
 use super::{
     batches::{Batches, WOULD_LOSE_RECORDS},
     copy::CopyRequest,
     follower::Follower,
     gaps,
-    order::Order,
+    order::{ORDER_KEY, Order},
     outbox::Outbox,
     position::{FORMAT, Position},
     publication,
@@ -130,7 +131,12 @@ impl Start<'_> {
         let keeps_history = tables.iter().any(|table| table.request.keeps_history);
         // A first copy's records come just before its position.
         let first = next.lsn.unwrap_or(lsn - 1);
-        let order = Order::saved(&cursors, saved.as_ref(), keeps_history)?.map(|order| order.at(first));
+        let is_lost = cursors.get(ORDER_KEY).is_none() && tables.iter().any(|it| it.request.follows_unknown_records);
+        let order = match is_lost {
+            true => Some(Order::after_unknown(Timestamp::now())),
+            false => Order::saved(&cursors, saved.as_ref(), keeps_history)?,
+        };
+        let order = order.map(|order| order.at(first));
         let position = position(log, lsn, &tables);
         let mut batches = Batches::new(tables, lsn, format, allows_errors, self.out.clone());
         if let Some(copy) = &mut copy {

@@ -275,6 +275,12 @@ impl Case {
         for route in tracked.routes.iter().filter(|_| has_rows_once && self.decision == Decision::Start) {
             plan.routes[*route].is_first_read = true;
         }
+        for route in tracked.routes.iter().filter(|_| tracked.saved.is_none() && !continues) {
+            let route = &mut plan.routes[*route];
+            let stored = tracked.next.outputs[&route.output_name(run)].stored.as_ref();
+            route.request.follows_unknown_records = route.target.mode == WriteMode::Append
+                && stored.is_some_and(|it| it.knows_own_rows && it.parts > 0 && !it.is_full_copy);
+        }
         let (reason, methods) = match &self.decision {
             Decision::CopyAgain { reason, methods } => (reason, methods),
             Decision::Continue(notes) => return plan.notes.extend(notes.iter().cloned()),

@@ -107,6 +107,7 @@ pub fn requests<'a>(routes: impl Iterator<Item = &'a Route>) -> Result<Vec<Table
         known.restrictions.retain(|it| request.restrictions.contains(it));
         known.indispensable.extend(request.indispensable.iter().cloned());
         known.copies_again |= request.copies_again;
+        known.follows_unknown_records |= request.follows_unknown_records;
         known.destinations.extend(request.destinations.iter().cloned());
         known.columns = known.columns.take().zip(request.columns.as_ref()).map(|(ours, theirs)| &ours | theirs);
     }
