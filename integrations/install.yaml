@@ -743,6 +743,23 @@ spec:
                   it holds.
                 minLength: 1
                 type: string
+              window:
+                description: 'For an input of a scheduled sync: each run copies and
+                  replaces only the range of time that its slot stands for.'
+                properties:
+                  column:
+                    description: The timestamp or date that puts a row in a range.
+                    minLength: 1
+                    type: string
+                  lookback:
+                    description: How much earlier the range starts, for rows that
+                      come late, such as `2d`.
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
+                required:
+                - column
+                type: object
             required:
             - store
             type: object
@@ -4191,6 +4208,12 @@ spec:
               serviceAccountName:
                 description: The pods' service account. Without one, no token is mounted.
                 type: string
+              stallTimeout:
+                description: A batch sync with only built-in connectors fails once
+                  nothing has moved for this long. Defaults to 10m.
+                maxLength: 32
+                pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                type: string
               startTimeout:
                 description: How long a pod may take to start. Defaults to 10m.
                 maxLength: 32
@@ -4201,7 +4224,8 @@ spec:
                   way finishes.
                 type: boolean
               timeout:
-                description: How long one attempt may take. Defaults to 30m.
+                description: How long one attempt may take. Defaults to 30m, or for
+                  a sync with only built-in connectors, to no limit.
                 maxLength: 32
                 pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                 type: string
@@ -4431,7 +4455,7 @@ spec:
                     description: The last slot that was started.
                     type: string
                   message:
-                    description: Why the request was refused, or a warning.
+                    description: Why the request was refused.
                     type: string
                   phase:
                     description: How far it has come.
@@ -4614,6 +4638,10 @@ spec:
                     description: A hash of the spec at the last start.
                     type: string
                 type: object
+              copiedUntil:
+                description: 'For a sync with a window: the time that its runs have
+                  copied up to. Backfills do not count.'
+                type: string
               entrypoints:
                 additionalProperties:
                   description: What is known of a plugin image that exited when it

@@ -23,10 +23,10 @@ def restricted_namespace(name: str) -> Object:
     return {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}}
 
 
-def install(kube: Kube, values: Object, chart: Path = CHART) -> None:
+def install(kube: Kube, values: Object, chart: Path = CHART, release: str = RELEASE) -> None:
     """Install or upgrade, and wait until the five kinds are served."""
     kube.apply(restricted_namespace(NAMESPACE))
-    upgrade = ["upgrade", "--install", RELEASE, str(chart), f"--namespace={NAMESPACE}"]
+    upgrade = ["upgrade", "--install", release, str(chart), f"--namespace={NAMESPACE}"]
     run(
         [tool("helm"), *upgrade, "--reset-values", "--values=-"],
         stdin=json.dumps(values),

@@ -70,6 +70,7 @@ class HostOperator:
 def start_operator(
     plane: ControlPlane,
     *flags: str,
+    account: str = RELEASE,
     server: str = "",
     host: str = "127.0.0.1",
     env: Mapping[str, str] | None = None,
@@ -80,7 +81,7 @@ def start_operator(
     """
     port = free_port()
     name = f"operator-{port}"
-    path = resource_path("serviceaccounts", NAMESPACE, RELEASE, "token")
+    path = resource_path("serviceaccounts", NAMESPACE, account, "token")
     token = plane.kube.call("POST", path, {"spec": {"expirationSeconds": 86400}})["status"]["token"]
     claims = json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))
     kubeconfig = plane.kube.write_kubeconfig(name, token)

@@ -19,4 +19,3 @@ spec:
     policy: schedule
     schedule:
       cron: "0 2 * * *"
-  timeout: 30m

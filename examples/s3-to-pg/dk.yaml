@@ -14,4 +14,3 @@ spec:
     - dataset: orders-restored
   trigger:
     policy: on-change
-  timeout: 30m

@@ -48,8 +48,8 @@ def test_rows_are_shown_for_each_output(namespace, database):
     assert "3 rows to copied, 3 to again" in done.stdout
     for command in ("runs", "status"):
         assert " copied=3,again=3" in namespace.kubectl("dk", command, "copy").stdout
-    counted = namespace.kubectl("dk", "backfill", "copy", "--from=2020-01-01", "--dry-run")
-    assert "warning: a sync does not read the slot" in counted.stderr
+    refused = namespace.kubectl("dk", "backfill", "copy", "--from=2020-01-01", check=False)
+    assert refused.returncode == 1 and "give an input DataSet spec.window" in refused.stderr
 
 
 def test_printed_commands_work_when_pasted(namespace, deploy):

@@ -12,6 +12,7 @@ from testbed.system import wait_until
 from tests.support import sketches
 from tests.support.openlineage import validate
 from tests.support.sketches import annotations, dataset, step, store
+from tests.support.transform import Transform
 
 LOGGED = {"enabled": True, "emitter": "console", "heartbeatInterval": "1s"}
 
@@ -85,17 +86,16 @@ def test_a_sync_reports_its_schemas_columns_rows_and_slot(
     namespace.apply(*examples.store_secrets(database))
     package = examples.localise("pg-to-s3", tmp_path, namespace.name, cluster, database, bucket)
     manifests = list(examples.manifests(package).values())
-    slot, transform = "2026-03-01T02:00:00Z", manifests[0]
-    transform["metadata"] = {"name": "pg-to-s3"} | annotations(
-        {"backfill-requested": f"{slot}/{slot}"}
-    )["metadata"]
+    transform = manifests[0]
+    transform["metadata"] = {"name": "pg-to-s3"}
     transform["spec"]["lineage"] = LOGGED | {"heartbeatInterval": "1h"}
-    transform["spec"]["trigger"]["schedule"]["suspend"] = True
+    transform["spec"]["trigger"]["schedule"] = {"cron": "* * * * *"}
     (output,) = (it for it in manifests if it["metadata"]["name"] == "users-parquet")
     output["spec"]["schema"].append({"name": "n", "type": "bigint", "expr": "id + 1"})
     namespace.apply(*manifests)
 
-    start, end = events = wait_event("pg-to-s3", "COMPLETE")
+    slot = Transform(namespace, "pg-to-s3").succeeded(number=1)["slot"]
+    start, end = events = wait_event("pg-to-s3", "COMPLETE")[:2]
     assert outline([start, end]) == ["START", "COMPLETE"]
     assert start["run"]["facets"]["nominalTime"]["nominalStartTime"] == slot
     assert database.password not in json.dumps(events)

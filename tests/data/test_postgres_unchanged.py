@@ -41,6 +41,28 @@ def test_only_the_rows_that_differ_are_sent(fill, sync, source, target):
     assert sum(map(len, requests)) - first < first / 20
 
 
+@pytest.mark.soak
+def test_a_table_whose_hashes_do_not_fit_in_memory_is_compared_on_disk(sync, source, target):
+    source.query(
+        """CREATE TABLE t (id int PRIMARY KEY, amount int);
+           INSERT INTO t SELECT n, n FROM generate_series(1, 3200000) n"""
+    )
+    sync(at(source, "t"), at(target, "t")).succeeds()
+    source.query(
+        """UPDATE t SET amount = 0 WHERE id % 1000 = 0;
+           UPDATE t SET amount = amount WHERE id % 100 = 1;
+           DELETE FROM t WHERE id % 5000 = 2 OR id BETWEEN 100000 AND 200000;
+           INSERT INTO t VALUES (0, 0)"""
+    )
+    target.query("UPDATE t SET amount = -1 WHERE id = 3; DELETE FROM t WHERE id = 4; ANALYZE t")
+    requests = []
+    with recorded(target, requests) as proxy:
+        sync(at(source, "t"), at(proxy, "t")).succeeds()
+    digest = "SELECT count(*), sum(hashtext(id || ' ' || amount)) FROM t"
+    assert target.query(digest) == source.query(digest)
+    assert sum(map(len, requests)) < 3_200_000, "that is a byte for each row"
+
+
 @pytest.mark.matrix
 @pytest.mark.parametrize("key", ["id", "id, kind"])
 def test_seeded_changes_on_both_sides_end_as_the_source(fill, sync, source, target, key):

@@ -110,15 +110,15 @@ def test_shards_replace_their_own_files(pods, scripted, disk, tmp_path):
         assert in_files(tmp_path) == list(range(count)) and len(files(tmp_path / "disk")) == total
 
 
-def test_the_shards_of_a_built_in_source_share_out_its_tables(pods, db, database):
+def test_a_shard_that_starts_alone_copies_every_table(pods, db, database):
     for name in "abcdefgh":
         database.query(f"CREATE TABLE {name} AS SELECT 1 AS id")
     counts = []
     for index in range(2):
         env = {"DK_SHARD_INDEX": str(index), "DK_SYNC_TIME": "2026-03-01T00:00:00Z"}
         run = pods.sync([db.data("public.*")], [db.data("copy.*")], shards=2, env=env)
-        counts.append(run.succeeds()["rows"])
-    assert sum(counts) == 8 and all(
+        counts.append(run.succeeds().get("rows"))
+    assert counts == [8, None] and all(
         rows(database, f"copy.{name}") == [("1",)] for name in "abcdefgh"
     )
 

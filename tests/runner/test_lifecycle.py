@@ -103,7 +103,7 @@ def test_a_source_that_never_ends_has_its_cursor_saved_behind_its_rows(
     run.until(lambda: cursors(database) == [("users", "3")], "the cursor")
     assert [entry["event"] for entry in sink.journal()] == ["init", "migrate", "insert", "close"]
     if not checkpoints:
-        wait_until(lambda: "so far 3 rows" in run.log, "progress in the log")
+        wait_until(lambda: "so far: 3 rows" in run.log, "progress in the log")
 
 
 @pytest.mark.soak

@@ -10,7 +10,10 @@ use arrow_schema::Schema;
 use async_trait::async_trait;
 use datakit_spec::Descriptor;
 
-use crate::{CursorTable, Destination, Environment, Settings, Source, Target, seed::TableSeed, state::StateStore};
+use crate::{
+    CursorTable, Destination, Environment, Settings, Source, Target, parts::PartStore, seed::TableSeed,
+    state::StateStore,
+};
 
 type Open<'a> = dyn Fn(&Settings, &Environment) -> Result<Arc<dyn Connector>> + 'a;
 
@@ -34,6 +37,11 @@ pub trait Connector: Send + Sync {
 
     /// Keeps cursors in it.
     async fn state_store(&self) -> Result<Arc<dyn StateStore>>;
+
+    /// A place for parts, named as a table of cursors is. None if it has no room for any.
+    fn part_store(&self, _name: &str) -> Result<Option<Arc<dyn PartStore>>> {
+        Ok(None)
+    }
 
     /// Fails if nothing may be read.
     async fn check_reading(&self, input: &Selection) -> Result<Access>;

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::{Schema, SchemaRef};
 use async_trait::async_trait;
+use bytes::Bytes;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{Deletion, Notes, Shard, Staging, changes, history::History};
+use crate::{Deletion, Notes, Shard, Staging, Window, changes, history::History, parts::BlockEncoder};
 
 /// A round is [`begin`](Self::begin), then tables, rows and deletes in the order in which they are to take effect, then
 /// [`prepare`](Self::prepare) and [`commit`](Self::commit). More writes and commits may follow in the same round if
@@ -62,6 +63,17 @@ pub trait Destination: Send {
 
     /// Returns the size of the rows in bytes.
     async fn write(&mut self, target: &Target, rows: &RecordBatch) -> Result<usize>;
+
+    /// After `begin`, for a shard: what does the costly part of `write`, and gives blocks for `write_block`. It changes
+    /// nothing. None where the rows have to pass through one process.
+    async fn block_encoder(&mut self, _target: &Target, _schema: &SchemaRef) -> Result<Option<Box<dyn BlockEncoder>>> {
+        Ok(None)
+    }
+
+    /// After `open`: takes the rows that a [`block_encoder`](Self::block_encoder) for this schema made the block of.
+    async fn write_block(&mut self, _target: &Target, _schema: &SchemaRef, _block: Bytes) -> Result<()> {
+        bail!("it takes no encoded rows")
+    }
 
     /// No more rows are expected for the table, so its buffers may be freed.
     async fn close(&mut self, _target: &Target) -> Result<()> {
@@ -174,7 +186,7 @@ pub struct Round {
     pub id: String,
     /// There may be several attempts, and an earlier one may have committed just before it died.
     pub may_be_repeated: bool,
-    /// Set if several pods share the work.
+    /// Set if several pods share the work, and each commits by itself.
     pub shard: Option<Shard>,
     /// There will be commits while rows still arrive, as the source of a stream may never end.
     pub flushes: bool,
@@ -217,6 +229,8 @@ pub struct Target {
     pub is_filtered: bool,
     /// The columns that are hashed.
     pub masked: Vec<String>,
+    /// Only the rows within it come, and a [`Scope`] takes no others.
+    pub window: Option<Window>,
 }
 
 impl Target {

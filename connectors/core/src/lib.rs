@@ -14,7 +14,9 @@ pub mod fit;
 pub mod history;
 pub mod limits;
 mod notes;
+pub mod parts;
 pub mod plain;
+pub mod progress;
 pub mod record_file;
 pub mod seed;
 mod settings;
@@ -26,6 +28,7 @@ pub mod state;
 pub mod table;
 pub mod text;
 pub mod types;
+mod window;
 
 pub use self::{
     connector::{Access, BuiltIn, Connector, Selection, Slots, Subscriber, Watched},
@@ -34,9 +37,10 @@ pub use self::{
     notes::Notes,
     settings::{Environment, Settings},
     source::{
-        Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Literal, Message, ReadRequest, Reading, Relation,
-        Restriction, Shard, Source, SourceState, SourceTable, Split, TableRequest,
+        Condition, ConditionGroup, CursorColumn, Cursors, Deletion, Literal, Message, Portion, ReadRequest, Reading,
+        Relation, Restriction, Shard, Sharing, Source, SourceState, SourceTable, Split, TableRequest,
     },
     staging::{Staged, Staging},
     state::CursorTable,
+    window::Window,
 };

@@ -13,7 +13,10 @@ use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
-use crate::state::{CursorTable, Entries, SavedCursors};
+use crate::{
+    progress::Gauge,
+    state::{CursorTable, Entries, SavedCursors},
+};
 
 /// A round calls [`tables`](Self::tables) and [`begin`](Self::begin), then [`plan`](Self::plan) and [`read`](Self::read)
 /// for each pass, and [`end`](Self::end). After each commit it calls [`acknowledge`](Self::acknowledge).
@@ -62,13 +65,27 @@ pub trait Source: Send {
         Ok(false)
     }
 
+    /// After `tables`: those of these whose first copy is long enough to be worth [resuming](TableRequest::is_resumable).
+    async fn large_tables(&mut self, _tables: &[&str]) -> Result<BTreeSet<String>> {
+        Ok(BTreeSet::new())
+    }
+
+    /// After `plan`: what lets another process plan the same splits, and see the same rows in them.
+    fn share(&self) -> Result<Option<Sharing>> {
+        Ok(None)
+    }
+
+    /// Before `begin`, which fails as [outdated](crate::Error::Outdated) if the process that shared has ended its round.
+    fn join(&mut self, _sharing: Sharing) {}
+
     /// Divides the rows that are wanted. With no better way, a table is one split.
     async fn plan(&mut self, request: &ReadRequest) -> Result<Vec<Split>> {
         Ok(request.tables.iter().map(|table| Split { table: table.name.clone(), part: String::new() }).collect())
     }
 
     /// After `plan` of the same request: announces its tables, and sends the rows of `splits`. A table's position moves
-    /// only if they are all of that table's. Dropping the result stops it.
+    /// only if they are all of that table's, or the [rest](Portion::Rest). Dropping the result stops it. One plan serves
+    /// any number of [parts](Portion::Part), each with some of its tables.
     async fn read(&mut self, request: ReadRequest, splits: Vec<Split>) -> Result<Box<dyn Reading>>;
 
     /// Plans, and reads every split.
@@ -97,6 +114,27 @@ pub struct Split {
     pub table: String,
     /// Which rows, in the source's own terms.
     pub part: String,
+}
+
+/// One state of a source, in its own terms.
+#[derive(Clone, Debug)]
+pub struct Sharing {
+    /// What the splits were worked out from. It is the same for every process.
+    pub plan: String,
+    /// It is good while the process that gave it is in its round.
+    pub snapshot: String,
+}
+
+/// How much of its tables a read is.
+#[derive(Clone, Default, PartialEq)]
+pub enum Portion {
+    /// One process reads them.
+    #[default]
+    All,
+    /// Some splits. No position moves, and the source says what it has [reached](Message::Reached).
+    Part,
+    /// The splits that no part had. With, by table, what the parts reached.
+    Rest(BTreeMap<String, Vec<String>>),
 }
 
 /// A table that is read from a saved position, as it is now.
@@ -147,6 +185,10 @@ pub struct TableRequest {
     pub restrictions: Vec<Restriction>,
     /// An update is of no use without these columns. Where a log lacks one, the table is to be copied again.
     pub indispensable: BTreeSet<String>,
+    /// It is read from the start, and its rows are kept as they come. The source says what it has [reached](Message::Reached).
+    pub is_resumable: bool,
+    /// What an earlier such read had reached. The source may [go on](Message::Resumable) from there.
+    pub reached: Option<String>,
 }
 
 /// A column is to one of some values in one of some ways. Text is compared byte by byte.
@@ -203,6 +245,14 @@ pub struct ReadRequest {
     pub checkpoint_interval: Option<Duration>,
     /// Nothing will be committed, so the source is to be left as it is.
     pub is_dry_run: bool,
+    /// How much of the tables is wanted.
+    pub portion: Portion,
+    /// For the source to say how far it has got.
+    pub gauge: Gauge,
+    /// For a log: tables that another read is copying. Their changes are to be kept for a later read, and not sent.
+    pub joining: Vec<TableRequest>,
+    /// This is that other read. It ends with the checkpoint of its copy.
+    pub is_aside: bool,
 }
 
 /// One of several pods that share a run.
@@ -245,6 +295,7 @@ pub trait Cursors: Send + Sync {
 }
 
 /// One thing that a read sends.
+#[derive(Clone)]
 pub enum Message {
     /// A table is about to be read, and has this schema now.
     Table(SchemaRef),
@@ -254,6 +305,22 @@ pub enum Message {
     End(String),
     /// A record of cursors that cover exactly the rows so far, which are one state of the source.
     Checkpoint(RecordBatch),
+    /// A point from which another read could go on, given the table's rows so far.
+    Reached {
+        /// Its name.
+        table: String,
+        /// In the source's own terms.
+        point: String,
+    },
+    /// Before the rows of a [resumable](TableRequest::is_resumable) table: they are worth keeping.
+    Resumable {
+        /// Its name.
+        table: String,
+        /// It goes on from [`TableRequest::reached`]. The rows that were kept then are due at its `End`.
+        goes_on: bool,
+    },
+    /// The keys of rows that have changed or gone since some were kept. Those that still exist are sent again.
+    Superseded(RecordBatch),
     /// Rows that the source says are gone.
     Delete(Deletion),
     /// A table could not be read to its end.

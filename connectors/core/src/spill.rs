@@ -13,6 +13,8 @@ use std::{
 
 use anyhow::{Context, Result};
 
+use crate::progress::note_movement;
+
 const MEMORY_BYTES: usize = 4 << 20;
 const RUNS_AT_ONCE: usize = 128;
 const BUFFER_BYTES: usize = 32 << 10;
@@ -107,6 +109,7 @@ pub(crate) fn cannot_spill() -> String {
 }
 
 fn append(mut file: &File, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<Range<u64>> {
+    note_movement();
     let (start, mut out) = (file.stream_position()?, BufWriter::with_capacity(8 * BUFFER_BYTES, file));
     write(&mut out)?;
     Ok(start..out.stream_position()?)
@@ -137,6 +140,7 @@ struct Section {
 
 impl Read for Section {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        note_movement();
         let length = (self.left.end - self.left.start).min(into.len() as u64);
         self.file.read_exact_at(&mut into[..length as usize], self.left.start)?;
         self.left.start += length;

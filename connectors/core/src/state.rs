@@ -21,6 +21,8 @@ const FORMER: &str = "former/";
 pub const RECORD_PREFIX: &str = "record/";
 /// The start of the keys of commits that are under way.
 pub const COMMIT_PREFIX: &str = "commit/";
+/// The start of the keys of first copies that are under way.
+pub const COPYING_PREFIX: &str = "copying/";
 /// The start of the keys that a source keeps through a reset.
 pub const KEPT_PREFIX: &str = "kept/";
 
@@ -130,7 +132,7 @@ impl SavedCursors {
 
     /// The keys that sources have saved.
     pub fn position_keys(&self) -> impl Iterator<Item = &String> {
-        let own = [RECORD_PREFIX, FORMER, COMMIT_PREFIX, KEPT_PREFIX];
+        let own = [RECORD_PREFIX, FORMER, COMMIT_PREFIX, COPYING_PREFIX, KEPT_PREFIX];
         self.entries.keys().filter(move |key| !own.iter().any(|prefix| key.starts_with(prefix)))
     }
 

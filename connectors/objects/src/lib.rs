@@ -7,6 +7,7 @@ mod cloud;
 mod delta;
 mod destination;
 mod format;
+mod parts;
 mod sorting;
 mod source;
 mod state;
@@ -20,8 +21,8 @@ use anyhow::Result;
 use arrow_schema::{Field, Schema};
 use async_trait::async_trait;
 use datakit_connector::{
-    Access, BuiltIn, Connector, Destination, Environment, Selection, Settings, Source, Watched, state::StateStore,
-    types,
+    Access, BuiltIn, Connector, Destination, Environment, Selection, Settings, Source, Watched, parts::PartStore,
+    state::StateStore, types,
 };
 use datakit_spec::{Format, names, objects};
 use futures::{StreamExt, stream};
@@ -79,6 +80,10 @@ impl Connector for Objects {
 
     async fn state_store(&self) -> Result<Arc<dyn StateStore>> {
         Ok(Arc::new(state::ObjectState(self.storage.clone())))
+    }
+
+    fn part_store(&self, name: &str) -> Result<Option<Arc<dyn PartStore>>> {
+        Ok(Some(Arc::new(parts::ObjectParts::new(self.storage.clone(), name)?)))
     }
 
     async fn check_reading(&self, input: &Selection) -> Result<Access> {

@@ -10,7 +10,10 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bytes::{Buf, Bytes};
-use datakit_connector::{Cause, Diagnosed, Environment, Settings};
+use datakit_connector::{
+    Cause, Diagnosed, Environment, Settings,
+    progress::{Share, note_movement},
+};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{
     GetOptions, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, local::LocalFileSystem, multipart::MultipartStore,
@@ -207,9 +210,15 @@ pub struct File {
     pub storage: Arc<Storage>,
     pub meta: ObjectMeta,
     pub runtime: Handle,
+    /// Of a read that shows its progress.
+    pub share: Option<Arc<Share>>,
 }
 
 impl File {
+    pub fn new(storage: Arc<Storage>, meta: ObjectMeta, runtime: Handle) -> File {
+        File { storage, meta, runtime, share: None }
+    }
+
     /// Whatever goes wrong, even a decoder's panic, the file is named.
     pub fn examine<T>(&self, work: impl FnOnce(&File) -> Result<T>) -> Result<T> {
         let outcome = catch_unwind(AssertUnwindSafe(|| work(self))).unwrap_or_else(|_| Err(anyhow!("it is damaged")));
@@ -231,6 +240,8 @@ impl File {
             self.storage.store.get_opts(&self.meta.location, options).await?.bytes().await
         };
         let fetched = self.runtime.block_on(object_store::coalesce_ranges(ranges, fetch, 256 << 10));
+        note_movement();
+        self.share.iter().for_each(|share| share.advance(ranges.iter().map(|it| it.end - it.start).sum()));
         fetched.map_err(|error| self.storage.failure("read", &self.meta.location, error))
     }
 

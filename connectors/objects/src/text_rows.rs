@@ -19,7 +19,8 @@ use crate::{
 pub async fn read_text_rows(content: Vec<u8>, format: Format, names: Vec<String>) -> Result<TextRows> {
     let (storage, path, has_array) = (Arc::new(Storage::in_memory()), Path::from("file"), content.contains(&b'['));
     storage.store.put(&path, content.into()).await?;
-    let file = File { meta: storage.store.head(&path).await?, storage, runtime: Handle::current() };
+    let meta = storage.store.head(&path).await?;
+    let file = File::new(storage, meta, Handle::current());
     let columns = names.into_iter().map(|name| (name, "string".into())).collect();
     let declared = Declared { columns, ..Declared::default() };
     let read = move || {

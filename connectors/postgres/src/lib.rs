@@ -9,6 +9,7 @@ mod copy_format;
 mod destination;
 mod liveness;
 mod numeric;
+mod parts;
 mod replication;
 mod replication_connection;
 mod seed;
@@ -28,7 +29,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 use datakit_connector::{
     Access, BuiltIn, Connector, CursorTable, Destination, Environment, Selection, Settings, Slots, Source, Subscriber,
-    Target, Watched, seed::TableSeed, state::StateStore,
+    Target, Watched, parts::PartStore, seed::TableSeed, state::StateStore,
 };
 
 use self::{connection::Server, conninfo::ConnectionInfo};
@@ -71,6 +72,10 @@ impl Connector for Postgres {
 
     async fn state_store(&self) -> Result<Arc<dyn StateStore>> {
         Ok(Arc::new(state::PostgresState { server: self.server.clone(), schema: self.schema.clone() }))
+    }
+
+    fn part_store(&self, name: &str) -> Result<Option<Arc<dyn PartStore>>> {
+        Ok(Some(Arc::new(parts::PostgresParts::new(self.server.clone(), sql::table(self.schema.as_deref(), name)))))
     }
 
     async fn check_reading(&self, _: &Selection) -> Result<Access> {

@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use datakit_connector::progress::note_movement;
 use futures::future::BoxFuture;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -61,15 +62,15 @@ impl Session {
         )
     }
 
-    /// True if the process is gone, or waits for us as we do for it. One address may lead to several servers, and
-    /// another's word counts only if it has started since.
+    /// `t` if the process is gone, or waits for us as we do for it, and `l` if it waits for a lock. One address may lead
+    /// to several servers, and another's word counts only if it has started since.
     fn is_not_working(&self) -> String {
+        let Session { seen_at, server_start, .. } = self;
+        let activity = self.activity();
         format!(
-            "SELECT {SERVER_START} > {} OR {SERVER_START} = {}
-               AND NOT EXISTS (SELECT FROM {} AND wait_event_type IS DISTINCT FROM 'Client')",
-            self.seen_at,
-            self.server_start,
-            self.activity()
+            "SELECT CASE WHEN {SERVER_START} > {seen_at} OR {SERVER_START} = {server_start}
+                 AND NOT EXISTS (SELECT FROM {activity} AND wait_event_type IS DISTINCT FROM 'Client') THEN 't'
+               WHEN EXISTS (SELECT FROM {activity} AND wait_event_type = 'Lock') THEN 'l' ELSE 'f' END"
         )
     }
 
@@ -121,6 +122,10 @@ impl Liveness {
             since = Instant::now();
             let reply = timeout(PATIENCE, probe(session.map(Session::is_not_working))).await.ok();
             let is_suspect = reply.as_ref().is_none_or(|value| value.as_deref() == Some("t"));
+            // Behind a pooler, a long statement cannot be told from one that waits.
+            if reply.as_ref().is_some_and(|value| session.is_none() || value.as_deref() == Some("f")) {
+                note_movement();
+            }
             if was_suspect && is_suspect && traffic().is_none_or(|time| time <= since) {
                 if reply.is_some() {
                     drop(timeout(PATIENCE, probe(session.map(Session::end))).await);

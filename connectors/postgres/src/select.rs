@@ -4,6 +4,7 @@ use std::pin::Pin;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
+use datakit_connector::progress::note_movement;
 use futures::TryStreamExt;
 use tokio_postgres::CopyOutStream;
 
@@ -33,6 +34,7 @@ impl Rows<'_> {
     /// A count of cells, then each with its length. None only once the server has said that it sent every row.
     pub async fn next(&mut self) -> Result<Option<&[u8]>> {
         ensure!(!self.has_ended, "the rows have ended");
+        note_movement();
         let is_first = self.current.is_empty();
         self.current = self.message().await?.context(MALFORMED)?;
         let start = if is_first { HEADER.len() } else { 0 };

@@ -41,7 +41,9 @@ pub fn is_own_table(name: &str) -> bool {
     let ends_in_hash =
         name.rsplit_once('_').is_some_and(|(_, it)| it.len() == 16 && u64::from_str_radix(it, 16).is_ok());
     ends_in_hash
-        && ["dk_state_", "dk_shards_", "dk_keys_", "dk_rows_", "dk_runs_"].iter().any(|start| name.starts_with(start))
+        && ["dk_state_", "dk_shards_", "dk_parts_", "dk_keys_", "dk_rows_", "dk_runs_"]
+            .iter()
+            .any(|start| name.starts_with(start))
 }
 
 /// The named columns of `alias`, as a list.

@@ -66,6 +66,8 @@ pub struct DataSetSpec {
     pub watch: Option<Box<Watch>>,
     /// The column by which an incremental sync finds the new rows of a PostgreSQL table.
     pub cursor: Option<Box<Cursor>>,
+    /// For an input of a scheduled sync: each run copies and replaces only the range of time that its slot stands for.
+    pub window: Option<Box<Window>>,
     /// For local development. The cluster ignores it.
     pub dev: Option<Box<Dev>>,
     /// What this is, for people.
@@ -188,6 +190,19 @@ pub struct Cursor {
     #[schemars(length(min = 1))]
     pub column: String,
     /// For a time: how far behind the saved value a new row may be, such as `5m`.
+    #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
+    pub lookback: Option<String>,
+}
+
+/// The range of time that one run of a scheduled sync copies: from the slot before it up to its own.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Window {
+    /// The timestamp or date that puts a row in a range.
+    #[schemars(length(min = 1))]
+    pub column: String,
+    /// How much earlier the range starts, for rows that come late, such as `2d`.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
     pub lookback: Option<String>,
 }

@@ -71,6 +71,8 @@ pub mod env {
     pub const RUN_ID: &str = "DK_RUN_ID";
     /// The slot that the run is for, or else its start.
     pub const SCHEDULED_TIME: &str = "DK_SCHEDULED_TIME";
+    /// For a sync with a window: the time that its earlier runs have copied up to.
+    pub const COPIED_UNTIL: &str = "DK_COPIED_UNTIL";
     /// The `_cq_sync_time` that all shards of one attempt share.
     pub const SYNC_TIME: &str = "DK_SYNC_TIME";
     /// For `maxShrink`: the rows that the last success wrote, as a JSON object by DataSet.

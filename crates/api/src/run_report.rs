@@ -40,6 +40,9 @@ pub struct RunReport {
     pub tables: Vec<TableReport>,
     /// Why the run failed, free of credentials.
     pub error: Option<String>,
+    /// The error is only that this shard was told to stop, or that another has failed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_stopped: bool,
     /// What a user should know of a run that succeeded: columns left out, errors allowed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub notes: Vec<String>,

@@ -6,7 +6,9 @@ use datakit_spec::names::loose;
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 
-use super::{Checks, Column, Cursor, History, JsonMap, Role, Runtime, SyncOptions, WatchSpec, is_default};
+use super::{
+    Checks, Column, Cursor, History, JsonMap, Role, Runtime, ScheduleSpec, SyncOptions, WatchSpec, Window, is_default,
+};
 
 /// The version of this format. The runner refuses any other.
 pub const FORMAT: u32 = 1;
@@ -27,6 +29,9 @@ pub const RESTART_DIRECTORY: &str = "/dk/restart";
 pub const SCRATCH_DIRECTORY: &str = "/dk/scratch";
 /// Where every container finds the CA bundle, if there is one.
 pub const CA_BUNDLE: &str = "/dk/ca/ca-bundle.crt";
+
+/// The exit code of a shard that was told to stop, and whose work the others can take over.
+pub const EXIT_STOPPED: u8 = 143;
 
 /// All that the runner needs to know of one Transform.
 #[skip_serializing_none]
@@ -55,6 +60,18 @@ pub struct RunSpec {
 }
 
 impl RunSpec {
+    /// Whether it is a batch sync with no plugin.
+    pub fn is_built_in_batch(&self) -> bool {
+        !self.streaming && self.sync.as_ref().is_some_and(|sync| sync.plugins.is_empty() && sync.state.is_none())
+    }
+
+    /// Whether it has shards that stage parts for one commit. A topic has no place to stage them in.
+    pub fn shares_commit(&self) -> bool {
+        self.sync.as_ref().is_some_and(|sync| sync.shards > 1)
+            && self.is_built_in_batch()
+            && self.outputs.iter().all(|output| output.topic.is_none())
+    }
+
     /// The value of `_cq_source_name`, which the names of files and of tables of cursors are made from too.
     pub fn source_name(&self) -> String {
         source_name(&self.transform, self.sync.as_ref().map(|sync| &sync.options))
@@ -146,6 +163,8 @@ pub struct DataSetBinding {
     pub pii: Vec<String>,
     /// For an input of an incremental sync.
     pub cursor: Option<Cursor>,
+    /// For an input of a scheduled sync.
+    pub window: Option<Window>,
     /// For an input of a sync.
     pub query: Option<String>,
     /// For either side of a sync, as the two that follow are.
@@ -180,6 +199,10 @@ pub struct SyncSpec {
     pub state: Option<PluginEndpoint>,
     /// How many pods share the work. This pod's index is in `DK_SHARD_INDEX`.
     pub shards: u32,
+    /// Set if an input has a window.
+    pub schedule: Option<ScheduleSpec>,
+    /// The Transform's.
+    pub stall_timeout: Option<String>,
     /// The Transform's `cloudquery`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub options: SyncOptions,

@@ -75,6 +75,16 @@ impl Schedule {
         self.cron.find_previous_occurrence(&from, true).ok().map(|slot| slot.timestamp())
     }
 
+    /// The last slot earlier than `time`.
+    pub fn before(&self, time: Timestamp) -> Option<Timestamp> {
+        self.latest(time.checked_sub(jiff::SignedDuration::from_secs(1)).ok()?)
+    }
+
+    /// The zone that it is in.
+    pub fn zone(&self) -> &TimeZone {
+        &self.zone
+    }
+
     /// Every slot later than `time`, in order.
     pub fn slots_after(&self, time: Timestamp) -> impl Iterator<Item = Timestamp> + '_ {
         std::iter::successors(self.after(time), |slot| self.after(*slot))

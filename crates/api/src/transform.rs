@@ -47,9 +47,12 @@ pub struct TransformSpec {
     pub env: Vec<EnvVar>,
     /// When it runs. Without one, a batch Transform runs once, and again whenever its spec changes.
     pub trigger: Option<Trigger>,
-    /// How long one attempt may take. Defaults to 30m.
+    /// How long one attempt may take. Defaults to 30m, or for a sync with only built-in connectors, to no limit.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
     pub timeout: Option<String>,
+    /// A batch sync with only built-in connectors fails once nothing has moved for this long. Defaults to 10m.
+    #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
+    pub stall_timeout: Option<String>,
     /// How long a pod may take to start. Defaults to 10m.
     #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
     pub start_timeout: Option<String>,

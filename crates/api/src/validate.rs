@@ -182,6 +182,7 @@ impl Validate for DataSetSpec {
             problems.duration("spec.watch.quietPeriod", watch.quiet_period.as_ref(), 0);
         }
         problems.duration("spec.cursor.lookback", self.cursor.as_ref().and_then(|it| it.lookback.as_ref()), 0);
+        problems.duration("spec.window.lookback", self.window.as_ref().and_then(|it| it.lookback.as_ref()), 0);
         problems.distinct("spec.partitionBy", "", self.partition_by.iter());
         problems.distinct("spec.primaryKey", "", self.primary_key.iter());
         for (field, message) in row_rules::mistakes(self) {
@@ -274,6 +275,7 @@ impl Validate for TransformSpec {
             check_references(side, references, problems);
         }
         problems.duration("spec.timeout", self.timeout.as_ref(), 1);
+        problems.duration("spec.stallTimeout", self.stall_timeout.as_ref(), 1);
         problems.duration("spec.startTimeout", self.start_timeout.as_ref(), 1);
         problems.within("spec.replicas", self.replicas, 1, limits::REPLICAS);
         problems.within("spec.historyLimit", self.history_limit, 0, limits::HISTORY);

@@ -7,15 +7,17 @@ mod checks;
 mod connectors;
 mod inspect;
 mod pii;
+mod progress;
 mod published;
 mod rows;
 mod scrub;
+mod stall;
 mod stop;
 mod store;
 mod sync;
 mod watch;
 
-use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use datakit_api::{
@@ -31,11 +33,15 @@ pub use self::{
     checks::ChecksFailed,
     connectors::{uses_built_in, wait_for_plugins},
     inspect::{DiscoveredTable, TablePreview},
+    progress::Progress,
     published::dsn_parameters,
     scrub::Scrubber,
     stop::Stop,
     store::{Store, credentials},
-    sync::verify::{DifferingKeys, TableComparison, Verdict},
+    sync::{
+        ShardStopped,
+        verify::{DifferingKeys, TableComparison, Verdict},
+    },
 };
 
 /// The start of a command that errors point to.
@@ -72,24 +78,6 @@ pub enum Event<'a> {
     Note(&'a str),
     /// About once a second.
     Progress(Progress),
-}
-
-/// What a round has written so far.
-#[derive(Clone, Copy)]
-pub struct Progress {
-    /// Over all outputs.
-    pub rows: u64,
-    /// Their size in memory.
-    pub bytes: u64,
-    /// Since the round began.
-    pub elapsed: Duration,
-}
-
-impl fmt::Display for Progress {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let (mebibytes, seconds) = (self.bytes as f64 / 1024.0 / 1024.0, self.elapsed.as_secs_f64());
-        write!(out, "{} rows, {mebibytes:.1} MiB in {seconds:.1}s", self.rows)
-    }
 }
 
 /// The variables of this process, less any that are not text.
@@ -197,6 +185,11 @@ impl Engine<'_> {
             .replace(RELOAD, &format!("kubectl dk run {name} -n {namespace} --reload"))
     }
 
+    /// For text that is stored, and does not only pass through a log or a report.
+    fn clean(&self, text: &str) -> String {
+        pii::mask(&self.scrubber().scrub(text), &self.spec.pii_columns())
+    }
+
     async fn scrubbed<T>(&self, work: impl AsyncFnOnce(&Engine) -> Result<T>) -> Result<T> {
         let (scrubber, pii) = (self.scrubber(), self.spec.pii_columns());
         let clean = |text: &str| self.name_commands(&pii::mask(&scrubber.scrub(text), &pii));
@@ -208,6 +201,9 @@ impl Engine<'_> {
         let engine = Engine { log: &log, environment: self.environment.clone(), ..*self };
         work(&engine).await.map_err(|error| {
             let message = clean(&format!("{error:#}"));
+            if self.spec.shares_commit() && (self.stop.is_requested() || error.is::<ShardStopped>()) {
+                return ShardStopped(message).into();
+            }
             let Ok(ChecksFailed { mut report, .. }) = error.downcast() else { return anyhow!(message) };
             scrub_keys(&mut report, &scrubber);
             ChecksFailed { report, message }.into()

@@ -19,7 +19,7 @@ use datakit_api::{
 };
 use datakit_connector::Environment;
 use datakit_connector_plugin::trickle;
-use datakit_engine::{ChecksFailed, Engine, Event, Scrubber, Stop, Store};
+use datakit_engine::{ChecksFailed, Engine, Event, Progress, Scrubber, ShardStopped, Stop, Store};
 use serde::{Deserialize, Serialize};
 use tokio::runtime;
 
@@ -28,7 +28,7 @@ use super::{
     prepare::{self, Handover},
 };
 
-const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Runs inside the pods of datakit-operator: resolves credentials, and runs built-in connectors and CloudQuery plugins.
 #[derive(Parser)]
@@ -151,13 +151,22 @@ impl Arguments {
         let report = outcome.unwrap_or_else(|error| {
             tracing::error!("{error:#}");
             let checks = error.downcast_ref::<ChecksFailed>().map(|failed| Box::new(failed.report.clone()));
-            RunReport { error: Some(scrubber.scrub(&format!("{error:#}"))), checks, ..RunReport::default() }
+            RunReport {
+                error: Some(scrubber.scrub(&format!("{error:#}"))),
+                checks,
+                is_stopped: error.is::<ShardStopped>(),
+                ..RunReport::default()
+            }
         });
         if let Err(error) = fs::write(&self.report, report.encode(room)) {
             tracing::error!("cannot write the result to {}: {error}", self.report.display());
             return ExitCode::FAILURE;
         }
-        if report.error.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+        match report.error {
+            Some(_) if report.is_stopped => run_spec::EXIT_STOPPED.into(),
+            Some(_) => ExitCode::FAILURE,
+            None => ExitCode::SUCCESS,
+        }
     }
 }
 
@@ -174,7 +183,7 @@ impl Command {
             Event::Note(text) => tracing::warn!("{text}"),
             Event::Progress(progress) if progress.elapsed.abs_diff(logged.get()) >= PROGRESS_INTERVAL => {
                 logged.set(progress.elapsed);
-                tracing::info!("so far {progress}");
+                tracing::info!("{}{progress}", Progress::IN_A_LOG.trim_start());
             }
             Event::Progress(_) => {}
         };

@@ -190,7 +190,7 @@ impl Read {
                 }
                 Message::Checkpoint(position) => self.positions.push(position),
                 Message::Failed { error, .. } => bail!(error),
-                Message::End(_) | Message::Note(_) | Message::Delete(_) => {}
+                _ => {}
             }
         }
         self.positions.extend(reading.cursors().iter().flat_map(|cursors| cursors.take_settled()));

@@ -301,6 +301,21 @@ spec:
                 description: A condition in SQL. A sync copies only the rows for which it holds.
                 minLength: 1
                 type: string
+              window:
+                description: "For an input of a scheduled sync: each run copies and replaces only the range of time that its slot stands for."
+                properties:
+                  column:
+                    description: The timestamp or date that puts a row in a range.
+                    minLength: 1
+                    type: string
+                  lookback:
+                    description: How much earlier the range starts, for rows that come late, such as `2d`.
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
+                required:
+                - column
+                type: object
             required:
             - store
             type: object

@@ -1720,6 +1720,13 @@ spec:
               serviceAccountName:
                 description: The pods' service account. Without one, no token is mounted.
                 type: string
+              stallTimeout:
+                description: >-
+                  A batch sync with only built-in connectors fails once nothing has moved for
+                  this long. Defaults to 10m.
+                maxLength: 32
+                pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                type: string
               startTimeout:
                 description: How long a pod may take to start. Defaults to 10m.
                 maxLength: 32
@@ -1729,7 +1736,9 @@ spec:
                 description: Start no new run, and scale a stream to zero. A run under way finishes.
                 type: boolean
               timeout:
-                description: How long one attempt may take. Defaults to 30m.
+                description: >-
+                  How long one attempt may take. Defaults to 30m, or for a sync with only
+                  built-in connectors, to no limit.
                 maxLength: 32
                 pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
                 type: string
@@ -1952,7 +1961,7 @@ spec:
                     description: The last slot that was started.
                     type: string
                   message:
-                    description: Why the request was refused, or a warning.
+                    description: Why the request was refused.
                     type: string
                   phase:
                     description: How far it has come.
@@ -2131,6 +2140,9 @@ spec:
                     description: A hash of the spec at the last start.
                     type: string
                 type: object
+              copiedUntil:
+                description: "For a sync with a window: the time that its runs have copied up to. Backfills do not count."
+                type: string
               entrypoints:
                 additionalProperties:
                   description: What is known of a plugin image that exited when it was given `serve`.

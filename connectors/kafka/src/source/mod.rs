@@ -3,6 +3,7 @@
 mod members;
 mod messages;
 mod offsets;
+mod parts;
 mod reading;
 mod retained;
 
@@ -12,7 +13,7 @@ use anyhow::{Context, Result};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Message, ReadRequest, Reading, Source, SourceState, SourceTable, Split, TableRequest,
+    Message, Portion, ReadRequest, Reading, Source, SourceState, SourceTable, Split, TableRequest,
     state::{Entries, SavedCursors},
 };
 use tokio::sync::mpsc;
@@ -94,7 +95,24 @@ impl Source for KafkaSource {
         Ok(retained == Retained::Nothing || (retained == Retained::OtherMessages && self.reset.contains(&table.name)))
     }
 
-    async fn read(&mut self, request: ReadRequest, _: Vec<Split>) -> Result<Box<dyn Reading>> {
+    async fn plan(&mut self, request: &ReadRequest) -> Result<Vec<Split>> {
+        let topics = Vec::from_iter(request.tables.iter().map(|table| table.name.clone()));
+        if request.portion == Portion::All {
+            return Ok(topics.into_iter().map(|table| Split { table, part: String::new() }).collect());
+        }
+        let cursors = SavedCursors::load(request.cursors.as_ref().context("shards need cursors")?).await?;
+        let cluster = self.cluster.clone();
+        let listed = blocking(move || cluster.consumer()?.topics()).await?;
+        let of_topic = |topic: &String| {
+            let saved = cursors.get(&offsets::key(topic));
+            Vec::from_iter(
+                (0..listed.get(topic).copied().unwrap_or(0)).map(|partition| parts::split(topic, partition, saved)),
+            )
+        };
+        Ok(topics.iter().flat_map(of_topic).collect())
+    }
+
+    async fn read(&mut self, request: ReadRequest, splits: Vec<Split>) -> Result<Box<dyn Reading>> {
         let cursors = match &request.cursors {
             Some(table) => Some(SavedCursors::load(table).await?),
             None => None,
@@ -103,7 +121,8 @@ impl Source for KafkaSource {
         let ((sender, messages), skips_lost) = (mpsc::channel(QUEUED_MESSAGES), self.skips_lost);
         // It ends when it finds that nobody listens.
         std::thread::spawn(move || {
-            let outcome = Reader::start(&cluster, topics, cursors, &request, skips_lost, &sender).and_then(Reader::run);
+            let outcome = Reader::start(&cluster, topics, cursors, (&request, &splits), skips_lost, &sender)
+                .and_then(Reader::run);
             drop(sender.blocking_send(outcome.map(|()| None)));
         });
         Ok(Box::new(TopicReading(messages)))

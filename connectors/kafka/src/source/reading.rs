@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use datakit_connector::{
-    Error, Message, ReadRequest,
+    Error, Message, Portion, ReadRequest, Split,
     state::{Entries, SavedCursors},
 };
 use rdkafka::{Message as _, message::BorrowedMessage};
@@ -18,7 +18,8 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::{
     is_internal,
     messages::Rows,
-    offsets::{Offsets, key},
+    offsets::{Offsets, Position, key},
+    parts,
 };
 use crate::client::{Cluster, Consumer, POLL, STALL};
 
@@ -30,6 +31,8 @@ type Out = Sender<Result<Option<Message>>>;
 struct Topic {
     rows: Rows,
     offsets: Offsets,
+    /// The partitions that other shards have read.
+    elsewhere: BTreeMap<i32, Position>,
     /// For a read that ends: the offset past the last one of each partition.
     ends: Option<Vec<i64>>,
 }
@@ -57,7 +60,7 @@ impl<'a> Reader<'a> {
         cluster: &Arc<Cluster>,
         wanted: Vec<Rows>,
         cursors: Option<SavedCursors>,
-        request: &'a ReadRequest,
+        (request, splits): (&'a ReadRequest, &[Split]),
         skips_lost: bool,
         out: &'a Out,
     ) -> Result<Reader<'a>> {
@@ -74,15 +77,18 @@ impl<'a> Reader<'a> {
                 }
             };
             let saved = cursors.as_ref().and_then(|cursors| cursors.get(&key(&name)));
-            let offsets = Offsets::resume(saved, &bounds, lost).with_context(|| format!("topic {name:?}"))?;
+            let mut offsets = Offsets::resume(saved, &bounds, lost).with_context(|| format!("topic {name:?}"))?;
             // With no cursor, where the partitions start tells this read from one that came before a reset.
             rows.resume_from(format!(
                 "{:x}",
                 xxh3_128(saved.map_or(offsets.describe_start()?, String::from).as_bytes())
             ));
             send(out, Message::Table(rows.schema.clone()))?;
+            let elsewhere = parts::narrow(&mut offsets, &name, saved, &request.portion, splits)?;
             let ends = request.checkpoint_interval.is_none().then(|| bounds.iter().map(|bounds| bounds.end).collect());
-            topics.insert(name, Topic { rows, offsets, ends });
+            let unread = offsets.partitions.iter().map(|(at, position)| bounds[*at as usize].end - position.next);
+            request.gauge.expect(if ends.is_some() { unread.sum::<i64>().unsigned_abs() } else { 0 });
+            topics.insert(name, Topic { rows, offsets, elsewhere, ends });
         }
         consumer.start_at(topics.iter().flat_map(|(name, topic)| {
             topic
@@ -134,7 +140,8 @@ impl<'a> Reader<'a> {
     /// Says whether it is one of this read's.
     fn take(&mut self, message: &BorrowedMessage) -> Result<bool> {
         let (name, partition, offset) = (message.topic(), message.partition(), message.offset());
-        let Topic { rows, offsets, ends } = self.topics.get_mut(name).context("a message is of an unknown topic")?;
+        let Topic { rows, offsets, ends, .. } =
+            self.topics.get_mut(name).context("a message is of an unknown topic")?;
         let position = offsets.partitions.get_mut(&partition).context("a message is of an unknown partition")?;
         if ends.as_ref().is_some_and(|ends| offset >= ends[partition as usize]) {
             return Ok(false);
@@ -142,6 +149,7 @@ impl<'a> Reader<'a> {
         let is_new = position.take(offset, message.timestamp().to_millis());
         if is_new.with_context(|| format!("topic {name:?}, partition {partition}"))? {
             rows.push(message)?;
+            self.request.gauge.advance(1);
             if rows.is_full() {
                 rows.finish()?.into_iter().try_for_each(|message| send(self.out, message))?;
             }
@@ -168,9 +176,16 @@ impl<'a> Reader<'a> {
     fn checkpoint(&mut self) -> Result<()> {
         self.unfinished()?;
         let mut moved = Entries::new();
-        for (name, Topic { rows, offsets, .. }) in &mut self.topics {
+        for (name, Topic { rows, offsets, elsewhere, .. }) in &mut self.topics {
             rows.finish()?.into_iter().chain(rows.notes()).try_for_each(|message| send(self.out, message))?;
-            moved.insert(key(name), serde_json::to_string(offsets)?);
+            if self.request.portion == Portion::Part {
+                let saved = self.cursors.as_ref().and_then(|cursors| cursors.get(&key(name)));
+                send(self.out, Message::Reached { table: name.clone(), point: parts::point(saved, offsets)? })?;
+                continue;
+            }
+            let mut all = offsets.clone();
+            all.partitions.extend(elsewhere.clone());
+            moved.insert(key(name), serde_json::to_string(&all)?);
         }
         let Some(cursors) = &mut self.cursors else { return Ok(()) };
         moved.retain(|key, value| cursors.get(key) != Some(value));

@@ -30,7 +30,7 @@ pub async fn read(storage: &Arc<Storage>, parts: Vec<ObjectMeta>, snapshot: Snap
     let (storage, runtime) = (storage.clone(), Handle::current());
     let reading = spawn_blocking(move || {
         parts.into_iter().try_fold(snapshot, |snapshot, meta| {
-            File { storage: storage.clone(), meta, runtime: runtime.clone() }.examine(|file| {
+            File::new(storage.clone(), meta, runtime.clone()).examine(|file| {
                 let (mut fields, known) = (parquet::describe(file)?, schema());
                 fields.retain(|field| known.fields().find(field.name()).is_some());
                 let wanted = Vec::from_iter(fields.iter().map(|field| Wanted { found: field, united: field }));

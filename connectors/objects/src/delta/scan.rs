@@ -78,7 +78,7 @@ impl DataFile {
         let location = storage::join(&self.log.folder, &self.add.id().path)?;
         let meta =
             ObjectMeta { location, size: self.add.size, last_modified: Default::default(), e_tag: None, version: None };
-        File { storage: self.log.storage.clone(), meta, runtime }.examine(|file| {
+        File::new(self.log.storage.clone(), meta, runtime).examine(|file| {
             let found = parquet::describe(file)?;
             let origins = Vec::from_iter(schema.fields().iter().map(|field| self.origin(field, &found)));
             let wanted = origins.iter().zip(schema.fields()).filter_map(|(origin, united)| match origin {

@@ -124,7 +124,7 @@ pub fn no_longer_comes(column: &str) -> String {
 /// Whether a Parquet file has its own types for what is otherwise written as text. One that cannot be read has not.
 pub async fn has_native_types(storage: Arc<Storage>, meta: Option<ObjectMeta>) -> bool {
     let Some(meta) = meta else { return false };
-    let file = File { storage, meta, runtime: Handle::current() };
+    let file = File::new(storage, meta, Handle::current());
     matches!(spawn_blocking(move || file.examine(format::parquet::has_native_types)).await, Ok(Ok(true)))
 }
 
@@ -144,7 +144,7 @@ async fn as_read_back(schema: SchemaRef, options: &Options) -> Result<Vec<Field>
 }
 
 async fn describe(storage: Arc<Storage>, meta: ObjectMeta, format: Format, options: &Options) -> Result<Vec<Field>> {
-    let file = File { storage, meta, runtime: Handle::current() };
+    let file = File::new(storage, meta, Handle::current());
     let options = options.clone();
     let describing = spawn_blocking(move || {
         file.examine(|file| Input { file, options: &options, declared: &Declared::default() }.describe(format))

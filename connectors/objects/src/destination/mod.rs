@@ -1,5 +1,6 @@
 //! Writes one file for each table, uploading as it goes, and publishes them all at the commit.
 
+pub mod blocks;
 pub mod columns;
 mod commit;
 pub mod folder;
@@ -21,15 +22,17 @@ use anyhow::{Context, Result, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
+use bytes::Bytes;
 use datakit_connector::{
     Deletion, Destination, FailedTable, Notes, Round, RowCounts, Scope, Selection, Staged, Staging, StoredTable,
-    Target, WriteMode, special,
+    Target, WriteMode, parts::BlockEncoder, special,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use tokio::task::JoinSet;
 
 use self::{
+    blocks::Block,
     commit::Commit,
     naming::Owner,
     table::{FindDelta, Shared, Table},
@@ -168,6 +171,14 @@ impl Destination for ObjectDestination {
 
     async fn write(&mut self, target: &Target, rows: &RecordBatch) -> Result<usize> {
         self.table(target)?.write(rows).await.with_context(|| target.to_string())
+    }
+
+    async fn block_encoder(&mut self, target: &Target, schema: &SchemaRef) -> Result<Option<Box<dyn BlockEncoder>>> {
+        self.table(target)?.block_encoder(schema).await.with_context(|| target.to_string())
+    }
+
+    async fn write_block(&mut self, target: &Target, schema: &SchemaRef, block: Bytes) -> Result<()> {
+        self.table(target)?.write_block(schema, Block::decode(block)?).await.with_context(|| target.to_string())
     }
 
     async fn close(&mut self, target: &Target) -> Result<()> {

@@ -1,6 +1,10 @@
 //! The names of folders and files. They are stored: by its name a later run knows a file for one of its own.
 
+use std::ops::Range;
+
+use anyhow::Result;
 use datakit_connector::Shard;
+use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;
@@ -12,6 +16,8 @@ const SPECIAL: &AsciiSet = &CONTROLS.add(b'/').add(b'\\').add(b'%').add(b'=');
 pub const DELTA_ENDING: &str = ".delta.parquet";
 /// The folder of that log.
 pub const DELTA_LOG: &str = "_delta_log";
+
+const TIME_FORMAT: &str = "%Y%m%dT%H%M%S";
 
 /// The name of a table's folder.
 pub fn folder(table: &str) -> String {
@@ -28,7 +34,15 @@ pub fn table(folder: &str) -> String {
     percent_decode_str(folder).decode_utf8_lossy().into()
 }
 
-/// Names files `<writer>-<hash>[-<shard>of<total>][-<batch>].<ending>`.
+/// The range of time that [`Owner::file_of_range`] has named a file for.
+pub fn range_of(name: &str) -> Option<Range<i64>> {
+    let (stem, _) = name.rsplit('/').next()?.split_once('.')?;
+    let (start, end) = stem.rsplit('-').next()?.split_once('_')?;
+    let second = |text| Some(TimeZone::UTC.to_timestamp(DateTime::strptime(TIME_FORMAT, text).ok()?).ok()?.as_second());
+    Some(second(start)?..second(end)?)
+}
+
+/// Names files `<writer>-<hash>[-<shard>of<total>][-<batch>].<ending>`, or `<writer>-<hash>-<from>_<until>.<ending>`.
 #[derive(Clone, Default)]
 pub struct Owner {
     stem: String,
@@ -47,6 +61,13 @@ impl Owner {
         let shard = self.shard.map(|it| format!("-{}of{}", it.number, it.total)).unwrap_or_default();
         let batch = batch.map(|it| format!("-{:016x}", xxh3_64(it.as_bytes()))).unwrap_or_default();
         format!("{}{shard}{batch}.{ending}", self.stem)
+    }
+
+    /// For the rows of a range of time, in seconds since 1970.
+    pub fn file_of_range(&self, range: &Range<i64>, ending: &str) -> Result<String> {
+        let [start, end] =
+            [range.start, range.end].map(|second| Timestamp::from_second(second).map(|it| it.strftime(TIME_FORMAT)));
+        Ok(format!("{}-{}_{}.{ending}", self.stem, start?, end?))
     }
 
     /// That of the list of what its partitions hold. Readers pass over a name that starts so.
@@ -96,7 +117,8 @@ impl Owner {
             let (number, total) = part.split_once("of")?;
             Some(Shard { number: number.parse().ok()?, total: total.parse().ok()? })
         });
-        parts.next_if(|part| part.len() == 16 && u64::from_str_radix(part, 16).is_ok());
+        let is_range = |part: &str| part.contains('_') && range_of(name).is_some();
+        parts.next_if(|part| (part.len() == 16 && u64::from_str_radix(part, 16).is_ok()) || is_range(part));
         let is_ours = (middle.is_empty() || middle.starts_with('-')) && parts.next().is_none() && shard != Some(None);
         (is_ours && ["parquet", "csv", "json", "avro"].contains(&ending)).then(|| shard.flatten())
     }

@@ -3,6 +3,8 @@
 use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
+use bytes::Bytes;
+use datakit_connector::progress::note_movement;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::upload::{Unpublished, Upload};
@@ -23,8 +25,18 @@ impl FileWriter {
     }
 
     pub async fn write(&mut self, rows: RecordBatch) -> Result<()> {
+        self.encode(move |encoder| encoder.write(&rows)).await
+    }
+
+    /// Takes the rows of a whole file of its own format and schema.
+    pub async fn append(&mut self, file: Bytes) -> Result<()> {
+        self.encode(move |encoder| encoder.append(file)).await
+    }
+
+    async fn encode(&mut self, work: impl FnOnce(&mut dyn Encoder) -> Result<()> + Send + 'static) -> Result<()> {
+        note_movement();
         let mut encoder = (&mut self.encoder).await.context("the encoder failed")??;
-        self.encoder = spawn_blocking(move || encoder.write(&rows).map(|()| encoder));
+        self.encoder = spawn_blocking(move || work(&mut *encoder).map(|()| encoder));
         self.upload.append(self.spool.take_full()).await
     }
 

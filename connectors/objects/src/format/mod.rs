@@ -12,9 +12,10 @@ mod spelling;
 mod spool;
 mod text;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{Field, SchemaRef};
+use bytes::Bytes;
 use datakit_spec::Format;
 
 pub use self::{declared::Declared, options::Options, spool::Spool};
@@ -23,6 +24,11 @@ use crate::storage::File;
 pub trait Encoder: Send {
     /// The batch has the plain schema that the encoder was made for.
     fn write(&mut self, rows: &RecordBatch) -> Result<()>;
+
+    /// Takes the rows of a whole file that an encoder like this one has written, without decoding them.
+    fn append(&mut self, _file: Bytes) -> Result<()> {
+        bail!("files of this format cannot be joined")
+    }
 
     fn finish(self: Box<Self>) -> Result<()>;
 }

@@ -16,11 +16,11 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use arrow_schema::{Fields, Schema, SchemaRef};
 use async_trait::async_trait;
 use datakit_connector::{
-    Error, Message, ReadRequest, Reading, Selection, Source, SourceState, SourceTable, Split, TableRequest,
+    Error, Message, Portion, ReadRequest, Reading, Selection, Source, SourceState, SourceTable, Split, TableRequest,
     state::{self, Entries, SavedCursors},
     table,
     text::provenance,
@@ -70,7 +70,7 @@ impl Shared {
 
     /// On a thread that may block. Whatever goes wrong, the file is named.
     fn with_file<T>(&self, meta: &ObjectMeta, work: impl FnOnce(Input) -> Result<T>) -> Result<T> {
-        let file = File { storage: self.storage.clone(), meta: meta.clone(), runtime: self.runtime.clone() };
+        let file = File::new(self.storage.clone(), meta.clone(), self.runtime.clone());
         file.examine(|file| work(Input { file, options: &self.options, declared: &self.declared }))
     }
 }
@@ -87,8 +87,8 @@ pub struct ObjectSource {
     delta_tables: BTreeMap<String, Version>,
     /// By table: its identity, as `inspect` gave it.
     origins: BTreeMap<String, String>,
-    /// By table, from `plan` until `read`.
-    planned: Vec<(String, Vec<Step>)>,
+    /// By table, as `plan` left them.
+    planned: BTreeMap<String, Vec<Step>>,
     notes: Vec<String>,
 }
 
@@ -118,7 +118,7 @@ impl ObjectSource {
             tables: BTreeMap::new(),
             delta_tables: BTreeMap::new(),
             origins: BTreeMap::new(),
-            planned: Vec::new(),
+            planned: BTreeMap::new(),
             notes: Vec::new(),
         })
     }
@@ -351,7 +351,7 @@ impl Source for ObjectSource {
             let records = async { cursors.store.create(&schema).await.and(cursors.store.read(&schema).await) }.await;
             saved = Some((schema, state::entries(&records.context("cannot read the cursors")?)?));
         }
-        let mut planned = Vec::new();
+        let mut planned = BTreeMap::new();
         let mut splits = Vec::new();
         for table in &request.tables {
             let name = &table.name;
@@ -362,26 +362,31 @@ impl Source for ObjectSource {
                 steps => steps?,
             };
             splits.extend(steps.iter().filter_map(|step| step.split(name)));
-            planned.push((name.clone(), steps));
+            planned.insert(name.clone(), steps);
         }
         self.planned = planned;
         Ok(splits)
     }
 
     async fn read(&mut self, request: ReadRequest, splits: Vec<Split>) -> Result<Box<dyn Reading>> {
-        ensure!(self.planned.len() == request.tables.len(), "a read came before its plan");
         let mut wanted = BTreeSet::from_iter(splits);
         let mut steps = Vec::new();
-        for (table, mut own) in std::mem::take(&mut self.planned) {
+        for TableRequest { name: table, .. } in &request.tables {
+            let mut own = self.planned.get(table).context("a read came before its plan")?.clone();
             let all = own.len();
-            own.retain(|step| step.split(&table).is_none_or(|split| wanted.remove(&split)));
-            let has_every_file = own.len() == all;
+            own.retain(|step| step.split(table).is_none_or(|split| wanted.remove(&split)));
+            let has_every_file = own.len() == all || matches!(request.portion, Portion::Rest(_));
             steps.extend(own.into_iter().filter(|step| has_every_file || !matches!(step, Step::Settle(_))));
         }
         if let Some(gone) = wanted.first() {
             bail!(Error::Outdated(format!("{} is no longer a file of table {:?}", gone.part, gone.table)));
         }
-        Ok(Box::new(FileReading::new(self.shared.clone(), steps, request.allows_errors && request.cursors.is_none())))
+        Ok(Box::new(FileReading::new(
+            self.shared.clone(),
+            steps,
+            request.allows_errors && request.cursors.is_none(),
+            request.gauge,
+        )))
     }
 }
 

@@ -10,9 +10,12 @@ use arrow_array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringArray,
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datakit_connector::{
-    Cursors, Error, Message, Reading, RowError, Split, limits, table,
+    Cursors, Error, Message, Reading, RowError, Split, limits,
+    progress::{Gauge, Share},
+    table,
     text::{self, provenance},
 };
+use object_store::ObjectMeta;
 use tokio::{
     sync::mpsc,
     task::{JoinHandle, spawn_blocking},
@@ -21,27 +24,45 @@ use tokio::{
 use super::{Shared, describe::FileTable};
 use crate::{
     delta,
-    format::{Sink, Wanted},
-    storage::BLOCK_BYTES,
+    format::{Input, Sink, Wanted},
+    storage::{BLOCK_BYTES, File},
     unite,
 };
 
 const FILES_AT_ONCE: usize = 8;
 
+#[derive(Clone)]
 pub enum Step {
     Say(Message),
     Read(FileRead),
     ReadDelta(delta::DataFile, SchemaRef),
-    Started(SchemaRef, mpsc::Receiver<Message>, JoinHandle<Result<()>>),
+
     /// The rows before it are all that this cursor covers.
     Settle(RecordBatch),
 }
 
+enum Queued {
+    Waiting(Step),
+    Started(SchemaRef, mpsc::Receiver<Message>, JoinHandle<Result<()>>),
+}
+
 impl Step {
-    /// Each file is one.
+    /// Of its file.
+    fn size(&self) -> u64 {
+        match self {
+            Step::Read(file) => file.meta().size,
+            Step::ReadDelta(file, _) => file.size(),
+            Step::Say(_) | Step::Settle(_) => 0,
+        }
+    }
+
+    /// Each version of a file is one.
     pub fn split(&self, table: &str) -> Option<Split> {
         let part = match self {
-            Step::Read(file) => file.table.files[file.index].listed.meta.location.to_string(),
+            Step::Read(file) => {
+                let ObjectMeta { location, size, last_modified, e_tag, .. } = file.meta();
+                format!("{location} ({size} bytes, {last_modified}, {})", e_tag.as_deref().unwrap_or_default())
+            }
             Step::ReadDelta(file, _) => file.path().into(),
             _ => return None,
         };
@@ -68,41 +89,47 @@ impl Cursors for Settled {
 
 pub struct FileReading {
     shared: Arc<Shared>,
-    steps: VecDeque<Step>,
+    steps: VecDeque<Queued>,
+    gauge: Gauge,
     settled: Arc<Settled>,
     /// An incremental read never does: the rows of a table that failed part of the way would be sent again.
     allows_errors: bool,
 }
 
 impl FileReading {
-    pub fn new(shared: Arc<Shared>, steps: Vec<Step>, allows_errors: bool) -> FileReading {
-        FileReading { shared, steps: steps.into(), settled: Arc::default(), allows_errors }
+    pub fn new(shared: Arc<Shared>, steps: Vec<Step>, allows_errors: bool, gauge: Gauge) -> FileReading {
+        gauge.expect(steps.iter().map(Step::size).sum());
+        let steps = steps.into_iter().map(Queued::Waiting).collect();
+        FileReading { shared, steps, gauge, settled: Arc::default(), allows_errors }
     }
 
     fn start_files(&mut self) {
-        let files = self.steps.iter_mut().filter(|step| !matches!(step, Step::Say(_) | Step::Settle(_)));
-        for (ahead, step) in files.take(FILES_AT_ONCE).enumerate() {
-            let (size, schema) = match step {
-                Step::Read(FileRead { table, index, schema }) => (table.files[*index].listed.meta.size, schema.clone()),
-                Step::ReadDelta(file, schema) => (file.size(), schema.clone()),
-                _ => continue,
-            };
-            if ahead > 0 && size > BLOCK_BYTES / 4 {
+        let files =
+            self.steps.iter_mut().filter(|step| !matches!(step, Queued::Waiting(Step::Say(_) | Step::Settle(_))));
+        for (ahead, queued) in files.take(FILES_AT_ONCE).enumerate() {
+            let Queued::Waiting(step) = queued else { continue };
+            if ahead > 0 && step.size() > BLOCK_BYTES / 4 {
                 break;
             }
-            let ((out, messages), shared) = (mpsc::channel(2), self.shared.clone());
-            let task = match step {
-                Step::Read(read) => {
-                    let read = read.clone();
-                    spawn_blocking(move || read.run(&shared, out))
-                }
+            let (out, messages) = mpsc::channel(2);
+            let shared = self.shared.clone();
+            let share = self.gauge.share(step.size());
+            *queued = match step.clone() {
+                Step::Read(read) => Queued::Started(
+                    read.schema.clone(),
+                    messages,
+                    spawn_blocking(move || read.run(&shared, share, out)),
+                ),
                 Step::ReadDelta(file, schema) => {
-                    let (file, schema) = (file.clone(), schema.clone());
-                    spawn_blocking(move || file.read(shared.runtime.clone(), &schema, &mut |rows| send(&out, rows)))
+                    let announced = schema.clone();
+                    let read = move || {
+                        let _share = share;
+                        file.read(shared.runtime.clone(), &schema, &mut |rows| send(&out, rows))
+                    };
+                    Queued::Started(announced, messages, spawn_blocking(read))
                 }
-                _ => continue,
+                Step::Say(_) | Step::Settle(_) => continue,
             };
-            *step = Step::Started(schema, messages, task);
         }
     }
 }
@@ -113,7 +140,7 @@ impl Reading for FileReading {
         loop {
             self.start_files();
             let mut outcome = Ok(());
-            if let Some(Step::Started(_, messages, task)) = self.steps.front_mut() {
+            if let Some(Queued::Started(_, messages, task)) = self.steps.front_mut() {
                 if let Some(message) = messages.recv().await {
                     return Ok(Some(message));
                 }
@@ -121,11 +148,11 @@ impl Reading for FileReading {
             }
             match (self.steps.pop_front(), outcome) {
                 (None, _) => return Ok(None),
-                (Some(Step::Say(message)), _) => return Ok(Some(message)),
-                (Some(Step::Settle(cursor)), _) => {
+                (Some(Queued::Waiting(Step::Say(message))), _) => return Ok(Some(message)),
+                (Some(Queued::Waiting(Step::Settle(cursor))), _) => {
                     self.settled.0.lock().unwrap_or_else(PoisonError::into_inner).push(cursor)
                 }
-                (Some(Step::Started(schema, ..)), Err(error)) => {
+                (Some(Queued::Started(schema, ..)), Err(error)) => {
                     let table = table::name(&schema)?.to_string();
                     let error = error.context(format!("table {table:?}"));
                     return if self.allows_errors {
@@ -145,7 +172,11 @@ impl Reading for FileReading {
 }
 
 impl FileRead {
-    fn run(&self, shared: &Shared, out: mpsc::Sender<Message>) -> Result<()> {
+    fn meta(&self) -> &ObjectMeta {
+        &self.table.files[self.index].listed.meta
+    }
+
+    fn run(&self, shared: &Shared, share: Share, out: mpsc::Sender<Message>) -> Result<()> {
         let file = &self.table.files[self.index];
         let name = shared.storage.show(&file.listed.meta.location);
         let mut schema = Schema::clone(&self.schema);
@@ -164,7 +195,8 @@ impl FileRead {
                 .map(|(found, position)| Wanted { found, united: self.schema.field(**position) })
                 .collect();
             let mut sink = Assembler { read: self, name, schema: Arc::new(schema), columns: &columns, out };
-            input.read(description.format, &wanted, &mut sink)
+            let file = &File { share: Some(Arc::new(share)), ..input.file.clone() };
+            Input { file, ..input }.read(description.format, &wanted, &mut sink)
         })
     }
 }

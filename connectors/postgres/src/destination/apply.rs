@@ -51,13 +51,18 @@ pub async fn apply(
     for merge in &merges {
         if let Some(changes) = merge.load.changes() {
             changes.fold(connection, merge).await.with_context(|| about(merge.load))?;
-            changes.save_position(connection, round, merge.load).await.with_context(|| about(merge.load))?;
         }
     }
     let merged = merge_with_retries(connection, &mut merges).await?;
     let mut merged = BTreeMap::from_iter(merges.iter().map(|merge| merge.load.name.clone()).zip(merged));
     for merge in &merges {
         finish(connection, merge).await.with_context(|| about(merge.load))?;
+    }
+    // Last, as it keeps the writers of other tables waiting until the commit.
+    for merge in &merges {
+        if let Some(changes) = merge.load.changes() {
+            changes.save_position(connection, round, merge.load).await.with_context(|| about(merge.load))?;
+        }
     }
     for load in &mut loads {
         let sent = RowCounts { inserted: load.staged_rows as u64, ..RowCounts::default() };

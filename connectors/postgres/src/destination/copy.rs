@@ -4,7 +4,7 @@ use std::pin::Pin;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use datakit_connector::FailedTable;
+use datakit_connector::{FailedTable, progress::note_movement};
 use futures::{SinkExt, TryStreamExt};
 use tokio_postgres::{CopyInSink, SimpleQueryStream};
 
@@ -82,6 +82,7 @@ impl Copier {
                 self.open.insert(OpenCopy { statement: statement.into(), table: table.into(), sink })
             }
         };
+        note_movement();
         connection.answer(open.sink.send(rows.into())).await
     }
 

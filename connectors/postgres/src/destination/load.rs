@@ -132,7 +132,8 @@ impl Load {
 
     /// Whether a row that has not come is no longer the source's.
     pub fn has_every_row(&self) -> bool {
-        self.stale_before.is_some() || self.changes().is_some_and(|changes| changes.has_truncate)
+        (self.stale_before.is_some() && self.target.window.is_none())
+            || self.changes().is_some_and(|changes| changes.has_truncate)
     }
 
     /// Whether a column that does not come is no longer wanted.
@@ -225,7 +226,11 @@ impl Load {
             packed.send_rest(connection).await?;
         }
         let Way::Differences { key, stored } = &mut self.way else { return Ok(()) };
-        let Some(stored) = stored.take().filter(|_| self.target.mode == WriteMode::Replace) else { return Ok(()) };
+        let Some(mut stored) = stored.take() else { return Ok(()) };
+        self.staged_rows += stored.send_rest(connection, &self.stage).await?;
+        if self.target.mode != WriteMode::Replace {
+            return Ok(());
+        }
         let names = sql::identifiers(&*key);
         let missing = self.missing();
         let columns = format!("SELECT {names} FROM {} WITH NO DATA", self.name);

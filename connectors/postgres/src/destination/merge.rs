@@ -225,6 +225,7 @@ impl Merge<'_> {
             None if self.is_stamped() => vec![format!("t.{SOURCE_NAME} = {}", self.writer())],
             None => return None,
         };
+        tests.extend(self.is_in_window());
         if self.load.restamps && self.is_stamped() {
             tests.push(format!("t.{SYNC_TIME} < '{before}'::timestamptz"));
         }
@@ -233,7 +234,7 @@ impl Merge<'_> {
             tests.push(self.is_not_staged());
             // If as many of our rows were matched as there are, none is stale, and counting is much the cheaper.
             let has_each_row_once = self.load.stages_all() && self.load.target.delivery < Delivery::Repeating;
-            if self.is_stamped() && self.is_key_enforced && has_each_row_once {
+            if self.is_stamped() && self.is_key_enforced && has_each_row_once && self.load.target.window.is_none() {
                 tests.push(format!(
                     "(SELECT count(*) FROM {} WHERE {SOURCE_NAME} = {})
                      <> {} - (SELECT count(*) FROM changed_{n} WHERE _dk_was_ours IS NOT TRUE)",
@@ -246,6 +247,14 @@ impl Merge<'_> {
         Some(sql::joined(tests, " AND "))
     }
 
+    /// A condition on `t`, if only a window is replaced.
+    fn is_in_window(&self) -> Option<String> {
+        let window = self.load.target.window.as_ref()?;
+        let column = identifier(self.load.renaming.name(&window.column).unwrap_or(&window.column));
+        // The session is in UTC, so this suits a date and either kind of timestamp.
+        Some(format!("t.{column} >= to_timestamp({}) AND t.{column} < to_timestamp({})", window.start(), window.end()))
+    }
+
     fn record_ownership(&self, n: usize, ownership: &str) -> Vec<String> {
         let (writer, time, incoming) = (self.writer(), self.round.sync_time, self.incoming());
         let (key, has_rows, mut queries) =
@@ -253,6 +262,8 @@ impl Merge<'_> {
         if let Some(before) = self.load.stale_before {
             let mut tests = vec![format!("o.source_name = {writer}")];
             tests.extend(self.load.restamps.then(|| format!("o.sync_time < '{before}'")));
+            let keys = format!("SELECT {}::text COLLATE \"C\" FROM {} t", row("t", &self.key), self.load.name);
+            tests.extend(self.is_in_window().map(|is_in| format!("o.row_key IN ({keys} WHERE {is_in})")));
             tests.extend(has_rows.then(|| format!("NOT EXISTS (SELECT FROM {incoming} s WHERE {key} = o.row_key)")));
             let tests = sql::joined(tests, " AND ");
             queries.push(format!("disowned_{n} AS (DELETE FROM {ownership} o WHERE {tests} RETURNING row_key)"));
@@ -287,7 +298,8 @@ impl Merge<'_> {
         };
         let lacks =
             |side: &str| format!("NOT EXISTS (SELECT FROM {side}_{n} x WHERE x.digest = r.digest AND x.copy = r.copy)");
-        let own = format!("{table} t WHERE t.{SOURCE_NAME} = {writer}");
+        let own =
+            format!("{table} t WHERE t.{SOURCE_NAME} = {writer} AND {}", self.is_in_window().unwrap_or("true".into()));
         let added = format!(
             "{incoming} s WHERE s._dk_place IN (SELECT place FROM new_{n} r WHERE {}) AND (SELECT count(*) FROM deleted_{n}) >= 0",
             lacks("old")

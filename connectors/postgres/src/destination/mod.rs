@@ -130,7 +130,7 @@ impl Transaction {
         }
         let held: usize = self.loads.values().filter_map(|load| Some(load.stored_rows()?.share())).sum();
         let load = self.loads.get_mut(&key).context("the table is not open")?;
-        let room = stored_rows::MAX_ROWS - held;
+        let room = stored_rows::MAX_ROWS.saturating_sub(held);
         self.copier.finish(&self.connection).await?;
         load.open(&self.connection, &self.round, schema, room).await.with_context(|| target.to_string())?;
         Ok(key)

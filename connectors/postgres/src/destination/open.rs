@@ -19,7 +19,7 @@ use super::{
     migrate,
     packed_keys::PackedKeys,
     staged_changes::{Backlog, StagedChanges},
-    stored_rows::{self, StoredRows},
+    stored_rows::{self, StoredRows, Wanted},
 };
 use crate::{
     connection::Connection,
@@ -160,6 +160,7 @@ impl Load {
         !self.is_discarded
             && self.target.delivery == Delivery::Whole
             && !self.restamps
+            && self.target.window.is_none()
             && self.columns.iter().all(|it| it.wire == it.wanted)
     }
 
@@ -201,14 +202,15 @@ impl Load {
             && existing.table.may_select
             && room >= stored_rows::MIN_SHARE
             && drift::enforced_source_key(self, existing).is_some();
-        let (condition, room) = match &self.packed {
+        let (condition, most) = match &self.packed {
             _ if !is_possible => return Ok(None),
             // The user's rows are read too, which pays only while they are few.
-            Some(packed) => ("true".into(), room.min(2 * packed.recorded)),
-            None if existing.has_usual_stamps() => (format!("{SOURCE_NAME} = {}", literal(&round.source_name)), room),
+            Some(packed) => ("true".into(), Some(2 * packed.recorded)),
+            None if existing.has_usual_stamps() => (format!("{SOURCE_NAME} = {}", literal(&round.source_name)), None),
             None => return Ok(None),
         };
-        StoredRows::read(connection, round, &self.name, &self.columns, &condition, room).await
+        let wanted = Wanted { table: &self.name, columns: &self.columns, condition: &condition, most };
+        StoredRows::read(connection, round, wanted, room).await
     }
 
     /// For a second schema: the stage takes the columns of both.

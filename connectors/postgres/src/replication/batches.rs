@@ -7,6 +7,7 @@ use datakit_connector::Message;
 
 use super::{
     copy::Copy,
+    healing::ChangedKeys,
     outbox::Outbox,
     past::{Layout, Past},
     pgoutput::{Change, Relation},
@@ -31,8 +32,12 @@ pub enum Standing {
 struct Table {
     followed: Followed,
     records: Records,
+    /// Transactions that committed before this have been sent by an earlier read.
+    sent_until: u64,
     /// Transactions that committed before this are in its copy.
     copied_at: u64,
+    /// While its copy waits for them.
+    changed: Option<ChangedKeys>,
     /// While it has changes from before its copy to send.
     past: Option<Past>,
     /// It has never been copied, so an output has none of its records.
@@ -61,14 +66,23 @@ pub struct Batches {
 }
 
 impl Batches {
-    /// The log is read from `lsn`.
+    /// Changes are sent from `lsn`.
     pub fn new(followed: Vec<Followed>, lsn: u64, format: Format, allows_errors: bool, out: Outbox) -> Batches {
         let (mut tables, mut leaves) = (Vec::new(), BTreeMap::new());
         for (index, followed) in followed.into_iter().enumerate() {
             leaves.extend(followed.leaves.keys().map(|oid| (*oid, (index, None))));
             let records = Records::new(followed.schema_of_changes(false, lsn), format);
             let standing = Standing::Followed;
-            tables.push(Table { followed, records, copied_at: 0, past: None, is_new: false, standing });
+            tables.push(Table {
+                followed,
+                records,
+                sent_until: lsn,
+                changed: None,
+                copied_at: 0,
+                past: None,
+                is_new: false,
+                standing,
+            });
         }
         Batches {
             tables,
@@ -99,6 +113,21 @@ impl Batches {
         }
     }
 
+    /// By table, `joined` has the position of a copy that has been made aside, and `resumed` that of the rows which its
+    /// copy goes on from.
+    pub fn look_back(&mut self, joined: &BTreeMap<String, u64>, resumed: &BTreeMap<String, u64>) {
+        for table in &mut self.tables {
+            let name = &table.followed.request.name;
+            table.sent_until = joined.get(name).copied().unwrap_or(table.sent_until);
+            table.changed = resumed.get(name).map(|lsn| ChangedKeys::since(*lsn));
+        }
+    }
+
+    /// Whether the log has to be read up to the copy before that is sent.
+    pub fn defers_copy(&self) -> bool {
+        self.has_past() || self.tables.iter().any(|table| table.changed.is_some())
+    }
+
     /// Whether some changes have to come before the copy.
     pub fn has_past(&self) -> bool {
         !self.past_leaves.is_empty()
@@ -118,7 +147,12 @@ impl Batches {
     pub async fn send_copy(&mut self, copy: Copy) -> Result<()> {
         self.flush_all().await?;
         self.past_leaves.clear();
-        let mut failures = copy.send(&self.followed(), &self.out).await?;
+        let changed = self
+            .tables
+            .iter_mut()
+            .filter_map(|it| Some((it.followed.request.name.clone(), it.changed.take()?)))
+            .collect();
+        let mut failures = copy.send(&self.followed(), changed, &self.out).await?;
         for index in 0..self.tables.len() {
             if let Some(error) = failures.remove(&self.tables[index].followed.request.name) {
                 self.give_up(index, anyhow::Error::msg(error)).await?;
@@ -148,13 +182,16 @@ impl Batches {
     }
 
     pub async fn record(&mut self, oid: u32, change: Change<'_>, place: &mut Place) -> Result<()> {
-        if self.past_leaves.contains_key(&oid) {
+        if self.past_leaves.get(&oid).is_some_and(|leaf| place.lsn >= self.tables[leaf.table].sent_until) {
             Box::pin(self.record_past(oid, change.clone(), place)).await?;
         }
         let Some((index, positions)) = self.leaves.get(&oid) else { return Ok(()) };
         let index = *index;
         let table = &mut self.tables[index];
-        if place.lsn < table.copied_at || table.standing != Standing::Followed {
+        if let Some(changed) = table.changed.as_mut().filter(|changed| place.lsn >= changed.since) {
+            changed.add(&table.followed, positions.as_ref(), &change);
+        }
+        if place.lsn < table.copied_at.max(table.sent_until) || table.standing != Standing::Followed {
             return Ok(());
         }
         let is_of_use = |positions: &&Positions| {

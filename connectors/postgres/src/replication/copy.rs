@@ -6,10 +6,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, Message, ReadRequest, Reading, TableRequest, table};
+use datakit_connector::{Error, Message, ReadRequest, TableRequest, table};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
+    healing::{ChangedKeys, CopiedAt},
     outbox::Outbox,
     records::{self, Place, Records},
     slot,
@@ -19,7 +20,7 @@ use super::{
 use crate::{
     connection::Server,
     replication_connection::{MALFORMED, ReplicationConnection},
-    source::{self, Snapshot},
+    source::{self, Snapshot, resume::Healing},
     sql,
 };
 
@@ -30,7 +31,10 @@ pub struct Copy {
     pub offset: u64,
     /// Likewise, and so by the clock of the server.
     time: i64,
-    reading: Box<dyn Reading>,
+    log: String,
+    snapshot: Arc<Snapshot>,
+    request: ReadRequest,
+    readers: usize,
 }
 
 /// What a copy is made with.
@@ -39,19 +43,23 @@ pub struct CopyRequest<'a> {
     pub publication: &'a str,
     pub tables: &'a [&'a Followed],
     pub readers: usize,
-    pub allows_errors: bool,
+    /// As a position names it.
+    pub log: &'a str,
+    /// That of the whole read.
+    pub request: &'a ReadRequest,
 }
 
 impl CopyRequest<'_> {
     /// For tables that join a slot which is there already.
     pub async fn with_temporary_slot(&self, replication: &mut ReplicationConnection) -> Result<Copy> {
-        let name = format!("dk_copy_{:016x}", xxh3_64(self.publication.as_bytes()));
+        let aside = if self.request.is_aside { "_aside" } else { "" };
+        let name = format!("dk_copy_{:016x}{aside}", xxh3_64(self.publication.as_bytes()));
         let copy = self.with_slot(replication, &format!("{name} TEMPORARY")).await?;
         replication.query(&format!("DROP_REPLICATION_SLOT {name}")).await?;
         Ok(copy)
     }
 
-    /// Makes the slot, which waits for the transactions that are under way, and starts to read under its snapshot.
+    /// Makes the slot, which waits for the transactions that are under way, and takes over its snapshot.
     pub async fn with_slot(&self, replication: &mut ReplicationConnection, slot: &str) -> Result<Copy> {
         let leader = self.server.connect().await?;
         let listed = describe(self.server, &leader, self.publication).await?.database;
@@ -67,10 +75,20 @@ impl CopyRequest<'_> {
             .await?
             .context(MALFORMED)?
             .parse()?;
-        let request = ReadRequest { tables: requests, allows_errors: self.allows_errors, ..ReadRequest::default() };
-        let reading = source::read_with_arrays_as_text(Arc::new(snapshot), &request, self.readers).await?;
-        let tables = request.tables.into_iter().map(|table| table.name).collect();
-        Ok(Copy { lsn: slot::parse_position(lsn).context(MALFORMED)?, tables, offset: 0, time, reading })
+        let tables = requests.iter().map(|table| table.name.clone()).collect();
+        let ReadRequest { allows_errors, gauge, .. } = self.request.clone();
+        let request = ReadRequest { tables: requests, allows_errors, gauge, ..ReadRequest::default() };
+        let lsn = slot::parse_position(lsn).context(MALFORMED)?;
+        Ok(Copy {
+            lsn,
+            tables,
+            offset: 0,
+            time,
+            log: self.log.into(),
+            snapshot: snapshot.into(),
+            request,
+            readers: self.readers,
+        })
     }
 
     fn check_unchanged(&self, seen: &Tables) -> Result<()> {
@@ -83,7 +101,23 @@ impl CopyRequest<'_> {
 
 impl Copy {
     /// For each of its own among `tables`, a truncate and then inserts. Gives the error of each that has failed.
-    pub async fn send(mut self, tables: &[&Followed], out: &Outbox) -> Result<BTreeMap<String, String>> {
+    /// `changed` has the tables that may go on from an earlier copy.
+    pub async fn send(
+        self,
+        tables: &[&Followed],
+        changed: BTreeMap<String, ChangedKeys>,
+        out: &Outbox,
+    ) -> Result<BTreeMap<String, String>> {
+        let mut healing = BTreeMap::new();
+        for table in tables.iter().filter(|it| it.request.is_resumable && self.tables.contains(&it.request.name)) {
+            let name = &table.request.name;
+            let now = serde_json::to_string(&CopiedAt::new(&self.log, self.lsn, table))?;
+            let listed = self.snapshot.database.get(name)?;
+            let changed = changed.get(name).and_then(|keys| keys.in_sql(table, listed));
+            healing.insert(name.clone(), Healing { now, changed, prefers_key: false });
+        }
+        let mut reading = source::read_for_log(self.snapshot, &self.request, healing, self.readers).await?;
+        let mut resumed = BTreeSet::new();
         // Just before the first transaction that it lacks.
         let mut place = Place { lsn: self.lsn - 1, sequence: 0, time: self.time, offset: self.offset };
         let (mut schemas, mut failures) = (BTreeMap::new(), BTreeMap::new());
@@ -97,7 +131,7 @@ impl Copy {
             out.send(Message::Rows(start.finish()?.context(MALFORMED)?)).await?;
             schemas.insert(table.request.name.clone(), start.schema);
         }
-        while let Some(message) = self.reading.next().await? {
+        while let Some(message) = reading.next().await? {
             match message {
                 Message::Rows(rows) => {
                     let schema = &schemas[table::name(rows.schema_ref())?];
@@ -106,6 +140,14 @@ impl Copy {
                 Message::Failed { table, error } => {
                     failures.entry(table).or_insert(error);
                 }
+                Message::Resumable { table, goes_on } => {
+                    resumed.extend(goes_on.then(|| table.clone()));
+                    out.send(Message::Resumable { table, goes_on }).await?;
+                }
+                Message::End(table) if resumed.contains(&table) && !failures.contains_key(&table) => {
+                    out.send(Message::End(table)).await?
+                }
+                Message::Reached { .. } | Message::Superseded(_) => out.send(message).await?,
                 _ => {}
             }
         }

@@ -35,6 +35,10 @@ pub struct Follower {
     pub interval: Option<Duration>,
     pub end: u64,
     pub order: Option<Order>,
+    /// No checkpoint comes before the log has reached this, as some table is there already.
+    pub level: u64,
+    /// To be saved with the first checkpoint.
+    pub entries: Entries,
     batches: Batches,
     position: Position,
     cursors: SavedCursors,
@@ -55,6 +59,8 @@ impl Follower {
             interval: None,
             end: 0,
             order: None,
+            level: 0,
+            entries: Entries::new(),
             saved: (position.lsn, Instant::now()),
             batches,
             position,
@@ -71,8 +77,8 @@ impl Follower {
             self.out.send(message).await?;
         }
         // Until the log reaches a copy, that table is ahead of the others.
-        let level = self.copy.as_ref().map_or(0, |copy| copy.lsn);
-        if !self.batches.has_past() {
+        let level = self.copy.as_ref().map_or(0, |copy| copy.lsn).max(self.level);
+        if !self.batches.defers_copy() {
             self.send_copy().await?;
         }
         let mut has_other_tables = false;
@@ -175,7 +181,8 @@ impl Follower {
         for table in self.batches.names(Standing::Failed) {
             self.position.forget(&table);
         }
-        let mut entries = Entries::from([(POSITION_KEY.into(), serde_json::to_string(&self.position)?)]);
+        let mut entries = std::mem::take(&mut self.entries);
+        entries.insert(POSITION_KEY.into(), serde_json::to_string(&self.position)?);
         if let Some(order) = self.order {
             entries.insert(ORDER_KEY.into(), serde_json::to_string(&order.at(self.position.lsn))?);
         }

@@ -4,10 +4,13 @@
 //! table with no valid copy is copied under a slot's snapshot, and its changes from before that are passed over,
 //! unless an output keeps every change.
 
+mod aside;
 mod batches;
 mod copy;
 mod follower;
 mod gaps;
+mod healing;
+mod joined;
 mod order;
 mod outbox;
 mod past;
@@ -24,10 +27,10 @@ mod values;
 mod watchdog;
 
 use std::{
-    collections::BTreeMap,
+    collections::BTreeSet,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -55,7 +58,7 @@ pub use self::{slot::position, subscriber::drop_own};
 use crate::{
     connection::Server,
     replication_connection::{Outgoing, ReplicationConnection},
-    source::table_name,
+    source::{Database, resume},
 };
 
 /// The server answers each with how far it has sent, by which a quiet log is known to have been read.
@@ -69,14 +72,16 @@ struct Progress {
     /// The last checkpoint that the engine was given.
     handed_over: AtomicU64,
     committed: AtomicU64,
+    /// A copy has said what it has reached, and the slot has what a later one needs to go on from there.
+    is_resumable: AtomicBool,
 }
 
 pub struct ReplicationSource {
     server: Arc<Server>,
     readers: usize,
     subscriber: Subscriber,
-    /// The oids of the tables as they were last listed.
-    listed: BTreeMap<String, u32>,
+    /// The tables as they were last listed.
+    listed: Database,
     /// Of the round's tables, when it began.
     identities: Identities,
     progress: Arc<Progress>,
@@ -94,7 +99,7 @@ impl ReplicationSource {
             server,
             readers,
             subscriber,
-            listed: BTreeMap::new(),
+            listed: Database::default(),
             identities: Identities::new(),
             progress: Arc::default(),
             tasks: JoinSet::new(),
@@ -121,12 +126,21 @@ impl Source for ReplicationSource {
         publication::release_blocked_tables(&connection, &slot_prefix(&self.subscriber.name)).await?;
         let tables = describe(&self.server, &connection, "").await?;
         connection.close().await;
-        self.listed = tables.database.tables().map(|table| (table_name(table), table.oid)).collect();
-        Tables::schemas(&tables)
+        let schemas = Tables::schemas(&tables);
+        self.listed = tables.database;
+        schemas
+    }
+
+    async fn large_tables(&mut self, tables: &[&str]) -> Result<BTreeSet<String>> {
+        let connection = self.server.connect().await?;
+        let large = resume::large_tables(&connection, &self.listed, tables).await;
+        connection.close().await;
+        large
     }
 
     async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
-        let oids = tables.iter().filter_map(|it| Some((it.name.clone(), *self.listed.get(&it.name)?))).collect();
+        let oids =
+            tables.iter().filter_map(|it| Some((it.name.clone(), self.listed.get(&it.name).ok()?.oid))).collect();
         let connection = self.server.connect().await?;
         self.identities = watchdog::identify(&self.server, &connection, oids).await?;
         connection.close().await;
@@ -143,6 +157,8 @@ impl Source for ReplicationSource {
         anyhow::ensure!(self.tasks.is_empty(), "one plugin would need the log read twice; split the Transform");
         let (sender, messages) = mpsc::channel(QUEUED_MESSAGES);
         let out = Outbox(sender);
+        let reading = Box::new(ChangeReading { messages, progress: self.progress.clone() });
+        let holds_slot = !request.joining.is_empty();
         let start = Start {
             server: &self.server,
             subscriber: &self.subscriber,
@@ -151,22 +167,28 @@ impl Source for ReplicationSource {
             identities: self.identities.clone(),
             out: out.clone(),
         };
+        if start.request.is_aside {
+            let copying = start.copy_aside().await?;
+            self.tasks.spawn(async move { out.end(copying.await).await });
+            return Ok(reading);
+        }
         let (follower, ReplicationConnection { mut incoming, outgoing }) = start.run(&mut self.new_slot).await?;
         let (goodbye, leaving) = oneshot::channel();
         self.goodbye = Some(goodbye);
-        self.tasks.spawn(report(outgoing, self.progress.clone(), leaving));
+        self.tasks.spawn(report(outgoing, if holds_slot { Arc::default() } else { self.progress.clone() }, leaving));
         self.tasks.spawn(async move {
             let outcome = follower.run(&mut incoming).await;
             out.end(outcome).await;
             incoming.drain().await;
         });
-        Ok(Box::new(ChangeReading { messages, progress: self.progress.clone() }))
+        Ok(reading)
     }
 
     async fn abort(&mut self) {
         self.tasks.shutdown().await;
         // The next run has to copy anyway, and until then it would keep the server's log.
-        if let Some(name) = self.new_slot.take().filter(|_| self.progress.committed.load(Relaxed) == 0) {
+        let is_of_use = self.progress.committed.load(Relaxed) > 0 || self.progress.is_resumable.load(Relaxed);
+        if let Some(name) = self.new_slot.take().filter(|_| !is_of_use) {
             let dropping = async { slot::drop_slot(&self.server.connect().await?, &name).await };
             drop(timeout(GOODBYE_TIMEOUT, dropping).await);
         }
@@ -208,6 +230,9 @@ impl Reading for ChangeReading {
         let sent = self.messages.recv().await.context("the reader of the log ended before its changes did")??;
         if let Some((_, Some(position))) = sent {
             self.progress.handed_over.store(position, Relaxed);
+        }
+        if let Some((Message::Reached { .. }, _)) = sent {
+            self.progress.is_resumable.store(true, Relaxed);
         }
         Ok(sent.map(|(message, _)| message))
     }

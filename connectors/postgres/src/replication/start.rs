@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, Message, ReadRequest, Subscriber, state::SavedCursors};
+use datakit_connector::{Error, Message, ReadRequest, Subscriber, TableRequest, state::SavedCursors};
 use jiff::Timestamp;
 
 use super::{
@@ -11,6 +11,8 @@ use super::{
     copy::CopyRequest,
     follower::Follower,
     gaps,
+    healing::CopiedAt,
+    joined,
     order::{ORDER_KEY, Order},
     outbox::Outbox,
     position::{FORMAT, Position},
@@ -54,14 +56,13 @@ impl Start<'_> {
     pub async fn run(self, new_slot: &mut Option<String>) -> Result<(Follower, ReplicationConnection)> {
         let (connection, mut replication) = self.server.connect_for_replication().await?;
         let cursor_table = self.request.cursors.as_ref().context("replication needs cursors")?;
-        let slot_names = SlotNames::of(self.subscriber, self.server, &connection).await?;
-        let name = slot_names.adopted(&connection, cursor_table).await?.unwrap_or_else(|| slot_names.usual.clone());
+        let (slot_names, name) = self.slot_names(&connection).await?;
         // Once it is idle, no other run is about to save a position.
         let is_dry = self.request.is_dry_run;
         let found =
             if is_dry { slot::find(&connection, &name).await? } else { slot::find_idle(&connection, &name).await? };
         let cursors = SavedCursors::load(cursor_table).await?;
-        let saved = Position::saved(&cursors)?;
+        let mut saved = Position::saved(&cursors)?;
         for (table, why) in &self.request.passed_over {
             let has_records = saved.as_ref().is_some_and(|saved| saved.leaves.contains_key(table));
             ensure!(!has_records, "{WOULD_LOSE_RECORDS}: table {table:?} cannot be read: {why}");
@@ -72,10 +73,9 @@ impl Start<'_> {
             publication::sign(&connection, &name, self.server.store_uid.as_deref(), &self.subscriber.name).await?;
         }
 
-        let identity = replication.query("IDENTIFY_SYSTEM").await?;
-        let [Some(system), Some(timeline), Some(end), ..] = &identity[..] else { anyhow::bail!(MALFORMED) };
-        let log = format!("{system}/{timeline}/{name}");
-        let end = slot::parse_position(end).context(MALFORMED)?;
+        let (log, end) = identify(&mut replication, &name).await?;
+        let joined =
+            saved.as_mut().map(|saved| joined::join(&cursors, saved, &tables, found.as_ref(), end)).unwrap_or_default();
         let mut next = Facts {
             saved: saved.as_ref(),
             slot: found.as_ref(),
@@ -100,18 +100,30 @@ impl Start<'_> {
             }
         }
         let to_copy = Vec::from_iter(tables.iter().filter(|table| next.to_copy.contains(&table.request.name)));
+        let kept_at = |table: &&Followed| {
+            let name = &table.request.name;
+            let copied = CopiedAt::of_kept_rows(table).filter(|it| it.is_followed_by(found.as_ref(), &log, end))?;
+            (!next.pending.contains_key(name)).then(|| (name.clone(), copied.lsn))
+        };
+        let resumed = BTreeMap::from_iter(to_copy.iter().filter_map(kept_at));
         let allows_errors = self.request.allows_errors;
         let copying = CopyRequest {
             server: self.server,
             publication: &name,
             tables: &to_copy,
             readers: self.readers,
-            allows_errors,
+            log: &log,
+            request: &self.request,
         };
         let mut copy = match next.lsn {
             _ if only_copies => Some(copying.with_temporary_slot(&mut replication).await?),
             Some(_) if to_copy.is_empty() => None,
             Some(_) => Some(copying.with_temporary_slot(&mut replication).await?),
+            // The slot has what has changed since the rows that were kept.
+            None if !resumed.is_empty() => {
+                next.pending.clear();
+                Some(copying.with_temporary_slot(&mut replication).await?)
+            }
             None => {
                 slot::drop_slot(&connection, &name).await?;
                 *new_slot = Some(name.clone());
@@ -121,11 +133,13 @@ impl Start<'_> {
             }
         };
         let lsn = next.lsn.or(copy.as_ref().map(|copy| copy.lsn)).context("there is no table to follow")?;
-        // Pending changes may have types that the tables no longer have.
-        let can_be_binary = next.pending.is_empty() && tables.iter().all(|table| table.can_be_binary);
+        let from = joined.values().chain(resumed.values()).copied().fold(lsn, u64::min);
+        // Pending changes may have types that the tables no longer have, and changed keys go into a query.
+        let can_be_binary =
+            next.pending.is_empty() && resumed.is_empty() && tables.iter().all(|table| table.can_be_binary);
         let format = match only_copies {
             true => Format::Binary,
-            false => stream(&connection, &mut replication, &name, lsn, can_be_binary).await?,
+            false => stream(&connection, &mut replication, &name, from, can_be_binary).await?,
         };
 
         let keeps_history = tables.iter().any(|table| table.request.keeps_history);
@@ -137,8 +151,10 @@ impl Start<'_> {
             false => Order::saved(&cursors, saved.as_ref(), keeps_history)?,
         };
         let order = order.map(|order| order.at(first));
-        let position = position(log, lsn, &tables);
+        let position = position(log, from, &tables);
+        let entries = joined::forgotten(&cursors, &tables);
         let mut batches = Batches::new(tables, lsn, format, allows_errors, self.out.clone());
+        batches.look_back(&joined, &resumed);
         if let Some(copy) = &mut copy {
             copy.offset = order.unwrap_or_default().offset;
             batches.expect(copy, lsn, &next.pending);
@@ -151,16 +167,28 @@ impl Start<'_> {
         follower.copy = copy;
         follower.end = end;
         follower.order = order;
+        follower.level =
+            if from < lsn || !joined.is_empty() { joined.values().copied().fold(lsn, u64::max) } else { 0 };
+        follower.entries = entries;
         Ok((follower, replication))
+    }
+
+    /// Gives the one that is in use too.
+    pub async fn slot_names(&self, connection: &Connection) -> Result<(SlotNames, String)> {
+        let cursor_table = self.request.cursors.as_ref().context("replication needs cursors")?;
+        let slot_names = SlotNames::of(self.subscriber, self.server, connection).await?;
+        let name = slot_names.adopted(connection, cursor_table).await?.unwrap_or_else(|| slot_names.usual.clone());
+        Ok((slot_names, name))
     }
 
     async fn publish(&self, connection: &Connection, name: &str, saved: Option<&Position>) -> Result<Published> {
         let before = describe(self.server, connection, name).await?;
-        let mut wanted = self.follow(&before)?;
+        let mut wanted = self.follow(&before, &self.request.tables)?;
         if self.request.is_dry_run {
             let signatures = before.signatures_since(&before, &wanted)?;
             return Ok(Published { tables: wanted, signatures, failures: Vec::new(), names: before.names() });
         }
+        wanted.extend(self.follow(&before, &self.request.joining)?);
         let refusal = match publish(connection, name, &wanted).await {
             Err(error) if self.request.allows_errors && publication::is_forbidden(&error) => Some(error),
             outcome => outcome.map(|()| None)?,
@@ -173,7 +201,8 @@ impl Start<'_> {
             }
         }
         let now = describe(self.server, connection, name).await?;
-        let (tables, unpublished): (Vec<_>, Vec<_>) = self.follow(&now)?.into_iter().partition(|it| it.is_published);
+        let (tables, unpublished): (Vec<_>, Vec<_>) =
+            self.follow(&now, &self.request.tables)?.into_iter().partition(|it| it.is_published);
         let mut failures = Vec::new();
         for Followed { request, .. } in unpublished {
             let Some(refusal) = &refusal else { anyhow::bail!(Error::Outdated("a table has just changed".into())) };
@@ -188,10 +217,17 @@ impl Start<'_> {
     }
 
     /// The plan was made from tables that could all be followed.
-    fn follow(&self, tables: &Tables) -> Result<Vec<Followed>> {
-        let followed = self.request.tables.iter().map(|it| tables.follow(it)).collect::<Result<Vec<_>>>();
+    pub fn follow(&self, tables: &Tables, wanted: &[TableRequest]) -> Result<Vec<Followed>> {
+        let followed = wanted.iter().map(|it| tables.follow(it)).collect::<Result<Vec<_>>>();
         followed.map_err(|error| Error::Outdated(format!("{error:#}")).into())
     }
+}
+
+/// The log of this slot, as a position names it, and where it ends.
+pub async fn identify(replication: &mut ReplicationConnection, slot: &str) -> Result<(String, u64)> {
+    let identity = replication.query("IDENTIFY_SYSTEM").await?;
+    let [Some(system), Some(timeline), Some(end), ..] = &identity[..] else { anyhow::bail!(MALFORMED) };
+    Ok((format!("{system}/{timeline}/{slot}"), slot::parse_position(end).context(MALFORMED)?))
 }
 
 async fn publish(connection: &Connection, name: &str, tables: &[Followed]) -> Result<()> {

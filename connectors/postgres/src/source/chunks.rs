@@ -6,24 +6,23 @@ use anyhow::{Context, Result, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use datakit_connector::{ReadRequest, TableRequest, state::SavedCursors, table, types};
-use serde::Deserialize;
 
 use super::{
     cursor::{Activity, CursorRead, Increment},
-    describe, restriction,
+    describe,
+    findings::{self, Findings},
+    ranges::{self, Range},
+    restriction,
+    resume::{self, Changed, Healing, Point, Resumable},
     snapshot::Snapshot,
 };
 use crate::{
-    catalog::{Column, Storage, Table},
+    catalog::{Column, Table},
     sql::{self, identifier},
     types::Form,
 };
 
-/// About what a reader may hold while it waits for its turn to deliver.
-pub const CHUNK_BYTES: u64 = 6 << 20;
-/// The first version that can scan a range of ctids.
-const RANGE_SCANS: u32 = 14;
-
+#[derive(Clone)]
 pub struct TablePlan {
     /// A column that is not read has the type `Null`.
     pub schema: SchemaRef,
@@ -33,57 +32,48 @@ pub struct TablePlan {
     pub notes: Vec<String>,
     /// To save once every query has been read.
     pub cursor: Option<RecordBatch>,
+    /// About how much of the table's size each query stands for.
+    pub weight: u64,
+    /// By the index of a query: what a first copy has reached once that has been read.
+    pub points: BTreeMap<usize, String>,
+    /// Set if it goes on from an earlier copy. It reads the keys of the rows that have changed since.
+    pub superseded: Option<Arc<TablePlan>>,
 }
 
-impl TablePlan {
-    /// The cursor is that of all the rows, so it goes with any of them.
-    pub fn keep_only(&mut self, queries: Vec<String>) {
-        if queries != self.queries {
-            self.queries = queries;
-            self.cursor = None;
-        }
-    }
-}
-
-#[derive(Deserialize)]
-struct Size {
-    oid: u32,
-    pages: u64,
-    /// With values that are stored out of line.
-    bytes: u64,
+/// How the tables of one request are to be read.
+#[derive(Default)]
+pub struct Planning {
+    pub has_arrays_as_text: bool,
+    /// Those of another shard. Any that it lacks are added.
+    pub findings: Findings,
+    /// By table, for a log's copy.
+    pub healing: BTreeMap<String, Healing>,
 }
 
 /// A table that cannot be read has its error in the place of its plan.
 pub async fn plan(
     snapshot: &Snapshot,
     request: &ReadRequest,
-    has_arrays_as_text: bool,
-) -> Result<Vec<(String, Result<TablePlan>)>> {
+    planning: &mut Planning,
+) -> Result<Vec<(String, Result<TablePlan, String>)>> {
     let wanted = &request.tables;
-    let mut oids = Vec::new();
-    for table in wanted {
-        oids.extend(snapshot.database.family(snapshot.database.get(&table.name)?).keys().map(u32::to_string));
+    if planning.findings.sizes.is_empty() {
+        let names = Vec::from_iter(wanted.iter().map(|table| table.name.as_str()));
+        planning.findings.sizes = findings::sizes(&snapshot.leader, &snapshot.database, &names).await?;
     }
-    let query = format!(
-        "SELECT oid::int8, pg_relation_size(oid) / current_setting('block_size')::int AS pages,
-           pg_relation_size(oid) + coalesce(pg_relation_size(nullif(reltoastrelid, 0)), 0) AS bytes
-         FROM pg_class WHERE oid = ANY ('{{{}}}') AND relkind IN ('r', 'm')",
-        sql::list(oids)
-    );
-    let sizes = snapshot.leader.rows(&query).await?.into_iter().map(|size: Size| (size.oid, size)).collect();
     let cursors = match request.cursors.as_ref().filter(|_| wanted.iter().any(|table| table.cursor.is_some())) {
         Some(table) => Some((Activity::read(snapshot).await?, SavedCursors::load(table).await?)),
         None => None,
     };
-    let (mut planner, mut plans) =
-        (Planner { snapshot, sizes, limit: request.limit, has_arrays_as_text, cursors }, Vec::new());
+    let mut planner = Planner { snapshot, planning, limit: request.limit, cursors };
+    let mut plans = Vec::new();
     if snapshot.is_short_of_locks() {
         snapshot.leader.run("SAVEPOINT plan").await?;
     }
     for table in wanted {
         let plan = match planner.check_visible(table) {
             Ok(()) => Ok(planner.table(table).await.with_context(|| format!("table {:?}", table.name))?),
-            Err(error) => Err(error),
+            Err(error) => Err(error.to_string()),
         };
         plans.push((table.name.clone(), plan));
         if snapshot.is_short_of_locks() {
@@ -95,9 +85,8 @@ pub async fn plan(
 
 struct Planner<'a> {
     snapshot: &'a Snapshot,
-    sizes: BTreeMap<u32, Size>,
+    planning: &'a mut Planning,
     limit: Option<usize>,
-    has_arrays_as_text: bool,
     cursors: Option<(Activity, SavedCursors)>,
 }
 
@@ -128,7 +117,11 @@ impl Planner<'_> {
         whole.extend(self.limit.map(|rows| format!(" LIMIT {rows}")));
 
         let is_needed = |column: &&Column| request.columns.as_ref().is_none_or(|needed| needed.contains(&column.name));
-        let irregular = self.irregular_arrays(table.columns.iter().filter(is_needed), &whole).await?;
+        let irregular = match self.planning.findings.irregular_arrays.get(&request.name) {
+            Some(known) => known.clone(),
+            None => self.irregular_arrays(table.columns.iter().filter(is_needed), &whole).await?,
+        };
+        self.planning.findings.irregular_arrays.insert(request.name.clone(), irregular.clone());
         let (mut fields, mut forms, mut selected) = (Vec::new(), Vec::new(), Vec::new());
         for column in &table.columns {
             let read = is_needed(&column).then(|| read(column, irregular.contains(&column.name)));
@@ -143,8 +136,26 @@ impl Planner<'_> {
             selected.extend(read.map(|(.., expression)| expression));
         }
         // An index finds new or wanted rows at once, where each range would go through it again.
-        let is_indexed = is_new.is_some() || (is_wanted.is_some() && self.uses_index(&whole).await?);
-        let parts = self.split(members.values().copied(), &is_wanted).filter(|_| !is_indexed).unwrap_or(vec![whole]);
+        let is_indexed = is_new.is_some() || (is_wanted.is_some() && self.uses_index(&request.name, &whole).await?);
+        let is_split = !is_indexed && self.limit.is_none();
+        let sizes = &self.planning.findings.sizes;
+        let healing = self.healing(table, request, increment.as_ref()).filter(|_| is_split && excluded.is_empty());
+        let resumable = match healing {
+            Some(healing) => resume::plan(self.snapshot, table, sizes, request.reached.as_deref(), healing).await?,
+            None => None,
+        };
+        let (ranges, points, repair) = match resumable {
+            Some(Resumable { ranges, points, repair }) => (Some(ranges), points, repair),
+            None => {
+                (ranges::by_page(self.snapshot, &members, sizes, (0, 0)).filter(|_| is_split), BTreeMap::new(), None)
+            }
+        };
+        let from = |Range { table, conditions: [start, end], .. }| filtered(table, [&start, &end, &is_wanted]);
+        let mut parts = ranges.map_or(vec![whole], |ranges| ranges.into_iter().map(from).collect());
+        let (changed, again) = repair.unzip();
+        parts.extend(again.map(|again| filtered(table.sql_name(), [&Some(again), &is_wanted, &None])));
+        let weight = findings::bytes(sizes, database, &request.name)? / parts.len().max(1) as u64;
+        let superseded = changed.map(|changed| Arc::new(keys_plan(table, &request.name, &changed, &irregular)));
         let note = |column| {
             format!(
                 "{}.{column} has arrays of several dimensions or other bounds, so it is text in files",
@@ -167,25 +178,59 @@ impl Planner<'_> {
             queries: parts.iter().map(|from| format!("SELECT {} FROM {from}", sql::list(&selected))).collect(),
             notes,
             cursor,
+            weight: weight.max(1),
+            points,
+            superseded,
         })
     }
 
-    async fn uses_index(&self, from: &str) -> Result<bool> {
+    async fn uses_index(&mut self, table: &str, from: &str) -> Result<bool> {
+        if let Some(known) = self.planning.findings.is_indexed.get(table) {
+            return Ok(*known);
+        }
         let plan = self.snapshot.leader.value(&format!("EXPLAIN (FORMAT JSON) SELECT * FROM {from}")).await?;
-        Ok(plan.is_some_and(|plan| plan.contains("\"Index Cond\"")))
+        let is_indexed = plan.is_some_and(|plan| plan.contains("\"Index Cond\""));
+        self.planning.findings.is_indexed.insert(table.into(), is_indexed);
+        Ok(is_indexed)
+    }
+
+    fn cursor_read<'r>(
+        &'r self,
+        table: &'r Table,
+        request: &'r TableRequest,
+    ) -> Option<(CursorRead<'r>, &'r SavedCursors)> {
+        let (cursor, (activity, saved)) = request.cursor.as_ref().zip(self.cursors.as_ref())?;
+        Some((CursorRead { snapshot: self.snapshot, activity, table, name: &request.name, cursor }, saved))
+    }
+
+    /// None unless it is a first copy that a later one could go on from.
+    fn healing(&self, table: &Table, request: &TableRequest, increment: Option<&Increment>) -> Option<Healing> {
+        let Some((read, _)) = self.cursor_read(table, request) else {
+            return self.planning.healing.get(&request.name).cloned();
+        };
+        let key = Vec::from_iter(table.columns.iter().filter(|it| it.is_key).map(|it| it.name.clone()));
+        // Children that inherit are not bound by their parent's key.
+        let has_key = !key.is_empty() && (table.kind == 'p' || self.snapshot.database.family(table).len() == 1);
+        let now = increment.filter(|_| request.is_resumable && has_key && read.can_be_healed())?.entry.1.clone();
+        let point = request.reached.as_deref().and_then(Point::parse);
+        let changed = point.and_then(|point| read.has_changed_since(&point.since, point.is_by_key));
+        let changed = changed.map(|condition| Changed {
+            key,
+            keys: format!("{} WHERE {condition}", table.sql_name()),
+            condition,
+        });
+        Some(Healing { now, changed, prefers_key: true })
     }
 
     async fn increment(&self, table: &Table, request: &TableRequest) -> Result<Option<Increment>> {
-        let Some((cursor, (activity, saved))) = request.cursor.as_ref().zip(self.cursors.as_ref()) else {
-            return Ok(None);
-        };
-        CursorRead { snapshot: self.snapshot, activity, table, name: &request.name, cursor }.plan(saved).await.map(Some)
+        let Some((read, saved)) = self.cursor_read(table, request) else { return Ok(None) };
+        read.plan(saved).await.map(Some)
     }
 
     /// A column's type does not say how many dimensions its arrays have, and Arrow's must. So they are looked at first.
     async fn irregular_arrays(&self, columns: impl Iterator<Item = &Column>, from: &str) -> Result<Vec<String>> {
         let arrays: Vec<_> = columns.filter(|column| column.type_.is_array).map(|column| &column.name).collect();
-        if arrays.is_empty() || self.has_arrays_as_text {
+        if arrays.is_empty() || self.planning.has_arrays_as_text {
             return Ok(arrays.into_iter().cloned().collect());
         }
         let names = || arrays.iter().map(|name| identifier(name));
@@ -200,34 +245,21 @@ impl Planner<'_> {
             .map(|(name, _)| name.clone())
             .collect())
     }
+}
 
-    /// By leaf, and within a leaf by page. None where the table must be read in one piece, through its own name.
-    fn split<'t>(&self, members: impl Iterator<Item = &'t Table>, is_wanted: &Option<String>) -> Option<Vec<String>> {
-        let mut parts = Vec::new();
-        for member in members {
-            if !member.may_select || !member.may_use_schema || member.hides_rows || self.limit.is_some() {
-                return None;
-            }
-            if member.storage != Storage::Heap {
-                return None;
-            }
-            if member.kind == 'p' {
-                continue;
-            }
-            let (name, Size { pages, bytes, .. }) = (member.sql_name(), self.sizes.get(&member.oid)?);
-            let count =
-                if self.snapshot.leader.version >= RANGE_SCANS { bytes.div_ceil(CHUNK_BYTES).min(*pages) } else { 1 };
-            for index in 0..count.max(1) {
-                let page = |index: u64| format!("'({},0)'", pages * index / count);
-                // The last range is open, so that no page can be missed.
-                let bounds = [
-                    (index > 0).then(|| format!("ctid >= {}", page(index))),
-                    (index + 1 < count).then(|| format!("ctid < {}", page(index + 1))),
-                ];
-                parts.push(filtered(format!("ONLY {name}"), [&bounds[0], &bounds[1], is_wanted]));
-            }
-        }
-        Some(parts)
+fn keys_plan(table: &Table, name: &str, changed: &Changed, irregular: &[String]) -> TablePlan {
+    let columns = table.columns.iter().filter(|column| changed.key.contains(&column.name));
+    let (fields, forms, selected): (Vec<_>, Vec<_>, Vec<_>) =
+        columns.map(|column| read(column, irregular.contains(&column.name))).collect();
+    TablePlan {
+        schema: Arc::new(Schema::new_with_metadata(fields, [(table::NAME, name)])),
+        forms: forms.into_iter().map(Some).collect(),
+        queries: vec![format!("SELECT {} FROM {}", sql::list(selected), changed.keys)],
+        notes: Vec::new(),
+        cursor: None,
+        weight: 0,
+        points: BTreeMap::new(),
+        superseded: None,
     }
 }
 

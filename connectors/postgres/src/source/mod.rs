@@ -4,33 +4,42 @@ mod chunks;
 mod cursor;
 mod decode;
 mod describe;
+mod findings;
 pub mod identity;
+mod ranges;
 mod reading;
 mod restriction;
+pub mod resume;
 mod snapshot;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Error, ReadRequest, Reading, Source, SourceState, SourceTable, Split, TableRequest,
+    Error, Portion, ReadRequest, Reading, Sharing, Source, SourceState, SourceTable, Split, TableRequest,
     state::{Entries, SavedCursors},
 };
 
-use self::{
-    chunks::TablePlan,
-    cursor::{Activity, CursorRead},
-};
 pub use self::{
     chunks::field_as_read,
     describe::{Database, name as table_name},
     snapshot::Snapshot,
 };
+use self::{
+    chunks::{Planning, TablePlan},
+    cursor::{Activity, CursorRead},
+    findings::Findings,
+    resume::Healing,
+};
 use crate::{
     catalog::Table,
     connection::{Connection, Server},
+    server_error,
 };
 
 pub struct PostgresSource {
@@ -42,8 +51,12 @@ pub struct PostgresSource {
     listed: Arc<Database>,
     idle: Option<Connection>,
     snapshot: Option<Arc<Snapshot>>,
-    /// From `plan` until `read`.
-    planned: Vec<(String, Result<TablePlan>)>,
+    /// By table, as `plan` left them.
+    planned: BTreeMap<String, Result<TablePlan, String>>,
+    /// What they followed from.
+    findings: Findings,
+    /// Another shard's read, for `begin` to join.
+    joined: Option<Sharing>,
     /// As of the snapshot, if a table has a cursor: the transactions, and by oid what those tables are.
     inspected: Option<(Activity, BTreeMap<u32, SourceTable>)>,
 }
@@ -57,7 +70,9 @@ impl PostgresSource {
             listed: Arc::default(),
             idle: None,
             snapshot: None,
-            planned: Vec::new(),
+            planned: BTreeMap::new(),
+            findings: Findings::default(),
+            joined: None,
             inspected: None,
         }
     }
@@ -87,13 +102,16 @@ fn has_same_columns(listed: &Table, now: &Table) -> bool {
     columns(listed) == columns(now)
 }
 
-pub async fn read_with_arrays_as_text(
+/// For a log's copy, whose arrays are all text.
+pub async fn read_for_log(
     snapshot: Arc<Snapshot>,
     request: &ReadRequest,
+    healing: BTreeMap<String, Healing>,
     readers: usize,
 ) -> Result<Box<dyn Reading>> {
-    let tables = chunks::plan(&snapshot, request, true).await?;
-    Ok(Box::new(reading::start(snapshot, tables, readers, request.allows_errors)))
+    let mut planning = Planning { has_arrays_as_text: true, healing, ..Planning::default() };
+    let tables = chunks::plan(&snapshot, request, &mut planning).await?;
+    Ok(Box::new(reading::start(snapshot, tables, readers, request)))
 }
 
 #[async_trait]
@@ -120,7 +138,13 @@ impl Source for PostgresSource {
     async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
         self.snapshot = None;
         let connection = self.connection().await?;
-        let snapshot = Snapshot::take(self.server.clone(), connection, &self.listed, tables, None).await?;
+        let exported = self.joined.as_ref().map(|joined| joined.snapshot.as_str());
+        let snapshot = match Snapshot::take(self.server.clone(), connection, &self.listed, tables, exported).await {
+            Err(error) if exported.is_some() && server_error::code(&error).is_some() => {
+                bail!(Error::Outdated(format!("cannot take over another shard's snapshot: {error:#}")))
+            }
+            taken => taken?,
+        };
         let mut oids = Vec::new();
         for TableRequest { name, .. } in tables.iter().filter(|table| table.cursor.is_some()) {
             let table = snapshot.database.get(name)?;
@@ -161,7 +185,11 @@ impl Source for PostgresSource {
 
     async fn plan(&mut self, request: &ReadRequest) -> Result<Vec<Split>> {
         let snapshot = self.snapshot.as_ref().context("a read came before its round began")?;
-        self.planned = chunks::plan(snapshot, request, false).await.map_err(|error| snapshot.explain(error))?;
+        let findings = self.joined.as_ref().map(|joined| serde_json::from_str(&joined.plan)).transpose()?;
+        let mut planning = Planning { findings: findings.unwrap_or_default(), ..Planning::default() };
+        let planned = chunks::plan(snapshot, request, &mut planning).await.map_err(|error| snapshot.explain(error))?;
+        self.planned = planned.into_iter().collect();
+        self.findings = planning.findings;
         let mut splits = Vec::new();
         for (table, plan) in &self.planned {
             let queries = plan.iter().flat_map(|plan| &plan.queries);
@@ -172,16 +200,34 @@ impl Source for PostgresSource {
 
     async fn read(&mut self, request: ReadRequest, splits: Vec<Split>) -> Result<Box<dyn Reading>> {
         let snapshot = self.snapshot.clone().context("a read came before its round began")?;
-        let mut tables = std::mem::take(&mut self.planned);
-        ensure!(tables.len() == request.tables.len(), "a read came before its plan");
-        let mut queries: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        splits.into_iter().for_each(|split| queries.entry(split.table).or_default().push(split.part));
-        for (table, plan) in &mut tables {
-            if let Ok(plan) = plan {
-                plan.keep_only(queries.remove(table).unwrap_or_default());
+        let mut wanted: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
+        splits.into_iter().for_each(|split| _ = wanted.entry(split.table).or_default().insert(split.part));
+        let mut tables = Vec::new();
+        for TableRequest { name, .. } in &request.tables {
+            let mut plan = self.planned.get(name).context("a read came before its plan")?.clone();
+            if let Ok(plan) = &mut plan {
+                let all = plan.queries.len();
+                plan.queries.retain(|query| wanted.get(name).is_some_and(|wanted| wanted.contains(query)));
+                // The cursor is that of all the rows.
+                plan.cursor.take_if(|_| plan.queries.len() < all && !matches!(request.portion, Portion::Rest(_)));
             }
+            tables.push((name.clone(), plan));
         }
-        Ok(Box::new(reading::start(snapshot, tables, self.readers, request.allows_errors)))
+        Ok(Box::new(reading::start(snapshot, tables, self.readers, &request)))
+    }
+
+    async fn large_tables(&mut self, tables: &[&str]) -> Result<BTreeSet<String>> {
+        let Some(snapshot) = &self.snapshot else { return Ok(BTreeSet::new()) };
+        resume::large_tables(&snapshot.leader, &snapshot.database, tables).await
+    }
+
+    fn share(&self) -> Result<Option<Sharing>> {
+        let snapshot = self.snapshot.as_ref().context("its round has not begun")?.id.clone();
+        Ok(Some(Sharing { plan: serde_json::to_string(&self.findings)?, snapshot }))
+    }
+
+    fn join(&mut self, sharing: Sharing) {
+        self.joined = Some(sharing);
     }
 
     async fn end(&mut self) {

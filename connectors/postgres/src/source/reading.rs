@@ -5,17 +5,13 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use anyhow::{Context, Result, anyhow};
 use arrow_array::RecordBatch;
 use async_trait::async_trait;
-use datakit_connector::{Error, Message, Reading, limits};
+use datakit_connector::{Error, Message, ReadRequest, Reading, limits, progress::Gauge};
 use tokio::{
     sync::{Mutex, mpsc},
     task::JoinSet,
 };
 
-use super::{
-    chunks::{CHUNK_BYTES, TablePlan},
-    decode::Decoder,
-    snapshot::Snapshot,
-};
+use super::{chunks::TablePlan, decode::Decoder, ranges::CHUNK_BYTES, snapshot::Snapshot};
 use crate::{connection::Connection, select::Rows};
 
 /// Batches are sent in these units, so that a few very large ones count as many.
@@ -23,11 +19,13 @@ const CHUNK_UNITS: usize = 2 * CHUNK_BYTES as usize / limits::BATCH_BYTES;
 
 enum Step {
     Say(Message),
-    /// The rows of the next chunk.
-    Rows(String),
+    /// The rows of the next chunk, and its weight.
+    Rows(String, u64),
+    /// Likewise, and they are keys that have changed.
+    Superseded(String),
     Fail(String, anyhow::Error),
-    /// The table's cursor, unless it has failed.
-    Save(String, RecordBatch),
+    /// What is so of the table unless it has failed, such as its cursor.
+    Save(String, Message),
 }
 
 enum Piece {
@@ -45,6 +43,7 @@ pub struct ParallelRead {
     current: Option<mpsc::Receiver<Piece>>,
     allows_errors: bool,
     readers: JoinSet<()>,
+    gauge: Gauge,
 }
 
 struct Work {
@@ -55,22 +54,40 @@ struct Work {
 
 pub fn start(
     snapshot: Arc<Snapshot>,
-    tables: Vec<(String, Result<TablePlan>)>,
+    tables: Vec<(String, Result<TablePlan, String>)>,
     readers: usize,
-    allows_errors: bool,
+    request: &ReadRequest,
 ) -> ParallelRead {
+    let allows_errors = request.allows_errors;
+    let gauge = request.gauge.clone();
     let (mut steps, mut pending) = (VecDeque::new(), VecDeque::new());
     for (name, plan) in tables {
         match plan.map(Arc::new) {
             Ok(plan) => {
                 steps.extend(plan.notes.iter().map(|note| Step::Say(Message::Note(note.clone()))));
                 steps.push_back(Step::Say(Message::Table(plan.schema.clone())));
-                steps.extend(plan.queries.iter().map(|_| Step::Rows(name.clone())));
-                steps.extend(plan.cursor.clone().map(|cursor| Step::Save(name.clone(), cursor)));
+                let goes_on = plan.superseded.is_some();
+                if goes_on || !plan.points.is_empty() {
+                    steps.push_back(Step::Say(Message::Resumable { table: name.clone(), goes_on }));
+                }
+                if let Some(keys) = &plan.superseded {
+                    steps.push_back(Step::Superseded(name.clone()));
+                    pending.push_back((keys.clone(), 0));
+                }
+                for index in 0..plan.queries.len() {
+                    gauge.expect(plan.weight);
+                    steps.push_back(Step::Rows(name.clone(), plan.weight));
+                    let reached = plan
+                        .points
+                        .get(&index)
+                        .map(|point| Message::Reached { table: name.clone(), point: point.clone() });
+                    steps.extend(reached.map(|message| Step::Save(name.clone(), message)));
+                }
+                steps.extend(plan.cursor.clone().map(|cursor| Step::Save(name.clone(), Message::Checkpoint(cursor))));
                 steps.push_back(Step::Say(Message::End(name)));
                 pending.extend((0..plan.queries.len()).map(|index| (plan.clone(), index)));
             }
-            Err(error) => steps.push_back(Step::Fail(name, error)),
+            Err(error) => steps.push_back(Step::Fail(name, anyhow!(error))),
         }
     }
     let readers = readers.min(snapshot.lock_room);
@@ -89,7 +106,7 @@ pub fn start(
             }
         });
     }
-    ParallelRead { snapshot, steps, chunks, current: None, allows_errors, readers }
+    ParallelRead { snapshot, steps, chunks, current: None, allows_errors, readers, gauge }
 }
 
 #[async_trait]
@@ -104,7 +121,10 @@ impl Reading for ParallelRead {
                     self.readers.shutdown().await;
                     return Ok(None);
                 }
-                Some(Step::Rows(_)) => match self.piece().await {
+                Some(Step::Rows(..) | Step::Superseded(_)) => match self.piece().await {
+                    Piece::Rows(keys) if matches!(self.steps.front(), Some(Step::Superseded(_))) => {
+                        return Ok(Some(Message::Superseded(keys)));
+                    }
                     Piece::Rows(batch) => return Ok(Some(Message::Rows(batch))),
                     Piece::Weight => continue,
                     Piece::End(outcome) => outcome.err(),
@@ -113,9 +133,10 @@ impl Reading for ParallelRead {
             };
             self.current = None;
             match (self.steps.pop_front(), failure) {
-                (Some(Step::Say(message)), _) => return Ok(Some(message)),
-                (Some(Step::Save(_, cursor)), _) => return Ok(Some(Message::Checkpoint(cursor))),
-                (Some(Step::Fail(table, error)), _) | (Some(Step::Rows(table)), Some(error)) => {
+                (Some(Step::Say(message) | Step::Save(_, message)), _) => return Ok(Some(message)),
+                (Some(Step::Rows(_, weight)), None) => self.gauge.advance(weight),
+                (Some(Step::Fail(table, error)), _)
+                | (Some(Step::Rows(table, _) | Step::Superseded(table)), Some(error)) => {
                     self.steps.retain(|step| !matches!(step, Step::Save(of, _) if *of == table));
                     return self.fail(table, error);
                 }

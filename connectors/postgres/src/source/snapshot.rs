@@ -31,7 +31,8 @@ pub struct Snapshot {
     /// As the snapshot sees it.
     pub database: Arc<Database>,
     pub server: Arc<Server>,
-    id: String,
+    /// By which another connection takes it over.
+    pub id: String,
     /// Statements that lock every table.
     locks: String,
     pub is_standby: bool,

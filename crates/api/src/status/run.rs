@@ -190,6 +190,11 @@ pub struct JobRecord {
     pub pod: String,
     /// Pods that must succeed.
     pub shards: u32,
+    /// They stage parts for one commit, so Kubernetes replaces one that is lost.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub shares_commit: bool,
+    /// Where a window starts at the latest, so that it covers the slots that were missed.
+    pub copied_until: Option<Timestamp>,
     /// Whether the main container leaves a report.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reports: bool,

@@ -61,6 +61,10 @@ pub struct TransformStatus {
     pub checked: BTreeMap<String, CheckResult>,
     /// The schedule in force.
     pub schedule: Option<Box<ScheduleStatus>>,
+    /// For a sync with a window: the time that its runs have copied up to. Backfills do not count.
+    #[schemars(with = "Option<String>")]
+    #[serde(default)]
+    pub copied_until: Option<Timestamp>,
     /// Since when changed inputs have waited for upstream Transforms.
     #[schemars(with = "Option<String>")]
     #[serde(default)]
@@ -132,7 +136,7 @@ pub struct BackfillStatus {
     pub request: String,
     /// How far it has come.
     pub phase: BackfillPhase,
-    /// Why the request was refused, or a warning.
+    /// Why the request was refused.
     pub message: Option<String>,
     /// The end of the range, or the time of the request if that is earlier.
     #[schemars(with = "Option<String>")]

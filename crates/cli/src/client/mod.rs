@@ -3,6 +3,7 @@
 pub mod chain;
 pub mod cluster;
 pub mod logs;
+pub mod progress;
 pub mod requests;
 pub mod runs;
 pub mod shell;

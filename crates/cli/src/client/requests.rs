@@ -2,12 +2,15 @@
 
 use anyhow::{Result, anyhow, bail, ensure};
 use datakit_api::{
-    Kind, TransformSpec,
+    Kind, Runtime, TransformSpec,
     names::annotation,
     schedule::whole_second,
     status::{BackfillPhase, STALLED, Truth},
 };
-use datakit_planner::{resolve::Object, trigger::backfill};
+use datakit_planner::{
+    resolve::{Key, Object, Resolver},
+    trigger::backfill,
+};
 use jiff::{Timestamp, civil::Time};
 use serde_json::json;
 
@@ -32,7 +35,6 @@ pub struct Backfill {
     pub request: String,
     /// How many slots of what, from when to when.
     pub summary: String,
-    pub warning: Option<String>,
 }
 
 impl<'a> Requests<'a> {
@@ -83,7 +85,7 @@ impl<'a> Requests<'a> {
     }
 
     /// Counts the slots from one time or date to another, or to now.
-    pub fn plan_backfill(&self, from: &str, to: Option<&str>) -> Result<Backfill> {
+    pub async fn plan_backfill(&self, from: &str, to: Option<&str>) -> Result<Backfill> {
         let (name, now) = (self.name, whole_second(Timestamp::now()));
         let spec = self.transform.spec().map_err(|fault| anyhow!(fault.message))?;
         let zone = spec.trigger.as_ref().and_then(|trigger| trigger.schedule.as_ref()?.timezone.as_deref());
@@ -93,7 +95,19 @@ impl<'a> Requests<'a> {
         let slots = backfill::Request::parse(&request).and_then(|it| it.count(spec, now));
         let slots = slots.map_err(|why| anyhow!("{name}: {why}"))?;
         let summary = format!("{slots} slot{} of {name}, from {from} to {to}", if slots == 1 { "" } else { "s" });
-        Ok(Backfill { request, summary, warning: backfill::warning(spec).map(|why| format!("warning: {why}")) })
+        if spec.runtime == Runtime::Cloudquery {
+            self.check_window().await?;
+        }
+        Ok(Backfill { request, summary })
+    }
+
+    /// The operator refuses too, where this user cannot see what the Transform resolves to.
+    async fn check_window(&self) -> Result<()> {
+        let Requests { cluster, name, transform } = self;
+        let settings = cluster.settings().await.unwrap_or_default();
+        let Ok(catalog) = cluster.catalog(Some(&cluster.namespace), &settings).await else { return Ok(()) };
+        let plan = Resolver::new(&catalog, &settings).plan(&Key::new(&cluster.namespace, name), transform);
+        plan.map_or(Ok(()), |plan| backfill::check(&plan)).map_err(|why| anyhow!("{name}: {why}"))
     }
 
     pub async fn start_backfill(&self, planned: &Backfill) -> Result<()> {

@@ -50,8 +50,7 @@ impl Arguments {
         let (cluster, name) = (target.connect().await?, &self.name);
         let requests = Requests::to(&cluster, name).await?;
         let Some(from) = &self.from else { return print_reply(requests.stop_backfill().await?) };
-        let planned = requests.plan_backfill(from, self.to.as_deref())?;
-        planned.warning.iter().for_each(|warning| eprintln!("{warning}"));
+        let planned = requests.plan_backfill(from, self.to.as_deref()).await?;
         if self.dry_run {
             say!("would run {}", planned.summary);
             return Ok(());

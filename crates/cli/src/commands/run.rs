@@ -46,6 +46,9 @@ pub struct Arguments {
     /// Do all but commit, and print how the tables would change. On a cluster it runs as a Job.
     #[arg(long, conflicts_with = "command")]
     dry_run: bool,
+    /// With --from: run for this slot of the schedule, an RFC 3339 time, or a date or time in the schedule's zone.
+    #[arg(long, value_name = "TIME", requires_all = ["from", "name"])]
+    slot: Option<String>,
     /// Follow the run, and exit with 1 unless it succeeds.
     #[arg(long)]
     wait: bool,
@@ -77,9 +80,14 @@ impl Arguments {
         };
         let settings = self.overrides.over(Settings::default());
         let key = self.name.as_ref().map(|name| local::find::<TransformSpec>(&catalog, target, name)).transpose()?;
+        let slot = key
+            .as_ref()
+            .zip(self.slot.as_deref())
+            .map(|(key, text)| local::find_slot(&catalog, key, text))
+            .transpose()?;
         match (key, self.command.split_first()) {
             (Some(key), Some((program, arguments))) => {
-                local::run_program(&catalog, &settings, &key, program, arguments).await
+                local::run_program(&catalog, &settings, &key, slot, program, arguments).await
             }
             (key, _) => {
                 let runs = local::run_syncs(
@@ -87,7 +95,7 @@ impl Arguments {
                     &catalog,
                     &settings,
                     key,
-                    local::Manner { reload: self.reloaded(), is_dry: self.dry_run },
+                    local::Manner { reload: self.reloaded(), is_dry: self.dry_run, slot },
                     self.output,
                 );
                 watch::within(self.timeout, "the run was cut off", runs).await

@@ -4,8 +4,8 @@ use anstyle::AnsiColor;
 use anyhow::Result;
 use clap::Args;
 use datakit_api::{
-    Kind, TransformSpec,
-    status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, READY, Truth, WATCHED},
+    Kind, Runtime, TransformSpec,
+    status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, Phase, READY, Truth, WATCHED},
 };
 use datakit_planner::resolve::{Catalog, Key, Object, Settings};
 use serde_json::json;
@@ -16,7 +16,7 @@ use super::{
     target::Target,
     tree::tree,
 };
-use crate::client::{chain::Chain, cluster::Cluster};
+use crate::client::{chain::Chain, cluster::Cluster, progress};
 
 const UNSEEN: &str = "the operator has not seen it yet";
 
@@ -46,12 +46,26 @@ impl Arguments {
         let settings = cluster.settings().await.unwrap_or_default();
         let catalog = cluster.catalog(Some(&cluster.namespace), &settings).await?;
         let chain = transform.spec.as_ref().map(|spec| Chain::of(&catalog, &settings, &key, spec)).unwrap_or_default();
+        let is_sync = transform.spec.as_ref().is_ok_and(|spec| spec.runtime == Runtime::Cloudquery);
+        let running = transform.status.active.iter().rfind(|run| is_sync && run.phase == Phase::Running);
+        let progress = match running {
+            Some(run) => progress::of_attempt(cluster, name, &run.job).await,
+            None => None,
+        };
         let data = json!({
-            "namespace": key.namespace, "name": name, "status": transform.status,
-            "inputs": chain.inputs, "outputs": chain.outputs,
+            "namespace": key.namespace,
+            "name": name,
+            "status": transform.status,
+            "progress": progress,
+            "inputs": chain.inputs,
+            "outputs": chain.outputs,
         });
         self.output.print(&data, |_| {
-            Ok(format!("Transform {key}\n{}\n{}", tree(&chain), cluster.complete_commands(&details(&transform))))
+            Ok(format!(
+                "Transform {key}\n{}\n{}",
+                tree(&chain),
+                cluster.complete_commands(&details(&transform, progress.as_deref()))
+            ))
         })
     }
 
@@ -112,12 +126,13 @@ fn problems(conditions: &Conditions) -> impl Iterator<Item = String> {
     failing.filter(|it| it.status == Truth::False).map(|it| format!("not {}: {}", it.type_, it.message))
 }
 
-fn details(Object { meta, status, .. }: &Object<TransformSpec>) -> String {
+fn details(Object { meta, status, .. }: &Object<TransformSpec>, progress: Option<&str>) -> String {
     let is_ready = status.conditions.is(READY, Truth::True);
     let mut text = if is_ready { paint(AnsiColor::Green, "Ready\n") } else { String::new() };
     text.extend(problems(&status.conditions).map(|problem| paint(AnsiColor::Red, &printable(&format!("{problem}\n")))));
     let facts = [
         ("Note", (status.observed_generation != meta.generation).then(|| UNSEEN.into())),
+        ("Progress", progress.map(progress::with_bar)),
         ("Waiting", status.waiting.clone().filter(|_| is_ready)),
         ("Next run", status.next_run.map(|time| time.to_string())),
         ("Replication", status.replication.as_ref().map(ToString::to_string)),

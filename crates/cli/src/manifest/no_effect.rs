@@ -93,7 +93,7 @@ fn of_transform(manifest: &Manifest, spec: &TransformSpec) -> Vec<Diagnostic> {
         (is_batch && !is_composite, "trigger.policies", "without the policy composite; set spec.trigger.policy"),
         (
             !is_batch,
-            "trigger timeout startTimeout retry concurrencyPolicy historyLimit",
+            "trigger timeout stallTimeout startTimeout retry concurrencyPolicy historyLimit",
             "on a stream, which has no runs; remove it",
         ),
         (is_batch, "replicas", "on a batch Transform; set mode: streaming, or remove it"),
@@ -160,6 +160,12 @@ pub fn of_plan(bundle: &Bundle, manifest: &Manifest, plan: &Plan, written: &BTre
         (is_sync && !knows_views, "skipViews", without_views.as_str()),
     ];
     let mut found = apply(manifest, "spec.cloudquery", &rules);
+    let has_deadline = !plan.is_built_in_batch() && !plan.spec.is_streaming();
+    found.extend(apply(
+        manifest,
+        "spec",
+        &[(has_deadline, "stallTimeout", "on an image, whose progress cannot be seen; use timeout")],
+    ));
     found.extend(unjudged_checks(bundle, plan));
     found.extend(unapplied_rules(bundle, plan));
     found.extend(unset_hash_key(manifest, plan));

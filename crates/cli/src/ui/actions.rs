@@ -19,12 +19,12 @@ pub async fn take(cluster: &Cluster, name: &str, action: &str, (from, to): (&str
         "suspend" | "resume" => requests.suspend(action == "suspend").await?,
         "stop-backfill" => requests.stop_backfill().await?,
         "count-backfill" | "backfill" => {
-            let planned = requests.plan_backfill(from.trim(), Some(to.trim()).filter(|to| !to.is_empty()))?;
+            let planned = requests.plan_backfill(from.trim(), Some(to.trim()).filter(|to| !to.is_empty())).await?;
             let verb = match action {
                 "backfill" => requests.start_backfill(&planned).await.map(|()| "requested")?,
                 _ => "would run",
             };
-            Reply { done: format!("{verb} {}", planned.summary), notes: Vec::from_iter(planned.warning) }
+            Reply { done: format!("{verb} {}", planned.summary), notes: Vec::new() }
         }
         other => bail!("{other:?} is no action"),
     };

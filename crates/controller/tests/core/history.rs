@@ -1,8 +1,7 @@
 //! What is kept of runs that have ended.
 
 use datakit_api::{
-    Kind, limits,
-    names::annotation,
+    limits,
     run_report::{OutputReport, RunReport},
     status::{Phase, Reason, Run},
 };
@@ -71,17 +70,4 @@ fn no_message_names_a_pod_that_is_gone() {
     cluster.remove_pod(&job);
     assert!(!json!(cluster.status("t")).to_string().contains("kubectl logs"));
     assert_eq!(on_record(&cluster)[0].message.as_deref(), Some("it broke"));
-}
-
-#[test]
-fn a_backfill_of_a_sync_says_that_it_reads_no_slot() {
-    let trigger = json!({"trigger": {"policy": "manual", "schedule": {"cron": "@daily"}}});
-    for (manifest, warns) in [(sync("t", "a", "b"), true), (transform("t", "a", "b", manual()), false)] {
-        let mut cluster = Cluster::with([manifest.with(trigger.clone())]);
-        let range = "2020-01-01T00:00:00Z/2020-01-01T00:00:00Z";
-        cluster.annotate(Kind::Transform, "t", annotation::BACKFILL_REQUESTED, range);
-        cluster.succeed("t");
-        let said = cluster.status("t").backfill.as_ref().unwrap().to_string();
-        assert!(said.starts_with("Completed: 1 of 1") && said.contains("does not read the slot") == warns, "{said}");
-    }
 }

@@ -10,6 +10,7 @@ mod fake;
 mod formats;
 mod governance;
 mod history;
+mod large_tables;
 mod manifests;
 mod on_change;
 mod pods;

@@ -16,6 +16,7 @@ use datakit_api::{
 };
 use datakit_connector::{
     BuiltIn, Cause, Connector, Destination, Environment, Error, Selection, Settings, Shard, Source,
+    parts::PartStore,
     state::{CursorTable, SavedCursors, StateStore},
 };
 use datakit_connector_plugin::{Endpoint, Plugin, WriteOptions};
@@ -267,6 +268,17 @@ impl<'a> Connectors<'a> {
 
     pub async fn destination(&self, config: &ConnectorConfig) -> Result<Box<dyn Destination>> {
         self.open(config)?.destination(&config.selection).await
+    }
+
+    /// One for each output, shared by those of one Store. None unless every output has one.
+    pub fn part_stores(&self, name: &str) -> Result<Option<Vec<Arc<dyn PartStore>>>> {
+        let mut by_store = BTreeMap::new();
+        for output in &self.spec.outputs {
+            if let Entry::Vacant(place) = by_store.entry(output.store) {
+                place.insert(self.open(&self.destination_config(output)?)?.part_store(name)?);
+            }
+        }
+        Ok(self.spec.outputs.iter().map(|output| by_store[&output.store].clone()).collect())
     }
 
     /// Names the Store of a built-in connector. A plugin's errors name its container.

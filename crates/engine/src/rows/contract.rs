@@ -182,7 +182,17 @@ impl Contract<'_> {
             }
         }
         let (schema, source) = (Arc::new(schema), source.clone());
-        Ok(ColumnMapping { schema, source, makes_records: false, filter, origins, declared_key, left_out, notes })
+        Ok(ColumnMapping {
+            schema,
+            source,
+            makes_records: false,
+            filter,
+            window: None,
+            origins,
+            declared_key,
+            left_out,
+            notes,
+        })
     }
 
     /// A column of the source that the input has not excluded.

@@ -10,7 +10,7 @@ use arrow_array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, new_n
 use arrow_schema::{Field, Schema, SchemaRef};
 use arrow_select::filter::filter_record_batch;
 use datakit_connector::{
-    Condition, Error, Restriction,
+    Condition, Error, Restriction, Window,
     changes::{self, Changes},
     convert::Conversion,
     table,
@@ -28,6 +28,8 @@ pub struct ColumnMapping {
     pub(super) source: SchemaRef,
     pub(super) makes_records: bool,
     pub(super) filter: Option<Filter>,
+    /// Only the rows within it go on.
+    pub window: Option<Window>,
     pub(super) origins: Vec<Origin>,
     /// The written columns that a DataSet says are a key, which is to be checked.
     pub declared_key: Vec<String>,
@@ -88,7 +90,9 @@ impl ColumnMapping {
             .zip(self.schema.fields())
             .map(|(origin, field)| self.column(origin, field, &batch, stamp));
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns.collect::<Result<_>>()?, &options)?)
+        let mapped = RecordBatch::try_new_with_options(self.schema.clone(), columns.collect::<Result<_>>()?, &options)?;
+        let Some(window) = &self.window else { return Ok(mapped) };
+        Ok(filter_record_batch(&mapped, &window.contains(mapped.column(self.schema.index_of(&window.column)?))?)?)
     }
 
     fn column(
@@ -214,6 +218,15 @@ impl ColumnMapping {
         if let Origin::Source(index, _) = origin { Some(self.source.field(*index)) } else { None }
     }
 
+    /// The first written column that is a copy of this one of the source's, and how it is converted.
+    pub fn copy_of(&self, column: &str) -> Option<(usize, &Conversion)> {
+        let wanted = self.source.index_of(column).ok()?;
+        self.origins.iter().enumerate().find_map(|(written, origin)| match origin {
+            Origin::Source(index, conversion) if *index == wanted => Some((written, conversion)),
+            _ => None,
+        })
+    }
+
     /// The source's columns that its filter reads.
     pub fn filter_fields(&self) -> impl Iterator<Item = &Field> {
         self.filter.iter().flat_map(|filter| filter.condition.columns()).map(|index| self.source.field(index))
@@ -236,11 +249,8 @@ impl ColumnMapping {
 
     /// Restates a condition on a source column as one on the destination's.
     pub fn translate(&self, condition: &mut Condition) -> Result<()> {
-        let wanted = self.source.index_of(&condition.column).ok();
-        let found = self.origins.iter().zip(self.schema.fields()).find_map(|(origin, field)| match origin {
-            Origin::Source(index, conversion) if Some(*index) == wanted => Some((conversion, field.name())),
-            _ => None,
-        });
+        let found =
+            self.copy_of(&condition.column).map(|(index, conversion)| (conversion, self.schema.field(index).name()));
         let Some((conversion, name)) = found else {
             bail!(
                 "the source deletes rows by the column {:?}, which the output does not have as it is",

@@ -1,7 +1,7 @@
 //! Takes a round through its passes, from one commit to the next.
 //!
-//! A batch run commits at its end. A stream also does at a log's checkpoints, or by the clock. A shard commits its rows,
-//! and the last one to end then commits the deletes of all.
+//! A batch run commits at its end. A stream also does at a log's checkpoints, or by the clock. A shard that cannot
+//! share a commit makes its own, and the last one to end then commits the deletes of all.
 
 use anyhow::{Result, ensure};
 use datakit_connector::Source;
@@ -10,7 +10,7 @@ use super::{
     Run,
     pass::{Pass, Pause},
     plan::Plan,
-    shards,
+    stale_agreement,
     writers::{DestinationWriters, Due},
 };
 use crate::{Event, Stop};
@@ -73,7 +73,7 @@ impl<'a> Copier<'a> {
                 }
                 Phase::AwaitingShards => {
                     self.phase = Phase::Done;
-                    let agreed = shards::stale_before(run, plan, writers).await?;
+                    let agreed = stale_agreement::stale_before(run, plan, writers).await?;
                     return Ok(agreed.map(|stale_before| Due::End { stale_before }));
                 }
                 Phase::Done => return Ok(None),

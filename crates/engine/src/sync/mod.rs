@@ -1,14 +1,17 @@
 //! `sync`: copies the inputs to the outputs, once or as a stream.
 
 mod arrivals;
+mod aside;
 mod choice;
 mod continuity;
 mod copier;
 mod dry_run;
+mod first_copy;
 mod layouts;
 mod notes;
 mod omissions;
 mod packing;
+mod parts;
 mod pass;
 mod plan;
 mod present;
@@ -22,14 +25,22 @@ mod route;
 mod routing;
 mod shards;
 mod stale;
+mod stale_agreement;
 mod tally;
 mod template;
 mod unlisted;
 mod verdict;
 pub mod verify;
+mod window;
 mod writers;
 
-use std::{cell::RefCell, collections::BTreeMap, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    convert::Infallible,
+    rc::Rc,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
 use datakit_api::{duration, names, run_report::RunReport, run_spec::RunSpec};
@@ -37,19 +48,30 @@ use datakit_connector::Shard;
 use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::{aside::Aside, shards::Team, window::Slot};
 pub use self::{
     choice::Choice,
     routing::{Catalog, Selected},
+    shards::ShardStopped,
 };
-use super::{Engine, Log, Stop, connectors::Connectors};
+use super::{Engine, Event, Log, Stop, connectors::Connectors, stall};
 
 const DEFAULT_RESYNC_INTERVAL: Duration = Duration::from_secs(60);
+const ASIDE_PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What stays the same for as long as the runner lives.
 struct Run<'a> {
     spec: &'a RunSpec,
     connectors: Connectors<'a>,
+    /// Set if this is one of several shards that each commit by themselves.
     shard: Option<Shard>,
+    /// Set if they share a commit.
+    team: Option<Team>,
+    /// Set if an input has a window.
+    slot: Option<Slot>,
+    aside: Rc<Aside>,
+    /// This is the copy beside a stream.
+    is_aside: bool,
     /// It commits nothing, and saves no position.
     is_dry: bool,
     resync_interval: Duration,
@@ -57,24 +79,68 @@ struct Run<'a> {
     last_rows: RefCell<BTreeMap<String, u64>>,
     stop: &'a Stop,
     log: Log<'a>,
+    /// These two take the credentials out of what is to be stored.
+    clean: Box<dyn Fn(&str) -> String + 'a>,
+    clean_report: Box<dyn Fn(RunReport) -> RunReport + 'a>,
 }
 
 pub async fn run(engine: &Engine<'_>) -> Result<RunReport> {
-    engine.stop.with_deadline(run_rounds(engine)).await
+    let work =
+        async |stop: &Stop| run_rounds(&Engine { stop, environment: engine.environment.clone(), ..*engine }).await;
+    stall::guard(engine.spec, engine.stop, work).await
 }
 
 async fn run_rounds(engine: &Engine<'_>) -> Result<RunReport> {
     let Engine { spec, stop, .. } = *engine;
-    let Some(run) = stop.unless_requested(Run::connect(engine)).await.transpose()? else { return stopped(spec) };
-    if !spec.streaming {
-        return run.round(run.given_time(engine)?).await;
+    let Some(mut run) = stop.unless_requested(Run::connect(engine)).await.transpose()? else { return stopped(spec) };
+    if spec.streaming {
+        return tokio::select! {
+            outcome = Box::pin(stream(&run)) => outcome,
+            never = Box::pin(copy_aside(engine, run.aside.clone())) => match never {},
+        };
     }
+    let time = run.given_time(engine)?;
+    if let Some((shard, time)) = run.shard.zip(time).filter(|_| spec.shares_commit()) {
+        run.team = Some(Team::new(&run, shard, time).await?);
+        run.shard = None;
+    }
+    match &run.team {
+        Some(team) => team.take_part(&run, Box::pin(run.round(time))).await,
+        None => run.round(time).await,
+    }
+}
+
+async fn stream(run: &Run<'_>) -> Result<RunReport> {
+    let Run { spec, stop, .. } = *run;
     while !stop.is_requested() {
         let rows = run.round(None).await?.outputs.into_iter().map(|output| output.0);
         run.last_rows.replace(spec.outputs.iter().map(|output| output.dataset.clone()).zip(rows).collect());
         stop.unless_requested(tokio::time::sleep(run.resync_interval)).await;
     }
     stopped(spec)
+}
+
+async fn copy_aside(engine: &Engine<'_>, aside: Rc<Aside>) -> Infallible {
+    loop {
+        let tables = aside.next().await;
+        (engine.log)(Event::Step(&format!("copying {tables} beside the stream")));
+        let shown = Cell::new(Duration::ZERO);
+        let log = |event: Event| match event {
+            Event::Progress(progress) if progress.elapsed.abs_diff(shown.get()) >= ASIDE_PROGRESS_INTERVAL => {
+                shown.set(progress.elapsed);
+                (engine.log)(Event::Step(&format!("copying {tables}: {progress}")));
+            }
+            Event::Progress(_) => {}
+            other => (engine.log)(other),
+        };
+        let engine = Engine { log: &log, environment: engine.environment.clone(), ..*engine };
+        let copy =
+            async { Run { aside: aside.clone(), is_aside: true, ..Run::connect(&engine).await? }.round(None).await };
+        if let Err(error) = copy.await {
+            log(Event::Note(&format!("the stream will copy {tables} itself, after: {error:#}")));
+        }
+        aside.end();
+    }
 }
 
 /// With `reload`, as if those tables, or with none all, had been asked to be copied again.
@@ -85,7 +151,11 @@ pub async fn dry_run(engine: &Engine<'_>, reload: Option<&[String]>) -> Result<R
         reset::reload(&run, tables).await?;
     }
     let mut report = run.round(None).await?;
-    dry_run::count_the_rest(&run, &mut report).await.map(|()| report)
+    // A comparison would take the rows outside a window for deleted.
+    if run.slot.is_none() {
+        dry_run::count_the_rest(&run, &mut report).await?;
+    }
+    Ok(report)
 }
 
 pub async fn reset(engine: &Engine<'_>) -> Result<Vec<String>> {
@@ -103,7 +173,7 @@ fn stopped(spec: &RunSpec) -> Result<RunReport> {
 }
 
 impl<'a> Run<'a> {
-    async fn connect(engine: &Engine<'a>) -> Result<Run<'a>> {
+    async fn connect(engine: &'a Engine<'a>) -> Result<Run<'a>> {
         let Engine { spec, stop, log, .. } = engine;
         let connectors = Connectors::connect(engine).await?;
         let interval = duration::optional(connectors.sync.options.resync_interval.as_ref());
@@ -115,6 +185,17 @@ impl<'a> Run<'a> {
         Ok(Run {
             spec,
             shard: connectors.shard,
+            team: None,
+            slot: connectors
+                .sync
+                .schedule
+                .as_ref()
+                .map(|schedule| Slot::of(schedule, &engine.environment))
+                .transpose()?,
+            aside: Rc::default(),
+            is_aside: false,
+            clean: Box::new(|text| engine.clean(text)),
+            clean_report: Box::new(|report| engine.scrub_report(report)),
             is_dry: false,
             connectors,
             resync_interval,

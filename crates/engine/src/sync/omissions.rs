@@ -44,7 +44,7 @@ impl Plan {
 
     /// A run never drops a table, so it names those that it once wrote and no longer does.
     pub async fn note_departed_tables(&mut self, run: &Run<'_>, ends: &mut Ends) -> Result<()> {
-        if !self.unlisted.is_empty() || run.shard.is_some_and(|shard| shard.number > 1) {
+        if !self.unlisted.is_empty() || run.is_aside || run.shard.is_some_and(|shard| shard.number > 1) {
             return Ok(());
         }
         let mut planned: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();

@@ -2,9 +2,9 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use arrow_array::RecordBatch;
-use datakit_connector::{Cursors, Message, Reading, Source};
+use datakit_connector::{Cursors, Error, Message, ReadRequest, Reading, Source, progress::note_movement};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
 use super::{
@@ -59,7 +59,11 @@ impl<'a> Pass<'a> {
         let mut pass = Pass { run, plan, readers, arrivals, paused: None, cursors, ticks, reminded: Instant::now() };
         for reader in Reader::of_pass(run, plan, routes) {
             // To make a replication slot waits for other transactions, however long they take.
-            let starting = sources[reader.source].read_all(reader.request()?);
+            let request = ReadRequest { gauge: writers.tally.gauge.clone(), ..reader.request()? };
+            let starting = match writers.gathered.rest.remove(&reader.source) {
+                Some((splits, portion)) => sources[reader.source].read(ReadRequest { portion, ..request }, splits),
+                None => sources[reader.source].read_all(request),
+            };
             let Some(reading) = run.stop.unless_requested(starting).await else { break };
             let reading = reading.map_err(|error| reader.add_store_context(error))?;
             reader.open_adopted_tables(writers).await?;
@@ -107,6 +111,7 @@ impl<'a> Pass<'a> {
 
     async fn deliver(&mut self, arrival: Arrival, writers: &mut DestinationWriters<'_>) -> Result<()> {
         let Arrival { reader: index, reading, message } = arrival;
+        note_movement();
         let reader = &mut self.readers[index];
         let Some(message) = message.map_err(|error| reader.add_store_context(error))? else {
             return reader.check_used(writers);
@@ -123,7 +128,8 @@ impl<'a> Pass<'a> {
     async fn attend(&mut self, writers: &mut DestinationWriters<'_>) -> Result<()> {
         self.cursors.iter().try_for_each(|cursors| cursors.tick())?;
         self.arrivals.during(writers.check()).await?;
-        (self.run.log)(Event::Progress(writers.tally.progress()));
+        writers.tally.show_progress();
+        ensure!(!self.run.aside.has_ended() || self.run.is_aside, Error::Outdated("a table's copy has ended".into()));
         if writers.round.flushes && self.plan.passes.len() > 1 && self.reminded.elapsed() >= REMINDER_INTERVAL {
             (self.run.log)(Event::Note(
                 "the other passes wait for this one; give an endless source a Transform of its own",

@@ -90,6 +90,7 @@ impl Plan {
         plan.check_folders(run)?;
         plan.reconcile_targets()?;
         plan.check_contracts(run)?;
+        plan.apply_windows(run)?;
         plan.passes = plan.pack();
         if run.spec.streaming && plan.passes.len() > 1 {
             let passes = plan.passes.len();
@@ -282,8 +283,18 @@ impl Plan {
         let keeps_history = mode == WriteMode::Append || history.is_some();
         let is_filtered = from.filter.is_some() || to.filter.is_some();
         let masked = to.schema.iter().filter(|it| it.mask.is_some()).map(|it| it.name.clone()).collect();
-        let target =
-            Target { namespace, name, mode, delivery, replaces_rows, sends_all_columns, history, is_filtered, masked };
+        let target = Target {
+            namespace,
+            name,
+            mode,
+            delivery,
+            replaces_rows,
+            sends_all_columns,
+            history,
+            is_filtered,
+            masked,
+            window: None,
+        };
         let request = TableRequest { name: table.clone(), keeps_history, ..TableRequest::default() };
         Route {
             input,

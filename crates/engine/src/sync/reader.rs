@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use arrow_schema::SchemaRef;
 use datakit_connector::{CursorTable, Delivery, Message, ReadRequest, WriteMode, changes, table};
 
@@ -67,6 +67,8 @@ impl<'a> Reader<'a> {
         let has_globs = self.plan.unlisted.contains(&self.source);
         // A plugin shares out its own work.
         let is_plugin = self.plan.sources[self.source].plugin.is_some();
+        let joining = self.plan.routes.iter().filter(|route| route.is_joining);
+        let joining = Vec::from_iter(joining.map(|route| Route { is_left_out: false, ..route.clone() }));
         let mut tables = route::requests(self.routes.iter().copied())?;
         tables.retain(|table| is_plugin || self.run.shard.is_none_or(|shard| shard.owns(&table.name)));
         Ok(ReadRequest {
@@ -81,6 +83,9 @@ impl<'a> Reader<'a> {
             // Otherwise the children that are wanted are named.
             takes_children: has_globs && options.skip_dependent_tables == Some(false),
             checkpoint_interval: self.run.spec.streaming.then(|| self.plan.flush_interval(self.run)),
+            joining: route::requests(joining.iter())?,
+            is_aside: self.run.is_aside,
+            ..ReadRequest::default()
         })
     }
 
@@ -126,10 +131,25 @@ impl<'a> Reader<'a> {
             Message::Table(schema) => {
                 for route in self.mapped(&schema, writers)? {
                     writers.open(&route).await?;
+                    writers.adopt_parts(&route).await?;
                 }
-                self.seen.announced.insert(table::name(&schema)?.into(), schema);
+                let table = table::name(&schema)?.to_string();
+                if let Some(error) = writers.gathered.failures.remove(&(self.source, table.clone())) {
+                    self.table_failed(&table, error, writers).await?;
+                }
+                self.seen.announced.insert(table, schema);
+            }
+            Message::Resumable { table, goes_on } => writers.start_keeping(self.source, &table, goes_on).await?,
+            Message::Reached { table, point } => writers.reach(self.source, &table, point).await?,
+            Message::Superseded(keys) => {
+                let routes = self.as_announced(table::name(keys.schema_ref())?, writers)?;
+                writers.supersede(&routes, &keys)?;
             }
             Message::End(table) => {
+                if writers.has_kept_rows(self.source, &table) {
+                    let routes = self.as_announced(&table, writers)?;
+                    writers.add_kept_rows(&routes).await?;
+                }
                 self.seen.mapped.retain(|_, (schema, _)| table::name(schema).is_ok_and(|name| name != table));
                 for route in self.seen.routes.get(&table).into_iter().flatten() {
                     writers.close(route).await?;
@@ -147,6 +167,11 @@ impl<'a> Reader<'a> {
             Message::Note(note) => writers.tally.note(note),
         }
         Ok(())
+    }
+
+    fn as_announced(&mut self, table: &str, writers: &mut DestinationWriters) -> Result<Vec<MappedRoute>> {
+        let schema = self.seen.announced.get(table).cloned().context("a table has not been announced")?;
+        self.mapped(&schema, writers)
     }
 
     fn mapped(&mut self, schema: &SchemaRef, writers: &mut DestinationWriters) -> Result<Vec<MappedRoute>> {

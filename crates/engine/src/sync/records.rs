@@ -45,8 +45,8 @@ pub struct Tracked {
 
 #[derive(Default)]
 pub struct Records {
-    cursors: CursorTables,
-    tracked: Vec<Tracked>,
+    pub cursors: CursorTables,
+    pub tracked: Vec<Tracked>,
 }
 
 /// A plugin that keeps its cursors in a plugin has none, as that table's layout is the plugins' own affair.
@@ -93,9 +93,13 @@ impl CursorTables {
         self.0.get(name).context("a table of cursors has not been loaded")
     }
 
-    /// The other shards of a run save theirs whenever they end.
+    pub fn iter(&self) -> impl Iterator<Item = (&String, &SavedCursors)> {
+        self.0.iter()
+    }
+
+    /// The other shards of a run save theirs whenever they end, and a stream does all the time.
     pub async fn is_current(&self, run: &Run<'_>) -> Result<bool> {
-        if run.shard.is_some() {
+        if run.shard.is_some() || run.is_aside {
             return Ok(true);
         }
         let now = CursorTables::load(run, self.0.keys().cloned()).await?;

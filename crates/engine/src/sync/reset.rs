@@ -7,11 +7,11 @@ use datakit_api::limits;
 use datakit_connector::{
     CursorTable, WriteMode,
     continuity::{Owed, Record},
-    state::{COMMIT_PREFIX, Entries, RECORD_PREFIX},
+    state::{COMMIT_PREFIX, RECORD_PREFIX},
 };
 
 use super::{
-    Run,
+    Run, first_copy,
     plan::Plan,
     records::{self, CursorTables},
     route::Route,
@@ -44,7 +44,7 @@ pub async fn run(run: &Run<'_>) -> Result<Vec<String>> {
         tables.extend(plan.reads().map(|read| plan.cursor_table(run, &read)));
     }
     let mut cursors = CursorTables::load(run, tables.clone()).await?;
-    let mut changes = BTreeMap::new();
+    let mut changes = first_copy::discard(run, &cursors, |_| true).await?;
     for name in tables {
         let saved = cursors.get(&name)?;
         let keys = Vec::from_iter(saved.position_keys().filter(|key| saved.get(key).is_some()).cloned());
@@ -60,7 +60,7 @@ pub async fn run(run: &Run<'_>) -> Result<Vec<String>> {
         if !keys.is_empty() {
             done.push(format!("dropped the cursors in {name}: {}", keys.len()));
         }
-        changes.insert(name, entries);
+        changes.entry(name).or_default().extend(entries);
     }
     cursors.save(run, changes).await.map(|()| done)
 }
@@ -80,7 +80,10 @@ pub async fn reload(run: &Run<'_>, tables: &[String]) -> Result<Vec<String>> {
     let tracked = records::tracked(run, &plan);
     let all = Vec::from_iter(plan.reads().map(|read| (plan.cursor_table(run, &read), read)));
     let mut cursors = CursorTables::load(run, all.iter().map(|(name, _)| name.clone())).await?;
-    let (mut changes, mut marked) = (BTreeMap::<String, Entries>::new(), BTreeSet::new());
+    let is_reloaded =
+        |table: &str| !run.is_dry && plan.routes.iter().any(|route| route.table == table && is_wanted(route));
+    let mut changes = first_copy::discard(run, &cursors, is_reloaded).await?;
+    let mut marked = BTreeSet::new();
     for table in tracked.iter().filter(|table| table.routes.iter().any(|route| is_wanted(&plan.routes[*route]))) {
         let saved = cursors.get(&table.cursor_table)?.get(&table.key);
         let record =

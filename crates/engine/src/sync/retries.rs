@@ -7,7 +7,12 @@ use datakit_api::run_report::RunReport;
 use datakit_connector::Error;
 use jiff::Timestamp;
 
-use super::{Run, plan::Plan, round, stopped, writers::TableFailure};
+use super::{
+    Run, aside,
+    plan::{Ends, Plan},
+    round, stopped,
+    writers::TableFailure,
+};
 use crate::Event;
 
 /// Before each further try of a round that failed for a passing reason.
@@ -38,12 +43,21 @@ impl Trouble {
 }
 
 impl Run<'_> {
+    async fn plan(&self) -> Result<(Plan, Ends)> {
+        if let Some(team) = &self.team {
+            team.wait_for_turn().await?;
+        }
+        let (mut plan, mut ends) = Plan::make_to_resume(self).await?;
+        aside::arrange(self, &mut plan, &mut ends).await?;
+        Ok((plan, ends))
+    }
+
     /// Each round plans afresh, to find new tables and columns.
     pub(super) async fn round(&self, given_time: Option<Timestamp>) -> Result<RunReport> {
         let (mut pauses, mut replans) = (RETRY_PAUSES.into_iter(), 0);
         let mut troubles: Vec<Trouble> = Vec::new();
         loop {
-            let Some(planned) = self.stop.unless_requested(Plan::make_to_resume(self)).await else {
+            let Some(planned) = self.stop.unless_requested(self.plan()).await else {
                 return stopped(self.spec);
             };
             let (mut plan, ends) = planned?;
@@ -53,7 +67,11 @@ impl Run<'_> {
             let is_all_or_nothing = ends.destinations.iter().all(|it| it.is_transactional());
             let leaves_no_trace =
                 is_all_or_nothing && (!self.spec.streaming || ends.sources.iter().all(|it| it.is_snapshot()));
-            let pause = match round::run(self, &mut plan, ends, given_time).await {
+            let outcome = match (round::run(self, &mut plan, ends, given_time).await, &self.team) {
+                (Err(error), Some(team)) if !self.stop.is_requested() => Err(team.release(error).await),
+                (outcome, _) => outcome,
+            };
+            let pause = match outcome {
                 Err(error) if Error::is_outdated(&error) && (self.spec.streaming || replans < MOST_REPLANS) => {
                     (self.log)(Event::Step(&format!("starting again: {error:#}")));
                     replans += 1;

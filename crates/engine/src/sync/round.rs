@@ -11,10 +11,12 @@ use jiff::Timestamp;
 use super::{
     Run, continuity,
     copier::Copier,
+    first_copy,
+    parts::Gathered,
     plan::{Ends, Plan},
-    records::{self, CursorTables, Records},
+    records::{self, CursorTables},
     route::{self, Route},
-    writers::{DestinationWriters, Journal},
+    writers::{Begun, DestinationWriters, Journal},
 };
 
 /// `given_time` is that of a run which the operator started. Only such a run has other attempts, which share its id.
@@ -38,7 +40,7 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
         notes: Notes::default(),
     };
 
-    let (records, journal) = match Box::pin(run.unless_batch_is_stopped(begin(run, &round, plan, &mut ends))).await {
+    let begun = match Box::pin(run.unless_batch_is_stopped(begin(run, &round, plan, &mut ends))).await {
         Ok(begun) => begun,
         Err(error) => {
             join_all(ends.destinations.iter_mut().filter(|it| it.is_transactional()).map(|it| it.abort())).await;
@@ -47,7 +49,7 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
         }
     };
     let Ends { mut sources, destinations } = ends;
-    let mut writers = DestinationWriters::new(run, plan, destinations, round, records, journal);
+    let mut writers = DestinationWriters::new(run, plan, destinations, round, begun);
     let outcome = Box::pin(write(run, plan, &mut sources, &mut writers)).await;
     let outcome = outcome.map_err(|error| writers.prefer_broken_check(error));
     let report = writers.finish(outcome.is_err()).await;
@@ -57,8 +59,16 @@ pub async fn run(run: &Run<'_>, plan: &mut Plan, mut ends: Ends, given_time: Opt
     outcome.map(|()| report)
 }
 
+/// A shard gets past this only if it is to commit the parts of all.
+async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -> Result<Begun> {
+    let Some(team) = &run.team else { return settle(run, round, plan, ends).await };
+    let division = team.join(ends).await?;
+    let begun = settle(run, round, plan, ends).await?;
+    Ok(Begun { gathered: team.work(run, plan, round, ends, division).await?, ..begun })
+}
+
 /// Connects, takes the sources' snapshots, and settles which positions hold.
-async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -> Result<(Records, Option<Journal>)> {
+async fn settle(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -> Result<Begun> {
     // They connect first: a source makes do with the connections that are left.
     for (index, destination) in ends.destinations.iter_mut().enumerate().filter(|(_, it)| it.is_transactional()) {
         let routes = plan.routes.iter().filter(|route| route.destination == index);
@@ -79,7 +89,9 @@ async fn begin(run: &Run<'_>, round: &Round, plan: &mut Plan, ends: &mut Ends) -
     }
     plan.find_upsert_keys(run, ends).await?;
     plan.note_departed_tables(run, ends).await?;
-    Ok((continuity::settle(run, round, plan, ends, cursors, tracked).await?, journal))
+    let mut records = continuity::settle(run, round, plan, ends, cursors, tracked).await?;
+    let first_copies = first_copy::arrange(run, plan, ends, &mut records).await?;
+    Ok(Begun { records, journal, first_copies, gathered: Gathered::default() })
 }
 
 async fn write(

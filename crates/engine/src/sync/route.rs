@@ -31,6 +31,8 @@ pub struct Route {
     pub layout: Option<SchemaRef>,
     /// Its table is in trouble, and the run goes on without it.
     pub is_left_out: bool,
+    /// It is left out only until a copy beside the stream has ended.
+    pub is_joining: bool,
     /// Which of the round's records is its table's.
     pub record: Option<usize>,
     /// Why it sends rows again that only a key keeps from being there twice.
@@ -47,6 +49,10 @@ impl Route {
     pub fn qualified_name(&self) -> String {
         let Target { namespace, name, .. } = &self.target;
         namespace.as_ref().map_or_else(|| name.clone(), |namespace| format!("{namespace}.{name}"))
+    }
+
+    pub fn id(&self) -> RouteId {
+        (self.input, self.output, self.table.clone())
     }
 
     pub fn place(&self) -> Place {
@@ -83,6 +89,7 @@ impl Route {
         let broken = || format!("table {:?} breaks the contract of output {:?}", self.table, output.dataset);
         let mut mapping = contract.mapping(source, &self.target.name).with_context(broken)?;
         self.layout.iter().for_each(|layout| mapping.order_like(layout));
+        mapping.window.clone_from(&self.target.window);
         if let Some(why) = &self.repeats {
             Arc::make_mut(&mut mapping.schema).metadata.insert(table::REPEATS, why);
         }
@@ -116,3 +123,6 @@ pub fn requests<'a>(routes: impl Iterator<Item = &'a Route>) -> Result<Vec<Table
 
 /// An index into the plan's destinations, and a table there.
 pub type Place = (usize, String);
+
+/// An input, an output and a table: what tells a route in another process too. It is stored.
+pub type RouteId = (usize, usize, String);

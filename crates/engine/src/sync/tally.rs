@@ -1,15 +1,20 @@
 //! What a round has written, for the log and the report.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use datakit_api::run_report::{OutputReport, RunReport, TableReport};
-use datakit_connector::RowCounts;
+use datakit_connector::{RowCounts, progress::Gauge};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{notes::GroupedNotes, plan::Plan};
 use crate::{Event, Log, Progress};
 
 /// More would not fit in a report. The log has them all.
 const MAX_NOTES: usize = 64;
+const LEAST_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Tally<'a> {
     log: Log<'a>,
@@ -17,6 +22,9 @@ pub struct Tally<'a> {
     /// By output and table.
     counts: BTreeMap<(String, String), RowCounts>,
     started: Instant,
+    /// For the sources to say how far they have got.
+    pub gauge: Gauge,
+    shown: Instant,
     errors: Vec<String>,
     notes: GroupedNotes,
 }
@@ -25,11 +33,21 @@ impl<'a> Tally<'a> {
     pub fn new(plan: &Plan, outputs: usize, log: Log<'a>) -> Tally<'a> {
         let report = RunReport { outputs: vec![OutputReport::default(); outputs], ..RunReport::default() };
         let notes = GroupedNotes::about(plan.routes.iter().map(|route| route.target.name.clone()));
-        let mut tally =
-            Tally { log, report, counts: BTreeMap::new(), started: Instant::now(), errors: Vec::new(), notes };
+        let mut tally = Tally {
+            log,
+            report,
+            counts: BTreeMap::new(),
+            started: Instant::now(),
+            gauge: Gauge::default(),
+            shown: Instant::now(),
+            errors: Vec::new(),
+            notes,
+        };
         // Without a cursor, no rows means an empty table, and not an unchanged one.
         for route in plan.routes.iter().filter(|route| !route.is_incremental && !route.is_template) {
-            tally.add(route.output, 0, 0, 0);
+            // Two windows that are both empty may each have deleted rows.
+            let window = route.target.window.as_ref().map(|window| xxh3_64(&window.end().to_le_bytes()));
+            tally.add(route.output, 0, 0, window.unwrap_or(0));
         }
         plan.notes.iter().for_each(|note| tally.note(note.clone()));
         plan.errors.iter().for_each(|error| tally.note_error(error.clone()));
@@ -68,7 +86,20 @@ impl<'a> Tally<'a> {
     }
 
     pub fn progress(&self) -> Progress {
-        Progress { rows: self.report.rows, bytes: self.report.bytes, elapsed: self.started.elapsed() }
+        Progress {
+            rows: self.report.rows,
+            bytes: self.report.bytes,
+            elapsed: self.started.elapsed(),
+            fraction: self.gauge.fraction(),
+        }
+    }
+
+    /// It may be called at any rate.
+    pub fn show_progress(&mut self) {
+        if self.shown.elapsed() >= LEAST_INTERVAL {
+            self.shown = Instant::now();
+            (self.log)(Event::Progress(self.progress()));
+        }
     }
 
     pub fn into_report(mut self) -> RunReport {

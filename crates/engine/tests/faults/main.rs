@@ -4,6 +4,7 @@
 mod world;
 
 use datakit_conformance::memory::{Commits, Fault};
+use futures::{StreamExt, future::join_all, stream};
 
 use self::world::{Reads, Setup, World};
 
@@ -12,27 +13,29 @@ const FAULTS: [Fault; 3] = [Fault::Refused, Fault::Unanswered, Fault::Death];
 /// Runs `attempt` with each fault at each call, in a first run and in a later one. It is given the Stores as they were
 /// before the run, and makes the checks.
 async fn at_every_call(setup: Setup, attempt: impl AsyncFn(&World, Option<(usize, Fault)>, &str)) {
+    let world = async |is_first_run: bool| {
+        let world = World::new(setup);
+        if !is_first_run {
+            world.run(None).await.unwrap();
+            world.change_source();
+        }
+        world
+    };
+    let mut cases = Vec::new();
     for is_first_run in [true, false] {
-        let world = async || {
-            let world = World::new(setup);
-            if !is_first_run {
-                world.run(None).await.unwrap();
-                world.change_source();
-            }
-            world
-        };
-        let clean = world().await;
+        let clean = world(is_first_run).await;
         clean.run(None).await.unwrap();
         clean.assert_equal("with no fault");
         let calls = clean.faults.calls();
         assert!(calls.contains(&"commit") && calls.contains(&"acknowledge"), "{setup:?}: {calls:?}");
-        for (number, call) in calls.iter().enumerate() {
-            for fault in FAULTS {
-                let about = format!("{setup:?}, first run: {is_first_run}, {fault:?} at call {number} ({call})");
-                attempt(&world().await, Some((number, fault)), &about).await;
-            }
-        }
+        cases.extend(calls.into_iter().enumerate().flat_map(|call| FAULTS.map(|fault| (is_first_run, call, fault))));
     }
+    let check = async |(is_first_run, (number, call), fault)| {
+        let about = format!("{setup:?}, first run: {is_first_run}, {fault:?} at call {number} ({call})");
+        attempt(&world(is_first_run).await, Some((number, fault)), &about).await;
+    };
+    // Shards wait for a dead one's lease to end, so their cases wait side by side.
+    stream::iter(cases).for_each_concurrent((setup.shards == 1).then_some(1), check).await;
 }
 
 /// The run fails, no reader sees a part of it, and the next run makes the copy true.
@@ -86,16 +89,21 @@ async fn a_log_forgets_only_what_is_committed() {
 }
 
 #[tokio::test]
-async fn a_failed_shard_deletes_no_row_that_the_source_has() {
-    let setup = Setup { shards: 2, ..Setup::new(Reads::Whole, &[Commits::WithPositions]) };
-    at_every_call(setup, async |world, fault, about| {
+async fn shards_commit_all_or_nothing_and_the_next_run_removes_their_parts() {
+    let is_whole = async |world: &World, fault, about: &str| {
         let before = world.outputs();
-        assert!(world.run(fault).await.is_err(), "{about}: it succeeded");
-        world.assert_keeps_keys(&before, about);
-        world.run(None).await.unwrap();
+        // The shard that is left may finish the run.
+        if world.run(fault).await.is_ok() {
+            world.assert_equal(about);
+        }
+        world.assert_whole_or(&before, about);
+        world.change_source();
+        world.run(None).await.unwrap_or_else(|error| panic!("{about}: the next run failed: {error:#}"));
         world.assert_equal(about);
-    })
-    .await;
+        assert!(!world.has_parts(), "{about}");
+    };
+    let setup = |commits| Setup { shards: 2, ..Setup::new(Reads::Whole, &[commits]) };
+    join_all([Commits::WithPositions, Commits::Staged].map(|it| at_every_call(setup(it), &is_whole))).await;
 }
 
 #[tokio::test]

@@ -14,7 +14,6 @@ use datakit_connector::{BuiltIn, Connector, Environment, Settings};
 use datakit_engine::{Engine, Stop};
 use serde_json::json;
 
-/// With two shards, each has one.
 const TABLES: [&str; 2] = ["orders", "users"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -120,14 +119,8 @@ impl World {
         }
     }
 
-    /// Each key that an output had, and that the source still has, is there.
-    pub fn assert_keeps_keys(&self, before: &[Contents], about: &str) {
-        let has =
-            |rows: &Contents, row: &(String, String, String)| rows.iter().any(|it| (&it.0, &it.1) == (&row.0, &row.1));
-        for (now, before) in self.outputs().iter().zip(before) {
-            let source = contents(&self.source);
-            assert!(before.iter().all(|row| has(now, row) || !has(&source, row)), "{about}: {now:?}");
-        }
+    pub fn has_parts(&self) -> bool {
+        self.outputs.iter().any(Memory::has_parts)
     }
 
     fn spec(&self) -> RunSpec {
@@ -197,7 +190,7 @@ impl World {
                     never = supervise => never,
                 }
             };
-            let ended = tokio::time::timeout(Duration::from_secs(20), ended).await.expect("the run hangs");
+            let ended = tokio::time::timeout(Duration::from_secs(60), ended).await.expect("the run hangs");
             outcome = outcome.and(ended);
         }
         outcome

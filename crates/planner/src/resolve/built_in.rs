@@ -68,7 +68,7 @@ fn cannot_resume(plan: &Plan, input: &DataUse) -> Option<String> {
 fn beyond_reach(plan: &Plan, output: &DataUse) -> Option<String> {
     let spec = output.spec;
     let table_format = plan.table_format(output);
-    let has_shards = plan.spec.shards() > 1;
+    let has_shards = plan.commits_apart();
     let of_all_rows = spec.all_checks().find(|(it, _)| matches!(it, Check::Unique | Check::MinRows | Check::MaxShrink));
     let is_files = built_in(plan, output.store, Role::Destination).is_some_and(|it| it.holds == Holds::Files);
     Some(match of_all_rows {
@@ -135,7 +135,7 @@ pub fn default_state_store(plan: &Plan) -> Result<usize, Fault> {
 }
 
 pub fn check_state_store(plan: &Plan, store: usize) -> Result<(), Fault> {
-    if plan.spec.shards() > 1 && built_in(plan, store, Role::Destination).is_some_and(|it| it.holds != Holds::Tables) {
+    if plan.commits_apart() && built_in(plan, store, Role::Destination).is_some_and(|it| it.holds != Holds::Tables) {
         let message =
             "spec.cloudquery.shards: shards cannot share cursors in a file or a topic; set stateStore to a database";
         return Err(Fault::new(Reason::InvalidSpec, message));

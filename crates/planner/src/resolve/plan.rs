@@ -132,6 +132,28 @@ impl Plan<'_> {
         self.spec.cloudquery.as_ref().is_some_and(|options| options.incremental) || self.log_store().is_some()
     }
 
+    /// Whether it is a sync that copies a range of time for each slot.
+    pub fn has_window(&self) -> bool {
+        self.routed_inputs().any(|input| input.spec.window.is_some())
+    }
+
+    /// Whether it is a batch sync with no plugin.
+    pub fn is_built_in_batch(&self) -> bool {
+        self.spec.runtime == Runtime::Cloudquery && !self.spec.is_streaming() && self.plugins.is_empty()
+    }
+
+    /// As [its run spec](datakit_api::run_spec::RunSpec::shares_commit) says.
+    pub fn shares_commit(&self) -> bool {
+        self.spec.shards() > 1
+            && self.is_built_in_batch()
+            && self.outputs.iter().all(|output| output.spec.topic.is_none())
+    }
+
+    /// Whether it has shards that each commit by themselves.
+    pub fn commits_apart(&self) -> bool {
+        self.spec.shards() > 1 && !self.shares_commit()
+    }
+
     /// The message of a true Ready condition.
     pub fn remark(&self) -> String {
         let connectors = self.stores.iter().map(|used| format!("{} ({})", used.alias, used.store.connector_name));

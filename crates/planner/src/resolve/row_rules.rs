@@ -27,6 +27,7 @@ pub fn mistakes<'p, 'a>(plan: &'p Plan<'a>) -> Found<'p, 'a> {
             add(output, in_expressions.into_iter().map(|(field, message)| (true, field, message)).collect());
             add(output, of_route(plan, input, output));
             add(input, of_input(plan, input));
+            add(input, Vec::from_iter(why_no_window(plan, input, output).map(|why| rule(true, "spec.window", why))));
         }
     }
     found
@@ -102,7 +103,7 @@ fn of_output(plan: &Plan, output: &DataUse) -> Vec<Rule> {
             "it says by itself what is kept; remove the Transform's cloudquery.writeMode",
         ),
         rule(
-            has_history && plan.spec.shards() > 1,
+            has_history && plan.commits_apart(),
             "spec.history",
             "one pod has to see every row; remove the Transform's cloudquery.shards",
         ),
@@ -163,4 +164,37 @@ fn of_route(plan: &Plan, input: &DataUse, output: &DataUse) -> Vec<Rule> {
             "the column is the input's cursor, whose plain value is saved; use another cursor",
         ),
     ]
+}
+
+/// Why the input's window, if it has one, could not be read, or replaced at the output.
+fn why_no_window(plan: &Plan, input: &DataUse, output: &DataUse) -> Option<String> {
+    let column = &input.spec.window.as_ref()?.column;
+    let holds = |data: &DataUse, role| plan.stores[data.store].store.connector.built_in(role).map(|it| it.holds);
+    let mode = plan.spec.cloudquery.as_ref().and_then(|options| options.write_mode);
+    let is_copy = |it: &datakit_api::Column| {
+        it.expr.is_none() && it.mask.is_none() && loose(it.name_in(&input.key.name)) == loose(column)
+    };
+    let takes_all = output.spec.schema.is_empty()
+        || plan.spec.cloudquery.as_ref().is_some_and(|it| it.columns == Some(datakit_api::Columns::All));
+    let name = &output.key.name;
+    let is_excluded = output.spec.excludes(column) || input.spec.excludes(column);
+    let has_column = !is_excluded && (takes_all || output.spec.schema.iter().any(is_copy));
+    let ends = [holds(input, Role::Source), holds(output, Role::Destination)];
+    Some(if plan.spec.schedule().is_none() {
+        format!("it is taken from a schedule; give the Transform {:?} one, or remove it", plan.key.name)
+    } else if ends.iter().any(|end| matches!(end, None | Some(Holds::Topics))) {
+        "only built-in connectors of databases and files read and replace a range; remove it".into()
+    } else if plan.keeps_cursors() {
+        "a sync with cursors reads what is new, and no range; remove it, or the Transform's cloudquery.incremental \
+         and replication"
+            .into()
+    } else if mode.is_some_and(|it| it != WriteMode::OverwriteDeleteStale) {
+        "a run replaces its range; remove the Transform's cloudquery.writeMode".into()
+    } else if output.spec.history.is_some() {
+        format!("the history of output {name:?} needs every row; remove one")
+    } else if !has_column {
+        format!("output {name:?} needs the column {column:?} as it is, to find the rows of a range; add it there")
+    } else {
+        return None;
+    })
 }

@@ -9,6 +9,7 @@ use datakit_api::{
 use jiff::{SignedDuration, Timestamp};
 
 use super::Facts;
+use crate::resolve::Plan;
 
 const FAILED_SLOTS_KEPT: usize = 20;
 
@@ -55,10 +56,12 @@ impl Request {
     }
 }
 
-/// Why a backfill of this Transform may not do what was meant.
-pub fn warning(spec: &TransformSpec) -> Option<&'static str> {
-    (spec.runtime == Runtime::Cloudquery)
-        .then_some("a sync does not read the slot, so each run copies the data as it is now")
+/// Fails, with the fix, where every slot would do the same.
+pub fn check(plan: &Plan) -> Result<(), String> {
+    if plan.spec.runtime == Runtime::Cloudquery && !plan.has_window() {
+        return Err("each slot would copy the data as it is now; give an input DataSet spec.window: {column: NAME}, and ask again".into());
+    }
+    Ok(())
 }
 
 fn schedule(spec: &TransformSpec) -> Option<Schedule> {
@@ -75,8 +78,10 @@ pub(super) fn track(facts: &Facts, spec: &TransformSpec, status: &mut TransformS
         let may_be_fixed = known.phase == BackfillPhase::Refused && known.until.is_none() && was_edited;
         Some(known.request.as_str()) == request && !may_be_fixed
     };
-    if let Some(request) = request.filter(|_| !status.backfill.as_deref().is_some_and(is_known)) {
-        status.backfill = Some(Box::new(begin(request, spec, facts.now)));
+    // Whether a sync has a window is known only once it is Ready.
+    let can_tell = facts.plan.is_ok() || spec.runtime != Runtime::Cloudquery;
+    if let Some(request) = request.filter(|_| can_tell && !status.backfill.as_deref().is_some_and(is_known)) {
+        status.backfill = Some(Box::new(begin(request, spec, facts)));
     }
     let Some(backfill) = status.backfill.as_deref_mut() else { return };
     if matches!(backfill.phase, BackfillPhase::Running | BackfillPhase::Stopped) {
@@ -88,15 +93,11 @@ pub(super) fn track(facts: &Facts, spec: &TransformSpec, status: &mut TransformS
     }
 }
 
-fn begin(text: &str, spec: &TransformSpec, now: Timestamp) -> BackfillStatus {
+fn begin(text: &str, spec: &TransformSpec, &Facts { plan, now, .. }: &Facts) -> BackfillStatus {
     let status = BackfillStatus { request: text.into(), ..BackfillStatus::default() };
-    match Request::parse(text).and_then(|request| Ok((request.count(spec, now)?, request.to.min(now)))) {
-        Ok((total, until)) => BackfillStatus {
-            total: total as u32,
-            until: Some(until),
-            message: warning(spec).map(String::from),
-            ..status
-        },
+    let range = Request::parse(text).and_then(|request| Ok((request.count(spec, now)?, request.to.min(now))));
+    match range.and_then(|range| plan.map_or(Ok(()), check).map(|()| range)) {
+        Ok((total, until)) => BackfillStatus { total: total as u32, until: Some(until), ..status },
         Err(why) => BackfillStatus {
             phase: BackfillPhase::Refused,
             message: Some(format!("{}: {why}", annotation::BACKFILL_REQUESTED)),

@@ -234,6 +234,7 @@ impl Gate<'_, '_> {
             consumed.spec = Some(due::spec_digest(facts.transform, plan.spec));
         }
         let is_sync = plan.spec.runtime == Runtime::Cloudquery;
+        let copied_until = status.copied_until.filter(|_| plan.has_window() && run.cause != Cause::Backfill);
         let last_rows = |output: &DataUse| {
             output.spec.checks.as_ref()?.max_shrink.as_ref()?;
             status.produced.get(output.key.name.as_str()).filter(|it| it.uid == output.object.meta.short_uid())?.rows
@@ -251,6 +252,8 @@ impl Gate<'_, '_> {
                 .collect(),
             pod: (facts.pod_digest)(&status.entrypoints),
             shards: plan.spec.shards(),
+            shares_commit: plan.shares_commit(),
+            copied_until,
             reports: is_sync,
             checks: synced().filter_map(|(name, output)| Some((name, output.spec.checks_digest()?))).collect(),
             last_rows: synced().filter_map(|(name, output)| Some((name, last_rows(output)?))).collect(),

@@ -3,7 +3,8 @@
 use datakit_api::{
     Retry, RetryStrategy, duration, limits,
     names::annotation,
-    status::{Phase, Reason, Run},
+    schedule::Schedule,
+    status::{Cause, Phase, Reason, Run, TransformStatus},
 };
 use jiff::SignedDuration;
 
@@ -167,6 +168,7 @@ fn end(facts: &Facts, decision: &mut Decision, mut run: Run, exit: Exit) {
     let checked = exit.report.as_ref().filter(|_| succeeded || failed_a_check);
     let checked = checked.map(|report| report.checks.as_deref().cloned().unwrap_or_default());
     checked.iter().for_each(|report| checks::record(facts, status, &run, report));
+    note_window(facts, status, &run);
     if succeeded {
         revision::record_success(facts, status, &run, exit.report.as_ref());
     } else if run.has_reason(Reason::Restarted) {
@@ -202,4 +204,16 @@ fn pause_after(policy: &Retry, attempt: u32) -> Option<SignedDuration> {
         duration::optional(policy.max_interval.as_ref()).unwrap_or(shortest.max(SignedDuration::from_mins(10)));
     let doublings = if policy.strategy == Some(RetryStrategy::Fixed) { 0 } else { attempt.clamp(1, 30) - 1 };
     (attempt < policy.max_attempts.unwrap_or(3)).then(|| shortest.saturating_mul(1 << doublings).min(longest))
+}
+
+/// A slot that is missed or fails leaves its range to the next run.
+fn note_window(facts: &Facts, status: &mut TransformStatus, run: &Run) {
+    let Some(plan) = facts.plan.ok().filter(|_| run.cause != Cause::Backfill) else { return };
+    let schedule = plan.spec.schedule().filter(|_| plan.has_window()).and_then(|it| Schedule::from_spec(it).ok());
+    let slot = schedule.as_ref().and_then(|schedule| schedule.latest(run.slot.unwrap_or(run.started_at)));
+    status.copied_until = match schedule.zip(slot) {
+        Some((_, slot)) if run.phase == Phase::Succeeded => status.copied_until.max(Some(slot)),
+        Some((schedule, slot)) => status.copied_until.or(schedule.before(slot)),
+        None => None,
+    };
 }

@@ -31,7 +31,10 @@ pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Times
         return AttemptState::Ended(combine(&successes.into_values().collect::<Vec<_>>()));
     }
     let state = job.map(|job| job.state);
-    let eviction = exits().map(|(_, exit)| exit).find(|exit| exit.reason == Reason::Evicted);
+    // A shard that shares a commit is made again, and the others take over its work.
+    let replaces_pods = stamp.is_some_and(|stamp| stamp.shares_commit);
+    let mut evictions = exits().map(|(_, exit)| exit).filter(|exit| exit.reason == Reason::Evicted);
+    let eviction = evictions.next().filter(|_| !(replaces_pods && matches!(state, Some(JobState::Complete(_)))));
     if let Some(JobState::Complete(at)) = state {
         // Kubernetes counts a pod that exits 0 when it is evicted, so the pod has the last word.
         let pods_may_say_more = (stamp.is_some_and(|stamp| stamp.reports) || !pods.is_empty()) && !children.fresh;
@@ -50,8 +53,9 @@ pub fn assess(run: &Run, job: Option<&JobFacts>, children: &Children, now: Times
     if !has_live_pod {
         let failures =
             exits().map(|(_, exit)| exit).filter(|exit| !matches!(exit.reason, Reason::Completed | Reason::Evicted));
-        let own_failure = failures.min_by_key(|exit| exit.reason != Reason::CheckFailed);
-        if let Some(failure) = own_failure.filter(|_| has_failed || pods.len() >= shards) {
+        let own_failure =
+            failures.min_by_key(|exit| (exit.reason != Reason::CheckFailed, replaces_pods && !exit.is_own_failure()));
+        if let Some(failure) = own_failure.filter(|_| has_failed || (pods.len() >= shards && !replaces_pods)) {
             return AttemptState::Ended(failure.clone());
         }
         if has_failed || job.is_none_or(|job| job.deleted) {

@@ -78,6 +78,13 @@ pub struct Exit {
     pub at: Option<Timestamp>,
 }
 
+impl Exit {
+    /// Whether the runner reported an error, and was not merely stopped or killed.
+    pub fn is_own_failure(&self) -> bool {
+        self.report.as_ref().is_some_and(|report| report.error.is_some() && !report.is_stopped)
+    }
+}
+
 impl PodFacts {
     /// Its end, once it has one.
     pub fn exit(&self) -> Option<&Exit> {

@@ -10,7 +10,7 @@ use datakit_api::{
 use jiff::Timestamp;
 use k8s_openapi::api::{batch::v1::Job, core::v1::PodSchedulingGate};
 
-use super::{Children, JobState, PodFacts, PodState};
+use super::{Children, Exit, JobState, PodFacts, PodState};
 use crate::resolve::Object;
 
 /// The pods to remove the gate from, each on condition that it is still at its resource version.
@@ -29,10 +29,15 @@ pub fn pods_to_ungate<'a>(
         job.is_some_and(|job| job.state == JobState::Active && !job.deleted && !job.is_recorded_as_ended(status))
             && !status.active.iter().any(|run| run.job == name && run.phase == Phase::Stopping)
     };
+    let is_lost = |pod: &PodFacts, exit: &Exit| {
+        let mut stamps = children.jobs_of(&transform.meta).filter_map(|job| job.stamp.as_deref());
+        let is_replaced = stamps.any(|stamp| stamp.run.job == pod.workload && stamp.shares_commit);
+        exit.reason == Reason::Evicted || (is_replaced && exit.reason != Reason::Completed && !exit.is_own_failure())
+    };
     let goes_before = |other: &PodFacts, pod: &PodFacts| match other.is_gated {
         true => other.waits_at_gate() && other.resource_version < pod.resource_version,
         // The Job controller deletes the pod that it has too many, and may pick the one that was let through.
-        false => other.is_live(now) || other.exit().is_some_and(|exit| exit.reason != Reason::Evicted),
+        false => other.is_live(now) || other.exit().is_some_and(|exit| !is_lost(other, exit)),
     };
     let is_first = |pod: &PodFacts| {
         let mut rivals = children.pods_of(&pod.workload).filter(|other| other.shard == pod.shard && !other.is_copy);

@@ -123,9 +123,10 @@ impl PodBuilder<'_> {
         let is_sync = self.run_spec.sync.is_some();
         let mut variables = Vec::new();
         match self.identity {
-            Identity::Run(JobRecord { run, last_rows, .. }) => {
+            Identity::Run(JobRecord { run, last_rows, copied_until, .. }) => {
                 variables.push(literal(env::RUN_ID, &run.id));
                 variables.push(literal(env::SCHEDULED_TIME, &run.slot.unwrap_or(run.started_at).to_string()));
+                variables.extend(copied_until.map(|time| literal(env::COPIED_UNTIL, &time.to_string())));
                 if is_sync {
                     // The Job's number keeps apart two attempts that start in the same second.
                     let time = run.started_at + jiff::SignedDuration::from_micros(run.number % 1_000_000);

@@ -15,12 +15,13 @@ use std::collections::BTreeMap;
 use datakit_api::{
     Labels, Runtime, digest, duration, limits,
     names::{self, annotation, label},
+    run_spec::EXIT_STOPPED,
     status::{Entrypoint, Fault, JobRecord, Reason},
 };
 use k8s_openapi::{
     api::{
         apps::v1::{Deployment, DeploymentSpec, DeploymentStrategy},
-        batch::v1::{Job, JobSpec},
+        batch::v1::{Job, JobSpec, PodFailurePolicy, PodFailurePolicyOnExitCodesRequirement, PodFailurePolicyRule},
         core::v1::PodTemplateSpec,
     },
     apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta, OwnerReference},
@@ -33,8 +34,11 @@ pub use self::{
 };
 use crate::resolve::{Catalog, Graph, Key, Plan, Resolver, Settings};
 
-/// How long an attempt may take where `timeout` is not set.
-pub const DEFAULT_TIMEOUT_SECONDS: i64 = 30 * 60;
+/// How long an attempt may take where `timeout` is not set, unless it is of a built-in sync.
+const DEFAULT_TIMEOUT_SECONDS: i64 = 30 * 60;
+/// A run may lose as many pods as it has shards, and so many more.
+const SPARE_SHARDS: i32 = 2;
+const EXIT_KILLED: i32 = 137;
 
 /// All that decides a Transform's pods, apart from the run.
 #[derive(Clone, Copy)]
@@ -84,12 +88,13 @@ impl Blueprint<'_> {
         let mut metadata = self.metadata(&run.job);
         let stamp_json = serde_json::to_string(stamp).unwrap_or_default();
         metadata.annotations = Some([(annotation::STAMP.into(), stamp_json)].into());
-        let timeout = duration::optional(self.plan.spec.timeout.as_ref())
-            .map_or(DEFAULT_TIMEOUT_SECONDS, |timeout| timeout.as_secs());
+        let timeout = duration::optional(self.plan.spec.timeout.as_ref()).map(|timeout| timeout.as_secs());
         let spec = JobSpec {
             // A retry is a new Job, so that the operator's gate and the Store's queue apply to it.
-            backoff_limit: Some(0),
-            active_deadline_seconds: Some(timeout),
+            backoff_limit: Some(if stamp.shares_commit { shards + SPARE_SHARDS } else { 0 }),
+            pod_failure_policy: stamp.shares_commit.then(replace_lost_shards),
+            // A built-in sync ends by itself once nothing moves.
+            active_deadline_seconds: timeout.or((!self.plan.is_built_in_batch()).then_some(DEFAULT_TIMEOUT_SECONDS)),
             completion_mode: (shards > 1).then(|| "Indexed".into()),
             completions: (shards > 1).then_some(shards),
             parallelism: (shards > 1).then_some(shards),
@@ -180,5 +185,21 @@ impl Blueprint<'_> {
             (label::NO_BACKUP, "true"),
         ];
         labels.into_iter().map(|(key, value)| (key.into(), value.into())).collect()
+    }
+}
+
+/// A shard that reports an error fails the Job at once. One that is stopped or killed is made again.
+fn replace_lost_shards() -> PodFailurePolicy {
+    let codes = PodFailurePolicyOnExitCodesRequirement {
+        container_name: Some(names::container::MAIN.into()),
+        operator: "NotIn".into(),
+        values: vec![EXIT_KILLED, EXIT_STOPPED.into()],
+    };
+    PodFailurePolicy {
+        rules: vec![PodFailurePolicyRule {
+            action: "FailJob".into(),
+            on_exit_codes: Some(codes),
+            on_pod_conditions: None,
+        }],
     }
 }

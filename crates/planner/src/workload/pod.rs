@@ -1,17 +1,19 @@
 //! The pod that does a Transform's work.
 
 use datakit_api::{
-    CaBundle, PodOptions, Runtime,
+    CaBundle, PodOptions, Role, Runtime, WriteMode,
     names::{annotation, container},
     run_spec::{CA_BUNDLE, RunSpec, SCRATCH_DIRECTORY, SPEC_DIRECTORY, SPEC_FILE},
     status::JobRecord,
 };
+use datakit_spec::Holds;
 use k8s_openapi::{
     DeepMerge,
     api::core::v1::{EnvVar, ObjectFieldSelector, *},
 };
 
 use super::{Blueprint, variables::literal};
+use crate::resolve::DataUse;
 
 const RUNNER: &str = "/usr/local/bin/datakit-runner";
 const SPEC_VOLUME: &str = "dk-spec";
@@ -85,11 +87,19 @@ impl PodBuilder<'_> {
     /// Other pods get no `emptyDir`, which a drain and the cluster autoscaler would stop at.
     fn sorts_on_disk(&self) -> bool {
         let plan = self.blueprint.plan;
+        let options = plan.spec.cloudquery.as_deref();
+        let sorts = |output: &DataUse| {
+            let holds = plan.stores[output.store].store.connector.built_in(Role::Destination).map(|it| it.holds);
+            // A full sync keeps the keys of the table's rows there, to send only what differs.
+            let compares = !plan.keeps_cursors() && options.is_none_or(|it| it.write_mode != Some(WriteMode::Append));
+            plan.table_format(output).is_some()
+                || output.spec.schema.iter().any(|column| column.unique)
+                || !(output.spec.partition_by.is_empty() && output.spec.primary_key.is_empty())
+                || (holds == Some(Holds::Tables) && compares)
+        };
+        let has_declared_key = plan.routed_inputs().any(|input| !input.spec.primary_key.is_empty());
         plan.spec.runtime == Runtime::Cloudquery
-            && plan
-                .outputs
-                .iter()
-                .any(|it| plan.table_format(it).is_some() || it.spec.schema.iter().any(|column| column.unique))
+            && (plan.outputs.iter().any(sorts) || has_declared_key || plan.has_window())
     }
 
     /// A container of an image that is not ours.

@@ -70,6 +70,7 @@ fn data(plan: &Plan, used: &DataUse) -> DataSetBinding {
         shares_prefix: used.share == Share::Unknown,
         pii: pii.map(|column| &column.name).chain(&used.personal).cloned().collect(),
         cursor: used.spec.cursor.as_deref().filter(|_| is_sync && synced.is_none() && plan.keeps_cursors()).cloned(),
+        window: used.spec.window.as_deref().filter(|_| is_sync && synced.is_none()).cloned(),
         query: used.spec.query.clone().filter(|_| is_sync),
         // The versions of a row share its key.
         primary_key: if is_sync && !(used.is_shaped && used.spec.history == Some(History::Scd2)) {
@@ -95,6 +96,8 @@ fn sync(plan: &Plan) -> SyncSpec {
         plugins: endpoints(false).collect(),
         state: endpoints(true).next(),
         shards: plan.spec.shards(),
+        schedule: plan.spec.schedule().filter(|_| plan.has_window()).cloned(),
+        stall_timeout: plan.spec.stall_timeout.clone(),
         options: SyncOptions {
             incremental: plan.keeps_cursors(),
             ..plan.spec.cloudquery.as_deref().cloned().unwrap_or_default()

@@ -2,6 +2,7 @@
 
 mod destination;
 mod faults;
+mod parts;
 mod source;
 
 use std::{
@@ -13,9 +14,11 @@ use anyhow::Result;
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
+use bytes::Bytes;
 use datakit_connector::{
     Access, Connector, Destination, Selection, Source, Subscriber,
     changes::Operation,
+    parts::PartStore,
     state::{self, Entries, StateStore},
     table,
 };
@@ -59,6 +62,8 @@ struct Data {
     transactions: i64,
     /// By number, until they are committed.
     staged: BTreeMap<usize, Option<Vec<destination::Write>>>,
+    /// By the name of their store, and then their own.
+    parts: BTreeMap<String, BTreeMap<String, Bytes>>,
 }
 
 #[derive(Clone, Default)]
@@ -114,6 +119,11 @@ impl Memory {
         self.data().log.len()
     }
 
+    /// Whether any shard's rows are staged in it.
+    pub fn has_parts(&self) -> bool {
+        !self.data().parts.is_empty()
+    }
+
     fn data(&self) -> MutexGuard<'_, Data> {
         self.data.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -156,6 +166,10 @@ impl Connector for Memory {
 
     async fn state_store(&self) -> Result<Arc<dyn StateStore>> {
         Ok(Arc::new(self.clone()))
+    }
+
+    fn part_store(&self, name: &str) -> Result<Option<Arc<dyn PartStore>>> {
+        Ok(Some(Arc::new(parts::MemoryParts { store: self.clone(), name: name.into() })))
     }
 
     async fn check_reading(&self, _: &Selection) -> Result<Access> {

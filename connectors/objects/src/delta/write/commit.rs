@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use datakit_connector::{Delivery, RowCounts, StoredTable, Target, WriteMode, record_file::RecordFile};
+use datakit_connector::{Delivery, RowCounts, StoredTable, Target, Window, WriteMode, record_file::RecordFile};
 use jiff::Timestamp;
 use object_store::path::Path;
 use serde_json::json;
@@ -43,6 +43,8 @@ pub struct Change<'a> {
     pub batches: &'a BTreeSet<String>,
     /// The writer's earlier rows are to go.
     pub is_whole: bool,
+    /// Those within it are.
+    pub window: Option<&'a Window>,
     /// Set if `written` and `deleted` are what change records add up to.
     pub changes: Option<&'a PendingChanges>,
     pub deleted: &'a RecordFile,
@@ -203,6 +205,9 @@ impl Change<'_> {
 
     fn stale(&self) -> Result<Stale> {
         let round = &self.shared.round;
+        if let Some(window) = self.window {
+            return Ok(Stale::Within(window.clone()));
+        }
         if self.is_whole && !self.continues_history {
             return Ok(Stale::AllBut(self.goes_by_time().then(|| round.sync_time.as_microsecond())));
         }
@@ -249,6 +254,7 @@ impl Change<'_> {
         let (now, round, present) =
             (Timestamp::now().as_millisecond(), &self.shared.round, self.snapshot.map(|it| &it.protocol));
         let (operation, mode) = match self.target.mode {
+            _ if self.window.is_some() => ("MERGE", "Upsert"),
             WriteMode::Replace if !self.continues_history && (self.changes.is_none() || self.is_whole) => {
                 ("WRITE", "Overwrite")
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use arrow_array::RecordBatch;
-use arrow_schema::DataType;
+use arrow_schema::{DataType, SchemaRef};
 use datakit_connector::{fingerprint, plain, table};
 use jiff::Timestamp;
 use serde_json::json;
@@ -12,7 +12,7 @@ use serde_json::json;
 use super::{Shared, layout::Layout};
 use crate::{
     delta::action::{Add, Content, Properties, Tag},
-    destination::{FileWriter, Upload, partitions::NULL_PARTITION},
+    destination::{FileWriter, Upload, blocks::Block, partitions::NULL_PARTITION},
     sorting::{RowSorter, Ties},
     storage,
 };
@@ -83,11 +83,24 @@ impl DataFiles {
             return Ok(());
         }
         let partition = self.partition_of(&rows)?;
+        let is_stored = |index: &usize| !partition.contains_key(rows.schema_ref().field(*index).name());
+        let stored = rows.project(&Vec::from_iter((0..rows.num_columns()).filter(is_stored)))?;
+        let open = self.file_for(partition, stored.schema()).await?;
+        open.content += content(&rows)?;
+        open.writer.write(stored).await
+    }
+
+    /// For a table with no partitions.
+    pub async fn write_block(&mut self, Block { rows, hash, file }: Block) -> Result<()> {
+        let open = self.file_for(Properties::new(), self.layout.schema.clone()).await?;
+        open.content += Content { rows, hash };
+        open.writer.append(file).await
+    }
+
+    async fn file_for(&mut self, partition: Properties, stored: SchemaRef) -> Result<&mut OpenFile> {
         if self.open.as_ref().is_some_and(|it| it.add.partition_values != partition || it.writer.size() >= FILE_BYTES) {
             self.close().await?;
         }
-        let is_stored = |index: &usize| !partition.contains_key(rows.schema_ref().field(*index).name());
-        let stored = rows.project(&Vec::from_iter((0..rows.num_columns()).filter(is_stored)))?;
         let open = match self.open.take() {
             Some(open) => open,
             None => {
@@ -96,7 +109,7 @@ impl DataFiles {
                 let log = &self.shared.log;
                 let upload = Upload::start(&log.storage, storage::join(&log.folder, &path)?).await?;
                 self.shared.uploads.started(upload.unpublished.clone());
-                let writer = FileWriter::new(upload, stored.schema(), self.shared.options.clone());
+                let writer = FileWriter::new(upload, stored, self.shared.options.clone());
                 OpenFile {
                     add: Add { path, partition_values: partition, ..Add::default() },
                     writer,
@@ -104,9 +117,7 @@ impl DataFiles {
                 }
             }
         };
-        let open = self.open.insert(open);
-        open.content += content(&rows)?;
-        open.writer.write(stored).await
+        Ok(self.open.insert(open))
     }
 
     async fn close(&mut self) -> Result<()> {

@@ -7,7 +7,7 @@ use arrow_array::{BooleanArray, RecordBatch, cast::AsArray, types::TimestampMicr
 use arrow_buffer::BooleanBufferBuilder;
 use arrow_schema::{Field, Schema, SchemaRef};
 use arrow_select::{filter::filter_record_batch, nullif::nullif};
-use datakit_connector::{encoding::RowEncoding, record_file::RecordFile, spill::Sorter, table};
+use datakit_connector::{Window, encoding::RowEncoding, record_file::RecordFile, spill::Sorter, table};
 use tokio::sync::mpsc::Receiver;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -27,10 +27,11 @@ const FILTER_BITS: usize = 1 << 23;
 /// In the sort, in place of a file and a row: the key is of a deleted row. That of a written one has nothing.
 const DELETED: &[u8] = &[0];
 
-/// Which of this writer's own rows go, by their `_cq_sync_time`.
+/// Which of this writer's own rows go: by their `_cq_sync_time`, or by a column of their own.
 pub enum Stale {
     At(BTreeSet<i64>),
     AllBut(Option<i64>),
+    Within(Window),
 }
 
 impl Stale {
@@ -38,6 +39,7 @@ impl Stale {
         match self {
             Stale::At(times) => time.is_some_and(|time| times.contains(&time)),
             Stale::AllBut(kept) => kept.is_none() || *kept != time,
+            Stale::Within(_) => false,
         }
     }
 
@@ -110,8 +112,14 @@ impl Merge<'_> {
                 None => candidates.push(Candidate { add, goes: BooleanBufferBuilder::new(0) }),
             }
         }
-        for candidate in candidates.iter_mut().filter(|it| !self.stale.is_empty() && it.add.tag().is_none()) {
-            self.mark_stale(candidate).await?;
+        for candidate in candidates.iter_mut().filter(|_| !self.stale.is_empty()) {
+            match (&self.stale, candidate.add.tag()) {
+                (Stale::Within(window), tag) if tag.as_ref().is_none_or(|tag| tag.writer == *writer) => {
+                    self.mark_within(window, candidate).await?
+                }
+                (_, None) => self.mark_stale(candidate).await?,
+                (_, Some(_)) => {}
+            }
         }
         if !(self.key.is_empty() || (self.written.is_empty() && self.deleted.is_empty()) || candidates.is_empty()) {
             merged.replaced = self.mark_replaced(&mut candidates).await?;
@@ -146,6 +154,19 @@ impl Merge<'_> {
             let times = batch.column(1).as_primitive::<TimestampMicrosecondType>();
             for (writer, time) in batch.column(0).as_string::<i32>().iter().zip(times) {
                 candidate.goes.append(writer == Some(&self.shared.round.source_name) && self.stale.covers(time));
+            }
+        }
+        Ok(())
+    }
+
+    async fn mark_within(&self, window: &Window, candidate: &mut Candidate<'_>) -> Result<()> {
+        let fields = [self.layout.field(table::SOURCE_NAME)?, self.layout.field(&window.column)?];
+        let mut batches = self.read(candidate.add, schema(&fields));
+        while let Some(batch) = batches.recv().await.transpose()? {
+            for (writer, is_within) in
+                batch.column(0).as_string::<i32>().iter().zip(window.contains(batch.column(1))?.values())
+            {
+                candidate.goes.append(is_within && writer == Some(&self.shared.round.source_name));
             }
         }
         Ok(())

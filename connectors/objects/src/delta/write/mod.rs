@@ -21,8 +21,10 @@ use anyhow::{Context, Result};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
+use bytes::Bytes;
 use datakit_connector::{
     Deletion, Destination, Round, RowCounts, Scope, Selection, Staged, Staging, StoredTable, Target,
+    parts::BlockEncoder,
 };
 use datakit_spec::Format;
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
@@ -35,7 +37,9 @@ use self::{staged::StagedTable, table::Table, uploads::Uploads};
 use super::log::Log;
 use crate::{
     destination::{
-        DAMAGED, folder,
+        DAMAGED,
+        blocks::Block,
+        folder,
         naming::{self, Owner},
     },
     format::Options,
@@ -120,7 +124,7 @@ impl Destination for DeltaDestination {
     }
 
     async fn begin(&mut self, round: &Round) -> Result<()> {
-        anyhow::ensure!(round.shard.is_none(), "a Delta table is not written in shards");
+        anyhow::ensure!(round.shard.is_none(), "a Delta table is not written by shards that each commit a part");
         self.abort().await;
         self.round = Some(round.clone());
         Ok(())
@@ -141,6 +145,14 @@ impl Destination for DeltaDestination {
 
     async fn write(&mut self, target: &Target, rows: &RecordBatch) -> Result<usize> {
         self.table(target).await?.write(rows).await.with_context(|| target.to_string())
+    }
+
+    async fn block_encoder(&mut self, target: &Target, schema: &SchemaRef) -> Result<Option<Box<dyn BlockEncoder>>> {
+        self.table(target).await?.block_encoder(schema).await.with_context(|| target.to_string())
+    }
+
+    async fn write_block(&mut self, target: &Target, schema: &SchemaRef, block: Bytes) -> Result<()> {
+        self.table(target).await?.write_block(schema, Block::decode(block)?).await.with_context(|| target.to_string())
     }
 
     async fn close(&mut self, target: &Target) -> Result<()> {

@@ -13,7 +13,7 @@ pub use self::{
     as_text::is_any_written_as_text,
     calendar::SparkCalendar,
     read::{describe, has_native_types, read},
-    write::Writer,
+    write::{ROW_GROUP_ROWS, Writer},
 };
 
 /// How the files that are written here sign themselves. A tool that rewrites one changes this, and keeps the metadata.

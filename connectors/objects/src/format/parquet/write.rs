@@ -5,11 +5,17 @@ use std::{collections::HashSet, sync::Arc};
 use anyhow::Result;
 use arrow_array::{Array, RecordBatch, cast::AsArray};
 use arrow_schema::{DataType, Schema, SchemaRef};
+use bytes::Bytes;
 use datakit_connector::{Error, table};
 use parquet::{
     arrow::ArrowWriter,
     basic::{Compression as Codec, Encoding},
-    file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder},
+    column::writer::ColumnCloseResult,
+    file::{
+        metadata::ParquetMetaDataReader,
+        properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder},
+        writer::SerializedFileWriter,
+    },
     schema::types::ColumnPath,
 };
 
@@ -17,7 +23,7 @@ use super::{CREATED_BY, as_text};
 use crate::format::{Encoder, Options, Spool, options::Compression};
 
 /// DuckDB's, which reads a row group on each thread.
-const ROW_GROUP_ROWS: usize = 122_880;
+pub const ROW_GROUP_ROWS: usize = 122_880;
 /// Once encoded.
 const ROW_GROUP_BYTES: usize = 8 << 20;
 const PAGE_BYTES: usize = 256 << 10;
@@ -34,6 +40,8 @@ pub struct Writer {
     out: Spool,
     /// Made for the first rows, which show how each column is best encoded.
     writer: Option<ArrowWriter<Spool>>,
+    /// The file, once another has been appended to it. `writer` then makes small ones to append, in an `out` of its own.
+    joined: Option<SerializedFileWriter<Spool>>,
 }
 
 impl Writer {
@@ -68,6 +76,7 @@ impl Writer {
             picks_codecs: options.compression.is_none(),
             out,
             writer: None,
+            joined: None,
         }
     }
 
@@ -79,6 +88,14 @@ impl Writer {
             as_text::convert(values, field).map_err(|error| Error::in_column(error, rows, field.name()))
         });
         Ok(RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?)?)
+    }
+
+    fn append_own_rows(&mut self) -> Result<()> {
+        let Some((joined, writer)) = self.joined.as_mut().and_then(|joined| Some((joined, self.writer.take()?))) else {
+            return Ok(());
+        };
+        writer.close()?;
+        append_row_groups(joined, self.out.take_all().concat().into())
     }
 
     fn start(&self, first: Option<&RecordBatch>) -> Result<ArrowWriter<Spool>> {
@@ -110,13 +127,51 @@ impl Encoder for Writer {
             Some(writer) => writer,
             None => self.start(Some(rows))?,
         };
-        Ok(self.writer.insert(writer).write(rows)?)
+        let writer = self.writer.insert(writer);
+        writer.write(rows)?;
+        if writer.flushed_row_groups().is_empty() { Ok(()) } else { self.append_own_rows() }
+    }
+
+    fn append(&mut self, file: Bytes) -> Result<()> {
+        self.append_own_rows()?;
+        let joined = match self.joined.take() {
+            Some(joined) => joined,
+            None => {
+                let writer = self.writer.take().map_or_else(|| self.start(None), Ok)?;
+                self.out = Spool::default();
+                writer.into_serialized_writer()?.0
+            }
+        };
+        append_row_groups(self.joined.insert(joined), file)
     }
 
     fn finish(mut self: Box<Self>) -> Result<()> {
-        self.writer.take().map_or_else(|| self.start(None), Ok)?.close()?;
+        self.append_own_rows()?;
+        match self.joined.take() {
+            Some(joined) => joined.close()?,
+            None => self.writer.take().map_or_else(|| self.start(None), Ok)?.close()?,
+        };
         Ok(())
     }
+}
+
+fn append_row_groups(writer: &mut SerializedFileWriter<Spool>, file: Bytes) -> Result<()> {
+    for group in ParquetMetaDataReader::new().parse_and_finish(&file)?.row_groups() {
+        let mut appended = writer.next_row_group()?;
+        for column in group.columns() {
+            let chunk = ColumnCloseResult {
+                bytes_written: column.compressed_size() as u64,
+                rows_written: group.num_rows() as u64,
+                metadata: column.clone(),
+                bloom_filter: None,
+                column_index: None,
+                offset_index: None,
+            };
+            appended.append_column(&file, chunk)?;
+        }
+        appended.close()?;
+    }
+    Ok(())
 }
 
 /// A dictionary of such a column would cost a lookup for each value, and then be given up.

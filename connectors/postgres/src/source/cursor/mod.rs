@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 pub use self::position::Activity;
 use self::position::{FORMAT, Position};
-use super::snapshot::Snapshot;
+use super::{ranges, snapshot::Snapshot};
 use crate::{
     catalog::{Storage, Table},
     sql::{self, identifier, literal},
@@ -119,11 +119,19 @@ impl CursorRead<'_> {
     }
 
     async fn files(&self) -> Result<BTreeMap<u32, u32>> {
-        let oids = sql::list(self.snapshot.database.family(self.table).keys().map(u32::to_string));
-        let query = format!(
-            "SELECT json_object_agg(oid, relfilenode::int8) FROM pg_class WHERE oid = ANY ('{{{oids}}}') AND relkind = 'r'"
-        );
-        Ok(serde_json::from_str(self.snapshot.leader.value(&query).await?.as_deref().unwrap_or("{}"))?)
+        ranges::files(self.snapshot, self.table).await
+    }
+
+    /// Whether a later read could tell the rows that have been written since this one.
+    pub fn can_be_healed(&self) -> bool {
+        self.rows_name_their_writer()
+    }
+
+    /// True for the rows that were written after a read that would have saved `position`. `by_value` if those that the
+    /// cursor itself would find are enough, which an index can then find too.
+    pub fn has_changed_since(&self, position: &str, by_value: bool) -> Option<String> {
+        let saved = Position::parse(position).filter(|saved| self.is_of_this_table(saved))?;
+        self.is_new(&saved).map(|is_new| if by_value { self.is_unread(&saved) } else { is_new })
     }
 
     /// Why a new row may have any value at all, so that only its transaction shows it to be new.

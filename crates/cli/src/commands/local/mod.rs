@@ -12,6 +12,7 @@ use clap::Args;
 use datakit_api::{
     Role, TransformSpec, names,
     run_spec::{DataSetBinding, RunSpec},
+    schedule::Schedule,
 };
 use datakit_connector::Environment;
 use datakit_engine::{Engine, Event, Log, RESET, Stop};
@@ -19,13 +20,17 @@ use datakit_planner::{
     resolve::{Catalog, Key, Meta, Plan, Resolver, Settings, Spec, StoreUse},
     workload,
 };
+use jiff::{Timestamp, civil::Time};
 
 pub use self::{
     program::run_program,
     syncs::{Manner, describe_tables, dry_run_title, repair, run_syncs},
 };
 use super::{offline, output::printable, target::Target};
-use crate::{client::shell::word, manifest::suggestion};
+use crate::{
+    client::{shell::word, values},
+    manifest::suggestion,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -116,10 +121,16 @@ impl LocalRun {
                 variables.insert(held_in.clone(), value);
             }
         }
-        variables.insert(names::env::RUN_ID.into(), format!("{}-{}", plan.key.name, crate::client::values::token()));
-        variables.retain(|name, _| {
-            ![names::env::SYNC_TIME, names::env::SHARD_INDEX, names::env::LAST_ROWS].contains(&name.as_str())
-        });
+        variables.insert(names::env::RUN_ID.into(), format!("{}-{}", plan.key.name, values::token()));
+        for name in [
+            names::env::SYNC_TIME,
+            names::env::SHARD_INDEX,
+            names::env::LAST_ROWS,
+            names::env::SCHEDULED_TIME,
+            names::env::COPIED_UNTIL,
+        ] {
+            variables.remove(name);
+        }
         Ok(LocalRun { spec, environment: variables.into() })
     }
 
@@ -163,6 +174,20 @@ pub fn find<S: Spec>(catalog: &Catalog, target: &Target, name: &str) -> Result<K
     };
     ensure!(named.contains(&&key), "{} {name:?} is not found in the files{}", S::KIND, hint());
     Ok(key)
+}
+
+/// The slot that `text` names. A date alone is its day's first.
+pub fn find_slot(catalog: &Catalog, key: &Key, text: &str) -> Result<Timestamp> {
+    let spec = catalog.get::<TransformSpec>(key).and_then(|it| it.spec.as_ref().ok()?.schedule());
+    let spec = spec.ok_or_else(|| anyhow!("--slot: {} has no spec.trigger.schedule; give it one", key.name))?;
+    let schedule = Schedule::from_spec(spec).map_err(|error| anyhow!(error.message))?;
+    let instant = |time_of_day| values::instant(text, spec.timezone.as_deref(), time_of_day);
+    let (start, end) = (instant(Time::MIN)?, instant(Time::MAX)?);
+    let next = schedule.latest(start).filter(|slot| *slot == start).or(schedule.after(start));
+    next.filter(|slot| *slot <= end).ok_or_else(|| {
+        let near = Vec::from_iter(schedule.before(start).into_iter().chain(next).map(|slot| slot.to_string()));
+        anyhow!("--slot: the schedule of {} has no slot at {text}; the nearest are {}", key.name, near.join(" and "))
+    })
 }
 
 /// The plan of a sync that uses one Store in these roles, and has no DataSets.

@@ -32,6 +32,7 @@ pub async fn run_program(
     catalog: &Catalog,
     settings: &Settings,
     key: &Key,
+    slot: Option<Timestamp>,
     program: &OsStr,
     arguments: &[OsString],
 ) -> Result<ExitCode> {
@@ -46,7 +47,7 @@ pub async fn run_program(
     let _interrupts = signal(SignalKind::interrupt())?;
     let shared = env::temp_dir().join(format!("dk-{}", values::token()));
     fs::DirBuilder::new().mode(0o700).create(&shared).with_context(|| format!("cannot make {}", shared.display()))?;
-    let status = variables(&plan, settings, &shared).await.and_then(|variables| {
+    let status = variables(&plan, settings, slot, &shared).await.and_then(|variables| {
         Command::new(program)
             .args(arguments)
             .envs(variables)
@@ -60,7 +61,12 @@ pub async fn run_program(
 
 /// Those of the pod's main container, resolved as the kubelet would. What a Secret or a ConfigMap would give is taken
 /// from the environment.
-async fn variables(plan: &Plan<'_>, settings: &Settings, shared: &Path) -> Result<BTreeMap<String, String>> {
+async fn variables(
+    plan: &Plan<'_>,
+    settings: &Settings,
+    slot: Option<Timestamp>,
+    shared: &Path,
+) -> Result<BTreeMap<String, String>> {
     let local = LocalRun::new(plan)?;
     let connections = local
         .with_engine(async |engine| datakit_runner::for_local_program(engine.spec, &engine.environment, shared))
@@ -68,7 +74,7 @@ async fn variables(plan: &Plan<'_>, settings: &Settings, shared: &Path) -> Resul
     let connections: BTreeMap<_, _> = connections.into_iter().map(|(store, dsn)| (store_dsn(&store), dsn)).collect();
     let id = local.environment.get(RUN_ID).cloned().unwrap_or_default();
     let stamp = JobRecord {
-        run: Run { id, started_at: whole_second(Timestamp::now()), ..Run::default() },
+        run: Run { id, slot, started_at: whole_second(Timestamp::now()), ..Run::default() },
         ..JobRecord::default()
     };
     let job = Blueprint { plan, settings, entrypoints: &BTreeMap::new() }.job(&stamp);

@@ -6,11 +6,14 @@ use std::{
     time::Duration,
 };
 
-use datakit_engine::{Event, Progress};
+use datakit_engine::Event;
 
-use crate::commands::output::printable;
+use crate::{client::progress::with_bar, commands::output::printable};
 
 const CLEAR_LINE: &str = "\r\x1b[K";
+/// A line that wrapped could not be drawn over.
+const WRAP_OFF: &str = "\x1b[?7l";
+const WRAP_ON: &str = "\x1b[?7h";
 const INTERVAL_IN_A_LOG: Duration = Duration::from_secs(10);
 
 pub struct Display<'a> {
@@ -30,12 +33,12 @@ impl<'a> Display<'a> {
     pub fn show(&self, event: Event) {
         let name = self.name;
         match event {
-            Event::Progress(progress @ Progress { rows, elapsed, .. }) if self.is_terminal => {
-                eprint!("{CLEAR_LINE}{name}: {progress}, {:.0} rows/s", rows as f64 / elapsed.as_secs_f64());
+            Event::Progress(progress) if self.is_terminal => {
+                eprint!("{CLEAR_LINE}{WRAP_OFF}{name}: {}{WRAP_ON}", with_bar(&progress.to_string()));
             }
             Event::Progress(progress) if progress.elapsed.abs_diff(self.shown.get()) >= INTERVAL_IN_A_LOG => {
                 self.shown.set(progress.elapsed);
-                eprintln!("{name}: so far {progress}");
+                eprintln!("{name}: so far: {progress}");
             }
             Event::Step(text) | Event::Note(text) if self.is_stream => {
                 self.clear();

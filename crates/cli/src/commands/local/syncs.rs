@@ -13,6 +13,7 @@ use datakit_planner::{
     resolve::{Catalog, Key, Plan, Settings},
     workload,
 };
+use jiff::Timestamp;
 use serde::Serialize;
 
 use super::{Files, last_rows::LastRows, progress::Display};
@@ -62,6 +63,8 @@ pub struct Manner<'a> {
     /// The tables to copy again; empty, all.
     pub reload: Option<&'a [String]>,
     pub is_dry: bool,
+    /// By default, the latest.
+    pub slot: Option<Timestamp>,
 }
 
 type Plans<'a> = BTreeMap<Key, Result<Plan<'a>, Fault>>;
@@ -147,6 +150,13 @@ async fn sync(files: &Files, plan: &Plan<'_>, manner: Manner<'_>, log: Log<'_>, 
     if let Some(file) = &last_rows {
         std::sync::Arc::make_mut(&mut run.environment).insert(names::env::LAST_ROWS.into(), file.read()?);
     }
+    if let Some(slot) = manner.slot {
+        ensure!(
+            plan.has_window(),
+            "it would copy the data as it is now, whatever the slot; give an input spec.window, or leave out --slot"
+        );
+        std::sync::Arc::make_mut(&mut run.environment).insert(names::env::SCHEDULED_TIME.into(), slot.to_string());
+    }
     run.spec.streaming &= !manner.is_dry;
     let engine = run.engine(log, stop);
     if manner.is_dry {
@@ -164,7 +174,7 @@ async fn sync(files: &Files, plan: &Plan<'_>, manner: Manner<'_>, log: Log<'_>, 
 /// One run that copies these tables again, if there are any. All that it prints goes to standard error.
 pub async fn repair(files: &Files, plan: &Plan<'_>, tables: &[String]) -> Result<()> {
     let display = Display::new(&plan.key.name, false);
-    let manner = Manner { reload: Some(tables).filter(|tables| !tables.is_empty()), is_dry: false };
+    let manner = Manner { reload: Some(tables).filter(|tables| !tables.is_empty()), is_dry: false, slot: None };
     let report = sync(files, plan, manner, &|event| display.show(event), &Stop::on_signal()?).await;
     display.clear();
     report?.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));

@@ -8,6 +8,7 @@ import { local, stateOf, summary } from "./runs.js";
 import { slotGrid } from "./slots.js";
 
 const LOG_EVERY = 2000;
+const SO_FAR = " so far: ";
 /** Older ones are reached from the charts and the timeline. */
 const LISTED_RUNS = 6;
 
@@ -16,7 +17,8 @@ const [head, body] = [html("div"), html("div")];
 const logText = html("pre", { id: "log", tabindex: 0 });
 const logTitle = html("h3");
 const log = html("section", {}, logTitle, logText);
-panel.append(head, actions.element, body, log);
+const progress = html("div", { id: "progress" });
+panel.append(head, progress, actions.element, body, log);
 
 /** @type {Detail | null} */
 let detail = null;
@@ -124,6 +126,15 @@ function draw(it) {
   ]);
 }
 
+/** A sync's pods log how far it has got, each line after its time. @type {(log: string) => void} */
+function drawProgress(log) {
+  const lines = log.split("\n").filter((line) => line.includes(SO_FAR));
+  const latest = lines.sort().at(-1)?.split(SO_FAR)[1] ?? "";
+  const percent = /^(\d+)%/.exec(latest)?.[1];
+  const bar = html("progress", { max: 100, "aria-label": "Progress", ...(percent ? { value: percent } : {}) });
+  progress.replaceChildren(...(latest ? [bar, html("div", { class: "quiet" }, latest)] : []));
+}
+
 /** @returns {Promise<void>} */
 async function readLog() {
   const [id, run] = [wanted, shownRun()];
@@ -139,6 +150,7 @@ async function readLog() {
   logText.classList.toggle("quiet", !response.ok);
   // eslint-disable-next-line no-control-regex -- terminal colours would show as noise
   const plain = text.replace(/\u001b\[[0-9;]*m/g, "") || "Nothing was printed.";
+  drawProgress(run?.phase === "Running" ? plain : "");
   if (logText.textContent !== plain) logText.textContent = plain;
   if (isAtEnd) logText.scrollTop = logText.scrollHeight;
 }
@@ -155,6 +167,7 @@ const ignore = () => {};
 export async function show(id, run) {
   if (id !== wanted) [detail, chosenRun, settledLog, logText.textContent] = [null, "", "", ""];
   if (id !== wanted) actions.show("", []);
+  if (id !== wanted) drawProgress("");
   const before = shownRun()?.job;
   [wanted, chosenRun] = [id, run ?? chosenRun];
   panel.hidden = !id;

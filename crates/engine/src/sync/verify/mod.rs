@@ -53,7 +53,9 @@ struct Table {
 
 /// With `is_stream`, rows get the time to arrive that the stream takes.
 pub async fn run(engine: &Engine<'_>, is_stream: bool) -> Result<Vec<TableComparison>> {
-    compare(&Run::connect(engine).await?, is_stream, |_, _| true).await
+    let mut run = Run::connect(engine).await?;
+    run.slot.iter_mut().for_each(|slot| slot.takes_the_past = true);
+    compare(&run, is_stream, |_, _| true).await
 }
 
 /// `is_wanted` is given the output's DataSet, and the table.

@@ -66,6 +66,7 @@ impl DestinationWriters<'_> {
                 journal.close(intent).await?;
             }
         }
+        self.end_first_copies().await;
         if !(plan.reads_log && run.spec.streaming) {
             (run.log)(Event::Step("saved the cursors"));
         }

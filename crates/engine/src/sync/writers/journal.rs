@@ -89,13 +89,14 @@ impl Journal {
         };
         let (number, total) = run.shard.map_or((1, 1), |shard| (shard.number, shard.total));
         let suffix = format!("of{total}");
-        let own_key = format!("{COMMIT_PREFIX}{number}{suffix}");
+        let aside_key = format!("{COMMIT_PREFIX}aside");
+        let own_key = if run.is_aside { aside_key.clone() } else { format!("{COMMIT_PREFIX}{number}{suffix}") };
         let mut own = None;
         for table in BTreeSet::from_iter(plan.reads().map(|read| plan.cursor_table(run, &read))) {
             let known = load_cursors(&state.store, &table).await?;
-            // The other shards of this run see to their own.
-            let is_due =
-                |key: &&String| **key == own_key || (key.starts_with(COMMIT_PREFIX) && !key.ends_with(&suffix));
+            // The other shards of this run see to their own, as do a stream and the copy beside it.
+            let is_others = |key: &String| key.ends_with(&suffix) || (*key == aside_key && run.aside.is_busy());
+            let is_due = |key: &&String| **key == own_key || (key.starts_with(COMMIT_PREFIX) && !is_others(key));
             let keys =
                 Vec::from_iter(known.entries().keys().filter(is_due).filter(|key| known.get(key).is_some()).cloned());
             let mut journal = Journal { store: state.store.clone(), table, key: String::new(), known };

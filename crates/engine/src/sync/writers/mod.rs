@@ -1,6 +1,8 @@
 //! The destinations of a round, and what is sent to them.
 
+mod adoption;
 mod commit;
+mod first_copies;
 mod journal;
 mod recording;
 
@@ -24,7 +26,9 @@ use xxhash_rust::xxh3::xxh3_64;
 pub use self::{commit::Due, journal::Journal};
 use super::{
     Run,
+    first_copy::FirstCopies,
     layouts::Layouts,
+    parts::Gathered,
     plan::Plan,
     records::Records,
     route::{Place, Route},
@@ -67,6 +71,14 @@ impl fmt::Display for TableFailure {
 
 impl std::error::Error for TableFailure {}
 
+/// What a round has found before its first row.
+pub struct Begun {
+    pub records: Records,
+    pub journal: Option<Journal>,
+    pub first_copies: FirstCopies,
+    pub gathered: Gathered,
+}
+
 pub struct DestinationWriters<'a> {
     pub run: &'a Run<'a>,
     plan: &'a Plan,
@@ -83,6 +95,9 @@ pub struct DestinationWriters<'a> {
     /// Every source has sent all that it has.
     has_ended: bool,
     records: Records,
+    first_copies: FirstCopies,
+    /// Empty unless this is the shard that commits.
+    pub gathered: Gathered,
     /// Set if some destination commits apart from the cursors, and another run could finish that.
     journal: Option<Journal>,
     /// The tables with a record that have been sent something since the last commit.
@@ -104,12 +119,12 @@ impl<'a> DestinationWriters<'a> {
         plan: &'a Plan,
         destinations: Vec<Box<dyn Destination>>,
         round: Round,
-        records: Records,
-        journal: Option<Journal>,
+        Begun { records, journal, first_copies, gathered }: Begun,
     ) -> Self {
         let mut stale = StaleTables::default();
         plan.routes.iter().filter(|route| route.is_incremental).for_each(|route| stale.skip(route));
         let tally = Tally::new(plan, run.spec.outputs.len(), run.log);
+        tally.gauge.expect(gathered.segments.values().flatten().map(|segment| segment.blocks).sum());
         let sync_columns = SyncColumns::new(&round.source_name, round.sync_time);
         let layouts = plan.layouts.clone();
         let (uncommitted, late_routes) = Default::default();
@@ -128,6 +143,8 @@ impl<'a> DestinationWriters<'a> {
             positions: Vec::new(),
             has_ended: false,
             records,
+            first_copies,
+            gathered,
             journal,
             touched: BTreeSet::new(),
             replaced: BTreeSet::new(),
@@ -244,29 +261,38 @@ impl<'a> DestinationWriters<'a> {
         self.send_to(route, async |it| it.open(&route.target, &mapping.schema).await).await
     }
 
-    pub async fn write(
-        &mut self,
-        MappedRoute { route, mapping, checks, key, salt }: &MappedRoute,
-        batch: &RecordBatch,
-    ) -> Result<()> {
+    pub async fn write(&mut self, into: &MappedRoute, batch: &RecordBatch) -> Result<()> {
+        let MappedRoute { route, mapping, .. } = into;
         self.touch(route).await?;
         for start in (0..batch.num_rows()).step_by(MAX_BATCH_ROWS) {
             let rows = MAX_BATCH_ROWS.min(batch.num_rows() - start);
             let part = (rows < batch.num_rows()).then(|| batch.slice(start, rows));
             let mapped = mapping.apply(part.as_ref().unwrap_or(batch), &mut self.sync_columns);
             let mapped = mapped.with_context(|| format!("table {:?}", route.table))?;
-            if let Some(checks) = checks {
-                self.checker.inspect(checks, &mapped).with_context(|| format!("table {:?}", route.table))?;
-            }
-            if let Some(key) = key {
-                self.declared_keys.inspect(key, &mapped).with_context(|| format!("table {:?}", route.table))?;
-            }
-            let written = mapped.num_rows();
-            let hash = fingerprint_of(&mapped)?.wrapping_add(salt.wrapping_mul(written as u64));
-            let bytes = self.send_to(route, async |it| it.write(&route.target, &mapped).await).await?;
-            self.records.sent(self.plan, route, rows);
-            self.tally.add(route.output, written - truncates(&mapped)?, bytes, hash);
+            self.write_mapped(into, &mapped, rows).await?;
+            self.keep(route, &mapped, rows).await?;
         }
+        Ok(())
+    }
+
+    /// For rows as the output gets them, which were made from so many of the source.
+    async fn write_mapped(
+        &mut self,
+        MappedRoute { route, checks, key, salt, .. }: &MappedRoute,
+        rows: &RecordBatch,
+        source_rows: usize,
+    ) -> Result<()> {
+        if let Some(checks) = checks {
+            self.checker.inspect(checks, rows).with_context(|| format!("table {:?}", route.table))?;
+        }
+        if let Some(key) = key {
+            self.declared_keys.inspect(key, rows).with_context(|| format!("table {:?}", route.table))?;
+        }
+        let written = rows.num_rows();
+        let hash = fingerprint_of(rows)?.wrapping_add(salt.wrapping_mul(written as u64));
+        let bytes = self.send_to(route, async |it| it.write(&route.target, rows).await).await?;
+        self.records.sent(self.plan, route, source_rows);
+        self.tally.add(route.output, written - truncates(rows)?, bytes, hash);
         Ok(())
     }
 
@@ -332,7 +358,7 @@ impl<'a> DestinationWriters<'a> {
         let ending = self.destinations.iter_mut().filter(|it| it.is_transactional() || !has_failed);
         futures::future::join_all(ending.map(|destination| destination.abort())).await;
         if !has_failed && !self.run.is_dry {
-            (self.run.log)(Event::Step(&format!("wrote {}", self.tally.progress())));
+            (self.run.log)(Event::Step(&format!("wrote {}", self.tally.progress().total())));
         }
         std::mem::take(&mut self.warned).into_iter().rev().for_each(|warning| self.tally.note_error(warning));
         let checks = Some(Box::new(self.checker.report())).filter(|report| !report.failures.is_empty());
@@ -392,7 +418,7 @@ impl<'a> DestinationWriters<'a> {
 }
 
 /// A record's time may be the run's, which would make equal rows look changed.
-fn fingerprint_of(batch: &RecordBatch) -> Result<u64> {
+pub fn fingerprint_of(batch: &RecordBatch) -> Result<u64> {
     let are_changes = changes::are_changes(batch.schema_ref());
     let counts = |name: &str| !(table::is_internal(name) || (are_changes && name == changes::COMMITTED_AT));
     fingerprint::of_columns(batch, table::name(batch.schema_ref())?, counts)

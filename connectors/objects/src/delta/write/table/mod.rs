@@ -1,5 +1,6 @@
 //! One table in one round: its incoming rows, and the commits that they become.
 
+mod blocks;
 mod changes;
 mod staging;
 
@@ -14,7 +15,8 @@ use anyhow::{Context, Result, ensure};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{
-    Delivery, Error, FailedTable, RowCounts, StoredTable, Target, WriteMode, plain, record_file::RecordFile, table,
+    Delivery, Error, FailedTable, RowCounts, StoredTable, Target, Window, WriteMode, plain, record_file::RecordFile,
+    table,
 };
 use jiff::Timestamp;
 use uuid::Uuid;
@@ -81,6 +83,8 @@ struct Pending {
     written: Vec<Add>,
     batches: BTreeSet<String>,
     is_whole: bool,
+    /// This writer's earlier rows within it are to go.
+    window: Option<Window>,
     is_due: bool,
     /// Once prepared. It has no entry if nothing has changed.
     commit: Option<Commit>,
@@ -187,7 +191,10 @@ impl Table {
     }
 
     pub fn replace_own_rows(&mut self) {
-        (self.pending.is_whole, self.pending.is_due, self.pending.commit) = (true, true, None);
+        self.pending.is_whole = self.target.window.is_none();
+        self.pending.window.clone_from(&self.target.window);
+        self.pending.is_due = true;
+        self.pending.commit = None;
     }
 
     pub async fn prepare(&mut self) -> Result<()> {
@@ -321,6 +328,10 @@ impl Table {
     }
 
     async fn write_to_files(&mut self, rows: RecordBatch) -> Result<()> {
+        self.files()?.write(rows).await
+    }
+
+    fn files(&mut self) -> Result<&mut DataFiles> {
         let files = match self.pending.files.take() {
             Some(files) => files,
             None => {
@@ -330,7 +341,7 @@ impl Table {
                 DataFiles::new(&self.shared, self.layout.as_ref().context("the table is not open")?, Some(tag))?
             }
         };
-        self.pending.files.insert(files).write(rows).await
+        Ok(self.pending.files.insert(files))
     }
 
     async fn plan(&mut self) -> Result<Commit> {
@@ -375,6 +386,7 @@ impl Table {
             written,
             batches,
             is_whole: *is_whole,
+            window: self.pending.window.as_ref(),
             changes: changes.as_ref(),
             deleted,
             is_staged: staged.is_some(),

@@ -1,4 +1,4 @@
-//! How shards agree that stale rows may go.
+//! How shards that each commit by themselves agree that stale rows may go.
 //!
 //! All shards write under one source name, so a delete by one that ends early would take the rows that the others have
 //! yet to refresh. Each therefore records its end in a small table of the destination and then reads the others'. The

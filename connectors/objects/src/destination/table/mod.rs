@@ -1,8 +1,12 @@
 //! One table of plain files in one round: its open files, and what becomes of the earlier ones.
 
+mod blocks;
+mod window;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     mem,
+    ops::Range,
     sync::{Arc, PoisonError},
     time::Instant,
 };
@@ -32,6 +36,7 @@ use super::{
 };
 use crate::{
     format::{Options, parquet},
+    sorting::RowSorter,
     storage::{self, Storage},
 };
 
@@ -102,6 +107,10 @@ pub struct Table {
     /// Since the last commit.
     rows: u64,
     retention: Schedule,
+    /// The rows of a window, until all have come.
+    by_range: Option<RowSorter>,
+    /// The range of the window whose file is being written.
+    range: Option<Range<i64>>,
 }
 
 /// Of this writer's earlier files.
@@ -153,6 +162,8 @@ impl Table {
             has_copy: false,
             rows: 0,
             retention: Schedule::default(),
+            by_range: None,
+            range: None,
         }
     }
 
@@ -228,6 +239,10 @@ impl Table {
     }
 
     pub async fn write(&mut self, rows: &RecordBatch) -> Result<usize> {
+        if self.target.window.is_some() { self.keep_for_its_range(rows) } else { self.write_to_file(rows).await }
+    }
+
+    async fn write_to_file(&mut self, rows: &RecordBatch) -> Result<usize> {
         // A filter may leave none, and a file of no rows would only be in the way.
         if rows.num_rows() == 0 && self.target.is_filtered {
             return Ok(0);
@@ -251,6 +266,11 @@ impl Table {
 
     /// Writes the partitions, and gives the other open files for the caller to finish.
     pub async fn take_open(&mut self) -> Result<Vec<FileWriter>> {
+        self.write_ranges().await?;
+        self.take_writers().await
+    }
+
+    async fn take_writers(&mut self) -> Result<Vec<FileWriter>> {
         let mut writers = Vec::new();
         for file in mem::take(&mut self.open) {
             match file.writer {
@@ -298,7 +318,8 @@ impl Table {
         }
         let has_no_file = self.names.is_empty() && (self.rows == 0 || self.shared.partition_by.is_empty());
         // Readers refuse a file beside partitions, and one that is appended to would stay.
-        let may_have_one = self.shared.partition_by.is_empty() || self.target.mode != WriteMode::Append;
+        let may_have_one = (self.shared.partition_by.is_empty() || self.target.mode != WriteMode::Append)
+            && self.target.window.is_none();
         if let Some(schema) = self.announced.clone().filter(|_| has_no_file && may_have_one && !self.is_discarded) {
             self.open.clear();
             self.file_names.clear();
@@ -325,7 +346,7 @@ impl Table {
         if may_hold_delta && (replaces || !(self.is_searched || self.finished.is_empty())) {
             let name = shared.round.source_name.clone();
             let former = (shared.find_delta)(shared.storage.clone(), self.path.clone(), name).await?;
-            let retires = replaces || (self.has_copy && !former.is_history);
+            let retires = (replaces && self.target.window.is_none()) || (self.has_copy && !former.is_history);
             ensure!(
                 retires || !former.has_log(),
                 "{}/ is this Transform's Delta table, whose readers would not see these rows; set format: delta \
@@ -343,8 +364,14 @@ impl Table {
             commit.files.push(file);
         }
         if replaces {
-            let old = folder.own.iter().filter(|(name, _)| !self.names.contains(*name));
-            commit.replaced.extend(old.map(|(_, file)| file.location.clone()));
+            for (name, file) in folder.own.iter().filter(|(name, _)| !self.names.contains(*name)) {
+                let goes = self
+                    .target
+                    .window
+                    .as_ref()
+                    .map_or(Ok(true), |it| window::covers(&shared, it, name, &file.location))?;
+                commit.replaced.extend(goes.then(|| file.location.clone()));
+            }
             if folder.others > 0 && commit.retired.is_empty() {
                 let shown = shared.storage.show(&self.path);
                 let note = format!("{shown}/ also holds files that this Transform does not replace: {}", folder.others);
@@ -434,7 +461,7 @@ impl Table {
 
     /// No reader takes a folder whose files are partitioned in two ways.
     async fn check_partitions(&mut self, keys: Vec<String>) -> Result<()> {
-        if self.target.mode != WriteMode::Append || self.target.replaces_rows {
+        if (self.target.mode != WriteMode::Append || self.target.replaces_rows) && self.target.window.is_none() {
             return Ok(());
         }
         let own = self.folder().await.into_iter().flat_map(|folder| folder.own.keys());
@@ -476,7 +503,10 @@ impl Table {
             _ if self.target.mode == WriteMode::Append || round.flushes => Some(format!("{} {number}", round.id)),
             _ => (number > 0).then(|| number.to_string()),
         };
-        let name = owner.file(batch.as_deref(), &options.ending()?);
+        let name = match &self.range {
+            Some(range) => owner.file_of_range(range, &options.ending()?)?,
+            None => owner.file(batch.as_deref(), &options.ending()?),
+        };
         ensure!(self.file_names.insert(name.clone()), "two inputs are the same files");
         let kept = self.earlier.as_ref().filter(|_| round.on_schema_change == OnSchemaChange::Keep);
         let stored = kept.map_or_else(|| plain.clone(), |earlier| earlier.keep_in(&plain));
