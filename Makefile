@@ -62,7 +62,7 @@ image: ## Write the image to target/image.tar; ARCHITECTURES may name amd64 and 
 	python3 -m image --archive $(TARGET)/image.tar $(if $(ARCHITECTURES),--architectures $(ARCHITECTURES))
 
 bench: export DK_KUBERNETES = 1.37
-bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, choosing, changes, verify, burst, scale, runner and lint
+bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, large, choosing, changes, verify, burst, scale, fleet, runner and lint
 	testbed/setup seaweedfs peers
 	cargo build --locked --release
 	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)

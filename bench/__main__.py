@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import burst, changes, choosing, data, lint, runner, scale, verify
+from bench import burst, changes, choosing, data, fleet, large, lint, runner, scale, verify
 from bench.results import Results, heading
 from bench.stage import Stage
 from testbed import state
@@ -11,11 +11,13 @@ from testbed.paths import TARGET
 
 PARTS: dict[str, Callable[[state.State, Results], None]] = {
     "data": data.measure,
+    "large": large.measure,
     "choosing": choosing.measure,
     "changes": changes.measure,
     "verify": verify.measure,
     "burst": lambda run, results: burst.measure(Stage(run), results),
     "scale": lambda run, results: scale.measure(Stage(run), results),
+    "fleet": lambda run, results: fleet.measure(Stage(run), results),
     "runner": runner.measure,
     "lint": lint.measure,
 }
