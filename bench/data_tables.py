@@ -114,7 +114,8 @@ def in_database(database: Database, tables: Sequence[str], columns: Sequence[Col
 
 def in_bucket(folder: Folder, columns: Sequence[Column]) -> Checksum:
     with tempfile.TemporaryDirectory() as copy:
-        for key in (keys := folder.keys()):
+        # A run's staged parts are no reader's business, and may go at any time.
+        for key in (keys := [it for it in folder.keys() if "_datakit/" not in it]):  # noqa: SIM118
             Path(copy, key).parent.mkdir(parents=True, exist_ok=True)
             fs.copy_files(f"{folder.root}/{key}", f"{copy}/{key}", folder.client)
         logs = {Path(copy, key).parent for key in keys if "/_delta_log/" in key}

@@ -132,7 +132,10 @@ def writes(source: Source) -> Iterator[list[Checksum]]:
             update = f"UPDATE t0 SET total = total + 1 WHERE {ids} RETURNING *"
             (new,) = source.database.query(f"WITH t AS ({update}) SELECT {sums} FROM t")
             changes = zip(instants[-1], old, new, strict=True)
-            instants.append(tuple(int(whole - was + now) for whole, was, now in changes))
+            # The sum of a column that is null in all of them is null.
+            instants.append(
+                tuple(int(all_ - (was or 0) + (now or 0)) for all_, was, now in changes)
+            )
 
     with ThreadPoolExecutor(1) as pool:
         writer = pool.submit(write)
