@@ -2530,7 +2530,7 @@ spec:
                     type: string
                   concurrency:
                     description: The `concurrency` of each source plugin, and the
-                      most connections that a built-in PostgreSQL source reads with.
+                      most connections that a built-in database source reads with.
                     format: int64
                     minimum: 1
                     type: integer

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use arrow_array::{
     Array, ArrayRef, BooleanArray, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
+    builder::StringBuilder,
     cast::AsArray,
     types::{Int64Type, TimestampMicrosecondType},
 };
@@ -71,6 +72,88 @@ pub fn schema(table: &Schema, is_copy: bool) -> Schema {
     schema
 }
 
+/// Why a table's failure is the run's, where the others would go on otherwise.
+pub const WOULD_LOSE_RECORDS: &str = "to go on without this table would lose its change records; if they may be lost, \
+    name it in cloudquery.skipTables";
+/// What to do where pending records cannot be had.
+pub const TO_GO_ON: &str = "to go on without them, run: kubectl dk reset";
+
+/// Where the next record is in its log.
+#[derive(Clone, Copy, Default)]
+pub struct Place {
+    /// Its [`LSN`].
+    pub number: i64,
+    /// Its [`SEQUENCE`].
+    pub sequence: i64,
+    /// Its [`COMMITTED_AT`], in microseconds since 1970.
+    pub time: i64,
+}
+
+/// The columns that records have after the table's, as they are gathered.
+pub struct OwnColumns {
+    operations: StringBuilder,
+    unchanged: StringBuilder,
+    places: Vec<Place>,
+}
+
+impl Default for OwnColumns {
+    fn default() -> OwnColumns {
+        let empty = || StringBuilder::with_capacity(0, 0);
+        OwnColumns { operations: empty(), unchanged: empty(), places: Vec::new() }
+    }
+}
+
+impl OwnColumns {
+    /// How many they are.
+    pub const COUNT: usize = COLUMNS.len();
+
+    /// For one record, after which `place` is that of the next.
+    pub fn push(&mut self, operation: Operation, place: &mut Place, unchanged: Option<&str>) {
+        self.operations.append_value(operation.name());
+        self.unchanged.append_option(unchanged);
+        self.places.push(*place);
+        place.sequence += 1;
+    }
+
+    /// Leaves it empty.
+    pub fn finish(&mut self) -> [ArrayRef; OwnColumns::COUNT] {
+        let places = std::mem::take(&mut self.places);
+        let times = TimestampMicrosecondArray::from_iter_values(places.iter().map(|place| place.time));
+        [
+            Arc::new(self.operations.finish()),
+            Arc::new(Int64Array::from_iter_values(places.iter().map(|place| place.number))),
+            Arc::new(Int64Array::from_iter_values(places.iter().map(|place| place.sequence))),
+            Arc::new(self.unchanged.finish()),
+            Arc::new(times.with_data_type(types::instant())),
+        ]
+    }
+}
+
+/// Rows of a copy, as records of `schema`.
+pub fn inserts(schema: &SchemaRef, rows: &RecordBatch, place: &mut Place) -> Result<RecordBatch> {
+    let first = place.sequence;
+    place.sequence += rows.num_rows() as i64;
+    all_alike(schema, rows, Operation::Insert, *place, Int64Array::from_iter_values(first..place.sequence))
+}
+
+fn all_alike(
+    schema: &SchemaRef,
+    rows: &RecordBatch,
+    operation: Operation,
+    place: Place,
+    sequences: Int64Array,
+) -> Result<RecordBatch> {
+    let count = rows.num_rows();
+    let added: [ArrayRef; OwnColumns::COUNT] = [
+        Arc::new(StringArray::new_repeated(operation.name(), count)),
+        Arc::new(Int64Array::from_value(place.number, count)),
+        Arc::new(sequences),
+        Arc::new(StringArray::new_null(count)),
+        Arc::new(TimestampMicrosecondArray::from_value(place.time, count).with_data_type(types::instant())),
+    ];
+    Ok(RecordBatch::try_new(schema.clone(), rows.columns().iter().cloned().chain(added).collect())?)
+}
+
 /// The schema of rows that are from no log, as [`updates`]. Some of them can then become deletes.
 pub fn schema_of_rows(table: &Schema) -> Schema {
     let mut schema = schema(table, false);
@@ -80,16 +163,13 @@ pub fn schema_of_rows(table: &Schema) -> Schema {
 
 /// `schema` is from [`schema_of_rows`], and `time` in microseconds.
 pub fn updates(schema: &SchemaRef, rows: &RecordBatch, time: i64) -> Result<RecordBatch> {
-    let count = rows.num_rows();
-    let zeros: ArrayRef = Arc::new(Int64Array::from_value(0, count));
-    let added: [ArrayRef; 5] = [
-        Arc::new(StringArray::new_repeated(Operation::Update.name(), count)),
-        zeros.clone(),
-        zeros,
-        Arc::new(StringArray::new_null(count)),
-        Arc::new(TimestampMicrosecondArray::from_value(time, count).with_data_type(types::instant())),
-    ];
-    Ok(RecordBatch::try_new(schema.clone(), rows.columns().iter().cloned().chain(added).collect())?)
+    all_alike(
+        schema,
+        rows,
+        Operation::Update,
+        Place { time, ..Place::default() },
+        Int64Array::from_value(0, rows.num_rows()),
+    )
 }
 
 /// Whether batches of this schema are change records.

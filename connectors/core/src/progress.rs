@@ -1,8 +1,11 @@
 //! How far a read has got, and whether anything is moving at all.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 /// A process does one sync at a time, and work is done far below any code that knows which.
@@ -28,6 +31,8 @@ pub struct Gauge(Arc<Counts>);
 struct Counts {
     done: AtomicU64,
     total: AtomicU64,
+    /// One more than its milliseconds, or zero.
+    lag: AtomicU64,
 }
 
 impl Gauge {
@@ -45,6 +50,16 @@ impl Gauge {
     pub fn fraction(&self) -> Option<f64> {
         let (done, total) = (self.0.done.load(Relaxed), self.0.total.load(Relaxed));
         (done > 0 && total > 0).then(|| (done as f64 / total as f64).min(1.0))
+    }
+
+    /// For a log: how old the change is that it has just read. Zero once it has read all.
+    pub fn set_lag(&self, lag: Duration) {
+        self.0.lag.store(lag.as_millis() as u64 + 1, Relaxed);
+    }
+
+    /// None unless the source has said.
+    pub fn lag(&self) -> Option<Duration> {
+        self.0.lag.load(Relaxed).checked_sub(1).map(Duration::from_millis)
     }
 
     /// For a piece of what is expected, which may be read twice or only in part.

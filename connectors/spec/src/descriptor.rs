@@ -23,6 +23,12 @@ pub struct Descriptor {
     pub default_schema: Option<&'static str>,
     /// Set if it cuts the names of tables and columns to so many bytes.
     pub name_bytes: Option<usize>,
+    /// A table's name may start with that of the Store's one database.
+    pub qualifies_by_database: bool,
+    /// It is a destination too.
+    pub writes: bool,
+    /// Shards that share a commit can read one state of it.
+    pub divides_among_pods: bool,
     /// It finds new rows by `spec.cursor`.
     pub reads_by_column: bool,
     /// It reads the rows of `spec.query`.
@@ -90,6 +96,9 @@ impl Descriptor {
             formats: &[],
             default_schema: None,
             name_bytes: None,
+            qualifies_by_database: false,
+            writes: true,
+            divides_among_pods: true,
             reads_by_column: false,
             reads_queries: false,
             replicates: false,

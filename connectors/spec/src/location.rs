@@ -72,6 +72,13 @@ impl Location {
         Ok(())
     }
 
+    /// A variable that holds the whole URL serves as it is, here and as the key of a Secret. False if there is none.
+    pub(crate) fn take_whole_url(&mut self, request: &Request) -> bool {
+        let holder = request.environment.iter().find(|(name, value)| *value == request.text && *name != "_");
+        self.secrets.extend(holder.map(|(name, _)| ("connection_string", name.clone())));
+        holder.is_some()
+    }
+
     /// Takes a variable that has the value, if there is one, and otherwise asks for `usual` to be exported.
     pub(crate) fn set_secret(&mut self, request: &Request, key: &'static str, usual: &str, value: &str) {
         let Request { environment, prefix, .. } = request;

@@ -18,6 +18,17 @@ pub fn schema_of(table: &str) -> Option<&str> {
     table.split_once('.').map(|(schema, _)| schema).filter(|schema| !is_glob(schema))
 }
 
+/// Without the name of its database, if it starts with that.
+pub fn within<'t>(database: &str, table: &'t str) -> &'t str {
+    table.strip_prefix(database).and_then(|rest| rest.strip_prefix('.')).unwrap_or(table)
+}
+
+/// Those of one database's `tables` that a DataSet means by `pattern`. It cannot mean another database's.
+pub fn matching_in_database<'t>(database: &str, pattern: &str, tables: &[&'t str]) -> Vec<&'t str> {
+    let patterns = [pattern, within(database, pattern)].map(WildMatch::new);
+    tables.iter().copied().filter(|table| patterns.iter().any(|pattern| pattern.matches(table))).collect()
+}
+
 /// How the name of the replication slot of the source name `owner` starts. It is stored.
 pub fn slot_prefix(owner: &str) -> String {
     let readable = owner.replace(|it: char| !it.is_ascii_lowercase() && !it.is_ascii_digit(), "_");

@@ -189,6 +189,7 @@ pub struct ConnectionField {
 impl ConnectorSpec {
     /// What plays `role`, if no image does.
     pub fn built_in(&self, role: Role) -> Option<&'static Descriptor> {
-        datakit_spec::describe(&self.type_).filter(|_| self.image(role).is_none())
+        datakit_spec::describe(&self.type_)
+            .filter(|it| self.image(role).is_none() && (it.writes || role == Role::Source))
     }
 }

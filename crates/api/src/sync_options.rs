@@ -28,7 +28,7 @@ pub struct SyncOptions {
     pub skip_views: bool,
     /// Leave out the child tables of a matched table. Defaults to true.
     pub skip_dependent_tables: Option<bool>,
-    /// The `concurrency` of each source plugin, and the most connections that a built-in PostgreSQL source reads with.
+    /// The `concurrency` of each source plugin, and the most connections that a built-in database source reads with.
     #[schemars(range(min = 1))]
     pub concurrency: Option<i64>,
     /// The first plugin's loopback port; the others follow it. Defaults to 7777.

@@ -14,7 +14,7 @@ const SECRET_KEY: &[&str] = &["secretAccessKey", "secret_access_key"];
 fn suspects(cause: Cause) -> &'static [&'static [&'static str]] {
     match cause {
         Cause::Address => &[&["host", "endpoint", "brokers", "bootstrapServers"], &["port"]],
-        Cause::Tls => &[&["sslmode", "tls", "endpoint"]],
+        Cause::Tls => &[&["sslmode", "ssl_mode", "tls", "endpoint"]],
         Cause::Login => &[&["password", "sasl_password"], USER],
         Cause::Admission => &[USER, &["sslmode"]],
         Cause::AccessKey => &[ACCESS_KEY],

@@ -16,6 +16,8 @@ pub struct Progress {
     pub elapsed: Duration,
     /// How much of its sources has been read, from 0 to 1, where they can tell.
     pub fraction: Option<f64>,
+    /// How far a log's reader is behind its writers, where it can tell.
+    pub lag: Option<Duration>,
 }
 
 impl Progress {
@@ -41,6 +43,9 @@ impl fmt::Display for Progress {
             write!(out, "{}%, ", (fraction * 100.0).floor())?;
         }
         write!(out, "{} rows, {:.1} MiB, {:.0} rows/s", self.rows, self.mebibytes(), self.rows as f64 / seconds)?;
+        if let Some(lag) = self.lag.filter(|_| fraction.is_none()) {
+            write!(out, ", {}s behind the source", lag.as_secs())?;
+        }
         let left =
             fraction.map(|fraction| SignedDuration::from_secs((seconds * (1.0 - fraction) / fraction).ceil() as i64));
         left.map_or(Ok(()), |left| write!(out, ", about {} left", duration::format(left)))
@@ -58,7 +63,8 @@ mod tests {
             (Some(1.0), "3000 rows, 2.0 MiB, 100 rows/s"),
             (None, "3000 rows, 2.0 MiB, 100 rows/s"),
         ] {
-            let progress = Progress { rows: 3000, bytes: 2 << 20, elapsed: Duration::from_secs(30), fraction };
+            let progress =
+                Progress { rows: 3000, bytes: 2 << 20, elapsed: Duration::from_secs(30), fraction, lag: None };
             assert_eq!(progress.to_string(), expected);
         }
     }

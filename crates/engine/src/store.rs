@@ -10,7 +10,10 @@ use datakit_api::{
     template::{self, Piece},
 };
 use datakit_connector::Environment;
-use datakit_spec::tables::Naming;
+use datakit_spec::{
+    tables::{self, Naming},
+    url::{Url, percent_decode},
+};
 use serde_json::Value;
 
 /// Parts of the names of settings that are credentials even when they are not under `secrets`.
@@ -74,7 +77,20 @@ impl<'a> Store<'a> {
 
     /// Those of its source's `tables` that a DataSet means by `pattern`.
     pub(crate) fn matching<'t>(&self, pattern: &str, tables: &[&'t str]) -> Result<Vec<&'t str>> {
-        Ok(self.naming().matching(self.field(&["schema"])?.as_deref(), pattern, tables))
+        Ok(match self.qualifier()? {
+            Some(database) => tables::matching_in_database(&database, pattern, tables),
+            None => self.naming().matching(self.field(&["schema"])?.as_deref(), pattern, tables),
+        })
+    }
+
+    /// Its database, if the name of a table may start with that.
+    fn qualifier(&self) -> Result<Option<String>> {
+        if !datakit_spec::describe(&self.access.type_).is_some_and(|it| it.qualifies_by_database) {
+            return Ok(None);
+        }
+        let url = self.field(&["connection_string"])?;
+        let in_url = url.as_deref().and_then(Url::parse).and_then(|url| url.path).map(percent_decode);
+        Ok(self.field(&["database", "dbname"])?.or(in_url))
     }
 
     pub(crate) fn only_appends(&self) -> bool {
@@ -147,7 +163,7 @@ fn embedded_credentials(text: &str) -> Vec<String> {
     let password = login.and_then(|(login, _)| login.split_once(':')).map(|(_, password)| password);
     let parameters = [url.as_str(), text].into_iter().flat_map(|text| text.split(['?', '&', ';']));
     let named = parameters.filter_map(|pair| pair.split_once('=')).filter(|(key, _)| is_secret_name(key));
-    password.into_iter().chain(named.map(|(_, value)| value)).map(datakit_spec::url::percent_decode).collect()
+    password.into_iter().chain(named.map(|(_, value)| value)).map(percent_decode).collect()
 }
 
 #[cfg(test)]

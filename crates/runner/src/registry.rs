@@ -5,6 +5,7 @@ use datakit_connector::BuiltIn;
 /// One line for each.
 pub const REGISTRY: &[BuiltIn] = &[
     datakit_connector_postgres::POSTGRES,
+    datakit_connector_mysql::MYSQL,
     datakit_connector_objects::S3,
     datakit_connector_objects::GCS,
     datakit_connector_objects::AZURE,

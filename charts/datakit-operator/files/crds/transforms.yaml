@@ -67,7 +67,7 @@ spec:
                   concurrency:
                     description: >-
                       The `concurrency` of each source plugin, and the most connections that a
-                      built-in PostgreSQL source reads with.
+                      built-in database source reads with.
                     format: int64
                     minimum: 1.0
                     type: integer

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result};
-use datakit_connector::Message;
+use datakit_connector::{Message, changes::WOULD_LOSE_RECORDS};
 
 use super::{
     copy::Copy,
@@ -281,7 +281,3 @@ impl Batches {
         self.out.send(failure).await
     }
 }
-
-/// Why a table's failure is the run's, where the others would go on otherwise.
-pub const WOULD_LOSE_RECORDS: &str = "to go on without this table would lose its change records; if they may be lost, \
-    name it in cloudquery.skipTables";

@@ -6,13 +6,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, Message, ReadRequest, TableRequest, table};
+use datakit_connector::{Error, Message, ReadRequest, TableRequest, changes, table};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     healing::{ChangedKeys, CopiedAt},
     outbox::Outbox,
-    records::{self, Place, Records},
+    records::{Place, Records},
     slot,
     tables::{Followed, Tables, describe},
     values::Format,
@@ -119,7 +119,7 @@ impl Copy {
         let mut reading = source::read_for_log(self.snapshot, &self.request, healing, self.readers).await?;
         let mut resumed = BTreeSet::new();
         // Just before the first transaction that it lacks.
-        let mut place = Place { lsn: self.lsn - 1, sequence: 0, time: self.time, offset: self.offset };
+        let mut place = Place::new(self.lsn - 1, self.offset, self.time);
         let (mut schemas, mut failures) = (BTreeMap::new(), BTreeMap::new());
         for table in tables {
             if !self.tables.contains(&table.request.name) {
@@ -135,7 +135,7 @@ impl Copy {
             match message {
                 Message::Rows(rows) => {
                     let schema = &schemas[table::name(rows.schema_ref())?];
-                    out.send(Message::Rows(records::inserts(schema, &rows, &mut place)?)).await?;
+                    out.send(Message::Rows(changes::inserts(schema, &rows, &mut place.record)?)).await?;
                 }
                 Message::Failed { table, error } => {
                     failures.entry(table).or_insert(error);

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use datakit_connector::{
     Error, Message,
+    changes::TO_GO_ON,
     state::{Entries, SavedCursors},
 };
 
@@ -14,7 +15,6 @@ use super::{
     gaps,
     order::{ORDER_KEY, Order},
     outbox::Outbox,
-    past::TO_GO_ON,
     pgoutput::{self, Change, Event},
     position::{POSITION_KEY, Position},
     records::Place,
@@ -153,7 +153,7 @@ impl Follower {
                 if self.copy.as_ref().is_some_and(|copy| lsn >= copy.lsn) {
                     self.send_copy().await?;
                 }
-                self.place = Some(Place { lsn, time, sequence: 0, offset: self.order.unwrap_or_default().offset });
+                self.place = Some(Place::new(lsn, self.order.unwrap_or_default().offset, time));
             }
             Event::Commit(end) => {
                 self.place = None;

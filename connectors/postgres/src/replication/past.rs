@@ -6,7 +6,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
-use datakit_connector::{changes, table};
+use datakit_connector::{
+    changes::{self, TO_GO_ON},
+    table,
+};
 
 use super::{
     pgoutput::{Relation, RelationColumn},
@@ -14,9 +17,6 @@ use super::{
     tables::Followed,
 };
 use crate::{catalog::Column, connection::Connection, source, types::SqlType};
-
-/// What to do where pending records cannot be had.
-pub const TO_GO_ON: &str = "to go on without them, run: kubectl dk reset";
 
 /// Of one table.
 pub struct Past {

@@ -1,15 +1,12 @@
 //! From a table's changes to batches of change records.
 
-use std::{iter, sync::Arc};
-
 use anyhow::{Context, Result, bail};
-use arrow_array::{
-    ArrayRef, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
-    builder::{Int64Builder, StringBuilder},
-    new_null_array,
-};
+use arrow_array::{RecordBatch, new_null_array};
 use arrow_schema::{DataType, Schema, SchemaRef};
-use datakit_connector::{changes::Operation, limits, table, types};
+use datakit_connector::{
+    changes::{self, Operation, OwnColumns},
+    limits, table,
+};
 
 use super::{
     pgoutput::{Cell, Change, Relation},
@@ -17,23 +14,17 @@ use super::{
 };
 use crate::replication_connection::MALFORMED;
 
-/// The columns that change records have after the table's own.
-const ADDED: usize = 5;
-
 /// Where a record is in the log.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Place {
     pub lsn: u64,
-    pub sequence: i64,
-    /// Of the commit, in microseconds since 1970.
-    pub time: i64,
-    /// Added to `lsn` in the record.
-    pub offset: u64,
+    pub record: changes::Place,
 }
 
 impl Place {
-    fn number(&self) -> i64 {
-        (self.lsn + self.offset) as i64
+    /// Of a transaction's first. `offset` is added to `lsn` in the record, and `time` is in microseconds since 1970.
+    pub fn new(lsn: u64, offset: u64, time: i64) -> Place {
+        Place { lsn, record: changes::Place { number: (lsn + offset) as i64, sequence: 0, time } }
     }
 }
 
@@ -49,30 +40,21 @@ pub struct Records {
     /// None for a column that is not read.
     values: Vec<Option<Values>>,
     key: Vec<usize>,
-    operations: StringBuilder,
-    positions: Int64Builder,
-    sequences: Int64Builder,
-    unchanged: StringBuilder,
-    times: Vec<i64>,
+    own: OwnColumns,
     rows: usize,
     pub bytes: usize,
 }
 
 impl Records {
     pub fn new(schema: SchemaRef, format: Format) -> Records {
-        let own = &schema.fields()[..schema.fields().len() - ADDED];
-        let empty = || StringBuilder::with_capacity(0, 0);
+        let own = &schema.fields()[..schema.fields().len() - OwnColumns::COUNT];
         Records {
             values: own
                 .iter()
                 .map(|field| (*field.data_type() != DataType::Null).then(|| Values::new(field, format)))
                 .collect(),
             key: (0..own.len()).filter(|index| table::is_key(&own[*index])).collect(),
-            operations: empty(),
-            positions: Int64Builder::with_capacity(0),
-            sequences: Int64Builder::with_capacity(0),
-            unchanged: empty(),
-            times: Vec::new(),
+            own: OwnColumns::default(),
             schema,
             rows: 0,
             bytes: 0,
@@ -122,12 +104,8 @@ impl Records {
             }
             self.bytes += values.push(cell).with_context(|| format!("column {:?}", field.name()))?;
         }
-        self.unchanged.append_option((!unchanged.is_empty()).then(|| serde_json::to_string(&unchanged)).transpose()?);
-        self.operations.append_value(operation.name());
-        self.positions.append_value(place.number());
-        self.sequences.append_value(place.sequence);
-        self.times.push(place.time);
-        place.sequence += 1;
+        let unchanged = (!unchanged.is_empty()).then(|| serde_json::to_string(&unchanged)).transpose()?;
+        self.own.push(operation, &mut place.record, unchanged.as_deref());
         self.rows += 1;
         self.bytes += 4 * self.values.len() + 32;
         Ok(())
@@ -146,32 +124,7 @@ impl Records {
                 Some(values) => values.finish(field)?,
             });
         }
-        let added: [ArrayRef; ADDED] = [
-            Arc::new(self.operations.finish()),
-            Arc::new(self.positions.finish()),
-            Arc::new(self.sequences.finish()),
-            Arc::new(self.unchanged.finish()),
-            instants(std::mem::take(&mut self.times)),
-        ];
-        columns.extend(added);
+        columns.extend(self.own.finish());
         Ok(Some(RecordBatch::try_new(self.schema.clone(), columns)?))
     }
-}
-
-/// Rows of a copy, as inserts.
-pub fn inserts(schema: &SchemaRef, rows: &RecordBatch, place: &mut Place) -> Result<RecordBatch> {
-    let (count, first) = (rows.num_rows(), place.sequence);
-    place.sequence += count as i64;
-    let added: [ArrayRef; ADDED] = [
-        Arc::new(StringArray::from_iter_values(iter::repeat_n(Operation::Insert.name(), count))),
-        Arc::new(Int64Array::from_value(place.number(), count)),
-        Arc::new(Int64Array::from_iter_values(first..place.sequence)),
-        Arc::new(StringArray::new_null(count)),
-        instants(vec![place.time; count]),
-    ];
-    Ok(RecordBatch::try_new(schema.clone(), rows.columns().iter().cloned().chain(added).collect())?)
-}
-
-fn instants(microseconds: Vec<i64>) -> ArrayRef {
-    Arc::new(TimestampMicrosecondArray::from(microseconds).with_data_type(types::instant()))
 }

@@ -3,11 +3,13 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use datakit_connector::{Error, Message, ReadRequest, Subscriber, TableRequest, state::SavedCursors};
+use datakit_connector::{
+    Error, Message, ReadRequest, Subscriber, TableRequest, changes::WOULD_LOSE_RECORDS, state::SavedCursors,
+};
 use jiff::Timestamp;
 
 use super::{
-    batches::{Batches, WOULD_LOSE_RECORDS},
+    batches::Batches,
     copy::CopyRequest,
     follower::Follower,
     gaps,

@@ -1,6 +1,7 @@
 //! The connectors that are part of the runner. A Connector of one of their types uses it for each role that has no image.
 
 pub mod kafka;
+pub mod mysql;
 pub mod objects;
 pub mod postgres;
 
@@ -14,7 +15,7 @@ use crate::{
 
 /// Every one.
 pub const BUILT_IN: &[&Descriptor] =
-    &[&postgres::POSTGRES, &objects::S3, &objects::GCS, &objects::AZURE, &objects::FILE, &kafka::KAFKA];
+    &[&postgres::POSTGRES, &mysql::MYSQL, &objects::S3, &objects::GCS, &objects::AZURE, &objects::FILE, &kafka::KAFKA];
 
 /// From a Connector's `type`. What it says of the Store holds also where a plugin reads or writes that.
 pub fn describe(type_: &str) -> Option<&'static Descriptor> {

@@ -72,13 +72,10 @@ fn public_parts(url: &Url) -> Option<(String, String)> {
 }
 
 fn locate(request: &Request, location: &mut Location) -> Result<()> {
-    let Request { url, text, environment, .. } = request;
+    let Request { url, environment, .. } = request;
     let mut parameters = request.parameters();
     let password = parameters.remove("password").unwrap_or_else(|| percent_decode(url.password));
-    // A variable that holds the whole URL serves as it is, here and as the key of a Secret.
-    let holder = environment.iter().find(|(name, value)| value == text && !password.is_empty() && *name != "_");
-    if let Some((name, _)) = holder {
-        location.secrets.insert("connection_string", name.clone());
+    if !password.is_empty() && location.take_whole_url(request) {
         return Ok(());
     }
     ensure!(!url.authority.contains(','), "for several hosts, export the URL with its password, and give that");

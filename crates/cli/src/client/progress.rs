@@ -10,9 +10,9 @@ use super::{cluster::Cluster, logs};
 const BAR_CELLS: usize = 20;
 const LINES_SEARCHED: i64 = 50;
 
-/// The latest word of any of the attempt's pods. None before the first, or for a user who may not read logs.
-pub async fn of_attempt(cluster: &Cluster, name: &str, job: &str) -> Option<String> {
-    let query = logs::Query { name, run: Some(job), ..logs::Query::default() };
+/// The latest word of any of the attempt's pods, or with no Job, of the stream's. None before the first, or for a user who may not read logs.
+pub async fn of_attempt(cluster: &Cluster, name: &str, job: Option<&str>) -> Option<String> {
+    let query = logs::Query { name, run: job, ..logs::Query::default() };
     let logs = query.find(cluster).await.and_then(logs::Found::so_far).ok()?;
     let pods = Api::<Pod>::namespaced(cluster.client.clone(), &cluster.namespace);
     let tail = async |(pod, container): &logs::Log| {

@@ -45,7 +45,14 @@ fn roles(catalog: &Catalog, key: &Key) -> Vec<Role> {
     let settings = Settings::default();
     let store = Resolver::new(catalog, &settings).store(key).ok();
     let is_capable = |role: &Role| store.as_ref().is_none_or(|store| store.connector.capabilities.contains(role));
-    [Role::Source, Role::Destination].into_iter().filter(is_capable).collect()
+    // Where the built-in connector only reads, a program of the user's may be what writes.
+    let is_for_programs = |role: &Role| {
+        let Some(connector) = store.as_ref().map(|store| store.connector) else { return false };
+        connector.built_in(Role::Source).is_some()
+            && connector.built_in(*role).is_none()
+            && connector.image(*role).is_none()
+    };
+    [Role::Source, Role::Destination].into_iter().filter(|role| is_capable(role) && !is_for_programs(role)).collect()
 }
 
 fn describe(Permission { role, allowed, message }: &Permission) -> String {

@@ -49,7 +49,8 @@ impl Arguments {
         let is_sync = transform.spec.as_ref().is_ok_and(|spec| spec.runtime == Runtime::Cloudquery);
         let running = transform.status.active.iter().rfind(|run| is_sync && run.phase == Phase::Running);
         let progress = match running {
-            Some(run) => progress::of_attempt(cluster, name, &run.job).await,
+            Some(run) => progress::of_attempt(cluster, name, Some(&run.job)).await,
+            None if is_sync && transform.status.stream.is_some() => progress::of_attempt(cluster, name, None).await,
             None => None,
         };
         let data = json!({

@@ -38,6 +38,8 @@ mod tests {
             ("postgres", json!({"connection_string": "postgres://u:a/b?c@db/app"}), "t", "datakit://team/main", "t"),
             ("postgres", json!({"connection_string": "${DSN}"}), "t", "datakit://team/main", "t"),
             ("postgres", json!({"host": "${HOST}", "database": "app"}), "t", "datakit://team/main", "t"),
+            ("mysql", json!({"connection_string": "mysql://u:p@db/app"}), "app.t", "mysql://db:3306", "app.t"),
+            ("mysql", json!({"connection_string": "mysql://u:1/b?c@db/app"}), "t", "datakit://team/main", "t"),
             ("s3", json!({"bucket": "lake"}), "data/users/", "s3://lake", "data/users"),
             ("s3", json!({"bucket": "lake", "path": "raw/{{TABLE}}/{{UUID}}"}), "users/", "s3://lake", "raw/users"),
             ("gcs", json!({"bucket": "lake", "path": "raw"}), "users/", "gs://lake", "raw/users"),

@@ -89,7 +89,7 @@ fn a_message_names_the_broken_link_and_mending_it_heals() {
             r#"output "b" -> store "db" -> connector "postgres": it cannot be a destination"#,
         ),
         (
-            postgres().with(json!({"type": "mysql", "provider": "postgres", "plugin": {"source": null}})),
+            postgres().with(json!({"type": "oracle", "provider": "postgres", "plugin": {"source": null}})),
             postgres(),
             "needs its spec.plugin.source (E060)",
         ),

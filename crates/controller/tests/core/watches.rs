@@ -237,9 +237,9 @@ fn what_cannot_be_followed_is_not_ready() {
     let (logical, cursor) = (json!({"replication": "logical"}), json!({"cursor": {"column": "n"}}));
     let unique = json!({"schema": [{"name": "n", "type": "integer", "unique": true}]});
     let cases = [
-        (vec![], logical.clone(), "only the built-in PostgreSQL connector replicates"),
+        (vec![], logical.clone(), "only the built-in PostgreSQL or MySQL connector replicates"),
         (vec![dataset("a").with(cursor)], json!({"incremental": true}), "reads by a column"),
-        (vec![built_in.clone()], json!({"replication": "logical", "shards": 2}), "one pod reads a replication slot"),
+        (vec![built_in.clone()], json!({"replication": "logical", "shards": 2}), "one pod reads a database's log"),
         (vec![built_in, dataset("b").with(unique)], logical, "the check unique needs every row"),
     ];
     for (objects, options, message) in cases {

@@ -118,7 +118,7 @@ fn options_are_merged_over_the_spec() {
 #[test]
 fn table_names_are_matched_as_the_plugin_spells_them() {
     let tables = ["users", "plans", "sales.users", "sales.orders"];
-    let cases: [(&str, Value, &str, &[&str]); 8] = [
+    let cases: [(&str, Value, &str, &[&str]); 10] = [
         ("postgres", json!({}), "public.users", &["users"]),
         ("postgres", json!({}), "public.*", &["users", "plans"]),
         ("postgres", json!({}), "p*", &["plans"]),
@@ -127,6 +127,8 @@ fn table_names_are_matched_as_the_plugin_spells_them() {
         ("postgres", json!({"schema": "sales"}), "users", &["sales.users"]),
         ("mysql", json!({}), "shop.plans", &["plans"]),
         ("mysql", json!({}), "shop.*", &[]),
+        ("mysql", json!({"database": "shop"}), "shop.p*", &["plans"]),
+        ("mysql", json!({"connection_string": "mysql://h/shop"}), "other.plans", &[]),
     ];
     for (type_, connection, pattern, expected) in cases {
         assert_eq!(store(type_, connection, json!({})).matching(pattern, &tables).unwrap(), expected, "{pattern}");

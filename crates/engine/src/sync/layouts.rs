@@ -50,7 +50,8 @@ impl Layouts {
         let excludes = !(output.exclude.is_empty() && run.spec.inputs[route.input].exclude.is_empty());
         let takes_all = output.schema.is_empty() || run.connectors.sync.options.columns == Some(Columns::All);
         // Files and messages may turn out to have further columns.
-        let is_listed = run.connectors.stores[run.spec.inputs[route.input].store].naming().default_schema.is_some();
+        let is_listed = datakit_spec::describe(&run.spec.stores[run.spec.inputs[route.input].store].type_)
+            .is_some_and(|it| it.holds == datakit_spec::Holds::Tables);
         route.request.columns = (!takes_all || (excludes && is_listed))
             .then(|| mapping.source_fields().map(|field| field.name().clone()).collect());
         route.request.indispensable = mapping.indispensable();

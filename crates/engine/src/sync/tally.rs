@@ -91,6 +91,7 @@ impl<'a> Tally<'a> {
             bytes: self.report.bytes,
             elapsed: self.started.elapsed(),
             fraction: self.gauge.fraction(),
+            lag: self.gauge.lag(),
         }
     }
 

@@ -149,7 +149,7 @@ fn record(report: &WatchReport, datasets: &[(&Key, &DataSetSpec)], status: &mut 
 }
 
 pub(super) fn replication(catalog: &Catalog, plan: &Plan) -> Option<ReplicationStatus> {
-    if !plan.spec.replicates() {
+    if !plan.has_slot() {
         return None;
     }
     let Some(store) = plan.replicated_store().map(|store| &store.key) else {

@@ -51,7 +51,12 @@ fn cannot_resume(plan: &Plan, input: &DataUse) -> Option<String> {
             format!("only the built-in {able} connector replicates; remove spec.cloudquery.replication")
         }
         _ if plan.spec.replicates() && plan.spec.shards() > 1 => {
-            "one pod reads a replication slot; remove spec.cloudquery.shards and spec.replicas".into()
+            "one pod reads a database's log; remove spec.cloudquery.shards and spec.replicas".into()
+        }
+        _ if plan.shares_commit()
+            && let Some(source) = source.filter(|it| !it.divides_among_pods) =>
+        {
+            format!("pods cannot share a snapshot of {}; remove spec.cloudquery.shards", source.title)
         }
         Some(log) if log.store.key != plan.stores[input.store].store.key => {
             format!("a sync that follows the log of store {:?} reads no other Store; split the Transform", log.alias)

@@ -124,7 +124,13 @@ impl Plan<'_> {
 
     /// The Store of its replication slot, if that Store's watcher has the credentials that its runs have.
     pub fn replicated_store(&self) -> Option<&ResolvedStore<'_>> {
-        self.log_store().filter(|used| self.spec.replicates() && used.cell.is_none()).map(|used| &used.store)
+        self.log_store().filter(|used| self.has_slot() && used.cell.is_none()).map(|used| &used.store)
+    }
+
+    /// Whether it replicates a server that keeps a slot for that.
+    pub fn has_slot(&self) -> bool {
+        let source = self.log_store().and_then(|used| used.store.connector.built_in(Role::Source));
+        self.spec.replicates() && source.is_some_and(|it| it.keeps_slots)
     }
 
     /// A log is always read from where the last run ended.

@@ -41,8 +41,9 @@ pub struct UnreadKey {
 /// Nothing where an image plays either role, since any key may be for that.
 pub fn of_store(store: &ResolvedStore) -> Vec<UnreadKey> {
     let connector = store.connector;
-    let roles: Option<Vec<_>> = connector.capabilities.iter().map(|role| connector.built_in(*role)).collect();
-    let Some(known) = roles.and_then(|roles| Some(roles.first()?.keys())) else { return Vec::new() };
+    let has_image = connector.capabilities.iter().any(|role| connector.image(*role).is_some());
+    let built_in = connector.capabilities.iter().find_map(|role| connector.built_in(*role));
+    let Some(known) = built_in.filter(|_| !has_image).map(|it| it.keys()) else { return Vec::new() };
     let is_declared = |key: &str| connector.connection_schema.values().any(|it| it.field == key);
     let connection = store.spec.connection.iter().filter(|(key, _)| !is_declared(key));
     let connection = connection.flat_map(|(key, value)| unknown(key, value, &known)).map(|key| ("connection", key));

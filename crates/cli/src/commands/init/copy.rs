@@ -46,6 +46,9 @@ impl Copy<'_> {
         let mut taken = environment.clone();
         taken.extend(source.to_export.iter().map(|name| (name.clone(), String::new())));
         let destination = locate(self.destination, &taken, "DESTINATION_").context("--destination")?;
+        if let Some(writer) = datakit_spec::describe(destination.type_) {
+            ensure!(writer.writes, "--destination: {} can only be a source", writer.title);
+        }
         let is_database = destination.prefix.is_none();
         ensure!(!(is_database && self.format.is_some()), "--format is for files, and the destination is a database");
         ensure!(source.prefix.is_none() || !self.copies_views, "--views is for a database, and the source is files");
@@ -95,8 +98,9 @@ impl Copy<'_> {
             let provider =
                 providers.entry(location.type_).or_insert_with(|| super::provider(self.stem, location.type_));
             let (provider, store) = (provider.clone(), format!("{}-{side}", self.stem));
-            let connector =
-                json!({"provider": provider, "type": location.type_, "capabilities": ["source", "destination"]});
+            let writes = datakit_spec::describe(location.type_).is_some_and(|it| it.writes);
+            let roles = Vec::from_iter(["source"].into_iter().chain(writes.then_some("destination")));
+            let connector = json!({"provider": provider, "type": location.type_, "capabilities": roles});
             files.insert(
                 format!("connector/{}.yaml", location.type_),
                 self.manifest("Connector", &provider, connector)?,

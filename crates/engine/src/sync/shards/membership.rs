@@ -225,6 +225,7 @@ impl Membership {
                     bytes,
                     elapsed: Timestamp::now().duration_since(copy.started_at).unsigned_abs(),
                     fraction,
+                    lag: None,
                 })
             })
             .await
