@@ -15,7 +15,7 @@ CLUSTER_TESTS := tests/compat tests/cluster tests/cli/test_apply.py tests/cli/te
 export DK_PROFILE = $(PROFILE)
 
 .PHONY: help demo image compat bench soak test unit lint crds generated setup build
-.PHONY: compat-install compat-upgrade compat-postgres compat-spark compat-kubernetes soak-model soak-slow soak-data
+.PHONY: compat-install compat-upgrade compat-postgres compat-mysql compat-spark compat-kubernetes soak-model soak-slow soak-data
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -27,11 +27,11 @@ demo: ## Run the examples on a throwaway cluster
 
 test: export DK_SEEDS = 2000
 test: ## Run the linters and every test
-	{ testbed/setup && testbed/setup seaweedfs azurite duckdb-delta kafka; } & $(MAKE) unit; passed=$$?; wait $$! && exit $$passed
+	{ testbed/setup && testbed/setup seaweedfs azurite duckdb-delta kafka mysql-8.4; } & $(MAKE) unit; passed=$$?; wait $$! && exit $$passed
 	$(MAKE) lint build
 	$(PYTEST)
 
-compat: compat-install compat-upgrade compat-postgres compat-spark compat-kubernetes ## Run the five parts below
+compat: compat-install compat-upgrade compat-postgres compat-mysql compat-spark compat-kubernetes ## Run the six parts below
 
 compat-install: setup build ## Run the programs that cargo install gives, from a path and from git
 	$(VENV)/pytest tests/versions/test_install.py
@@ -45,7 +45,11 @@ compat-upgrade: setup ## Go on from the cursors, slots, offsets and files of the
 compat-postgres: setup build ## Run PostgreSQL 13 and 18 as sources and destinations
 	testbed/setup postgres-13 postgres-18
 	$(PYTEST) --soak tests/versions/test_postgres_*.py
-	for version in 13 18; do DK_POSTGRES=$$version $(PYTEST) tests/model || exit; done
+	for version in 13 18; do DK_POSTGRES=$$version $(PYTEST) tests/model -k 'not mysql' || exit; done
+
+compat-mysql: setup build ## Run MySQL 8.0 and 9, and MariaDB, as sources
+	testbed/setup mysql-8.0 mysql-9 mysql-mariadb
+	for version in 8.0 9 mariadb; do DK_MYSQL=$$version DK_MODEL_SEEDS=20 $(PYTEST) --soak tests/data tests/model -k mysql || exit; done
 
 compat-spark: setup build ## Have Spark read our Parquet, and write some for us
 	testbed/setup spark
@@ -62,22 +66,23 @@ image: ## Write the image to target/image.tar; ARCHITECTURES may name amd64 and 
 	python3 -m image --archive $(TARGET)/image.tar $(if $(ARCHITECTURES),--architectures $(ARCHITECTURES))
 
 bench: export DK_KUBERNETES = 1.37
-bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, large, choosing, changes, verify, burst, scale, fleet, runner and lint
-	testbed/setup seaweedfs peers
+bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, large, choosing, changes, mysql, verify, burst, scale, fleet, runner and lint
+	testbed/setup seaweedfs peers mysql-8.4 debezium
 	cargo build --locked --release
 	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)
 
 soak: soak-model soak-slow soak-data ## Run the three parts below
 
 soak-model: setup build ## Run the model test with MODEL_SEEDS seeds
+	testbed/setup mysql-8.4
 	DK_MODEL_SEEDS=$(MODEL_SEEDS) $(PYTEST) --soak tests/model
 
 soak-slow: setup build ## Run the tests that are marked soak
-	testbed/setup seaweedfs azurite duckdb-delta kafka
+	testbed/setup seaweedfs azurite duckdb-delta kafka mysql-8.4
 	$(PYTEST) --soak -m soak --ignore=tests/model
 
 soak-data: setup build ## Run the tests of the built-in connectors with many seeds, a million checked rows, and a fault at every point
-	testbed/setup seaweedfs azurite duckdb-delta kafka
+	testbed/setup seaweedfs azurite duckdb-delta kafka mysql-8.4
 	DK_DATA_SEEDS=20 DK_FAULT_STRIDE=1 DK_CHECKED_ROWS=1000000 $(VENV)/pytest --soak --numprocesses=$(WORKERS) \
 	  $(addprefix tests/data/test_,types.py faults.py checks.py delta.py postgres_ownership.py replication_backlog.py replication_faults.py kafka_faults.py)
 

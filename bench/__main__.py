@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from bench import burst, changes, choosing, data, fleet, large, lint, runner, scale, verify
+from bench import burst, changes, choosing, data, fleet, large, lint, mysql, runner, scale, verify
 from bench.results import Results, heading
 from bench.stage import Stage
 from testbed import state
@@ -14,6 +14,7 @@ PARTS: dict[str, Callable[[state.State, Results], None]] = {
     "large": large.measure,
     "choosing": choosing.measure,
     "changes": changes.measure,
+    "mysql": mysql.measure,
     "verify": verify.measure,
     "burst": lambda run, results: burst.measure(Stage(run), results),
     "scale": lambda run, results: scale.measure(Stage(run), results),

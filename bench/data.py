@@ -15,6 +15,7 @@ from bench.data_tables import CHECKS, MIXED, WIDE, Checksum, Column
 from bench.results import Results, memory_mib
 from testbed import seaweedfs
 from testbed.kube import Object
+from testbed.mysql import MysqlDatabase
 from testbed.paths import CACHE, ROOT, existing, program
 from testbed.postgres import Database, Postgres
 from testbed.s3 import CREDENTIALS
@@ -82,7 +83,7 @@ class Source:
 
     def ours(
         self,
-        *ends: Database | seaweedfs.Folder,
+        *ends: Database | MysqlDatabase | seaweedfs.Folder,
         source: Object | None = None,
         transform: Object | None = None,
         **output: object,
@@ -96,6 +97,8 @@ class Source:
                     {"connection_string": end.dsn},
                     {"table": "t*"},
                 )
+            elif isinstance(end, MysqlDatabase):
+                type_, connection, place = "mysql", {"connection_string": end.url}, {"table": "t*"}
             else:
                 connection = {"bucket": seaweedfs.BUCKET, "endpoint": end.endpoint}
                 type_, place = "s3", {"prefix": end.path}

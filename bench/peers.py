@@ -14,14 +14,16 @@ def duckdb_for(job: Job) -> Any:
     import duckdb
 
     link = duckdb.connect(config={"autoinstall_known_extensions": "false"})
+    source_type = "mysql" if job["source"].startswith("mysql:") else "postgres"
     for extension in Path(sys.prefix).glob(
         "lib/*/site-packages/duckdb_extension_*/*/*/*_extension"
     ):
-        link.execute(f"LOAD '{extension}'")
+        if ("mysql" in extension.name) == (source_type == "mysql") or "httpfs" in extension.name:
+            link.execute(f"LOAD '{extension}'")
     link.execute(
         f"""CREATE SECRET (TYPE s3, KEY_ID '{job["key"]}', SECRET '{job["secret"]}', USE_SSL false,
               ENDPOINT '{job["endpoint"].removeprefix("http://")}', URL_STYLE 'path');
-            ATTACH '{job["source"]}' AS source (TYPE postgres, READ_ONLY);
+            ATTACH '{job["source"]}' AS source (TYPE {source_type}, READ_ONLY);
             SET preserve_insertion_order = false"""
     )
     if job["target"]:

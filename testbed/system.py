@@ -36,7 +36,7 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
         name: value
         for name, value in os.environ.items()
         if not name.upper().endswith("_PROXY")
-        and not name.startswith(("AWS_", "AZURE_", "GOOGLE_", "PG", "KUBE", "HELM_"))
+        and not name.startswith(("AWS_", "AZURE_", "GOOGLE_", "PG", "MYSQL_", "KUBE", "HELM_"))
     }
     return {**kept, **NO_METADATA_SERVER, "KUBECONFIG": os.devnull, **(extra or {})}
 

@@ -11,10 +11,12 @@ import pytest
 from testbed import chart, kafka, seaweedfs, state
 from testbed.bed import ATTACH, Bed
 from testbed.controlplane import ControlPlane
+from testbed.mysql import Mysql
 from testbed.paths import kubernetes_minor
 from testbed.report import describe_namespace
 from testbed.system import locked
 from tests.support import sketches
+from tests.support.mysql import Shop
 from tests.support.namespace import Namespace
 from tests.support.project import Project
 from tests.support.rig import Rig, shared_plane
@@ -120,6 +122,11 @@ def postgres(bed):
 @pytest.fixture
 def database(postgres):
     return postgres.database()
+
+
+@pytest.fixture
+def mysql(bed):
+    return Shop.on(Mysql(bed.state))
 
 
 @pytest.fixture

@@ -81,7 +81,8 @@ def test_init_between_a_bucket_and_databases(postgres, database, s3, tmp_path):
 @pytest.mark.parametrize(
     ("source", "said"),
     [
-        ("mysql://u:hunter2@h/d", "mysql:// is not supported"),
+        ("oracle://u:hunter2@h/d", "oracle:// is not supported"),
+        ("mysql://u:hunter2@h/d?charset=x", "a parameter is not one of ssl_mode"),
         ("postgresql://u:hunter2@h/d?sslmdoe=require", '"sslmdoe" is not supported'),
         ("postgresql://u:hunter2?x@h/d", "percent-encode"),
         ("host=h password=hunter2", "postgresql:// URL"),

@@ -21,5 +21,15 @@ async fn main() -> Result<()> {
         connect_timeout: Duration::from_secs(30),
     };
     let [input, output] = engine.connectors().await?;
-    datakit_conformance::check(&Subject { input, output, abilities: serde_json::from_str(&abilities?)? }).await
+    let only_reads = REGISTRY.iter().any(|it| it.descriptor.is(&engine.spec.stores[0].type_) && !it.descriptor.writes);
+    let subject = Subject { input, output, abilities: serde_json::from_str(&abilities?)? };
+    if only_reads && engine.spec.sync.iter().all(|sync| sync.plugins.is_empty()) {
+        // The test inserts each line of rows, and answers when it has.
+        let insert = |rows: &[_]| {
+            println!("{}", serde_json::to_string(rows)?);
+            Ok(std::io::stdin().read_line(&mut String::new()).map(drop)?)
+        };
+        return datakit_conformance::check_source(&subject, &insert).await;
+    }
+    datakit_conformance::check(&subject).await
 }

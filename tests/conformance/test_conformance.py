@@ -1,6 +1,7 @@
 """Every connector passes the one suite, which `driver.rs` runs."""
 
 import json
+from subprocess import PIPE, Popen
 
 import pytest
 
@@ -44,6 +45,25 @@ def test_postgres_built_in_and_as_plugins(conform, database, shared_example, ima
     addresses = {role: shared_example(f"postgres.{role}") for role in images}
     abilities = OF_BUILT_IN - ({"resumes"} if images else set())
     conform(database, TABLE, mode, abilities | {"upserts"}, **addresses)
+
+
+def test_mysql_as_a_source(mysql, database, tmp_path):
+    mysql.query("CREATE TABLE conformance (id bigint PRIMARY KEY, text text, later text)")
+    stores = [
+        {"name": type_, "connector": type_, "type": type_, "connection": connection | secrets}
+        for type_, connection, secrets in map(settings, (mysql.reader, database))
+    ]
+    spec = {"format": 1, "transform": "a/b", "runtime": "cloudquery", "stores": stores}
+    for store, side in enumerate(("inputs", "outputs")):
+        spec[side] = [{"dataset": side, "store": store, **TABLE}]
+    (tmp_path / "run.json").write_text(json.dumps(spec | {"sync": {"plugins": [], "shards": 1}}))
+    argv = [program("examples/conformance"), tmp_path / "run.json", "{}"]
+    with Popen(argv, stdin=PIPE, stdout=PIPE, text=True) as suite:
+        for line in suite.stdout:
+            for row in json.loads(line):
+                mysql.query("INSERT INTO conformance VALUES (%s, %s, %s)", *row)
+            print(file=suite.stdin, flush=True)
+    assert suite.returncode == 0 and mysql.rows("conformance")
 
 
 def of_files(format_):

@@ -56,6 +56,14 @@ def test_one_country_lands_by_day_and_as_versions_with_hashed_emails(bed, target
     ]
 
 
+def test_a_mysql_database_is_mirrored(mysql, target, s3, tmp_path):
+    mysql.query("CREATE TABLE invoices (id int PRIMARY KEY); INSERT INTO invoices VALUES (1)")
+    package = examples(target, target, s3, tmp_path)
+    package.env["BILLING_URL"] = mysql.reader.url
+    package.succeeds(package.start("run", "mirror-billing", "-ojson"))
+    assert rows(target, "billing.invoices") == [("1",)]
+
+
 def test_each_moves_its_rows(bed, target, s3, topics, tmp_path):
     shop = replicable(own_server(bed.state))
     shop.query("CREATE TABLE orders (id int PRIMARY KEY, updated_at timestamptz DEFAULT now())")

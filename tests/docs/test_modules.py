@@ -98,7 +98,7 @@ def test_a_circle_of_any_length_is_found(length):
 def test_only_the_registry_and_the_tables_of_other_peoples_settings_name_a_connector():
     # The last names its dialect of SQL.
     allowed = ("runner/registry", "runner/dbt", "api/connection", "engine/published", "sql/syntax")
-    name = re.compile(r'postgres|kafka|azblob|\bdelta\b|"(s3|gcs)"', re.I)
+    name = re.compile(r'postgres|mysql|kafka|azblob|\bdelta\b|"(s3|gcs)"', re.I)
     found = [
         "/".join((crate.parent.name, *module))
         for crate in ROOT.glob("crates/*/src")

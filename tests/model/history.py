@@ -4,9 +4,8 @@ from contextlib import ExitStack
 from itertools import product
 from random import Random
 
-from tests.model import accidents, manifests, migrations, rules
+from tests.model import accidents, manifests, rules
 from tests.model.manifests import DESTINATIONS, SYNCS, TABLE, Manifests, Output
-from tests.model.source import Source
 from tests.model.world import World
 
 # Seeds take these in turn, as what they start with.
@@ -20,7 +19,7 @@ def reset(world, r):
     world.reset()
 
 
-CHANGES = migrations.WEIGHTS | manifests.WEIGHTS | rules.WEIGHTS | accidents.WEIGHTS | {reset: 5}
+CHANGES = manifests.WEIGHTS | rules.WEIGHTS | accidents.WEIGHTS | {reset: 5}
 
 
 def take(weights, world, r):
@@ -33,7 +32,7 @@ def change(world, r):
     """Seldom more than one, since a table that is copied again for one would hide the other."""
     world.source.write(r, r.randrange(4))
     for _ in range(r.choice([1, 1, 1, 2, 3])):
-        take(CHANGES, world, r)
+        take(world.source.migrations | CHANGES, world, r)
         world.source.write(r, r.randrange(3))
 
 
@@ -72,7 +71,9 @@ def reloaded_round(world, r):
 
 
 def failed_over_round(world, r):
-    if world.manifests.sync == "full" or world.source.link is not world.servers.source_link:
+    if world.manifests.sync == "full" or not world.servers.has_standby:
+        return False
+    if world.source.link is not world.servers.source_link:
         return False
     accidents.fail_over(world, r)
     world.run()
@@ -93,10 +94,10 @@ def begin(seed, servers, directory, stack, log):
     sync, destination = PAIRS[seed % len(PAIRS)]
     cursor = r.choice(["id", "rev", "at"] if sync == "cursor" else ["rev", "at"])
     is_glob = r.random() < 0.45
-    source = Source(servers.source_link, log, cursor_is_id=cursor == "id")
+    source = servers.new_source(log, cursor_is_id=cursor == "id")
     for name in [TABLE, "bees"] if is_glob else [TABLE]:
         source.create(r, name)
-    first = Manifests(sync, cursor, is_glob, [Output("first", destination)])
+    first = Manifests(sync, cursor, is_glob, [Output("first", destination)], servers.schema)
     world = World(servers, source, first, directory, stack)
     if r.random() < 0.5:
         manifests.omit_column(world, r)

@@ -83,6 +83,7 @@ class Manifests:
     cursor: str
     is_glob: bool
     outputs: list[Output]
+    schema: str
     options: dict = field(default_factory=dict)
     where: str | None = None
 
@@ -92,7 +93,9 @@ class Manifests:
             f"{table.name}.{it.name}" for table in tables for it in table.payload if it.is_excluded
         ]
         outputs = [it.place(target, lake, self.is_glob) for it in self.outputs]
-        input_ = at(source, f"public.{'*' if self.is_glob else TABLE}", where=self.where, **spec)
+        input_ = at(
+            source, self.schema + ("*" if self.is_glob else TABLE), where=self.where, **spec
+        )
         package = project(
             input_, outputs, **SYNCS[self.sync], **self.options, hashKey="${HASH_KEY}"
         )

@@ -8,6 +8,7 @@ import psycopg
 
 from testbed.postgres import start
 from testbed.system import wait_until
+from tests.model.source import Source
 from tests.support.replication import own_server, replicable
 
 
@@ -35,6 +36,10 @@ def empty(link):
 
 
 class Servers:
+    has_standby = True
+    # What a table's name starts with.
+    schema = "public."
+
     def __init__(self, bed):
         self.state = bed.state
         # Its own, so that a standby has little to copy.
@@ -43,6 +48,9 @@ class Servers:
         self.target = bed.postgres.database()
         self.source_link = connect(self.source)
         self.target_link = connect(self.target)
+
+    def new_source(self, log, cursor_is_id):
+        return Source(self.source_link, log, cursor_is_id)
 
     def empty(self):
         empty(self.source_link)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from itertools import count
 
+from tests.model import migrations
 from tests.model.columns import ENUM, TYPES, Column
 
 # Every table has these, and they tell one version of a row from any other.
@@ -31,6 +32,11 @@ class Table:
 class Source:
     def __init__(self, link, log, cursor_is_id):
         self.link = link
+        self.migrations = migrations.WEIGHTS
+        self.start(log, cursor_is_id)
+        self.execute(f"CREATE TYPE {ENUM} AS ENUM ('sad', 'fine', 'glad')")
+
+    def start(self, log, cursor_is_id):
         self.log = log
         # Then a row gets a new id whenever it changes, and no id comes twice.
         self.cursor_is_id = cursor_is_id
@@ -40,7 +46,6 @@ class Source:
         self.serial = 100
         self.rows_written = 0
         self.numbers = count(1)
-        self.execute(f"CREATE TYPE {ENUM} AS ENUM ('sad', 'fine', 'glad')")
 
     def execute(self, statement):
         self.log(f"{statement};")

@@ -9,6 +9,7 @@ from contextlib import closing
 import pytest
 
 from tests.model.history import PAIRS, play
+from tests.model.mysql import MysqlServers
 from tests.model.servers import Servers
 
 FIRST = int(os.environ.get("DK_MODEL_FIRST_SEED", "0"))
@@ -21,9 +22,30 @@ def servers(bed):
         yield servers
 
 
-@pytest.mark.parametrize("seed", SEEDS, ids=lambda it: "-".join([str(it), *PAIRS[it % len(PAIRS)]]))
-def test_a_copy_stays_true(servers, tmp_path, seed):
+@pytest.fixture(scope="session")
+def mysql_servers(bed):
+    with closing(MysqlServers(bed)) as servers:
+        yield servers
+
+
+each_seed = pytest.mark.parametrize(
+    "seed", SEEDS, ids=lambda it: "-".join([str(it), *PAIRS[it % len(PAIRS)]])
+)
+
+
+def play_aloud(seed, servers, directory):
     # pytest shows what was printed, which is the history, if the test fails.
     print(f"Seed {seed}. To run it alone:")
-    print(f"DK_MODEL_FIRST_SEED={seed} DK_MODEL_SEEDS=1 pytest tests/model/test_model.py")
-    play(seed, servers, tmp_path, print)
+    print(f"DK_MODEL_FIRST_SEED={seed} DK_MODEL_SEEDS=1 pytest --soak tests/model/test_model.py")
+    play(seed, servers, directory, print)
+
+
+@each_seed
+def test_a_copy_stays_true(servers, tmp_path, seed):
+    play_aloud(seed, servers, tmp_path)
+
+
+@pytest.mark.matrix
+@each_seed
+def test_a_copy_of_mysql_stays_true(mysql_servers, tmp_path, seed):
+    play_aloud(seed, mysql_servers, tmp_path)

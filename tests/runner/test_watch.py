@@ -32,6 +32,28 @@ def look(start):
     return look
 
 
+def test_a_mysql_table_differs_after_a_change_and_a_view_needs_a_query(look, mysql):
+    mysql.query(
+        "CREATE TABLE t (n int); CREATE TABLE other (n int); CREATE VIEW v AS SELECT n FROM t"
+    )
+    seen = [look(mysql.reader, {"table": "t"})]
+    for change, differs in [
+        ("INSERT INTO t VALUES (1)", True),
+        ("UPDATE t SET n = 2", True),
+        ("INSERT INTO other VALUES (1); SELECT * FROM t", False),
+        ("TRUNCATE t", True),
+    ]:
+        mysql.query(change)
+        token = look(mysql.reader, {"table": "t"})
+        assert (token != seen[-1]) == differs, change
+        seen.append(token)
+    assert "set spec.watch.query" in look(mysql.reader, {"table": "v"})
+    before = look(mysql.reader, {"table": "v"}, query="SELECT max(n) FROM v")
+    mysql.query("INSERT INTO t VALUES (3)")
+    after = look(mysql.reader, {"table": "v"}, query="SELECT max(n) FROM v")
+    assert before != after and "!" not in before + after
+
+
 def test_a_table_differs_after_any_change_to_a_partition_and_after_nothing_else(look, database):
     database.query(
         """CREATE TABLE t (n int) PARTITION BY LIST (n); CREATE TABLE a PARTITION OF t DEFAULT;

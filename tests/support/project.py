@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from testbed import azure, seaweedfs
+from testbed.mysql import MysqlDatabase
 from testbed.paths import program
 from testbed.postgres import Database
 from testbed.s3 import CREDENTIALS, Bucket
@@ -37,7 +38,7 @@ def at(server, table=None, *, connection=None, plugin=None, schema=None, **spec)
         columns = (column.split(" ", 1) for column in schema.split(", "))
         schema = [{"name": name, "type": type_} for name, type_ in columns]
     spec |= {key: value for key, value in {"table": table, "schema": schema}.items() if value}
-    if not isinstance(server, Database | Topics) and not table:
+    if not isinstance(server, Database | MysqlDatabase | Topics) and not table:
         spec.setdefault("prefix", "p/")
     return Place(server, spec, connection or {}, plugin)
 
@@ -46,9 +47,10 @@ def settings(server):
     """A Connector's type, a Store's connection, and the values of its secrets."""
     keys = dict(zip(("accessKeyId", "secretAccessKey"), CREDENTIALS.values(), strict=True))
     match server:
-        case Database(port, name, user, password):
+        case Database(port, name, user, password) | MysqlDatabase(port, name, user, password):
             connection = {"host": "127.0.0.1", "port": port, "database": name, "username": user}
-            return "postgres", connection, {"password": password}
+            type_ = "postgres" if isinstance(server, Database) else "mysql"
+            return type_, connection, {"password": password}
         case Topics():
             return "kafka", {"brokers": server.broker.address}, {}
         case Path():

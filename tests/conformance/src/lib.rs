@@ -6,5 +6,5 @@ mod suite;
 
 pub use self::{
     subject::{Abilities, End, Subject},
-    suite::check,
+    suite::{check, check_source},
 };

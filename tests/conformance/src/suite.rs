@@ -9,7 +9,7 @@ use crate::subject::{Load, Row, Subject, is_same};
 
 /// Fails with the rule that was broken.
 pub async fn check(subject: &Subject) -> Result<()> {
-    let mut suite = Suite { subject, rounds: 0, ours: Vec::new(), theirs: Vec::new() };
+    let mut suite = Suite { subject, insert: None, rounds: 0, ours: Vec::new(), theirs: Vec::new() };
     suite.values().await?;
     suite.atomicity().await?;
     suite.splits().await?;
@@ -27,8 +27,20 @@ pub async fn check(subject: &Subject) -> Result<()> {
     suite.scopes().await
 }
 
+/// For a connector that only reads. `insert` adds rows to its table, and the subject's output only keeps its positions.
+pub async fn check_source(subject: &Subject, insert: Insert<'_>) -> Result<()> {
+    let mut suite = Suite { subject, insert: Some(insert), rounds: 0, ours: Vec::new(), theirs: Vec::new() };
+    suite.values().await?;
+    suite.splits().await?;
+    suite.resumed_reads().await?;
+    suite.schema_changes().await
+}
+
+type Insert<'a> = &'a dyn Fn(&[Row]) -> Result<()>;
+
 struct Suite<'a> {
     subject: &'a Subject,
+    insert: Option<Insert<'a>>,
     rounds: i64,
     /// The rows of the writer under test.
     ours: Vec<Row>,
@@ -55,8 +67,15 @@ impl Suite<'_> {
         self.ours.extend_from_slice(load.rows);
     }
 
+    async fn write(&self, load: Load<'_>) -> Result<()> {
+        match self.insert {
+            Some(insert) => insert(load.rows),
+            None => self.subject.commit(load).await,
+        }
+    }
+
     async fn commit(&mut self, load: Load<'_>, rule: &str) -> Result<()> {
-        self.subject.commit(load).await?;
+        self.write(load).await?;
         self.note_committed(load);
         self.expect(rule).await
     }
@@ -75,7 +94,8 @@ impl Suite<'_> {
         let load = self.load(&first);
         self.commit(load, "committed rows are read back unchanged").await?;
         let theirs = rows(100..101, "theirs");
-        self.subject.commit(Load { writer: "b", ..self.load(&theirs) }).await?;
+        let load = Load { writer: "b", ..self.load(&theirs) };
+        self.write(load).await?;
         self.theirs = theirs;
         self.expect("a second writer keeps the rows of the first").await
     }
