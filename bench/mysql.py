@@ -27,6 +27,8 @@ SERVER = {
     "innodb_buffer_pool_size": "2G",
     "innodb_redo_log_capacity": "2G",
     "net_write_timeout": 3600,
+    # The peers read a TIMESTAMP in the zone of the server.
+    "default_time_zone": "+00:00",
 }
 # The columns of MIXED: each one's type, its value in row n, and its digest.
 COLUMNS = {

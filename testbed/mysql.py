@@ -180,6 +180,11 @@ class Mysql:
         wait_until(lambda: self.admin.query(has_applied) == [(1,)], "the replica to catch up")
         self.admin.query("STOP REPLICA")
 
+    def restart(self) -> None:
+        """As after a crash."""
+        self.state.restart(self.process)
+        self.state.wait_ready(self.process, lambda: is_ready(self.admin))
+
     def stop(self) -> None:
         process = self.state.process(self.process)
         process.stop()

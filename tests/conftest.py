@@ -11,12 +11,11 @@ import pytest
 from testbed import chart, kafka, seaweedfs, state
 from testbed.bed import ATTACH, Bed
 from testbed.controlplane import ControlPlane
-from testbed.mysql import Mysql
 from testbed.paths import kubernetes_minor
 from testbed.report import describe_namespace
 from testbed.system import locked
 from tests.support import sketches
-from tests.support.mysql import Shop
+from tests.support.mysql import Shop, workers_server
 from tests.support.namespace import Namespace
 from tests.support.project import Project
 from tests.support.rig import Rig, shared_plane
@@ -126,7 +125,7 @@ def database(postgres):
 
 @pytest.fixture
 def mysql(bed):
-    return Shop.on(Mysql(bed.state))
+    return Shop.on(workers_server(bed.state))
 
 
 @pytest.fixture

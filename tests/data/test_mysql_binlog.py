@@ -101,12 +101,15 @@ def test_what_the_log_lacks_comes_by_a_new_copy(mysql, mirror_of, case):
     assert not mirror.after("INSERT INTO t (id, name, size) VALUES (9, 'i', 'm')")
 
 
-def test_rows_that_stay_in_the_log_though_they_were_rolled_back(mysql, mirror_of):
+@pytest.mark.soak
+def test_rows_that_stay_in_the_log_though_they_were_rolled_back(bed, mirror_of):
     """A write to a table with no transactions keeps MariaDB from cutting them out."""
-    why = mirror_of(mysql).after(
-        """CREATE TABLE plain (id int) ENGINE = MyISAM; BEGIN; INSERT INTO t VALUES (3, 'c', 's');
-           SAVEPOINT p; DELETE FROM t; INSERT INTO plain VALUES (1); ROLLBACK TO p; COMMIT"""
-    )
+    lenient = {} if IS_MARIADB else {"gtid_mode": "OFF", "enforce_gtid_consistency": "OFF"}
+    with own_server(bed.state, **lenient) as server:
+        why = mirror_of(Shop.on(server)).after(
+            """CREATE TABLE plain (id int) ENGINE = MyISAM; BEGIN; DELETE FROM t WHERE id = 1;
+               SAVEPOINT p; DELETE FROM t; INSERT INTO plain VALUES (1); ROLLBACK TO p; COMMIT"""
+        )
     assert "rolled back" in why or not IS_MARIADB
 
 
@@ -133,7 +136,7 @@ def test_cascades_are_followed_by_a_copy_and_other_writes_to_the_parent_are_not(
     mirror = mirror_of(mysql, definition, "id, up")
     assert not mirror.after("UPDATE top SET note = 'x'; INSERT INTO top VALUES ('', 3)", "id, up")
     for statement in ("DELETE FROM top WHERE id = 1", "UPDATE top SET id = 7 WHERE id = 2"):
-        assert "a change to top may have cascaded" in mirror.after(statement, "id, up")
+        assert "may have cascaded" in mirror.after(statement, "id, up")
 
 
 def test_a_key_that_changes_only_its_case_or_has_padding(mysql, mirror_of):
@@ -229,6 +232,15 @@ def test_a_purged_or_reset_log_means_a_new_copy(bed, mirror_of, gtids):
             assert "another one" in mirror.after(
                 "UPDATE t SET name = SUBSTR(RAND(), 1, 9);" * changes
             )
+
+
+@pytest.mark.soak
+def test_it_goes_on_after_the_server_has_crashed(bed, mirror_of):
+    with own_server(bed.state, sync_binlog=1, innodb_flush_log_at_trx_commit=1) as server:
+        mirror = mirror_of(Shop.on(server))
+        mirror.mysql.query("DELETE FROM t WHERE id = 1")
+        server.restart()
+        assert not mirror.after("UPDATE t SET name = 'x'")
 
 
 @pytest.mark.soak

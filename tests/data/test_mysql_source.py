@@ -18,6 +18,8 @@ from tests.support.mysql import LOGICAL, Shop, own_server
 from tests.support.outputs import hive
 from tests.support.project import at, rows, tables
 
+TOTAL = "SELECT sum(amount) FROM (SELECT amount FROM a UNION ALL SELECT amount FROM b) t"
+
 
 def said(package, *words):
     process = package.start(*words)
@@ -54,8 +56,7 @@ def transfers(mysql, writers=2):
             writer.result()
 
 
-@pytest.fixture
-def accounts(mysql):
+def with_accounts(mysql):
     mysql.query(
         """CREATE TABLE a (id int PRIMARY KEY, amount int, filler char(200) DEFAULT '');
            CREATE TABLE b (id int AUTO_INCREMENT PRIMARY KEY, amount int)"""
@@ -66,18 +67,39 @@ def accounts(mysql):
 
 
 @pytest.mark.parametrize("options", [{}, LOGICAL], ids=["full", "replication"])
-def test_tables_agree_with_each_other_while_they_are_written(accounts, sync, target, options):
+def test_tables_agree_with_each_other_while_they_are_written(mysql, sync, target, options):
+    accounts = with_accounts(mysql)
     package = sync(accounts.at("*"), at(target, "*"), **options)
     with transfers(accounts):
         for _ in range(2):
             package.succeeds()
-            total = (
-                "SELECT sum(amount) FROM (SELECT amount FROM a UNION ALL SELECT amount FROM b) t"
-            )
-            assert target.query(total) == [(0,)]
+            assert target.query(TOTAL) == [(0,)]
     package.succeeds()
     for table in "ab":
         assert rows(target, table, "id, amount") == accounts.rows(table, "id, amount")
+
+
+@pytest.mark.soak
+def test_a_copy_on_a_server_that_is_never_idle_takes_a_lock_or_asks_for_it(bed, sync, target):
+    with own_server(bed.state) as server:
+        mysql = with_accounts(Shop.on(server))
+        grants = f"SELECT ON {mysql.admin.name}.*", "REPLICATION SLAVE, REPLICATION CLIENT ON *.*"
+        user = server.reader(mysql.admin, *grants)
+        package = sync(at(user, "*"), at(target, "*"), **LOGICAL)
+        if not server.is_mariadb:
+            mysql.query("SET GLOBAL sync_binlog = 1, binlog_group_commit_sync_delay = 100000")
+        with transfers(mysql, writers=16):
+            # MariaDB knows where each snapshot is, and on MySQL it may be lucky.
+            if error := package.run()["error"]:
+                mysql.query(error[error.index("GRANT LOCK TABLES") :])
+            else:
+                mysql.query(f"GRANT LOCK TABLES ON {mysql.admin.name}.* TO {user.user}")
+            for flags in (["--reload"], []):
+                package.succeeds(package.start("run", "copy", "-ojson", *flags))
+                assert target.query(TOTAL) == [(0,)]
+        package.succeeds()
+        for table in "ab":
+            assert rows(target, table, "id, amount") == mysql.rows(table, "id, amount")
 
 
 @pytest.mark.soak

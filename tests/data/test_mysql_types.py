@@ -122,4 +122,6 @@ def test_a_value_of_several_packets(mysql, sync, target):
     for id_ in (1, 2):
         mysql.query(f"INSERT INTO t VALUES ({id_}, REPEAT('0123456789', 1700000))")
         assert not copied_again(package.succeeds())
-    assert rows(target, "t", "id, md5(body)") == mysql.rows("t", "id, md5(body)")
+    assert rows(target, "t", "id, encode(sha256(body), 'hex')") == mysql.rows(
+        "t", "id, sha2(body, 256)"
+    )

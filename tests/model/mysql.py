@@ -3,13 +3,12 @@
 from contextlib import closing
 from datetime import UTC, datetime
 
-from testbed.mysql import Mysql
 from tests.model import migrations
 from tests.model.columns import ENUM, TYPES, Column, word
 from tests.model.migrations import any_column
 from tests.model.servers import connect, empty
 from tests.model.source import Source, Table
-from tests.support.mysql import Shop
+from tests.support.mysql import Shop, workers_server
 
 # Columns keep the names of the types that they arrive as in PostgreSQL.
 DECLARED = {
@@ -33,7 +32,7 @@ class MysqlServers:
     schema = ""
 
     def __init__(self, bed):
-        self.shop = Shop.on(Mysql(bed.state))
+        self.shop = Shop.on(workers_server(bed.state))
         self.source = self.shop.reader
         self.target = bed.postgres.database()
         self.target_link = connect(self.target)

@@ -1,5 +1,6 @@
 """A MySQL database that an administrator writes to, and a user who may only read it."""
 
+import os
 import secrets
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -38,6 +39,11 @@ class Shop:
         tables = ", ".join(f"{digits} d{it}" for it in places)
         numbers = f"(SELECT 1 + {number} AS n FROM {tables}) numbers"
         self.query(f"INSERT INTO {table} SELECT {columns} FROM {numbers} WHERE n <= {rows}")
+
+
+def workers_server(state):
+    """Another test's prepared XA transaction would have this one's tables copied again."""
+    return Mysql(state, os.environ.get("PYTEST_XDIST_WORKER", ""))
 
 
 @contextmanager

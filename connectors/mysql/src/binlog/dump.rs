@@ -57,9 +57,10 @@ impl Event {
 }
 
 impl Dump {
-    /// By its GTIDs if `from` has MySQL's, or has MariaDB's and no file.
-    pub async fn start(server: &Server, from: &Point) -> Result<Dump> {
+    /// By its GTIDs if `from` has MySQL's, or has MariaDB's and no file. `id` is that of the server whose log is meant.
+    pub async fn start(server: &Server, id: &str, from: &Point) -> Result<Dump> {
         let mut connection = Connection::open(server).await?;
+        ensure!(connection.server_id == id, Error::Transient("the server has just changed".into()));
         let period = HEARTBEAT.as_nanos();
         let mut settings = format!(
             "SET @master_binlog_checksum = 'NONE', @source_binlog_checksum = 'NONE', @mariadb_slave_capability = 4,

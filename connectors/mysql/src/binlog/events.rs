@@ -66,6 +66,11 @@ pub fn table_map(body: &[u8]) -> Result<TableMap> {
     Ok(TableMap { name, columns: codes.iter().map(|code| Storage::read(*code, &mut metadata)).collect() })
 }
 
+/// Markers, remarks, heartbeats, and what only a logged statement needs.
+pub fn changes_nothing(code: u8) -> bool {
+    matches!(code, 3 | 5 | 9 | 11 | 13 | 14 | 17 | 27..=29 | 35..=37 | 40 | 41 | 160 | 161 | 163 | 164)
+}
+
 /// None for an event that has no rows.
 pub fn action(code: u8) -> Option<Action> {
     match code {

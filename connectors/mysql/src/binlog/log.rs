@@ -130,16 +130,19 @@ impl Log {
                 self.run(Statement::Commit);
             }
             19 => self.learn(event.body)?,
-            26 => {
-                self.steps.push_back(Step::Unseen(None, "the server has lost a part of its log"));
-                self.is_in_group = self.is_in_transaction;
-            }
-            code => {
-                let Some(action) = events::action(code) else { return Ok(()) };
-                let (_, table) = self.maps.get(&events::table_id(input.0)?).context(MALFORMED)?;
-                let rows = events::rows(event, action, table.clone())?;
-                self.add(Step::Rows(rows));
-            }
+            code if events::changes_nothing(code) => {}
+            code => match events::action(code) {
+                Some(action) => {
+                    let (_, table) = self.maps.get(&events::table_id(input.0)?).context(MALFORMED)?;
+                    let rows = events::rows(event, action, table.clone())?;
+                    self.add(Step::Rows(rows));
+                }
+                // Such as an incident, by which the server says that it has lost a part of its log.
+                None => {
+                    self.steps.push_back(Step::Unseen(None, "the log has an event that is not supported"));
+                    self.is_in_group = self.is_in_transaction;
+                }
+            },
         }
         Ok(())
     }

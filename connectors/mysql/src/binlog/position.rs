@@ -77,7 +77,7 @@ impl Position {
             self.server.clone_from(&connection.server_id);
             (self.point.file, self.point.offset) = (String::new(), 4);
         }
-        match Dump::start(server, &self.point).await {
+        match Dump::start(server, &self.server, &self.point).await {
             Err(error) if error::code(&error) == Some(error::LOG_UNAVAILABLE) => Ok(Err(PURGED)),
             outcome => outcome.map(Ok),
         }
@@ -90,10 +90,10 @@ impl Position {
             return Ok(file_number(&self.point.file) < file_number(&end.file));
         };
         Ok(file.number("File_size") >= self.point.offset
-            && file_time(server, &self.point.file).await? == self.file_time)
+            && file_time(server, &self.server, &self.point.file).await? == self.file_time)
     }
 }
 
-pub async fn file_time(server: &Server, file: &str) -> Result<u32> {
-    Ok(Dump::start(server, &Point::start_of(file)).await?.file_time)
+pub async fn file_time(server: &Server, id: &str, file: &str) -> Result<u32> {
+    Ok(Dump::start(server, id, &Point::start_of(file)).await?.file_time)
 }

@@ -36,7 +36,7 @@ pub async fn unmet(server: &Server, connection: &mut Connection) -> Result<Vec<S
     if lists("Binlog_Ignore_DB") || !(status.text("Binlog_Do_DB").is_empty() || lists("Binlog_Do_DB")) {
         fixes.push("start the server with no binlog_do_db or binlog_ignore_db that leaves this database out".into());
     }
-    match Dump::start(server, &Point::start_of(status.text("File"))).await {
+    match Dump::start(server, &connection.server_id, &Point::start_of(status.text("File"))).await {
         Err(error) if error::is_denied(&error) => fixes.push(format!("GRANT REPLICATION SLAVE ON *.* TO {account}")),
         outcome => drop(outcome?),
     }

@@ -192,18 +192,18 @@ impl Start {
             format: FORMAT,
             server: self.connection.server_id.clone(),
             database: self.server.database.clone(),
-            file_time: position::file_time(&self.server, &point.file).await?,
+            file_time: position::file_time(&self.server, &self.connection.server_id, &point.file).await?,
             number: jiff::Timestamp::now().as_microsecond().max(last_number + 2),
             point,
             time,
             ..Position::default()
         };
-        let dump = Dump::start(&self.server, &position.point).await?;
+        let dump = Dump::start(&self.server, &position.server, &position.point).await?;
         Ok((position, dump))
     }
 
     async fn survey(&self, from: &Position, end: &Point, tables: &[Followed]) -> Result<Survey> {
-        let mut log = Log::new(Dump::start(&self.server, &from.point).await?, from.clone());
+        let mut log = Log::new(Dump::start(&self.server, &from.server, &from.point).await?, from.clone());
         let (mut redefinitions, mut undone) = (vec![0; tables.len()], BTreeSet::new());
         loop {
             match log.next().await? {
