@@ -139,6 +139,23 @@ def test_cascades_are_followed_by_a_copy_and_other_writes_to_the_parent_are_not(
         assert "may have cascaded" in mirror.after(statement, "id, up")
 
 
+def test_a_foreign_key_that_comes_just_before_the_copy_counts(mysql, sync, target):
+    mysql.query(f"{TABLE}; CREATE TABLE top (id int PRIMARY KEY); INSERT INTO top VALUES (1), (2)")
+    due = ["ALTER TABLE t ADD FOREIGN KEY (id) REFERENCES top (id) ON DELETE CASCADE"]
+
+    def on_data(data, _):
+        if b"UNIX_TIMESTAMP" in data and due:
+            mysql.query(due.pop())
+
+    with tapped(mysql.reader, on_data) as user:
+        table = at(user, "t", connection={"ssl_mode": "DISABLED"})
+        with sync(table, at(target, "t"), mode="streaming", **LOGICAL).streaming():
+            wait_until(lambda: "t" in tables(target), "the copy")
+            mysql.query("DELETE FROM top WHERE id = 1")
+            wait_until(lambda: rows(target, "t", "id") == [(2,)], "the cascade")
+    assert not due
+
+
 def test_a_key_that_changes_only_its_case_or_has_padding(mysql, mirror_of):
     definition = """CREATE TABLE t (name varchar(9), code binary(3), PRIMARY KEY (name, code));
         INSERT INTO t VALUES ('ann', 'a'), ('bo', 'b')"""

@@ -194,6 +194,23 @@ def test_a_cursor_sends_each_row_once_though_one_commits_late(mysql, sync, lake,
     assert hive(lake / "p/t", "id") == [(1,)]
 
 
+def test_a_cursor_does_not_start_from_a_table_that_is_emptied_as_it_looks(mysql, sync, target):
+    mysql.query("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1000)")
+    due = ["TRUNCATE t; INSERT INTO t VALUES (1)"]
+
+    def on_data(data, _):
+        if b"INNODB_TRX" in data and due:
+            mysql.query(due.pop())
+
+    with tapped(mysql.reader, on_data) as user:
+        table = at(user, "t", cursor={"column": "id"}, connection={"ssl_mode": "DISABLED"})
+        package = sync(table, at(target, "t"), incremental=True)
+        package.succeeds()
+        mysql.query("INSERT INTO t VALUES (2)")
+        package.succeeds()
+    assert not due and rows(target, "t") == [("1",), ("2",)]
+
+
 def test_check_names_each_missing_grant(mysql, sync, target):
     mysql.query("CREATE TABLE t (id int PRIMARY KEY)")
     user = mysql.server.reader(mysql.admin, f"SELECT ON {mysql.admin.name}.*")

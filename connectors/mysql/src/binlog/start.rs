@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use datakit_connector::{
-    Message, ReadRequest, changes,
+    Error, Message, ReadRequest, changes,
     state::{Entries, SavedCursors},
 };
 
@@ -173,8 +173,11 @@ impl Start {
             .unwrap_or_default()
             .parse()?;
         let snapshot = Snapshot::take(&self.server, &mut self.connection, &self.catalog, &requests, true).await?;
-        let mut layouts = Vec::new();
-        for (index, table) in to_copy.iter().map(|index| (*index, &tables[*index].table)) {
+        let (mut layouts, mut definitions) = (Vec::new(), Definitions::default());
+        for (index, Followed { table, name, triggers, .. }) in to_copy.iter().map(|index| (*index, &tables[*index])) {
+            // A foreign key that came just before the snapshot is not in the log that follows it.
+            let is_same = definitions.triggers(&mut self.connection, name).await? == *triggers;
+            ensure!(is_same, Error::Outdated(format!("{} has just changed", table.name)));
             let mut layout = Layout::of(table);
             layout.learn_labels(&mut *snapshot.readers[0].lock().await, table).await?;
             layouts.push((index, layout));

@@ -19,10 +19,13 @@ use datakit_connector::{
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::writers::{self, Writers};
+use super::{
+    identity,
+    writers::{self, Writers},
+};
 use crate::{
     catalog::{Catalog, Column, Table, digest},
-    connection::Connection,
+    connection::{Connection, Server},
     select::Select,
     sql::identifier,
     types::Kind,
@@ -81,6 +84,7 @@ pub struct Bounds {
 
 /// For each table that has a cursor.
 pub async fn bounds(
+    server: &Server,
     connection: &mut Connection,
     catalog: &Catalog,
     requests: &[TableRequest],
@@ -88,7 +92,7 @@ pub async fn bounds(
 ) -> Result<BTreeMap<String, Bounds>> {
     let mut all = BTreeMap::new();
     for (name, cursor) in requests.iter().filter_map(|request| Some((&request.name, request.cursor.as_ref()?))) {
-        let bounds = Bounds::read(connection, catalog.get(name)?, cursor).await;
+        let bounds = Bounds::read(server, connection, catalog.get(name)?, cursor).await;
         all.insert(name.clone(), bounds.with_context(|| format!("table {name:?}"))?);
     }
     if all.is_empty() {
@@ -122,6 +126,7 @@ pub async fn bounds(
 
 impl Bounds {
     async fn read(
+        server: &Server,
         connection: &mut Connection,
         table: &Table,
         CursorColumn { name, lookback }: &CursorColumn,
@@ -146,7 +151,7 @@ impl Bounds {
         };
         let highest = format!("(SELECT {name} FROM {} WHERE {is_past} ORDER BY {name} DESC LIMIT 1)", table.source);
         Ok(Bounds {
-            identity: SourceTable::default(),
+            identity: identity::read(server, connection, table).await?,
             column: column.clone(),
             lookback: *lookback,
             highest: connection.value(&highest).await?,

@@ -6,7 +6,7 @@ mod writers;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
@@ -90,10 +90,12 @@ impl Source for MysqlSource {
     async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
         self.snapshot = None;
         let mut guard = self.connection().await?;
-        self.bounds = cursor::bounds(&mut guard, &self.listed, tables, &self.recalled).await?;
+        self.bounds = cursor::bounds(&self.server, &mut guard, &self.listed, tables, &self.recalled).await?;
         self.snapshot = Some(Arc::new(Snapshot::take(&self.server, &mut guard, &self.listed, tables, false).await?));
-        for (name, bounds) in &mut self.bounds {
-            bounds.identity = identity::read(&self.server, &mut guard, self.listed.get(name)?).await?;
+        for (name, bounds) in &self.bounds {
+            // After a TRUNCATE or a swap, the old table's highest value would hide the new one's rows.
+            let now = identity::read(&self.server, &mut guard, self.listed.get(name)?).await?;
+            ensure!(now == bounds.identity, Error::Outdated(format!("{name} has just changed")));
         }
         self.idle = Some(guard);
         Ok(())
