@@ -41,7 +41,7 @@ def test_nothing_is_read_without_the_token(ui, page):
     expect(page.locator("header")).to_contain_text("Open the address that kubectl dk ui printed")
     expect(page.locator(".node")).to_have_count(0)
     page.goto(address)
-    expect(page.locator(".node.Transform")).to_have_count(12)
+    expect(page.locator(".node.Transform")).to_have_count(13)
     assert "token" not in page.url
 
 
@@ -57,7 +57,7 @@ def test_a_stores_connection_is_never_served(ui, tmp_path):
 
 def test_the_keyboard_reaches_a_chain(ui, page):
     page.goto(ui("--from", EXAMPLES))
-    expect(page.locator(".node.Transform")).to_have_count(12)
+    expect(page.locator(".node.Transform")).to_have_count(13)
     page.keyboard.press("/")
     page.keyboard.type("pg-to")
     expect(page.locator(".node:not(.dimmed)")).to_have_count(1)
