@@ -11,11 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use datakit_connector::{
-    CursorColumn, Error, SourceTable, TableRequest,
-    state::{Entries, SavedCursors},
-    table,
-};
+use datakit_connector::{CursorColumn, Error, SourceTable, TableRequest, state::SavedCursors, table};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -33,9 +29,8 @@ use crate::{
 
 const FORMAT: u32 = 1;
 const MOST_SEEN: usize = 80_000;
-/// For open transactions to end. A first read has no earlier value to fall back on.
-const PATIENCE: Duration = Duration::from_secs(2);
-const FIRST_PATIENCE: Duration = Duration::from_secs(30);
+/// For open transactions to end.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A row is below this read's floor, or only below the next one's, or below neither.
 const OLD: u8 = b'o';
@@ -88,7 +83,6 @@ pub async fn bounds(
     connection: &mut Connection,
     catalog: &Catalog,
     requests: &[TableRequest],
-    saved: &Entries,
 ) -> Result<BTreeMap<String, Bounds>> {
     let mut all = BTreeMap::new();
     for (name, cursor) in requests.iter().filter_map(|request| Some((&request.name, request.cursor.as_ref()?))) {
@@ -111,8 +105,7 @@ pub async fn bounds(
         );
         return Ok(all);
     }
-    let is_first = all.keys().any(|name| saved.get(&key(name)).is_none_or(String::is_empty));
-    let deadline = Instant::now() + if is_first { FIRST_PATIENCE } else { PATIENCE };
+    let deadline = Instant::now() + PATIENCE;
     let mut now = Writers::read(connection).await?;
     let mut open = now.clone();
     while !open.is_empty() && Instant::now() < deadline {

@@ -10,9 +10,8 @@ use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Error, Message, ReadRequest, Reading, Source, SourceState, Split, TableRequest,
-    progress::Gauge,
-    state::{Entries, SavedCursors},
+    Error, Message, ReadRequest, Reading, Source, SourceState, Split, TableRequest, progress::Gauge,
+    state::SavedCursors,
 };
 
 use self::cursor::{Bounds, Increment};
@@ -33,8 +32,6 @@ pub struct MysqlSource {
     /// It is in no transaction.
     idle: Option<Connection>,
     snapshot: Option<Arc<Snapshot>>,
-    /// The cursors as they were before the round.
-    recalled: Entries,
     /// For each table with a cursor, from just before the snapshot.
     bounds: BTreeMap<String, Bounds>,
     /// By table.
@@ -49,7 +46,6 @@ impl MysqlSource {
             listed: Catalog::default(),
             idle: None,
             snapshot: None,
-            recalled: Entries::new(),
             bounds: BTreeMap::new(),
             planned: BTreeMap::new(),
         }
@@ -73,10 +69,6 @@ impl Source for MysqlSource {
         true
     }
 
-    fn recall(&mut self, cursors: &SavedCursors) {
-        self.recalled.extend(cursors.entries().clone());
-    }
-
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let mut connection = self.connection().await?;
         self.listed = match &self.query {
@@ -90,7 +82,7 @@ impl Source for MysqlSource {
     async fn begin(&mut self, tables: &[TableRequest]) -> Result<()> {
         self.snapshot = None;
         let mut guard = self.connection().await?;
-        self.bounds = cursor::bounds(&self.server, &mut guard, &self.listed, tables, &self.recalled).await?;
+        self.bounds = cursor::bounds(&self.server, &mut guard, &self.listed, tables).await?;
         self.snapshot = Some(Arc::new(Snapshot::take(&self.server, &mut guard, &self.listed, tables, false).await?));
         for (name, bounds) in &self.bounds {
             // After a TRUNCATE or a swap, the old table's highest value would hide the new one's rows.
@@ -116,9 +108,8 @@ impl Source for MysqlSource {
             let (name, table) = (&wanted.name, self.listed.get(&wanted.name)?);
             let planned = match Select::plan(&self.server, &snapshot, table, wanted).await {
                 Ok(mut select) => {
-                    // A later read has few rows, and a limit is for the whole table.
-                    let is_later = self.recalled.get(&cursor::key(name)).is_some_and(|saved| !saved.is_empty());
-                    if request.limit.is_some() || (is_later && wanted.cursor.is_some()) {
+                    // A limit is for the whole table.
+                    if request.limit.is_some() {
                         select.ranges = vec!["TRUE".into()];
                     }
                     splits.extend(select.ranges.iter().map(|range| Split { table: name.clone(), part: range.clone() }));
