@@ -37,7 +37,7 @@ def drop_and_add_column(world, r):
 
 
 def rename(source, table, column, name):
-    source.execute(f"ALTER TABLE {table.name} RENAME {column.name} TO {name}")
+    source.execute(f"ALTER TABLE {table.name} RENAME COLUMN {column.name} TO {name}")
     column.name = name
 
 

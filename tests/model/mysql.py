@@ -140,23 +140,6 @@ def drop_and_add_column(world, r):
     add(world.source, r, table, column)
 
 
-def rename(source, table, column, name):
-    source.alter(table, f"RENAME COLUMN {column.name} TO {name}")
-    column.name = name
-
-
-def rename_column(world, r):
-    rename(world.source, *any_column(world.source, r), world.source.new_name("c"))
-
-
-def swap_column_names(world, r):
-    if not (table := world.source.any_table(r, lambda it: len(it.payload) > 1)):
-        return False
-    first, second = r.sample(table.payload, 2)
-    for column, name in [(first, "swapped"), (second, first.name), (first, second.name)]:
-        rename(world.source, table, column, name)
-
-
 def retype_column(world, r):
     table, column = any_column(world.source, r, lambda it: it.type != "boolean")
     if not column:
@@ -231,8 +214,8 @@ WEIGHTS = {
     add_column: 6,
     migrations.drop_column: 3,
     drop_and_add_column: 3,
-    rename_column: 2,
-    swap_column_names: 1,
+    migrations.rename_column: 2,
+    migrations.swap_column_names: 1,
     retype_column: 6,
     retype_id: 2,
     change_key: 4,

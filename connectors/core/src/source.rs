@@ -202,6 +202,21 @@ pub struct Restriction {
     pub values: Vec<Literal>,
 }
 
+impl Restriction {
+    /// In SQL. None for ways that no one operator covers.
+    pub fn operator(&self) -> Option<&'static str> {
+        use Ordering::{Equal, Greater, Less};
+        Some(match self.orderings.as_slice() {
+            [Equal] => "=",
+            [Less] => "<",
+            [Less, Equal] => "<=",
+            [Equal, Greater] => ">=",
+            [Greater] => ">",
+            _ => return None,
+        })
+    }
+}
+
 /// A value in a [`Restriction`].
 #[derive(Clone, Debug, PartialEq)]
 pub enum Literal {

@@ -1,15 +1,12 @@
 //! The queries that read a table under a snapshot, and their rows as batches.
 
-use std::{
-    cmp::Ordering::{Equal, Greater, Less},
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail};
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use datakit_connector::{Literal, Restriction, TableRequest, limits, progress::Gauge};
-use datakit_spec::calendar::{self, DAY};
+use datakit_spec::calendar::{self, SQL_TIMES};
 use tokio::{sync::mpsc, task::JoinSet};
 
 use crate::{
@@ -23,8 +20,6 @@ use crate::{
 
 /// So that uneven keys still keep all readers busy.
 const RANGES_PER_READER: i128 = 8;
-/// From the year 1 to 9999.
-const TIMES: std::ops::Range<i128> = -719_162 * DAY..2_932_897 * DAY;
 
 /// Says whether a row is to be sent. It is given the row's bytes, and its [mark](Select::mark).
 pub type Sieve = Arc<dyn Fn(&[u8], u8) -> bool + Send + Sync>;
@@ -176,16 +171,9 @@ async fn ranges(snapshot: &Snapshot, table: &Table) -> Result<Vec<String>> {
 }
 
 /// None unless the server is sure to judge it as the engine does, or to let more rows through.
-fn condition(table: &Table, Restriction { column, orderings, values }: &Restriction) -> Option<String> {
-    let column = table.column(column)?;
-    let operator = match orderings.as_slice() {
-        [Equal] => "=",
-        [Less] => "<",
-        [Less, Equal] => "<=",
-        [Equal, Greater] => ">=",
-        [Greater] => ">",
-        _ => return None,
-    };
+fn condition(table: &Table, restriction: &Restriction) -> Option<String> {
+    let column = table.column(&restriction.column)?;
+    let operator = restriction.operator()?;
     let test = |value: &Literal| {
         let value = match value {
             Literal::Integer(number) if column.is_integer() => number.to_string(),
@@ -195,7 +183,7 @@ fn condition(table: &Table, Restriction { column, orderings, values }: &Restrict
             {
                 (column.charset.as_deref() == Some("utf8mb4")).then(|| sql::literal(text))?
             }
-            Literal::Nanoseconds(time) if column.kind()?.is_dated() && TIMES.contains(time) && time % 1000 == 0 => {
+            Literal::Nanoseconds(time) if column.kind()?.is_dated() && SQL_TIMES.contains(time) && time % 1000 == 0 => {
                 let mut text = String::new();
                 calendar::write_timestamp(*time, false, &mut text);
                 format!("TIMESTAMP'{}'", text.replace('T', " "))
@@ -204,5 +192,5 @@ fn condition(table: &Table, Restriction { column, orderings, values }: &Restrict
         };
         Some(format!("{} {operator} {value}", identifier(&column.name)))
     };
-    Some(values.iter().map(test).collect::<Option<Vec<_>>>()?.join(" OR "))
+    Some(restriction.values.iter().map(test).collect::<Option<Vec<_>>>()?.join(" OR "))
 }

@@ -6,6 +6,8 @@ use std::fmt::Write;
 pub const SECOND: i128 = 1_000_000_000;
 /// In nanoseconds.
 pub const DAY: i128 = 86_400 * SECOND;
+/// From the year 1 to 9999, in nanoseconds since 1970. Every database reads these as they are written.
+pub const SQL_TIMES: std::ops::Range<i128> = -719_162 * DAY..2_932_897 * DAY;
 /// The calendar repeats every 400 years, so any date can be moved to where the library knows it.
 const CYCLE_DAYS: i64 = 146_097;
 const EPOCH: jiff::civil::Date = jiff::civil::date(1970, 1, 1);
