@@ -29,7 +29,7 @@ test: export DK_SEEDS = 2000
 test: ## Run the linters and every test
 	{ testbed/setup && testbed/setup seaweedfs azurite duckdb-delta kafka mysql-8.4; } & $(MAKE) unit; passed=$$?; wait $$! && exit $$passed
 	$(MAKE) lint build
-	$(PYTEST)
+	$(PYTEST) --timeout=600
 
 compat: compat-install compat-upgrade compat-postgres compat-mysql compat-spark compat-kubernetes ## Run the six parts below
 

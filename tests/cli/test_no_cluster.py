@@ -3,6 +3,8 @@
 import json
 import os
 import pty
+import re
+import select
 import sys
 
 import duckdb
@@ -171,8 +173,10 @@ def test_a_long_run_shows_progress_on_a_terminal(sync, database, tmp_path):
         copy = sync(at(held, "public.*"), at(tmp_path), concurrency=1)
         copy.env["TERM"] = "xterm"
         process, shown = copy.start(stderr=far), b""
+        os.close(far)
         with gate:
-            while b"rows/s" not in shown or b"copy: 30 rows" not in shown:
+            while not re.search(rb"copy: (\[[#-]+\] \d+%, )?30 rows, [^\r]* rows/s", shown):
+                assert select.select([near], [], [], 20)[0], shown
                 shown += os.read(near, 1000)
         copy.succeeds(process)
 
