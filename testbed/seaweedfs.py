@@ -1,4 +1,4 @@
-"""SeaweedFS on loopback: an S3 server that checks signatures and hides unfinished uploads."""
+"""SeaweedFS on loopback: an S3 server that checks signatures, and an Iceberg catalog."""
 
 import json
 import secrets
@@ -11,9 +11,11 @@ from pyarrow import fs
 from testbed.paths import tool
 from testbed.s3 import CREDENTIALS
 from testbed.state import State
-from testbed.system import free_port, listening
+from testbed.system import free_port, listening, run
 
 BUCKET = "lake"
+# It takes only the files of Iceberg tables.
+TABLE_BUCKET = "tables"
 SERVERS = ("master", "volume", "filer", "s3")
 
 
@@ -63,12 +65,13 @@ def keep_empty_folders(filer_port: int, bucket: str) -> None:
     build_opener(ProxyHandler({})).open(request, timeout=60).close()
 
 
-def start(state: State) -> int:
+def start(state: State) -> dict[str, int]:
     home = state.directory("seaweedfs")
     keys = dict(zip(("accessKey", "secretKey"), CREDENTIALS.values(), strict=True))
     identity = {"name": "test", "credentials": [keys], "actions": ["Admin"]}
     (home / "s3.json").write_text(json.dumps({"identities": [identity]}))
     ports = {f"{name}.port{kind}": free_port() for name in SERVERS for kind in ("", ".grpc")}
+    ports["s3.port.iceberg"] = free_port()
     flags = ports | {
         "dir": home,
         "ip": "127.0.0.1",
@@ -77,7 +80,6 @@ def start(state: State) -> int:
         "master.volumeSizeLimitMB": 4000,
         "volume.max": 100,
         "s3.config": home / "s3.json",
-        "s3.port.iceberg": 0,
         "s3.localSocket": home / "s3.sock",
         "filer.localSocket": home / "filer.sock",
     }
@@ -93,11 +95,20 @@ def start(state: State) -> int:
         return False
 
     state.wait_ready("seaweedfs", lambda: listening(probe.port) and takes_writes())
-    keep_empty_folders(ports["filer.port"], BUCKET)
-    return probe.port
+    master = f"-master=127.0.0.1:{ports['master.port']}.{ports['master.port.grpc']}"
+    create = f"s3tables.bucket -create -name {TABLE_BUCKET} -account admin\n"
+    run([tool("weed"), "shell", master], stdin=create)
+    for bucket in (BUCKET, TABLE_BUCKET):
+        keep_empty_folders(ports["filer.port"], bucket)
+    return {"s3": probe.port, "catalog": ports["s3.port.iceberg"]}
+
+
+def ports(state: State) -> dict[str, int]:
+    """Of the run's one server, which is started on first use."""
+    return state.once("seaweedfs", lambda: start(state))
 
 
 def folder(state: State) -> Folder:
-    """An empty one, in the run's one server, which is started on first use."""
+    """An empty one."""
     # Bare hexadecimal, such as 123456e7, can be a number to YAML.
-    return Folder(state.once("seaweedfs", lambda: start(state)), f"f{secrets.token_hex(4)}")
+    return Folder(ports(state)["s3"], f"f{secrets.token_hex(4)}")

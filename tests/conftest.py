@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from testbed import chart, kafka, seaweedfs, state
+from testbed import chart, iceberg, kafka, seaweedfs, state
 from testbed.bed import ATTACH, Bed
 from testbed.controlplane import ControlPlane
 from testbed.paths import kubernetes_minor
@@ -137,6 +137,12 @@ def bucket(bed):
 def s3(bed):
     """A folder in the S3 server that checks signatures."""
     return seaweedfs.folder(bed.state)
+
+
+@pytest.fixture
+def catalog(bed):
+    """A namespace in an Iceberg catalog."""
+    return iceberg.namespace(bed.state)
 
 
 @pytest.fixture

@@ -67,8 +67,9 @@ def test_mysql_as_a_source(mysql, database, tmp_path):
 
 
 def of_files(format_):
-    """A Delta table is read whole each time, and plain files have no key."""
-    return OF_BUILT_IN - {"resumes"} | {"upserts"} if format_ == "delta" else OF_BUILT_IN
+    """A lake table is read whole each time, and plain files have no key."""
+    is_table = format_ in ("delta", "iceberg")
+    return OF_BUILT_IN - {"resumes"} | {"upserts"} if is_table else OF_BUILT_IN
 
 
 @pytest.mark.parametrize("mode", ["replace", "append"])
@@ -84,6 +85,11 @@ def in_cloud(request):
 
 def test_s3(conform, s3, in_cloud):
     conform(s3, *in_cloud)
+
+
+@pytest.mark.parametrize("mode", ["replace", "append"])
+def test_iceberg(conform, catalog, mode):
+    conform(catalog, {"prefix": catalog.name}, mode, of_files("iceberg"))
 
 
 def test_azure(conform, bed, in_cloud):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from tests.support.outputs import Output
+from tests.support.project import at
 from tests.support.replication import own_server, replicable, slots
 
 
@@ -38,9 +39,20 @@ def stranger(postgres):
 
 
 @pytest.fixture
+def keyed(source):
+    """The table `t`, of nine rows."""
+    source.query(
+        """CREATE TABLE t (id int PRIMARY KEY, kind text, n int);
+           INSERT INTO t SELECT n, chr(97 + n % 3), 0 FROM generate_series(1, 9) n"""
+    )
+    return at(source, "t")
+
+
+@pytest.fixture
 def output(request, target, lake):
     """Parametrize it indirectly, with a kind of destination."""
-    return Output(request.param, target, lake)
+    catalog = request.getfixturevalue("catalog") if request.param == "iceberg" else None
+    return Output(request.param, target, lake, catalog)
 
 
 @pytest.fixture

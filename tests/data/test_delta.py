@@ -22,15 +22,6 @@ def folder(lake):
     return lake / "p/t"
 
 
-@pytest.fixture
-def keyed(source):
-    source.query(
-        """CREATE TABLE t (id int PRIMARY KEY, kind text, n int);
-           INSERT INTO t SELECT n, chr(97 + n % 3), 0 FROM generate_series(1, 9) n"""
-    )
-    return at(source, "t")
-
-
 def table(lake, **spec):
     return at(lake, format="delta", **spec)
 
@@ -110,7 +101,7 @@ def test_types_that_delta_lacks_are_readable_and_come_back(sync, target, lake, f
         types(target, "straight"),
     )
     put(lake, "in/t/0.parquet", columns | {"at": pa.array([1001], pa.timestamp("ns", "UTC"))})
-    assert 'column "at": Delta cannot hold nanoseconds' in copy.fails()
+    assert 'column "at": the table cannot hold nanoseconds' in copy.fails()
 
 
 def test_a_timestamp_with_no_zone_raises_the_protocol_when_it_comes(sync, source, lake, folder):
@@ -293,27 +284,18 @@ def changed(folder, kind, **fields):
     return {kind: action | fields}
 
 
-VECTOR = {
-    "storageType": "u",
-    "pathOrInlineDv": "ab^-aqEH.-t@S}K{vb[*k^",
-    "sizeInBytes": 40,
-    "cardinality": 1,
+VARIANT = {
+    "type": "struct",
+    "fields": [{"name": "id", "type": "variant", "nullable": True, "metadata": {}}],
 }
-VARIANT = {"type": "struct", "fields": [{"name": "id", "type": "variant", "nullable": True}]}
 UNREADABLE = {
-    "deletionVectors": lambda it: [
-        features(["deletionVectors"]),
-        changed(it, "add", deletionVector=VECTOR),
-        {"remove": {"path": changed(it, "add")["add"]["path"], "dataChange": True}},
-    ],
-    "columnMapping": lambda it: [
-        changed(it, "metaData", configuration={"delta.columnMapping.mode": "name"})
-    ],
-    "typeWidening": lambda it: [features(["typeWidening"])],
-    "v2Checkpoint": lambda it: [features(["v2Checkpoint"])],
+    "newFeature": lambda it: [features(["newFeature"])],
     "reader version 4": lambda it: [{"protocol": {"minReaderVersion": 4, "minWriterVersion": 7}}],
-    "absolute paths": lambda it: [changed(it, "add", path="file:///elsewhere/0.parquet")],
-    "type variant": lambda it: [changed(it, "metaData", schemaString=json.dumps(VARIANT))],
+    "another bucket": lambda it: [changed(it, "add", path="s3://elsewhere/0.parquet")],
+    "type variant": lambda it: [
+        features(["variantType"]),
+        changed(it, "metaData", schemaString=json.dumps(VARIANT)),
+    ],
 }
 
 

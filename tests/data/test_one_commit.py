@@ -74,6 +74,8 @@ def job(tmp_path, source, target, lake):
     def make(output, source=source, **spec):
         if output.kind == "postgres":
             return Job(pods, source, target, {"table": "t"} | spec)
+        if output.catalog:
+            return Job(pods, source, output.catalog, {"prefix": output.catalog.name} | spec)
         return Job(pods, source, lake, {"prefix": "p", "format": output.kind} | spec)
 
     yield make
@@ -127,6 +129,8 @@ def test_shards_give_what_one_pod_gives_run_after_run(job, output, large):
         assert len(files(output.folder)) == 1, "it shows in one step"
     elif output.kind == "delta":
         assert delta.version(output.folder) == 1, "the same rows were no commit"
+    elif output.catalog:
+        assert len(output.catalog.table().snapshots()) == 2
 
 
 @pytest.mark.parametrize("output", ["postgres", "delta"], indirect=True)

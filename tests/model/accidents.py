@@ -2,9 +2,15 @@
 
 import re
 import shutil
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.model.servers import wait_until_alone
+
+# The kinds of output that are not in the directory of the lake.
+ELSEWHERE = ("postgres", "iceberg")
+LAKE_TABLES = ("delta", "iceberg")
 
 
 def damage_copy(world, r):
@@ -24,7 +30,7 @@ def empty_lake(world, r):
     world.log("-- at the destination: every file is deleted")
     for folder in folders:
         shutil.rmtree(folder)
-    world.intact = {name: it for name, it in world.intact.items() if it[0] == "postgres"}
+    world.intact = {name: it for name, it in world.intact.items() if it[0] in ELSEWHERE}
 
 
 def tamper_and_repair(world, r):
@@ -40,6 +46,31 @@ def tamper_and_repair(world, r):
     world.past[str(copy)] = world.versions(table)
     world.verify(0, "--repair")
     world.compare()
+
+
+def race_another_writer(world, r):
+    """It appends rows to a lake table while a run commits to it. Neither loses any."""
+    if not (copies := [copy for output, _, copy in world.copies() if output.kind in LAKE_TABLES]):
+        return False
+    copy, appended, has_ended = r.choice(copies), [], threading.Event()
+
+    def append():
+        while not has_ended.wait(0.02 * len(appended)):
+            appended.extend(filter(None, [copy.append_stranger()]))
+
+    world.source.write(r, 4)
+    world.log(f"-- at the destination: another writer appends to {copy} during the run")
+    with ThreadPoolExecutor() as pool:
+        writer = pool.submit(append)
+        try:
+            result = world.attempt()
+        finally:
+            has_ended.set()
+        writer.result()
+    assert copy.remove_strangers() == len(appended), "the other writer lost a row, or has one twice"
+    if result["error"]:
+        return world.settle(result["error"])
+    return world.judge(result)
 
 
 def fail_over(world, r):
@@ -63,7 +94,7 @@ def kill_run(world, r):
     def published():
         return {it for kind in ("parquet", "json") for it in world.lake.glob(f"*/**/*.{kind}")}
 
-    in_lake = any(output.kind != "postgres" for output in world.manifests.outputs)
+    in_lake = any(output.is_in_folder for output in world.manifests.outputs)
     at_file = in_lake and r.random() < 0.6
     request = round(world.requests * (1 - r.random() ** 2))
     before = published()

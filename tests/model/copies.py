@@ -8,8 +8,11 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 from deltalake import DeltaTable, QueryBuilder, write_deltalake
+from deltalake.exceptions import CommitFailedError
 from pyarrow import compute, parquet
+from pyiceberg.exceptions import CommitFailedException, ValidationException
 
+from testbed.iceberg import Namespace
 from tests.model.columns import TYPES
 
 
@@ -24,6 +27,13 @@ class Part:
 
 # In a table with history, one of these is null in the rows that the source has now.
 ENDS = ("_dk_valid_to", "_dk_deleted_at")
+# The source name of another writer.
+STRANGER = "stranger"
+
+
+def stranger_row(schema):
+    """It has no key, and so none that a run replaces."""
+    return pa.Table.from_pylist([{"_cq_source_name": STRANGER}], schema)
 
 
 def own(names):
@@ -43,7 +53,8 @@ def select(link, query):
 def from_arrow(name, table):
     table = table.select(own(table.column_names))
     types = {
-        it.name: pa.string() if it.type == pa.string_view() else it.type for it in table.schema
+        it.name: pa.string() if it.type in (pa.string_view(), pa.large_string()) else it.type
+        for it in table.schema
     }
     return Part(name, types, table.to_pylist())
 
@@ -184,4 +195,82 @@ class DeltaCopy(Folder):
     def delete_row(self, id_):
         DeltaTable(self.path).delete(f"id = {id_}")
 
+    def append_stranger(self):
+        """False if a run committed first."""
+        table = DeltaTable(self.path)
+        try:
+            write_deltalake(table, stranger_row(pa.schema(table.schema())), mode="append")
+        except CommitFailedError:
+            return False
+        return True
+
+    def remove_strangers(self):
+        found = self.rows()["_cq_source_name"].to_pylist().count(STRANGER)
+        DeltaTable(self.path).delete(f"_cq_source_name = '{STRANGER}'")
+        return found
+
     damages = (Folder.drop, truncate, drop_column)
+
+
+@dataclass
+class IcebergCopy:
+    catalog: Namespace
+    name: tuple[str, str]
+
+    def __str__(self):
+        return ".".join(self.name)
+
+    def type_for(self, type_):
+        return TYPES[type_].in_files
+
+    def table(self):
+        return self.catalog.client.load_table(self.name)
+
+    def exists(self):
+        return self.catalog.client.table_exists(self.name) and bool(self.table().snapshots())
+
+    def read(self):
+        rows = self.table().scan().to_arrow()
+        for end in set(ENDS) & set(rows.column_names):
+            rows = rows.filter(compute.field(end).is_null())
+        return [from_arrow(str(self), rows)]
+
+    def drop(self, r):
+        self.catalog.client.drop_table(self.name)
+
+    def truncate(self, r):
+        self.table().delete()
+
+    def drop_column(self, r):
+        table = self.table()
+        partitions = {it.name for it in table.spec().fields}
+        name = r.choice(sorted({*own(it.name for it in table.schema().fields)} - partitions))
+        table.update_schema().delete_column(name).commit()
+        return name
+
+    def edit_row(self, id_):
+        table = self.table()
+        rows = table.scan(row_filter=f"id = {id_}").to_arrow()
+        index = rows.column_names.index("rev")
+        rows = rows.set_column(index, rows.field(index), compute.negate(rows["rev"]))
+        table.overwrite(rows, f"id = {id_}")
+
+    def delete_row(self, id_):
+        self.table().delete(f"id = {id_}")
+
+    def append_stranger(self):
+        """False if a run committed first."""
+        table = self.table()
+        try:
+            table.append(stranger_row(table.schema().as_arrow()))
+        except (CommitFailedException, ValidationException):
+            return False
+        return True
+
+    def remove_strangers(self):
+        table, theirs = self.table(), f"_cq_source_name = '{STRANGER}'"
+        if found := len(table.scan(row_filter=theirs).to_arrow()):
+            table.delete(theirs)
+        return found
+
+    damages = (drop, truncate, drop_column)

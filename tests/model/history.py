@@ -82,6 +82,7 @@ def failed_over_round(world, r):
 ROUND_WEIGHTS = {
     changed_round: 62,
     killed_round: 14,
+    accidents.race_another_writer: 14,
     quiet_round: 10,
     reloaded_round: 5,
     accidents.tamper_and_repair: 6,
@@ -89,7 +90,7 @@ ROUND_WEIGHTS = {
 }
 
 
-def begin(seed, servers, directory, stack, log):
+def begin(seed, servers, directory, catalog, stack, log):
     r = Random(seed)
     sync, destination = PAIRS[seed % len(PAIRS)]
     cursor = r.choice(["id", "rev", "at"] if sync == "cursor" else ["rev", "at"])
@@ -98,7 +99,7 @@ def begin(seed, servers, directory, stack, log):
     for name in [TABLE, "bees"] if is_glob else [TABLE]:
         source.create(r, name)
     first = Manifests(sync, cursor, is_glob, [Output("first", destination)], servers.schema)
-    world = World(servers, source, first, directory, stack)
+    world = World(servers, source, first, directory, catalog, stack)
     if r.random() < 0.5:
         manifests.omit_column(world, r)
     for _ in range(r.choice([0, 0, 1, 2, 3])):
@@ -106,10 +107,10 @@ def begin(seed, servers, directory, stack, log):
     return world
 
 
-def play(seed, servers, directory, log):
+def play(seed, servers, directory, catalog, log):
     servers.empty()
     with ExitStack() as stack:
-        world = begin(seed, servers, directory, stack, log)
+        world = begin(seed, servers, directory, catalog, stack, log)
         world.run()
         for number in range(ROUNDS):
             take(ROUND_WEIGHTS, world, Random(f"{seed} {number}"))

@@ -7,7 +7,7 @@ from tests.model.source import VERSION
 from tests.support.project import at
 
 SYNCS = {"full": {}, "cursor": {"incremental": True}, "replication": {"replication": "logical"}}
-DESTINATIONS = ("postgres", "parquet", "delta")
+DESTINATIONS = ("postgres", "parquet", "delta", "iceberg")
 # The source's table, where the input is no glob.
 TABLE = "ants"
 HASH_KEY = "a key"
@@ -65,15 +65,21 @@ class Output:
     # Its where, partitionBy and history.
     rules: dict = field(default_factory=dict)
 
+    @property
+    def is_in_folder(self):
+        return self.kind in ("parquet", "delta")
+
     def fields(self, table):
         return self.contract or {it.name: Field(it) for it in table.columns if not it.is_excluded}
 
-    def place(self, target, lake, is_glob):
+    def place(self, target, lake, catalog, is_glob):
         spec = self.rules | {
             "schema": [it.declared(name) for name, it in (self.contract or {}).items()]
         }
         if self.kind == "postgres":
             return at(target, f"{self.name}.{'*' if is_glob else TABLE}", **spec)
+        if self.kind == "iceberg":
+            return at(catalog, prefix=f"{catalog.name}_{self.name}", **spec)
         return at(lake, prefix=f"{self.name}/", format=self.kind, **spec)
 
 
@@ -87,12 +93,12 @@ class Manifests:
     options: dict = field(default_factory=dict)
     where: str | None = None
 
-    def package(self, project, tables, source, target, lake):
+    def package(self, project, tables, source, target, lake, catalog):
         spec = {"cursor": {"column": self.cursor}} if self.sync == "cursor" else {}
         spec["exclude"] = [
             f"{table.name}.{it.name}" for table in tables for it in table.payload if it.is_excluded
         ]
-        outputs = [it.place(target, lake, self.is_glob) for it in self.outputs]
+        outputs = [it.place(target, lake, catalog, self.is_glob) for it in self.outputs]
         input_ = at(
             source, self.schema + ("*" if self.is_glob else TABLE), where=self.where, **spec
         )
@@ -198,7 +204,7 @@ def add_or_remove_output(world, r):
 
 
 def change_format(world, r):
-    if not (outputs := [it for it in world.manifests.outputs if it.kind != "postgres"]):
+    if not (outputs := [it for it in world.manifests.outputs if it.is_in_folder]):
         return False
     if (output := r.choice(outputs)).rules.get("history"):
         return False

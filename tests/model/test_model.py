@@ -1,6 +1,7 @@
 """After any history, a run that succeeds leaves each output as a first run would make it.
 
 DK_MODEL_SEEDS says how many seeds run, and DK_MODEL_FIRST_SEED where they start.
+Seeds take the kinds of sync and destination in turn, so `-k iceberg` picks a quarter of them.
 """
 
 import os
@@ -33,19 +34,19 @@ each_seed = pytest.mark.parametrize(
 )
 
 
-def play_aloud(seed, servers, directory):
+def play_aloud(seed, servers, directory, catalog):
     # pytest shows what was printed, which is the history, if the test fails.
     print(f"Seed {seed}. To run it alone:")
     print(f"DK_MODEL_FIRST_SEED={seed} DK_MODEL_SEEDS=1 pytest --soak tests/model/test_model.py")
-    play(seed, servers, directory, print)
+    play(seed, servers, directory, catalog, print)
 
 
 @each_seed
-def test_a_copy_stays_true(servers, tmp_path, seed):
-    play_aloud(seed, servers, tmp_path)
+def test_a_copy_stays_true(servers, tmp_path, catalog, seed):
+    play_aloud(seed, servers, tmp_path, catalog)
 
 
 @pytest.mark.matrix
 @each_seed
-def test_a_copy_of_mysql_stays_true(mysql_servers, tmp_path, seed):
-    play_aloud(seed, mysql_servers, tmp_path)
+def test_a_copy_of_mysql_stays_true(mysql_servers, tmp_path, catalog, seed):
+    play_aloud(seed, mysql_servers, tmp_path, catalog)

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import filterfalse, product
 
 from tests.model import oracle
-from tests.model.copies import DeltaCopy, ParquetCopy, Part, PostgresCopy, select
+from tests.model.copies import DeltaCopy, IcebergCopy, ParquetCopy, Part, PostgresCopy, select
 from tests.model.manifests import HASH_KEY
 from tests.model.source import VERSION
 from tests.support.faults import tapped
@@ -23,7 +23,7 @@ class Address:
 
 
 class World:
-    def __init__(self, servers, source, manifests, directory, stack):
+    def __init__(self, servers, source, manifests, directory, catalog, stack):
         self.servers = servers
         self.source = source
         self.manifests = manifests
@@ -32,12 +32,14 @@ class World:
         self.project = Project(directory)
         self.lake = directory / "lake"
         self.lake.mkdir()
+        self.catalog = catalog
         # Behind proxies, a Store keeps its address through a failover, and requests can be counted.
         self.source_address = Address(servers.source.port)
         self.stores = [
             self.behind_proxy(servers.source, self.source_address),
             self.behind_proxy(servers.target, Address(servers.target.port)),
         ]
+        self.catalog_store = self.behind_proxy(catalog, Address(catalog.port))
         self.requests = 0
         self.on_request = None
         self.described = None
@@ -63,6 +65,8 @@ class World:
     def copy(self, output, table):
         if output.kind == "postgres":
             return PostgresCopy(self.servers.target_link, f"{output.name}.{table}")
+        if output.kind == "iceberg":
+            return IcebergCopy(self.catalog, (f"{self.catalog.name}_{output.name}", table))
         kind = DeltaCopy if output.kind == "delta" else ParquetCopy
         return kind(self.lake / output.name / table)
 
@@ -78,7 +82,7 @@ class World:
             self.described = str(self.manifests)
             self.log(f"-- manifests: {self.described}")
         return self.manifests.package(
-            self.project, self.source.tables.values(), *self.stores, self.lake
+            self.project, self.source.tables.values(), *self.stores, self.lake, self.catalog_store
         )
 
     def command(self, *words):

@@ -13,17 +13,18 @@ from testbed.system import run
 DUCKDB = """
 import duckdb, json, pathlib, sys
 link = duckdb.connect(config={"autoinstall_known_extensions": "false"})
-(extension,) = pathlib.Path(sys.prefix).glob("lib/*/*/duckdb_extension_*/*/*/*_extension")
 link.execute("SET enable_progress_bar = false")
-link.execute(f"LOAD '{extension}'")
+for name in sys.argv[1:]:
+    (extension,) = pathlib.Path(sys.prefix).glob(f"lib/*/*/duckdb_extension_{name}/*/*/*_extension")
+    link.execute(f"LOAD '{extension}'")
 print(json.dumps([link.sql(query).fetchall() for query in json.load(sys.stdin)], default=str))
 """
 
 
-def duckdb(*queries):
+def duckdb(*queries, extensions=("delta",)):
     """The rows of each query."""
     python = existing(CACHE / "duckdb-delta/bin/python", "testbed/setup duckdb-delta")
-    results = json.loads(run([python, "-c", DUCKDB], stdin=json.dumps(queries)).stdout)
+    results = json.loads(run([python, "-c", DUCKDB, *extensions], stdin=json.dumps(queries)).stdout)
     return [ordered(map(tuple, rows)) for rows in results]
 
 

@@ -2,8 +2,8 @@
 
 import socket
 import threading
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, replace
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -50,12 +50,40 @@ def recorded(server, requests):
     return tapped(server, lambda data, is_request: is_request and requests.append(data))
 
 
-@contextmanager
+@dataclass
+class Request:
+    method: str
+    path: str
+    headers: object
+    body: bytes
+    port: int
+
+    def forward(self):
+        """The server's status, headers and body."""
+        with closing(HTTPConnection("127.0.0.1", self.port)) as upstream:
+            upstream.request(self.method, self.path, self.body, dict(self.headers))
+            response = upstream.getresponse()
+            headers = {key: it for key, it in response.getheaders() if key != "Transfer-Encoding"}
+            return response.status, headers, response.read()
+
+
 def intercepted(server, on_request):
     """An HTTP `server` behind a proxy. `on_request(method, path)` may give a status to answer.
 
     If it gives a function, the server gets the request, and the function gives the status.
     """
+
+    def handle(request):
+        if not (fault := on_request(request.method, request.path)) or callable(fault):
+            answer = request.forward()
+        return (fault() if callable(fault) else fault, {}, b"") if fault else answer
+
+    return fronted(server, handle)
+
+
+@contextmanager
+def fronted(server, handle):
+    """An HTTP `server` behind a proxy. `handle(Request)` gives a status, headers and a body."""
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
@@ -63,20 +91,10 @@ def intercepted(server, on_request):
 
         def relay(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            if not (fault := on_request(self.command, self.path)) or callable(fault):
-                upstream = HTTPConnection("127.0.0.1", server.port)
-                upstream.request(self.command, self.path, body, dict(self.headers))
-                response = upstream.getresponse()
-                status, answer = response.status, response.read()
-                headers = [it for it in response.getheaders() if it[0] != "Transfer-Encoding"]
-                if not response.getheader("Content-Length"):
-                    headers.append(("Content-Length", str(len(answer))))
-                upstream.close()
-            if fault:
-                status = fault() if callable(fault) else fault
-                headers, answer = [("Content-Length", "0")], b""
+            request = Request(self.command, self.path, self.headers, body, server.port)
+            status, headers, answer = handle(request)
             self.send_response_only(status)
-            for header in headers:
+            for header in ({"Content-Length": str(len(answer))} | headers).items():
                 self.send_header(*header)
             self.end_headers()
             self.wfile.write(answer)

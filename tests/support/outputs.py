@@ -5,11 +5,12 @@ from pathlib import Path
 
 import duckdb
 
+from testbed.iceberg import Namespace
 from testbed.postgres import Database
-from tests.support import delta
+from tests.support import delta, iceberg
 from tests.support.project import at, files, rows
 
-TABLES = ["postgres", "delta"]
+TABLES = ["postgres", "delta", "iceberg"]
 KINDS = [*TABLES, "parquet"]
 
 
@@ -23,6 +24,7 @@ class Output:
     kind: str
     target: Database
     lake: Path
+    catalog: Namespace | None = None
     # The source's table, which names the folder.
     files_of: str = "t"
 
@@ -33,11 +35,13 @@ class Output:
     def at(self, **spec):
         if self.kind == "postgres":
             return at(self.target, "t", **spec)
-        return at(self.lake, format=self.kind, **spec)
+        return at(self.catalog or self.lake, format=self.kind, **spec)
 
     def rows(self, columns):
         if self.kind == "postgres":
             return rows(self.target, "t", columns)
+        if self.catalog:
+            return iceberg.select(self.catalog.table(self.files_of), columns)
         return (delta.delta_rs if self.kind == "delta" else hive)(self.folder, columns)
 
     def ids(self):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import parquet
 
-from testbed import azure, seaweedfs
+from testbed import azure, iceberg, seaweedfs
 from testbed.mysql import MysqlDatabase
 from testbed.paths import program
 from testbed.postgres import Database
@@ -39,7 +39,7 @@ def at(server, table=None, *, connection=None, plugin=None, schema=None, **spec)
         schema = [{"name": name, "type": type_} for name, type_ in columns]
     spec |= {key: value for key, value in {"table": table, "schema": schema}.items() if value}
     if not isinstance(server, Database | MysqlDatabase | Topics) and not table:
-        spec.setdefault("prefix", "p/")
+        spec.setdefault("prefix", server.name if isinstance(server, iceberg.Namespace) else "p/")
     return Place(server, spec, connection or {}, plugin)
 
 
@@ -58,6 +58,8 @@ def settings(server):
         case seaweedfs.Folder():
             connection = {"bucket": seaweedfs.BUCKET, "endpoint": server.endpoint}
             return "s3", connection | {"path": server.path}, keys
+        case iceberg.Namespace():
+            return "s3", server.connection, keys
         case Bucket():
             return "s3", {"bucket": server.name, "endpoint": server.endpoint}, keys
         case azure.Container():

@@ -1,5 +1,8 @@
 //! Clients for the three clouds, from a Store's settings or else the identity that the environment gives.
 
+mod http;
+mod listings;
+mod loans;
 mod patience;
 
 use std::{str::FromStr, sync::Arc, time::Duration};
@@ -8,13 +11,18 @@ use anyhow::{Result, ensure};
 use datakit_connector::{Cause, Environment, Settings};
 use object_store::{
     BackoffConfig, ClientOptions, RetryConfig, StaticCredentialProvider,
-    aws::{AmazonS3, AmazonS3Builder},
-    azure::{MicrosoftAzure, MicrosoftAzureBuilder},
+    aws::{AmazonS3, AmazonS3Builder, AwsCredential, AwsCredentialProvider},
+    azure::{AzureCredential, MicrosoftAzure, MicrosoftAzureBuilder},
     gcp::{GcpCredential, GoogleCloudStorage, GoogleCloudStorageBuilder},
 };
 
-use self::patience::Patient;
-pub use self::patience::Refusal;
+use self::loans::Borrowed;
+pub use self::{
+    http::{Http, request},
+    listings::OddKeys,
+    loans::{Lender, Loan},
+    patience::{Patient, Refusal},
+};
 
 /// Tries end by the clock, unless `max_retries` is set.
 const RETRIES: usize = 10_000;
@@ -23,7 +31,25 @@ const RETRY_TIMEOUT: Duration = Duration::from_secs(280);
 /// For one request, which moves a few mebibytes.
 const TIMEOUT: Duration = Duration::from_secs(300);
 
-pub fn s3(settings: &Settings, environment: &Environment) -> Result<AmazonS3> {
+const ENCRYPTION: &str = "server_side_encryption_configuration.server_side_encryption";
+const KMS_KEY: &str = "server_side_encryption_configuration.sse_kms_key_id";
+
+/// What a client is made from.
+pub struct Access<'a> {
+    pub settings: &'a Settings,
+    pub environment: &'a Environment,
+    pub connector: Patient,
+    /// Its credentials take the place of the Store's.
+    pub lender: Option<Arc<dyn Lender>>,
+}
+
+/// Those that the Store's bucket would be reached with.
+pub fn aws_credentials(settings: &Settings, environment: &Environment) -> Result<AwsCredentialProvider> {
+    let access = Access { settings, environment, connector: Patient::new(settings, environment)?, lender: None };
+    Ok(s3(access)?.credentials().clone())
+}
+
+pub fn s3(Access { settings, environment, connector, lender }: Access) -> Result<AmazonS3> {
     let credentials = [
         ("aws_access_key_id", &["accessKeyId", "access_key_id"][..]),
         ("aws_secret_access_key", &["secretAccessKey", "secret_access_key"]),
@@ -32,10 +58,23 @@ pub fn s3(settings: &Settings, environment: &Environment) -> Result<AmazonS3> {
     let others = [
         ("aws_region", &["region"][..]),
         ("aws_endpoint_url_s3", &["endpoint"]),
-        ("aws_server_side_encryption", &["server_side_encryption_configuration.server_side_encryption"]),
-        ("aws_sse_kms_key_id", &["server_side_encryption_configuration.sse_kms_key_id"]),
+        ("aws_server_side_encryption", &[ENCRYPTION]),
+        ("aws_sse_kms_key_id", &[KMS_KEY]),
     ];
-    let options = options(settings, environment, "AWS_", &credentials, &others)?;
+    let mut options = options(settings, environment, "AWS_", &credentials, &others)?;
+    if settings.text(&[KMS_KEY]).is_some() {
+        let encryption = settings.text(&[ENCRYPTION]).unwrap_or("aws:kms".into());
+        ensure!(
+            encryption.starts_with("aws:kms"),
+            "spec.connection.{KMS_KEY} is for aws:kms; remove it, or {ENCRYPTION}"
+        );
+        options.push(("aws_server_side_encryption".into(), encryption));
+    }
+    for (key, option, value) in
+        [("requester_pays", "aws_request_payer", "true"), ("checksums", "aws_checksum_algorithm", "sha256")]
+    {
+        options.extend((settings.flag(&[key])? == Some(true)).then(|| (option.into(), value.into())));
+    }
     let has = |key: &str| options.iter().any(|(name, _)| name == key);
     let has_identity = ["aws_access_key_id", "aws_web_identity_token_file", "aws_skip_signature"].into_iter().any(has)
         || options.iter().any(|(name, _)| name.starts_with("aws_container_credentials"));
@@ -50,7 +89,7 @@ pub fn s3(settings: &Settings, environment: &Environment) -> Result<AmazonS3> {
     let is_path_style =
         settings.flag(&["use_path_style", "path_style"])?.unwrap_or(has_endpoint || bucket.contains('.'));
     let mut builder = AmazonS3Builder::new().with_client_options(client()).with_retry(retry(settings)?);
-    builder = builder.with_http_connector(connector(settings)?);
+    builder = builder.with_http_connector(connector);
     // Not every server that speaks S3 has the call that deletes many objects.
     builder = configure(builder.with_disable_bulk_delete(true), options, AmazonS3Builder::with_config);
     // The client wants the bucket in the endpoint itself.
@@ -59,30 +98,43 @@ pub fn s3(settings: &Settings, environment: &Environment) -> Result<AmazonS3> {
     {
         builder = builder.with_config("aws_endpoint_url_s3".parse()?, format!("{scheme}://{bucket}.{host}"));
     }
+    if let Some(lender) = lender {
+        let credential =
+            |Loan { key_id, secret, session }| AwsCredential { key_id, secret_key: secret, token: session };
+        builder = builder.with_credentials(Arc::new(Borrowed(lender, credential)));
+    }
     Ok(builder.with_bucket_name(bucket).with_virtual_hosted_style_request(!is_path_style).build()?)
 }
 
-pub fn gcs(settings: &Settings, environment: &Environment) -> Result<GoogleCloudStorage> {
+pub fn gcs(Access { settings, environment, connector, lender }: Access) -> Result<GoogleCloudStorage> {
     let credentials = [("google_service_account_key", &["service_account_key_json"][..])];
     let options = options(settings, environment, "GOOGLE_", &credentials, &[("google_base_url", &["endpoint"])])?;
     let builder = GoogleCloudStorageBuilder::new().with_client_options(client()).with_retry(retry(settings)?);
-    let builder = builder.with_http_connector(connector(settings)?);
+    let builder = builder.with_http_connector(connector);
     let mut builder = configure(builder, options, GoogleCloudStorageBuilder::with_config);
     // Told only to skip signatures, the client would still ask the metadata server for a token to upload with.
     if settings.flag(&["anonymous"])? == Some(true) {
         builder =
             builder.with_credentials(Arc::new(StaticCredentialProvider::new(GcpCredential { bearer: String::new() })));
     }
+    if let Some(lender) = lender {
+        builder = builder.with_credentials(Arc::new(Borrowed(lender, |loan| GcpCredential { bearer: loan.secret })));
+    }
     Ok(builder.with_bucket_name(settings.required("bucket")?).build()?)
 }
 
-pub fn azure(settings: &Settings, environment: &Environment) -> Result<MicrosoftAzure> {
+pub fn azure(Access { settings, environment, connector, lender }: Access) -> Result<MicrosoftAzure> {
     let credentials =
         [("azure_storage_account_key", &["account_key"][..]), ("azure_storage_sas_token", &["sas_token"])];
     let options = options(settings, environment, "AZURE_", &credentials, &[("azure_storage_endpoint", &["endpoint"])])?;
     let builder = MicrosoftAzureBuilder::new().with_client_options(client()).with_retry(retry(settings)?);
-    let builder = builder.with_http_connector(connector(settings)?);
-    let builder = configure(builder, options, MicrosoftAzureBuilder::with_config);
+    let builder = builder.with_http_connector(connector);
+    let mut builder = configure(builder, options, MicrosoftAzureBuilder::with_config);
+    if let Some(lender) = lender {
+        let signature =
+            |loan: Loan| AzureCredential::SASToken(object_store::azure::split_sas(&loan.secret).unwrap_or_default());
+        builder = builder.with_credentials(Arc::new(Borrowed(lender, signature)));
+    }
     Ok(builder
         .with_account(settings.required("storage_account")?)
         .with_container_name(settings.required("container")?)
@@ -127,13 +179,9 @@ fn configure<B, K: FromStr>(builder: B, options: Vec<(String, String)>, set: imp
 
 fn client() -> ClientOptions {
     // An error says only that a provider is installed already.
-    #[expect(deprecated, reason = "ring is the one provider of the workspace")]
+    #[expect(deprecated, reason = "ring is the provider of the workspace")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     ClientOptions::new().with_allow_http(true).with_timeout(TIMEOUT)
-}
-
-fn connector(settings: &Settings) -> Result<Patient> {
-    Ok(Patient { trusts_endpoint: settings.count(&["max_retries"])?.is_some() })
 }
 
 fn retry(settings: &Settings) -> Result<RetryConfig> {
@@ -145,6 +193,12 @@ fn retry(settings: &Settings) -> Result<RetryConfig> {
     })
 }
 
+/// For an error of S3's that a setting cures.
+pub fn advice(message: &str) -> Option<&'static str> {
+    let needs_checksums = message.contains("Object Lock") && message.contains("InvalidRequest");
+    needs_checksums.then_some(" (the bucket has Object Lock; set checksums: true in the Store)")
+}
+
 /// From the service's error code, or the HTTP status. The library passes those on only within its message.
 pub fn cause(message: &str) -> Option<Cause> {
     const CODES: [(&[&str], Cause); 6] = [
@@ -152,7 +206,7 @@ pub fn cause(message: &str) -> Option<Cause> {
         (&["InvalidAccessKeyId"], Cause::AccessKey),
         (&["SignatureDoesNotMatch"], Cause::SecretKey),
         (&["403 Forbidden", "401 Unauthorized"], Cause::Denied),
-        (&["redirect", "Redirect", "AuthorizationHeaderMalformed"], Cause::Region),
+        (&["redirect", "Redirect", "AuthorizationHeaderMalformed", "IllegalLocationConstraint"], Cause::Region),
         (&["error sending request", "went silent"], Cause::Address),
     ];
     CODES.iter().find(|(codes, _)| codes.iter().any(|code| message.contains(code))).map(|(_, cause)| *cause)

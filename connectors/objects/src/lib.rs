@@ -7,6 +7,8 @@ mod cloud;
 mod delta;
 mod destination;
 mod format;
+mod iceberg;
+mod lake;
 mod parts;
 mod sorting;
 mod source;
@@ -15,7 +17,7 @@ mod storage;
 mod text_rows;
 mod unite;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use arrow_schema::{Field, Schema};
@@ -31,6 +33,9 @@ pub use self::text_rows::read_text_rows;
 use self::{
     destination::naming,
     format::Options,
+    iceberg::{Namespace, Warehouse},
+    lake::write::LakeDestination,
+    source::ObjectSource,
     storage::{Kind, Storage},
 };
 
@@ -51,12 +56,38 @@ const PREFIXES_AT_ONCE: usize = 8;
 struct Objects {
     storage: Arc<Storage>,
     settings: Settings,
+    environment: Environment,
     options: Options,
+    warehouse: OnceLock<Arc<Warehouse>>,
 }
 
 fn open(kind: Kind, settings: &Settings, environment: &Environment) -> Result<Arc<dyn Connector>> {
-    let storage = Arc::new(Storage::new(kind, settings, environment)?);
-    Ok(Arc::new(Objects { storage, settings: settings.clone(), options: Options::new(settings)? }))
+    Ok(Arc::new(Objects {
+        storage: Arc::new(Storage::open(kind, settings, environment, None)?),
+        settings: settings.clone(),
+        environment: environment.clone(),
+        options: Options::new(settings)?,
+        warehouse: OnceLock::new(),
+    }))
+}
+
+impl Objects {
+    /// None unless its format is Iceberg.
+    fn namespace(&self, selection: &Selection) -> Result<Option<Namespace>> {
+        if self.options.with_format(selection.format.as_deref())?.format != Some(Format::Iceberg) {
+            return Ok(None);
+        }
+        let open = || Warehouse::new(self.storage.clone(), &self.settings, &self.environment).map(Arc::new);
+        let warehouse = self.warehouse.get().cloned().map_or_else(open, Ok)?;
+        Namespace::new(self.warehouse.get_or_init(|| warehouse).clone(), &self.settings, &selection.prefix).map(Some)
+    }
+
+    async fn token(&self, Watched { selection, marker, .. }: &Watched) -> Result<String> {
+        match self.namespace(selection)?.filter(|_| marker.is_none()) {
+            Some(namespace) => namespace.token(selection).await,
+            None => source::token(&self.storage, selection, marker.as_deref()).await,
+        }
+    }
 }
 
 #[async_trait]
@@ -64,17 +95,19 @@ impl Connector for Objects {
     /// With no format, each file's name or content says what it is.
     fn source(&self, input: &Selection) -> Result<Box<dyn Source>> {
         let options = self.options.with_format(input.format.as_deref())?;
-        Ok(Box::new(source::ObjectSource::new(self.storage.clone(), input.clone(), options)?))
+        Ok(Box::new(ObjectSource::new(self.storage.clone(), input.clone(), options, self.namespace(input)?)?))
     }
 
     async fn destination(&self, output: &Selection) -> Result<Box<dyn Destination>> {
         let storage = self.storage.clone();
         let options = self.options.with_format(output.format.as_deref())?;
-        Ok(match options.format {
-            Some(Format::Delta) => {
-                Box::new(delta::DeltaDestination::new(storage, &output.prefix, options, output.clone())?)
+        Ok(match self.namespace(output)? {
+            Some(namespace) => Box::new(LakeDestination::new(Box::new(namespace), options, output.clone())),
+            None if options.format == Some(Format::Delta) => {
+                let tables = delta::DeltaTables { prefix: storage.under_root(&output.prefix)?, storage };
+                Box::new(LakeDestination::new(Box::new(tables), options, output.clone()))
             }
-            _ => Box::new(destination::ObjectDestination::new(storage, output, options, delta::own_files)?),
+            None => Box::new(destination::ObjectDestination::new(storage, output, options, delta::own_files)?),
         })
     }
 
@@ -87,19 +120,28 @@ impl Connector for Objects {
     }
 
     async fn check_reading(&self, input: &Selection) -> Result<Access> {
-        self.try_reading(&input.prefix).await.map(Access::Allowed)
+        Ok(Access::Allowed(match self.namespace(input)? {
+            Some(namespace) => namespace.try_reading(input).await?,
+            None => check::try_reading(&self.storage, &input.prefix).await?,
+        }))
     }
 
     async fn check_writing(&self, output: &Selection) -> Result<Access> {
-        self.try_writing(&output.prefix).await.map(Access::Allowed)
+        Ok(Access::Allowed(match self.namespace(output)? {
+            Some(namespace) => namespace.try_writing().await?,
+            None => check::try_writing(&self.storage, &output.prefix).await?,
+        }))
     }
 
     async fn tokens(&self, watched: &[Watched]) -> Result<Vec<Result<String>>> {
-        let looks = watched.iter().map(|it| source::token(&self.storage, &it.selection, it.marker.as_deref()));
+        let looks = watched.iter().map(|it| self.token(it));
         Ok(stream::iter(Vec::from_iter(looks)).buffered(PREFIXES_AT_ONCE).collect().await)
     }
 
     fn read_back(&self, output: &Selection, table: &str, written: &Schema) -> Result<Box<dyn Source>> {
+        if self.namespace(output)?.is_some() {
+            return self.source(&Selection { tables: vec![table.into()], ..output.clone() });
+        }
         let named = output.format.clone().or(self.settings.text(&["format"])).unwrap_or("parquet".into());
         let mut input = Selection { prefix: format!("{}/{}", output.prefix, naming::folder(table)), ..output.clone() };
         if let Some(format) = Format::named(&named).filter(|format| format.is_text()) {
@@ -118,6 +160,6 @@ impl Connector for Objects {
             settings.0.insert("delimiter".into(), if named == "tsv" { "\t" } else { "," }.into());
         }
         let options = Options::new(&settings)?.with_format(Some(&named))?;
-        Ok(Box::new(source::ObjectSource::new(self.storage.clone(), input, options)?))
+        Ok(Box::new(ObjectSource::new(self.storage.clone(), input, options, None)?))
     }
 }

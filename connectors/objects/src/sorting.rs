@@ -18,6 +18,7 @@ use datakit_connector::{
 pub enum Ties {
     /// They come together, in batches of their own.
     Grouped,
+    Kept,
     LastWins,
     Refused,
 }
@@ -68,6 +69,7 @@ impl SortedRows {
             let (is_tie, is_full) = (key == self.key, self.bytes >= limits::BATCH_BYTES);
             let ends_batch = match self.of.ties {
                 Ties::Grouped => is_full || !is_tie,
+                Ties::Kept => is_full,
                 _ if !is_tie => is_full,
                 Ties::LastWins => self.rows.pop().is_none(),
                 Ties::Refused => return Err(self.of.refuse(row)?),

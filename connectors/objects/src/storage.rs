@@ -20,8 +20,9 @@ use object_store::{
     path::Path,
 };
 use tokio::runtime::Handle;
+use url::Url;
 
-use crate::cloud::{self, Refusal};
+use crate::cloud::{self, Access, Lender, OddKeys, Patient, Refusal};
 
 /// Where files are kept.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,6 +33,36 @@ pub enum Kind {
     File,
 }
 
+/// The URL of a file or a folder, as Hadoop and Iceberg write it: with nothing percent-encoded.
+pub struct Location<'a> {
+    pub kind: Kind,
+    /// Or the container. Empty for a file system.
+    pub bucket: &'a str,
+    /// Azure's.
+    pub account: &'a str,
+    path: &'a str,
+}
+
+impl Location<'_> {
+    pub fn parse(url: &str) -> Option<Location<'_>> {
+        if let Some(path) = Some(url.strip_prefix("file:").unwrap_or(url)).filter(|path| path.starts_with('/')) {
+            return Some(Location { kind: Kind::File, bucket: "", account: "", path });
+        }
+        let (scheme, rest) = url.split_once("://")?;
+        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let (bucket, host) = authority.split_once('@').unwrap_or((authority, ""));
+        let kind = match scheme {
+            "s3" | "s3a" | "s3n" => Kind::S3,
+            "gs" => Kind::Gcs,
+            "abfs" | "abfss" | "wasb" | "wasbs" => Kind::Azure,
+            _ => return None,
+        };
+        Some(Location { kind, bucket, account: host.split('.').next()?, path })
+    }
+}
+
+/// R2 wants every part of an upload but the last to have one size. Its 10,000 parts then hold 156 GiB.
+const R2_PART_MIB: usize = 16;
 /// The most that a file is read ahead by.
 pub const BLOCK_BYTES: u64 = 4 << 20;
 pub const REQUESTS_AT_ONCE: usize = 16;
@@ -44,19 +75,29 @@ pub struct Storage {
     pub bucket: String,
     /// The Store's own `path`.
     root: Path,
-    kind: Kind,
+    pub kind: Kind,
+    /// Set if the parts of an upload may not grow.
+    pub part_bytes: Option<usize>,
+    pub odd_keys: OddKeys,
 }
 
 impl Storage {
-    pub fn new(kind: Kind, settings: &Settings, environment: &Environment) -> Result<Storage> {
+    pub fn open(
+        kind: Kind,
+        settings: &Settings,
+        environment: &Environment,
+        lender: Option<Arc<dyn Lender>>,
+    ) -> Result<Storage> {
         fn both<S: ObjectStore + MultipartStore>(store: S) -> (Arc<dyn ObjectStore>, Option<Arc<dyn MultipartStore>>) {
             let store = Arc::new(store);
             (store.clone(), Some(store))
         }
+        let access = Access { settings, environment, connector: Patient::new(settings, environment)?, lender };
+        let odd_keys = access.connector.odd_keys.clone();
         let (store, multipart) = match kind {
-            Kind::S3 => both(cloud::s3(settings, environment)?),
-            Kind::Gcs => both(cloud::gcs(settings, environment)?),
-            Kind::Azure => both(cloud::azure(settings, environment)?),
+            Kind::S3 => both(cloud::s3(access)?),
+            Kind::Gcs => both(cloud::gcs(access)?),
+            Kind::Azure => both(cloud::azure(access)?),
             Kind::File => (Arc::new(LocalFileSystem::new()) as _, None),
         };
         let path = settings.text(&["path"]).unwrap_or_default();
@@ -66,7 +107,15 @@ impl Storage {
         );
         let root = if kind == Kind::File { absolute(&path)? } else { path };
         let bucket = settings.text(&["bucket", "container"]).filter(|_| kind != Kind::File).unwrap_or_default();
+        let is_r2 = settings.text(&["endpoint"]).is_some_and(|it| it.contains(".r2.cloudflarestorage.com"));
+        let part_mib = settings.count(&["part_size_mib"])?.or(is_r2.then_some(R2_PART_MIB));
+        ensure!(
+            part_mib.is_none_or(|it| (5..=5120).contains(&it)),
+            "spec.connection.part_size_mib must be from 5 to 5120"
+        );
         Ok(Storage {
+            part_bytes: part_mib.map(|mebibytes| mebibytes << 20),
+            odd_keys,
             store,
             multipart,
             bucket,
@@ -77,7 +126,15 @@ impl Storage {
 
     pub fn in_memory() -> Storage {
         let store = Arc::new(object_store::memory::InMemory::new());
-        Storage { store, multipart: None, bucket: String::new(), root: Path::default(), kind: Kind::File }
+        Storage {
+            store,
+            multipart: None,
+            bucket: String::new(),
+            root: Path::default(),
+            kind: Kind::File,
+            part_bytes: None,
+            odd_keys: OddKeys::default(),
+        }
     }
 
     pub fn under_root(&self, prefix: &str) -> Result<Path> {
@@ -96,13 +153,29 @@ impl Storage {
         PathBuf::from(format!("/{path}"))
     }
 
-    pub fn show(&self, path: &Path) -> String {
+    pub fn show(&self, path: impl AsRef<str>) -> String {
+        let path = path.as_ref();
         match self.kind {
             Kind::S3 => format!("s3://{}/{path}", self.bucket),
             Kind::Gcs => format!("gs://{}/{path}", self.bucket),
             Kind::Azure => format!("az://{}/{path}", self.bucket),
             Kind::File => format!("/{path}"),
         }
+    }
+
+    /// None if the URL is of another bucket.
+    pub fn path_of(&self, url: &str) -> Option<Path> {
+        let location = Location::parse(url).filter(|it| it.kind == self.kind && it.bucket == self.bucket)?;
+        join(&Path::default(), location.path).ok()
+    }
+
+    /// Percent-encoded, and with a slash at its end.
+    pub fn url_of_folder(&self, folder: &Path) -> Result<Url> {
+        let mut url = Url::parse(&if self.kind == Kind::File { "file:///".into() } else { self.show("") })?;
+        let mut segments = url.path_segments_mut().map_err(|()| anyhow!("{} is no URL", self.show(folder)))?;
+        segments.pop_if_empty().extend(folder.parts().map(|part| part.as_ref().to_string())).push("");
+        drop(segments);
+        Ok(url)
     }
 
     /// All of a small file. None if there is none.
@@ -163,10 +236,14 @@ impl Storage {
         let cause = cloud::cause(&said).filter(|_| self.kind != Kind::File);
         let fix = match (&error, cause) {
             (object_store::Error::Precondition { .. }, _) => " (it changed during the run; run again)",
+            _ if let Some(advice) = cloud::advice(&said) => advice,
             _ if is_unavailable => " (run again once it is back)",
             (_, Some(Cause::Bucket)) => " (check the Store's bucket or container)",
             (_, Some(Cause::Region)) => " (check the Store's region)",
             (_, Some(Cause::Address)) => " (check the Store's endpoint and credentials)",
+            (_, Some(Cause::Denied)) if self.kind == Kind::S3 => {
+                " (check the Store's credentials, and what they may do; some buckets need requester_pays: true)"
+            }
             (_, Some(_)) => " (check the Store's credentials, and what they may do)",
             (_, None) => "",
         };

@@ -78,7 +78,7 @@ fn digits(type_: &arrow_schema::DataType) -> Option<(u8, u8)> {
     }
 }
 
-/// A plain column in a type that [`widen`] gave for it, or to or from the type that Delta stores it in.
+/// A plain column in a type that [`widen`] gave for it, or to or from the type that a lake table stores it in.
 pub fn convert(from: &Field, values: &ArrayRef, to: &Field) -> Result<ArrayRef> {
     Ok(match (values.data_type(), to.data_type()) {
         (found, wanted) if found == wanted => values.clone(),
@@ -91,7 +91,9 @@ pub fn convert(from: &Field, values: &ArrayRef, to: &Field) -> Result<ArrayRef> 
         (Timestamp(Nanosecond, _), Timestamp(Microsecond, zone)) => {
             let nanoseconds = values.as_primitive::<TimestampNanosecondType>();
             if let Some(row) = nanoseconds.iter().position(|it| it.is_some_and(|it| it % 1000 != 0)) {
-                return Err(RowError::new(row, "Delta cannot hold nanoseconds; declare the column as string").into());
+                return Err(
+                    RowError::new(row, "the table cannot hold nanoseconds; declare the column as string").into()
+                );
             }
             Arc::new(nanoseconds.unary::<_, TimestampMicrosecondType>(|it| it / 1000).with_timezone_opt(zone.clone()))
         }

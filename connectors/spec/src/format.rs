@@ -13,11 +13,14 @@ pub enum Format {
     Avro,
     /// Of a table, whose files are Parquet.
     Delta,
+    /// Likewise, in a catalog.
+    Iceberg,
 }
 
 impl Format {
     /// The usual one comes first.
-    pub const ALL: [Format; 5] = [Format::Parquet, Format::Csv, Format::Json, Format::Avro, Format::Delta];
+    pub const ALL: [Format; 6] =
+        [Format::Parquet, Format::Csv, Format::Json, Format::Avro, Format::Delta, Format::Iceberg];
 
     /// From a DataSet's `format`, or the ending of a file.
     pub fn named(name: &str) -> Option<Format> {
@@ -31,12 +34,12 @@ impl Format {
 
     /// As a DataSet spells it. It is stored.
     pub fn name(self) -> &'static str {
-        ["parquet", "csv", "json", "avro", "delta"][self as usize]
+        ["parquet", "csv", "json", "avro", "delta", "iceberg"][self as usize]
     }
 
     /// For messages.
     pub fn title(self) -> &'static str {
-        ["Parquet", "CSV", "JSON", "Avro", "Delta"][self as usize]
+        ["Parquet", "CSV", "JSON", "Avro", "Delta", "Iceberg"][self as usize]
     }
 
     /// Whether its types are declared or inferred, and not stored.
@@ -46,6 +49,6 @@ impl Format {
 
     /// Whether a log says which files count, so that rows can be upserted and partitioned, by one writer at a time.
     pub fn is_table(self) -> bool {
-        self == Format::Delta
+        matches!(self, Format::Delta | Format::Iceberg)
     }
 }

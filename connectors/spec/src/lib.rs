@@ -9,6 +9,7 @@ mod descriptor;
 mod format;
 pub mod location;
 pub mod names;
+pub mod partition;
 pub mod published;
 pub mod scalar;
 pub mod tables;

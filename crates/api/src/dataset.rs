@@ -28,7 +28,7 @@ pub struct DataSetSpec {
     /// A topic in a streaming store.
     #[schemars(length(min = 1))]
     pub topic: Option<String>,
-    /// The file or message format, such as parquet, json, csv, avro or delta.
+    /// The file or message format, such as parquet, json, csv, avro, delta or iceberg.
     pub format: Option<String>,
     /// For an input in a database: a read-only statement in its own dialect. `table` names the result.
     #[schemars(length(min = 1))]
@@ -43,9 +43,9 @@ pub struct DataSetSpec {
     /// Columns that a sync leaves out, as `COLUMN` or `TABLE.COLUMN`. Either may be a glob.
     #[serde(default, skip_serializing_if = "is_default")]
     pub exclude: Vec<String>,
-    /// What an output in PostgreSQL or Delta keeps of the rows that the source deletes or changes.
+    /// What an output in PostgreSQL, Delta or Iceberg keeps of the rows that the source deletes or changes.
     pub history: Option<History>,
-    /// The columns that an output's files are partitioned by, in `key=value` folders.
+    /// The columns that an output's files are partitioned by, in `key=value` folders. Iceberg also takes `day(at)`, `bucket(16, id)` and the like.
     #[serde(default, skip_serializing_if = "is_default")]
     pub partition_by: Vec<String>,
     /// How sensitive the data is.
@@ -214,7 +214,7 @@ pub struct Retention {
     /// The number of days.
     #[schemars(range(min = 1, max = 1000000))]
     pub days: u32,
-    /// Each sync deletes the Delta versions and the appended files that are older. Without it, nothing is deleted.
+    /// Each sync deletes the versions of a Delta or Iceberg table and the appended files that are older. Without it, nothing is deleted.
     #[serde(default, skip_serializing_if = "is_default")]
     pub enforce: bool,
 }

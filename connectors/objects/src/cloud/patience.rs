@@ -3,11 +3,13 @@
 use std::{
     error::Error,
     fmt,
+    net::Ipv4Addr,
     sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
 use async_trait::async_trait;
+use datakit_connector::{Environment, Settings};
 use futures::TryStreamExt;
 use object_store::{
     ClientOptions,
@@ -16,6 +18,8 @@ use object_store::{
     },
 };
 use tokio::time::timeout;
+
+use super::listings::OddKeys;
 
 /// Two minutes, and the last pause.
 const OUTAGE: Duration = Duration::from_secs(130);
@@ -28,6 +32,10 @@ const SILENCE: Duration = Duration::from_secs(20);
 const BYTES_A_SECOND: u64 = 256 << 10;
 /// The most that is set aside for a response on the server's word.
 const MOST_RESERVED: usize = 64 << 20;
+
+/// The instance metadata services of AWS, Google and Azure each want one.
+const IDENTITY_HEADERS: [&str; 4] =
+    ["x-aws-ec2-metadata-token-ttl-seconds", "x-aws-ec2-metadata-token", "metadata-flavor", "metadata"];
 
 /// Why a request is not tried again.
 #[derive(Debug)]
@@ -55,23 +63,47 @@ impl fmt::Display for Refusal {
 
 impl Error for Refusal {}
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Patient {
     /// Even a server that has never answered is waited for.
-    pub trusts_endpoint: bool,
+    trusts_endpoint: bool,
+    /// Where the environment says that a container gets its credentials.
+    identity_uris: Vec<String>,
+    pub odd_keys: OddKeys,
+}
+
+impl Patient {
+    pub fn new(settings: &Settings, environment: &Environment) -> anyhow::Result<Patient> {
+        let uris =
+            ["AWS_CONTAINER_CREDENTIALS_FULL_URI", "IDENTITY_ENDPOINT"].map(|name| environment.get(name).cloned());
+        Ok(Patient {
+            trusts_endpoint: settings.count(&["max_retries"])?.is_some(),
+            identity_uris: uris.into_iter().flatten().filter(|uri| !uri.is_empty()).collect(),
+            odd_keys: OddKeys::default(),
+        })
+    }
+
+    /// Whether it asks the machine or the container for its own role, whose keys no proxy may see.
+    fn asks_for_identity(&self, request: &HttpRequest) -> bool {
+        let is_link_local = |host: &str| host.parse::<Ipv4Addr>().is_ok_and(|address| address.is_link_local());
+        IDENTITY_HEADERS.iter().any(|name| request.headers().contains_key(*name))
+            || request.uri().host().is_some_and(is_link_local)
+            || self.identity_uris.iter().any(|uri| request.uri().to_string().starts_with(uri))
+    }
 }
 
 impl HttpConnector for Patient {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
         let health = Health { has_answered: self.trusts_endpoint, outage: None, slowness: 1 };
         let client = ReqwestConnector::default().connect(options)?;
-        Ok(HttpClient::new(Service { client, health: Mutex::new(health) }))
+        Ok(HttpClient::new(Service { client, of: self.clone(), health: Mutex::new(health) }))
     }
 }
 
 #[derive(Debug)]
 struct Service {
     client: HttpClient,
+    of: Patient,
     health: Mutex<Health>,
 }
 
@@ -105,7 +137,9 @@ impl Service {
         let has_body = request.method().as_str() != "HEAD";
         let seconds = request.body().content_length() as u64 / BYTES_A_SECOND;
         let slowness = self.health().slowness;
-        let answered = timeout(SILENCE + Duration::from_secs(seconds * slowness), self.client.execute(request)).await;
+        let is_listing = request.uri().query().is_some_and(|it| it.contains("list-type=2") || it.contains("comp=list"));
+        let client = if self.of.asks_for_identity(&request) { &without_proxy()? } else { &self.client };
+        let answered = timeout(SILENCE + Duration::from_secs(seconds * slowness), client.execute(request)).await;
         if answered.is_err() && seconds > 0 {
             self.health().slowness = (slowness * 4).min(64);
         }
@@ -117,8 +151,16 @@ impl Service {
         while let Some(block) = timeout(SILENCE, blocks.try_next()).await.map_err(silent)?? {
             content.extend_from_slice(&block);
         }
+        if is_listing && let Ok(listing) = str::from_utf8(&content) {
+            content = self.of.odd_keys.remove_from(listing).into();
+        }
         Ok(HttpResponse::from_parts(head, content.into()))
     }
+}
+
+fn without_proxy() -> Result<HttpClient, HttpError> {
+    let client = reqwest::Client::builder().no_proxy().connect_timeout(Duration::from_secs(1)).build();
+    client.map(HttpClient::new).map_err(|error| HttpError::new(HttpErrorKind::Unknown, error))
 }
 
 #[async_trait]

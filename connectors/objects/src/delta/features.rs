@@ -1,11 +1,23 @@
-//! Which table features are supported. One that a table allows but does not use stands in nobody's way.
+//! Which table features we can write with. One that a table allows but does not use stands in nobody's way.
 
 use anyhow::{Result, bail, ensure};
 
-use super::{action::Protocol, snapshot::Snapshot};
+use super::{action::Protocol, kernel::Loaded};
+use crate::lake::schema::Column;
 
 const NO_ZONE: &str = "timestampNtz";
-const READER: [&str; 5] = [NO_ZONE, "vacuumProtocolCheck", "columnMapping", "deletionVectors", "variantType"];
+const MAPPING: &str = "columnMapping";
+/// Our commits and the kernel's checkpoints keep these intact.
+const KEPT: [&str; 8] = [
+    NO_ZONE,
+    "deletionVectors",
+    "domainMetadata",
+    "typeWidening",
+    "typeWidening-preview",
+    "v2Checkpoint",
+    "vacuumProtocolCheck",
+    "variantType",
+];
 /// Each with the first writer version that implies it.
 const LEGACY_WRITER: [(&str, u32); 7] = [
     ("appendOnly", 2),
@@ -13,7 +25,7 @@ const LEGACY_WRITER: [(&str, u32); 7] = [
     ("checkConstraints", 3),
     ("changeDataFeed", 4),
     ("generatedColumns", 4),
-    ("columnMapping", 5),
+    (MAPPING, 5),
     ("identityColumns", 6),
 ];
 /// The keys in a column's metadata that bind a writer, and what they are part of.
@@ -24,36 +36,15 @@ const COLUMN_RULES: [(&str, &str); 4] = [
     ("\"__CHAR_VARCHAR_TYPE_STRING\"", "char or varchar columns"),
 ];
 
-pub fn check_readable(Snapshot { protocol, metadata, files, .. }: &Snapshot) -> Result<()> {
-    let version = protocol.min_reader_version;
-    ensure!(version <= 3, "it needs reader version {version}, which is not supported");
-    let mut listed = protocol.reader_features.iter().flatten().map(String::as_str);
-    let is_mapped = metadata.property("delta.columnMapping.mode").is_some_and(|it| !it.eq_ignore_ascii_case("none"));
-    let in_use = [
-        (is_mapped, "columnMapping"),
-        (files.keys().any(|file| file.deletion_vector.is_some()), "deletionVectors"),
-        (
-            files.values().any(|file| file.path.starts_with('/') || file.path.contains(":/")),
-            "absolute paths, as a shallow clone does",
-        ),
-        (metadata.format["provider"] != "parquet", "files that are not Parquet"),
-    ];
-    match listed.find(|it| !READER.contains(it)).or(in_use.iter().find(|it| it.0).map(|it| it.1)) {
-        Some(feature) => bail!("it uses {feature}, which is not supported; copy it to a table that does not"),
-        None => Ok(()),
-    }
-}
-
-pub fn check_writable(snapshot: &Snapshot) -> Result<()> {
-    check_readable(snapshot)?;
-    let (Snapshot { protocol, metadata, tombstones, .. }, version) = (snapshot, snapshot.protocol.min_writer_version);
+pub fn check_writable(table: &Loaded) -> Result<()> {
+    let Loaded { protocol, metadata, .. } = table;
+    let version = protocol.min_writer_version;
     ensure!(version <= 7, "it needs writer version {version}, which is not supported");
-    let is_known = |feature: &str| READER.contains(&feature) || LEGACY_WRITER.iter().any(|it| it.0 == feature);
+    let is_known = |feature: &str| KEPT.contains(&feature) || LEGACY_WRITER.iter().any(|it| it.0 == feature);
     let mut listed = protocol.writer_features.iter().flatten().map(String::as_str);
     let in_use = [
         (metadata.configuration.keys().any(|key| key.starts_with("delta.constraints.")), "checkConstraints"),
-        (is_on(snapshot, "delta.enableChangeDataFeed"), "changeDataFeed"),
-        (tombstones.keys().any(|file| file.deletion_vector.is_some()), "deletionVectors"),
+        (is_on(table, "delta.enableChangeDataFeed"), "changeDataFeed"),
     ];
     let of_columns = COLUMN_RULES.map(|(key, feature)| (metadata.schema_string.contains(key), feature));
     match listed.find(|it| !is_known(it)).or(in_use.iter().chain(&of_columns).find(|it| it.0).map(|it| it.1)) {
@@ -62,23 +53,28 @@ pub fn check_writable(snapshot: &Snapshot) -> Result<()> {
     }
 }
 
-pub fn check_may_remove(snapshot: &Snapshot) -> Result<()> {
-    ensure!(
-        !is_on(snapshot, "delta.appendOnly"),
-        "it is appendOnly, and rows would be replaced; set writeMode: append"
-    );
+pub fn check_may_remove(table: &Loaded) -> Result<()> {
+    ensure!(!is_on(table, "delta.appendOnly"), "it is appendOnly, and rows would be replaced; set writeMode: append");
     Ok(())
 }
 
-fn is_on(snapshot: &Snapshot, property: &str) -> bool {
-    snapshot.metadata.property(property).is_some_and(|value| value.eq_ignore_ascii_case("true"))
+fn is_on(table: &Loaded, property: &str) -> bool {
+    table.metadata.property(property).is_some_and(|value| value.eq_ignore_ascii_case("true"))
 }
 
-/// The lowest that allows all that `present` does, and if need be timestamps with no zone.
-pub fn protocol(present: Option<&Protocol>, has_no_zone: bool) -> Protocol {
+/// The lowest that allows all that `present` does, and these columns.
+pub fn protocol(present: Option<&Protocol>, columns: &[Column]) -> Protocol {
     let lowest = Protocol { min_reader_version: 1, min_writer_version: 1, ..Protocol::default() };
     let present = present.cloned().unwrap_or(lowest);
-    if !has_no_zone || present.reader_features.iter().flatten().any(|feature| feature == NO_ZONE) {
+    let has = |feature: &str| {
+        present.reader_features.iter().flatten().any(|it| it == feature)
+            || (feature == MAPPING && present.min_reader_version == 2 && present.min_writer_version >= 5)
+    };
+    let used =
+        [(NO_ZONE, columns.iter().any(Column::has_no_zone)), (MAPPING, columns.iter().any(|it| it.mapping.is_some()))];
+    let lacking =
+        Vec::from_iter(used.into_iter().filter(|(it, is_used)| *is_used && !has(it)).map(|(it, _)| it.to_string()));
+    if lacking.is_empty() {
         return present;
     }
     let implied = LEGACY_WRITER.iter().filter(|(_, since)| *since <= present.min_writer_version);
@@ -87,9 +83,11 @@ pub fn protocol(present: Option<&Protocol>, has_no_zone: bool) -> Protocol {
         _ => implied.map(|(feature, _)| feature.to_string()).collect(),
     };
     let mut reader = present.reader_features.unwrap_or_default();
-    reader.extend(writer.iter().find(|it| *it == "columnMapping" && !reader.contains(it)).cloned());
-    reader.push(NO_ZONE.into());
-    writer.push(NO_ZONE.into());
+    for feature in lacking.into_iter().chain((present.min_reader_version == 2).then(|| MAPPING.into())) {
+        for features in [&mut reader, &mut writer].into_iter().filter(|it| !it.contains(&feature)) {
+            features.push(feature.clone());
+        }
+    }
     Protocol {
         min_reader_version: 3,
         min_writer_version: 7,

@@ -1,19 +1,20 @@
-//! Delta tables: Parquet files, and a log that says which of them make up each version.
+//! Delta tables, whose log is a folder beside their files.
 
 mod action;
-mod authors;
 mod checkpoint;
+mod edits;
+mod entry;
 mod features;
+mod folder;
+mod kernel;
 mod log;
 mod removal;
-mod scan;
+mod retention;
 mod schema;
-mod snapshot;
-mod write;
+mod stats;
 
 pub use self::{
-    log::FOLDER as LOG_FOLDER,
+    folder::NAME as LOG_FOLDER,
+    log::{DeltaLog, DeltaTables},
     removal::own_files,
-    scan::{DataFile, Version},
-    write::DeltaDestination,
 };

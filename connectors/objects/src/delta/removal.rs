@@ -6,15 +6,15 @@ use anyhow::{Context, Result, ensure};
 use futures::future::BoxFuture;
 use object_store::path::Path;
 
-use super::{
-    action::FileId,
-    authors::Authors,
-    log::{self, Log},
-    schema,
-    write::{LastCommit, position_id},
-};
+use super::{folder, log::DeltaLog};
 use crate::{
     destination::{FormerDelta, naming::Owner},
+    lake::{
+        authors::Authors,
+        file::FileId,
+        log::Log,
+        write::{LastCommit, position_id},
+    },
     storage::{self, Storage},
 };
 
@@ -22,26 +22,25 @@ use crate::{
 /// any point is still known for ours.
 pub fn own_files(storage: Arc<Storage>, folder: Path, writer: String) -> BoxFuture<'static, Result<FormerDelta>> {
     Box::pin(async move {
-        let log = Log { storage, folder };
-        find(&log, &writer).await.with_context(|| log.show())
+        let log = DeltaLog::at(storage.clone(), folder.clone());
+        find(&log, &storage, &folder, &writer).await.with_context(|| log.show())
     })
 }
 
-async fn find(log: &Log, writer: &str) -> Result<FormerDelta> {
+async fn find(log: &Arc<dyn Log>, storage: &Storage, table: &Path, writer: &str) -> Result<FormerDelta> {
     let owner = Owner::new(writer, None);
     let is_own = |path: &Path| path.filename().is_some_and(|name| owner.wrote_delta_file(name));
-    let listed = log.storage.list_all(&log.folder).await?;
+    let listed = storage.list_all(table).await?;
     let (own, rest): (BTreeSet<Path>, BTreeSet<Path>) = listed.into_iter().map(|it| it.location).partition(is_own);
-    let snapshot = match log.latest().await {
+    let snapshot = match log.refresh().await {
         Ok(Some(snapshot)) => snapshot,
         Err(error) if !own.is_empty() => return Err(error),
         _ => return Ok(FormerDelta { files: own.into_iter().collect(), ..FormerDelta::default() }),
     };
-    let columns = schema::parse(&snapshot.metadata.schema_string)?;
-    if own.is_empty() && !columns.iter().any(|column| column.role_of(writer).is_some()) {
+    if own.is_empty() && !snapshot.columns.iter().any(|column| column.role_of(writer).is_some()) {
         return Ok(FormerDelta::default());
     }
-    let place = |id: &FileId| storage::join(&log.folder, &id.path).ok();
+    let place = |id: &FileId| storage::join(table, id).ok();
     let is_there = |id: &FileId| place(id).is_some_and(|path| own.contains(&path) || rest.contains(&path));
     let present = Vec::from_iter(snapshot.files.iter().filter(|(id, _)| is_there(id)).map(|(_, add)| add));
     let authors = Authors::of(log, writer, &present, &[]).await?;
@@ -52,9 +51,9 @@ async fn find(log: &Log, writer: &str) -> Result<FormerDelta> {
         );
         return Ok(FormerDelta::default());
     }
-    let logged = snapshot.files.keys().chain(snapshot.tombstones.keys());
+    let logged = snapshot.files.keys().chain(&snapshot.removed);
     let mut files = Vec::from_iter(logged.filter_map(place).filter(|path| rest.contains(path)));
-    let log_folder = log.folder.clone().join(log::FOLDER);
+    let log_folder = table.clone().join(folder::NAME);
     // From the newest, since a log without its start cannot be read.
     files.extend(rest.iter().rev().filter(|path| path.prefix_matches(&log_folder)).cloned());
     files.extend(own);

@@ -1,193 +1,157 @@
-//! Delta's column types, and the Arrow types that they are written from and read into.
+//! A table's `schemaString`, and its column mapping.
 
-use std::sync::Arc;
+use anyhow::{Context, Result};
+use serde::Deserialize;
+use serde_json::{Value, json};
 
-use anyhow::{Context, Result, bail};
-use arrow_schema::{
-    DataType::{self, *},
-    Field,
-    TimeUnit::Microsecond,
+use super::action::Metadata;
+use crate::lake::{
+    file::Properties,
+    mapping::{Mapping, parts_of},
+    schema::Column,
 };
-use datakit_connector::{plain, types};
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
 
-/// In a column's metadata: the type that its values, or those of its lists, had before they became Delta's.
-const ORIGINAL_TYPE: &str = "datakit.type";
-const POSTGRES_TYPE: &str = "datakit.postgresType";
-/// Likewise, before a source name: that writer's [`Role`].
-const WRITER: &str = "datakit.writer.";
+pub const MODE: &str = "delta.columnMapping.mode";
+pub const HIGHEST_ID: &str = "delta.columnMapping.maxColumnId";
+const ID: &str = "delta.columnMapping.id";
+const PHYSICAL_NAME: &str = "delta.columnMapping.physicalName";
+/// Without column mapping, Spark refuses a name that has one of these.
+const NEEDS_MAPPING: [char; 10] = [' ', ',', ';', '{', '}', '(', ')', '\n', '\t', '='];
 
-const PRIMITIVES: [(&str, DataType); 11] = [
-    ("string", Utf8),
-    ("long", Int64),
-    ("integer", Int32),
-    ("short", Int16),
-    ("byte", Int8),
-    ("float", Float32),
-    ("double", Float64),
-    ("boolean", Boolean),
-    ("binary", Binary),
-    ("date", Date32),
-    ("timestamp_ntz", Timestamp(Microsecond, None)),
-];
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Column {
-    pub name: String,
-    #[serde(rename = "type")]
-    pub type_: Value,
-    pub nullable: bool,
-    #[serde(default)]
-    pub metadata: Map<String, Value>,
+pub fn is_mapped(metadata: &Metadata) -> bool {
+    metadata.property(MODE).is_some_and(|mode| !mode.eq_ignore_ascii_case("none"))
 }
 
-/// How a writer came to write a column.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Role {
-    Maker,
-    /// It was there already.
-    Guest,
-}
-
-pub fn parse(schema: &str) -> Result<Vec<Column>> {
-    let schema: Value = serde_json::from_str(schema).context("its schema is damaged")?;
-    Vec::deserialize(&schema["fields"]).context("its schema is damaged")
+pub fn parse(metadata: &Metadata) -> Result<Vec<Column>> {
+    let mut schema: Value = serde_json::from_str(&metadata.schema_string).context("its schema is damaged")?;
+    let goes_by_id = metadata.property(MODE).is_some_and(|mode| mode.eq_ignore_ascii_case("id"));
+    let mut mapping = is_mapped(metadata).then(|| take_mapping(&mut schema, goes_by_id));
+    let mut columns = Vec::<Column>::deserialize(&schema["fields"]).context("its schema is damaged")?;
+    for column in &mut columns {
+        column.mapping = mapping.as_mut().and_then(|mapping| mapping.parts.remove(&column.name));
+    }
+    Ok(columns)
 }
 
 pub fn encode(columns: &[Column]) -> String {
-    json!({"type": "struct", "fields": columns}).to_string()
+    let bare = Vec::from_iter(columns.iter().map(|column| Column { mapping: None, ..column.clone() }));
+    let mut schema = json!({"type": "struct", "fields": bare});
+    let parts = columns.iter().filter_map(|column| Some((column.name.clone(), column.mapping.clone()?))).collect();
+    put_mapping(&mut schema, &Mapping { parts, ..Mapping::default() });
+    schema.to_string()
 }
 
-impl Column {
-    /// For a plain field.
-    pub fn new(field: &Field) -> Result<Column> {
-        let mut leaf = field;
-        while let List(item) = leaf.data_type() {
-            leaf = item;
+/// The types within a type, each with its metadata if it is a member of a struct.
+fn parts_mut(type_: &mut Value) -> Vec<(String, &mut Value, Option<&mut Value>)> {
+    let mut parts = Vec::new();
+    for (key, value) in type_.as_object_mut().into_iter().flatten() {
+        if let Some(name) = key.strip_suffix("Type") {
+            parts.push((name.into(), value, None));
+            continue;
         }
-        let original = match (leaf.data_type(), types::name(leaf)) {
-            (UInt64, _) => Some("uint64"),
-            (Time64(Microsecond), _) => Some("time64"),
-            (Utf8 | FixedSizeBinary(_) | Time64(_), name) if name != "string" => Some(name),
-            _ => None,
-        };
-        let metadata = [
-            (ORIGINAL_TYPE, original),
-            (POSTGRES_TYPE, field.metadata().get(types::POSTGRES_TYPE).map(String::as_str)),
-        ];
-        let metadata = metadata.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
-        let type_ = delta_type(field.data_type()).with_context(|| format!("column {:?}", field.name()))?;
-        Ok(Column { name: field.name().clone(), type_, nullable: true, metadata })
-    }
-
-    /// As its files have it.
-    pub fn stored(&self) -> Result<Field> {
-        let type_ = arrow_type(&self.type_).with_context(|| format!("column {:?}", self.name))?;
-        Ok(Field::new(&self.name, type_, self.nullable))
-    }
-
-    /// As it was before it was written, where that is known.
-    pub fn restored(&self) -> Result<Field> {
-        let said = |key| self.metadata.get(key).and_then(Value::as_str);
-        let mut field = restore(&plain::field(&self.stored()?), said(ORIGINAL_TYPE));
-        said(POSTGRES_TYPE).map(|original| field.metadata_mut().insert(types::POSTGRES_TYPE, original));
-        Ok(field)
-    }
-
-    /// Values of two origins have only Delta's type in common.
-    pub fn forget_origin_unless_like(&mut self, other: &Column) {
-        let keys = [ORIGINAL_TYPE, POSTGRES_TYPE];
-        if let Some(first) = keys.iter().position(|key| self.metadata.get(*key) != other.metadata.get(*key)) {
-            self.metadata.retain(|key, _| !keys[first..].contains(&key.as_str()));
+        for member in value.as_array_mut().into_iter().flatten() {
+            let name = member["name"].as_str().unwrap_or_default().to_string();
+            let (mut inner, mut metadata) = (None, None);
+            for (key, value) in member.as_object_mut().into_iter().flatten() {
+                match key.as_str() {
+                    "type" => inner = Some(value),
+                    "metadata" => metadata = Some(value),
+                    _ => {}
+                }
+            }
+            parts.extend(inner.map(|inner| (name, inner, metadata)));
         }
     }
-
-    /// Whether it has the same name, type and origin.
-    pub fn is_like(&self, other: &Column) -> bool {
-        (&self.name, &self.type_) == (&other.name, &other.type_)
-            && [ORIGINAL_TYPE, POSTGRES_TYPE].iter().all(|key| self.metadata.get(*key) == other.metadata.get(*key))
-    }
-
-    /// Its origin too. Other metadata, such as a comment, stays.
-    pub fn take_type_of(&mut self, other: &Column) {
-        self.type_ = other.type_.clone();
-        self.metadata.retain(|key, _| key != ORIGINAL_TYPE && key != POSTGRES_TYPE);
-        self.metadata.extend(other.metadata.clone());
-    }
-
-    pub fn role_of(&self, writer: &str) -> Option<Role> {
-        Role::deserialize(self.metadata.get(&format!("{WRITER}{writer}"))?).ok()
-    }
-
-    pub fn set_role(&mut self, writer: &str, role: Option<Role>) {
-        let key = format!("{WRITER}{writer}");
-        self.metadata.remove(&key);
-        self.metadata.extend(role.map(|role| (key, json!(role))));
-    }
-
-    /// Whether this writer made it, and no other Transform writes it.
-    pub fn is_only_of(&self, writer: &str) -> bool {
-        let writers = self.metadata.keys().filter(|key| key.starts_with(WRITER));
-        self.role_of(writer) == Some(Role::Maker) && writers.count() == 1
-    }
-
-    pub fn has_no_zone(&self) -> bool {
-        self.type_ == "timestamp_ntz" || self.type_.to_string().contains("ype\":\"timestamp_ntz\"")
-    }
+    parts
 }
 
-fn restore(field: &Field, original: Option<&str>) -> Field {
-    match (field.data_type(), original) {
-        (List(item), _) => field.clone().with_data_type(List(Arc::new(restore(item, original)))),
-        (Decimal128(20, 0), Some("uint64")) => field.clone().with_data_type(UInt64),
-        (Utf8, Some("time64")) => field.clone().with_data_type(Time64(Microsecond)),
-        (Utf8, Some(name)) => types::retyped(field, &types::named_field("", name)),
-        _ => field.clone(),
-    }
-}
-
-/// Of a plain type. Whatever is inside it may be null.
-pub fn delta_type(type_: &DataType) -> Result<Value> {
-    Ok(match type_ {
-        FixedSizeBinary(_) | Time64(_) => "string".into(),
-        UInt64 => "decimal(20,0)".into(),
-        Decimal128(digits, scale) => format!("decimal({digits},{scale})").into(),
-        Timestamp(_, zone) => if zone.is_some() { "timestamp" } else { "timestamp_ntz" }.into(),
-        List(item) => json!({"type": "array", "elementType": delta_type(item.data_type())?, "containsNull": true}),
-        Struct(members) => {
-            let member = |it: &Arc<Field>| Ok(Column { metadata: Map::new(), ..Column::new(it)? });
-            json!({"type": "struct", "fields": members.iter().map(member).collect::<Result<Vec<_>>>()?})
-        }
-        DataType::Map(entries, _) if let Struct(parts) = entries.data_type() => {
-            let (key, value) = (delta_type(parts[0].data_type())?, delta_type(parts[1].data_type())?);
-            json!({"type": "map", "keyType": key, "valueType": value, "valueContainsNull": true})
-        }
-        other => PRIMITIVES
-            .iter()
-            .find(|it| it.1 == *other)
-            .with_context(|| format!("Delta has no type for {other}"))?
-            .0
-            .into(),
-    })
-}
-
-fn arrow_type(type_: &Value) -> Result<DataType> {
-    let inner = |name: &str, key: &str, is_nullable| {
-        Ok::<_, anyhow::Error>(Field::new(name, arrow_type(&type_[key])?, is_nullable))
+fn take_mapping(type_: &mut Value, goes_by_id: bool) -> Mapping {
+    let part = |(name, inner, metadata): (String, &mut Value, Option<&mut Value>)| {
+        let mut metadata = metadata.and_then(Value::as_object_mut);
+        let mut take = |key: &str| metadata.as_mut()?.remove(key);
+        let id = take(ID).and_then(|id| i32::deserialize(id).ok());
+        let physical = take(PHYSICAL_NAME).and_then(|it| String::deserialize(it).ok()).unwrap_or(name.clone());
+        (name, Mapping { id, name: physical, ..take_mapping(inner, goes_by_id) })
     };
-    Ok(match type_.as_str().or(type_["type"].as_str()).unwrap_or_default() {
-        "timestamp" => Timestamp(Microsecond, Some("UTC".into())),
-        "array" => List(Arc::new(inner("element", "elementType", type_["containsNull"] != false)?)),
-        "struct" => Struct(Vec::deserialize(&type_["fields"])?.iter().map(Column::stored).collect::<Result<_>>()?),
-        "map" => {
-            let (key, value) =
-                (inner("key", "keyType", false)?, inner("value", "valueType", type_["valueContainsNull"] != false)?);
-            Field::new_map("", "key_value", key, value, false, true).data_type().clone()
+    Mapping { goes_by_id, parts: parts_mut(type_).into_iter().map(part).collect(), ..Mapping::default() }
+}
+
+fn put_mapping(type_: &mut Value, mapping: &Mapping) {
+    for (name, inner, metadata) in parts_mut(type_) {
+        let Some(part) = mapping.parts.get(&name) else { continue };
+        put_mapping(inner, part);
+        if let Some(metadata) = metadata {
+            metadata[ID] = part.id.into();
+            metadata[PHYSICAL_NAME] = part.name.as_str().into();
         }
-        name if let Some(decimal) = types::declared_decimal(name).filter(|_| name.starts_with("decimal")) => decimal,
-        name if let Some((_, found)) = PRIMITIVES.iter().find(|it| it.0 == name) => found.clone(),
-        other => bail!("the type {other} is not supported"),
-    })
+    }
+}
+
+/// Maps the columns if the table is mapped, or gets a name that needs it. `before` are the table's.
+pub fn map(metadata: Option<&Metadata>, before: &[Column], columns: &mut [Column]) {
+    fn needs_mapping((name, type_): (&str, &Value)) -> bool {
+        name.contains(NEEDS_MAPPING) || parts_of(type_).into_iter().any(needs_mapping)
+    }
+    let is_old = |column: &Column| before.iter().any(|it| it.name == column.name);
+    let was_mapped = metadata.is_some_and(is_mapped);
+    if !was_mapped && !columns.iter().any(|it| !is_old(it) && needs_mapping((&it.name, &it.type_))) {
+        return;
+    }
+    let said = metadata.and_then(|it| it.property(HIGHEST_ID)?.parse().ok());
+    let used = before.iter().filter_map(|column| Some(column.mapping.as_ref()?.highest_id()));
+    let mut mapper = Mapper {
+        highest_id: used.chain(said).max().unwrap_or(0),
+        goes_by_id: metadata.and_then(|it| it.property(MODE)).is_some_and(|mode| mode.eq_ignore_ascii_case("id")),
+        is_first_time: !was_mapped,
+        is_in_files: false,
+    };
+    for column in columns {
+        mapper.is_in_files = !was_mapped && is_old(column);
+        column.mapping = Some(mapper.map(&column.name, &column.type_, column.mapping.as_ref(), true));
+    }
+}
+
+struct Mapper {
+    highest_id: i32,
+    goes_by_id: bool,
+    /// No file has a dropped column, so a plain name can serve as it is.
+    is_first_time: bool,
+    /// Files have the column under its own name.
+    is_in_files: bool,
+}
+
+impl Mapper {
+    fn map(&mut self, name: &str, type_: &Value, old: Option<&Mapping>, is_member: bool) -> Mapping {
+        let (id, physical) = match old.filter(|old| old.id.is_some() == is_member) {
+            Some(old) => (old.id, old.name.clone()),
+            None if !is_member => (None, name.into()),
+            None => {
+                self.highest_id += 1;
+                let keeps_name = self.is_in_files || (self.is_first_time && !name.contains(NEEDS_MAPPING));
+                (Some(self.highest_id), if keeps_name { name.into() } else { format!("col-{}", self.highest_id) })
+            }
+        };
+        let part = |(name, inner): (&str, &Value)| {
+            (name.into(), self.map(name, inner, old.and_then(|old| old.parts.get(name)), type_["type"] == "struct"))
+        };
+        let parts = parts_of(type_).into_iter().map(part).collect();
+        Mapping { id, name: physical, goes_by_id: self.goes_by_id, aliases: Vec::new(), parts }
+    }
+}
+
+pub fn physical_name(column: &Column) -> &str {
+    column.mapping.as_ref().map_or(&column.name, |mapping| &mapping.name)
+}
+
+/// A file's partition values, from the names that users see to those of the log.
+pub fn to_physical(values: &Properties, columns: &[Column]) -> Properties {
+    let physical =
+        |name: &String| columns.iter().find(|it| it.name == *name).map_or(name.as_str(), physical_name).into();
+    values.iter().map(|(name, value)| (physical(name), value.clone())).collect()
+}
+
+/// The reverse of [`to_physical`].
+pub fn to_logical(values: Properties, columns: &[Column]) -> Properties {
+    let logical = |name: String| columns.iter().find(|it| physical_name(it) == name).map_or(name, |it| it.name.clone());
+    values.into_iter().map(|(name, value)| (logical(name), value)).collect()
 }

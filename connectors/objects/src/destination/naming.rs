@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 use datakit_connector::Shard;
+use datakit_spec::Format;
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use uuid::Uuid;
@@ -14,7 +15,8 @@ const SPECIAL: &AsciiSet = &CONTROLS.add(b'/').add(b'\\').add(b'%').add(b'=');
 
 /// Such a file is data only if a log says so.
 pub const DELTA_ENDING: &str = ".delta.parquet";
-/// The folder of that log.
+const ICEBERG_ENDING: &str = ".iceberg.parquet";
+/// The folder of Delta's log.
 pub const DELTA_LOG: &str = "_delta_log";
 
 const TIME_FORMAT: &str = "%Y%m%dT%H%M%S";
@@ -76,12 +78,18 @@ impl Owner {
     }
 
     /// A new name each time.
-    pub fn delta_file(&self) -> String {
-        format!("{}-{}{DELTA_ENDING}", self.stem, Uuid::new_v4().simple())
+    pub fn table_file(&self, format: Format) -> String {
+        let ending = if format == Format::Delta { DELTA_ENDING } else { ICEBERG_ENDING };
+        format!("{}-{}{ending}", self.stem, Uuid::new_v4().simple())
     }
 
     pub fn wrote_delta_file(&self, name: &str) -> bool {
-        let unique = name.strip_prefix(&self.stem).and_then(|rest| rest.strip_prefix('-')?.strip_suffix(DELTA_ENDING));
+        name.ends_with(DELTA_ENDING) && self.wrote_table_file(name)
+    }
+
+    pub fn wrote_table_file(&self, name: &str) -> bool {
+        let rest = name.strip_prefix(&self.stem).and_then(|rest| rest.strip_prefix('-'));
+        let unique = rest.and_then(|rest| rest.strip_suffix(DELTA_ENDING).or(rest.strip_suffix(ICEBERG_ENDING)));
         unique.is_some_and(|unique| Uuid::try_parse(unique).is_ok())
     }
 
@@ -152,9 +160,13 @@ mod tests {
         assert!(!whole.replaces(&file(owner("a-b", None))));
         assert!(whole.is_of_full_sync(&first.file(Some("1"), "csv.gz"), 2));
         assert!(whole.is_of_full_sync(&whole.file(None, "csv"), 1) && !whole.is_of_full_sync(&file(whole.clone()), 9));
-        assert!(whole.wrote_delta_file(&whole.delta_file()) && !whole.replaces(&whole.delta_file()));
         assert!(
-            !whole.wrote_delta_file(&file(whole.clone())) && !whole.wrote_delta_file(&owner("a-b", None).delta_file())
+            whole.wrote_delta_file(&whole.table_file(Format::Delta))
+                && !whole.replaces(&whole.table_file(Format::Delta))
+        );
+        assert!(
+            !whole.wrote_delta_file(&file(whole.clone()))
+                && !whole.wrote_delta_file(&owner("a-b", None).table_file(Format::Delta))
         );
         for copy in ["-backup.parquet", " (1).parquet", ".parquet.bak", ".old.parquet"] {
             assert!(!whole.replaces(&format!("{}{copy}", whole.stem)), "{copy}");

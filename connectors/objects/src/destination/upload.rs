@@ -26,6 +26,7 @@ use crate::storage::{self, Storage};
 
 /// The least that S3 takes. It doubles every thousand parts, so that S3's 10,000 parts hold its largest object.
 const PART_BYTES: usize = 5 << 20;
+const MOST_PARTS: usize = 10_000;
 const PARTS_AT_ONCE: usize = 2;
 pub const UNKNOWN_OUTCOME: &str = "it is not known whether the commit took effect";
 const HIDDEN_ENDING: &str = ".unfinished";
@@ -171,7 +172,7 @@ impl Upload {
         }
         self.waiting.extend(blocks);
         loop {
-            let size = PART_BYTES << (self.started / 1000);
+            let size = self.unpublished.storage.part_bytes.unwrap_or(PART_BYTES << (self.started / 1000));
             if self.waiting.iter().map(Bytes::len).sum::<usize>() < size {
                 return Ok(());
             }
@@ -192,6 +193,11 @@ impl Upload {
     }
 
     async fn send_part(&mut self, mut room: usize) -> Result<()> {
+        ensure!(
+            self.started < MOST_PARTS,
+            "{}: it is too large; raise the Store's part_size_mib",
+            self.unpublished.cannot_write()
+        );
         self.wait_for_parts(PARTS_AT_ONCE - 1).await?;
         let mut part = Vec::new();
         while let Some(mut block) = self.waiting.pop_front() {
@@ -314,11 +320,19 @@ impl Unpublished {
 
     /// It does nothing to a file that has been published.
     pub async fn abort(&self) {
+        drop(self.try_abort().await)
+    }
+
+    pub async fn try_abort(&self) -> Result<()> {
         match &self.place {
-            Place::Remote { store, id, .. } => drop(store.abort_multipart(&self.path, id).await),
+            Place::Remote { store, id, .. } => {
+                let aborted = store.abort_multipart(&self.path, id).await;
+                aborted.map_err(|error| self.storage.failure("abort an upload to", &self.path, error))
+            }
             Place::Local { hidden, made_folders, .. } => {
                 drop(fs::remove_file(hidden));
                 drop(hidden.ancestors().skip(1).take(*made_folders).try_for_each(fs::remove_dir));
+                Ok(())
             }
         }
     }

@@ -5,6 +5,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use datakit_connector::progress::note_movement;
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::upload::{Unpublished, Upload};
@@ -45,10 +46,22 @@ impl FileWriter {
         self.upload.unpublished.size
     }
 
-    pub async fn finish(mut self) -> Result<Unpublished> {
+    pub async fn finish(self) -> Result<Unpublished> {
+        Ok(self.end().await?.0)
+    }
+
+    /// Gives the file's footer too.
+    pub async fn finish_parquet(self) -> Result<(Unpublished, ParquetMetaData)> {
+        let (file, last) = self.end().await?;
+        Ok((file, ParquetMetaDataReader::new().parse_and_finish(&Bytes::from(last.concat()))?))
+    }
+
+    /// With all that the encoder wrote last.
+    async fn end(mut self) -> Result<(Unpublished, Vec<Bytes>)> {
         let encoder = self.encoder.await.context("the encoder failed")??;
         spawn_blocking(move || encoder.finish()).await.context("the encoder failed")??;
-        self.upload.append(self.spool.take_all()).await?;
-        self.upload.finish().await
+        let last = self.spool.take_all();
+        self.upload.append(last.clone()).await?;
+        Ok((self.upload.finish().await?, last))
     }
 }

@@ -35,7 +35,7 @@ pub trait Encoder: Send {
 
 pub fn encoder(options: &Options, schema: SchemaRef, out: Spool) -> Result<Box<dyn Encoder>> {
     Ok(match options.format.unwrap_or(Format::Parquet) {
-        Format::Parquet | Format::Delta => Box::new(parquet::Writer::new(options, schema, out)),
+        Format::Parquet | Format::Delta | Format::Iceberg => Box::new(parquet::Writer::new(options, schema, out)),
         Format::Avro => Box::new(avro::Writer::new(options, &schema, out)?),
         Format::Csv => Box::new(csv::Writer::new(options, &schema, out)?),
         Format::Json => Box::new(json::Writer::new(options, out)?),
@@ -71,7 +71,7 @@ impl Input<'_> {
     /// The file's columns, in plain types; or of the type `Null`, if the file does not say.
     pub fn describe(self, format: Format) -> Result<Vec<Field>> {
         match format {
-            Format::Parquet | Format::Delta => parquet::describe(self.file),
+            Format::Parquet | Format::Delta | Format::Iceberg => parquet::describe(self.file),
             Format::Avro => avro::describe(self.file),
             Format::Csv => csv::describe(self),
             Format::Json => json::describe(self),
@@ -81,7 +81,7 @@ impl Input<'_> {
     /// Sends the wanted columns of one file to `sink`.
     pub fn read(self, format: Format, wanted: &[Wanted], sink: &mut dyn Sink) -> Result<()> {
         match format {
-            Format::Parquet | Format::Delta => parquet::read(self.file, wanted, sink),
+            Format::Parquet | Format::Delta | Format::Iceberg => parquet::read(self.file, wanted, sink),
             Format::Avro => avro::read(self.file, wanted, sink),
             Format::Csv => csv::read(self, wanted, sink),
             Format::Json => json::read(self, wanted, sink),

@@ -183,5 +183,5 @@ pub fn may_be_text(name: &str) -> bool {
 }
 
 pub fn by_name(name: &str) -> Option<Format> {
-    Format::named(&ending(name)?).filter(|format| *format != Format::Delta)
+    Format::named(&ending(name)?).filter(|format| !format.is_table())
 }

@@ -25,7 +25,6 @@ use datakit_connector::{
     table,
     text::provenance,
 };
-use datakit_spec::Format;
 use futures::{StreamExt, stream};
 use object_store::{ObjectMeta, path::Path};
 use tokio::{runtime::Handle, task::spawn_blocking};
@@ -42,8 +41,13 @@ use self::{
     steps::Saved,
 };
 use crate::{
-    delta::Version,
+    delta::DeltaLog,
     format::{Declared, Input, Options},
+    iceberg::Namespace,
+    lake::{
+        log::{Log, Tables},
+        version::Version,
+    },
     storage::{File, Storage},
 };
 
@@ -84,7 +88,9 @@ pub struct ObjectSource {
     recalled: Entries,
     /// As `tables` found them. Each file is read in that version, or not at all.
     tables: BTreeMap<String, Arc<FileTable>>,
-    delta_tables: BTreeMap<String, Version>,
+    /// Set if the tables are in a catalog, and not under the prefix.
+    namespace: Option<Namespace>,
+    lake_tables: BTreeMap<String, Version>,
     /// By table: its identity, as `inspect` gave it.
     origins: BTreeMap<String, String>,
     /// By table, as `plan` left them.
@@ -93,7 +99,12 @@ pub struct ObjectSource {
 }
 
 impl ObjectSource {
-    pub fn new(storage: Arc<Storage>, selection: Selection, options: Options) -> Result<ObjectSource> {
+    pub fn new(
+        storage: Arc<Storage>,
+        selection: Selection,
+        options: Options,
+        namespace: Option<Namespace>,
+    ) -> Result<ObjectSource> {
         let Selection { prefix, tables, declared: mut columns, mut in_order, required, without, .. } = selection;
         let names_files = columns.iter().any(|(name, _)| name == FILE_COLUMN);
         columns.retain(|(name, _)| name != FILE_COLUMN);
@@ -116,7 +127,8 @@ impl ObjectSource {
             without,
             recalled: Entries::new(),
             tables: BTreeMap::new(),
-            delta_tables: BTreeMap::new(),
+            namespace,
+            lake_tables: BTreeMap::new(),
             origins: BTreeMap::new(),
             planned: BTreeMap::new(),
             notes: Vec::new(),
@@ -127,26 +139,25 @@ impl ObjectSource {
         self.globs.is_empty() || self.globs.iter().any(|glob| glob.matches(table))
     }
 
-    async fn describe_delta(&mut self, folders: BTreeMap<String, Path>) -> Vec<Schema> {
-        let (wanted, others): (Vec<_>, Vec<_>) = folders.into_iter().partition(|(name, _)| self.is_wanted(name));
-        let (shared, mut schemas) =
-            (&self.shared, Vec::from_iter(others.iter().map(|it| schema(&it.0, Fields::empty()))));
-        let load = |(name, folder): (String, Path)| async move {
-            let version = match shared.options.format.filter(|format| *format != Format::Delta) {
-                Some(_) => Err(anyhow!(
-                    "{} is a Delta table, whose files include deleted rows; set format: delta",
-                    shared.storage.show(&folder)
-                )),
-                None => Version::latest(shared.storage.clone(), folder).await,
+    async fn describe_lake(&mut self, logs: Vec<(String, Arc<dyn Log>)>) -> Vec<Schema> {
+        let (wanted, others): (Vec<_>, Vec<_>) = logs.into_iter().partition(|(name, _)| self.is_wanted(name));
+        let mut schemas = Vec::from_iter(others.iter().map(|it| schema(&it.0, Fields::empty())));
+        let asked = self.shared.options.format;
+        let load = |(name, log): (String, Arc<dyn Log>)| async move {
+            let (shown, format) = (log.show(), log.format());
+            let version = match asked.is_some_and(|asked| asked != format) {
+                true => Err(anyhow!("the files of {shown} include deleted rows; set format: {}", format.name())),
+                false => Version::latest(log).await,
             };
-            (name, version)
+            let unfinished = || anyhow!("{shown} has no version; let its writer finish, or restore it");
+            (name, version.and_then(|version| version.ok_or_else(unfinished)))
         };
         let mut loaded = stream::iter(Vec::from_iter(wanted.into_iter().map(load))).buffered(FILES_AT_ONCE);
         while let Some((name, version)) = loaded.next().await {
             match version {
                 Ok(version) => {
                     schemas.push(whole(schema(&name, version.fields.clone().into())));
-                    self.delta_tables.insert(name, version);
+                    self.lake_tables.insert(name, version);
                 }
                 Err(error) => schemas.push(broken(&name, error)),
             }
@@ -154,7 +165,15 @@ impl ObjectSource {
         schemas
     }
 
-    fn note_passed_over(&mut self, files: &[Path], why: &str) {
+    async fn describe_namespace(&mut self, namespace: Namespace) -> Result<Vec<SchemaRef>> {
+        let names = namespace.names().await?;
+        self.notes.extend(names.is_empty().then(|| format!("{} is empty", namespace.show())));
+        let logs =
+            names.into_iter().map(|name| namespace.table(&name).map(|log| (name, log))).collect::<Result<_>>()?;
+        Ok(self.describe_lake(logs).await.into_iter().map(Arc::new).collect())
+    }
+
+    fn note_passed_over(&mut self, files: &[impl AsRef<str>], why: &str) {
         let more = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
         self.notes
             .extend(files.first().map(|first| format!("passed over {}{more}: {why}", self.shared.storage.show(first))));
@@ -230,8 +249,8 @@ impl ObjectSource {
 
     fn steps(&self, request: &TableRequest, saved: Option<&(SchemaRef, Entries)>) -> Result<Vec<Step>> {
         let name = &request.name;
-        if let Some(version) = self.delta_tables.get(name) {
-            return Ok(steps::of_delta(request, version));
+        if let Some(version) = self.lake_tables.get(name) {
+            return Ok(steps::of_lake(request, version));
         }
         let saved = saved.map(|(schema, entries)| Saved { schema, entries, origin: self.origins.get(name) });
         steps::of_files(&self.shared, request, self.tables.get(name).context("it is not listed")?, saved)
@@ -249,9 +268,17 @@ impl Source for ObjectSource {
     }
 
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
+        (self.tables, self.lake_tables, self.notes) = Default::default();
+        if let Some(namespace) = self.namespace.clone() {
+            return self.describe_namespace(namespace).await;
+        }
+        let Shared { storage, prefix, .. } = &*self.shared.clone();
         let Listing { tables, delta_tables, hidden, uncommitted, void, iceberg_tables } =
-            listing::list(&self.shared.storage, &self.shared.prefix).await?;
-        (self.tables, self.delta_tables, self.notes) = Default::default();
+            listing::list(storage, prefix).await?;
+        self.note_passed_over(
+            &storage.odd_keys.under(prefix),
+            "its key has //, /./ or /../, and no file can have that name",
+        );
         self.note_passed_over(&hidden, "a name in its path starts with _ or .");
         self.note_passed_over(&uncommitted, "it is of a Delta table that has no log");
         self.note_passed_over(&void, "the markers beside it say that its job has not committed it, or has replaced it");
@@ -269,15 +296,16 @@ impl Source for ObjectSource {
             } else if let Some(folder) = iceberg_tables.get(&name) {
                 let folder = self.shared.storage.show(folder);
                 let why = anyhow!(
-                    "{folder} is an Iceberg table, whose files include deleted rows; Iceberg cannot be read yet, so \
-                     export the table as Parquet"
+                    "{folder} is an Iceberg table, whose files include deleted rows; set format: iceberg, and give \
+                     the Store its catalog"
                 );
                 schemas.push(broken(&name, why));
             } else {
                 wanted.push((name, files));
             }
         }
-        schemas.extend(self.describe_delta(delta_tables).await);
+        let logs = delta_tables.into_iter().map(|(name, folder)| (name, DeltaLog::at(storage.clone(), folder)));
+        schemas.extend(self.describe_lake(logs.collect()).await);
 
         let mut passed_over = Vec::new();
         for (name, table) in self.describe_files(wanted).await? {

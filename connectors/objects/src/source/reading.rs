@@ -23,8 +23,8 @@ use tokio::{
 
 use super::{Shared, describe::FileTable};
 use crate::{
-    delta,
     format::{Input, Sink, Wanted},
+    lake,
     storage::{BLOCK_BYTES, File},
     unite,
 };
@@ -35,7 +35,7 @@ const FILES_AT_ONCE: usize = 8;
 pub enum Step {
     Say(Message),
     Read(FileRead),
-    ReadDelta(delta::DataFile, SchemaRef),
+    ReadLake(lake::scan::DataFile, SchemaRef),
 
     /// The rows before it are all that this cursor covers.
     Settle(RecordBatch),
@@ -51,7 +51,7 @@ impl Step {
     fn size(&self) -> u64 {
         match self {
             Step::Read(file) => file.meta().size,
-            Step::ReadDelta(file, _) => file.size(),
+            Step::ReadLake(file, _) => file.add.size,
             Step::Say(_) | Step::Settle(_) => 0,
         }
     }
@@ -63,7 +63,7 @@ impl Step {
                 let ObjectMeta { location, size, last_modified, e_tag, .. } = file.meta();
                 format!("{location} ({size} bytes, {last_modified}, {})", e_tag.as_deref().unwrap_or_default())
             }
-            Step::ReadDelta(file, _) => file.path().into(),
+            Step::ReadLake(file, _) => file.add.path.clone(),
             _ => return None,
         };
         Some(Split { table: table.into(), part })
@@ -120,7 +120,7 @@ impl FileReading {
                     messages,
                     spawn_blocking(move || read.run(&shared, share, out)),
                 ),
-                Step::ReadDelta(file, schema) => {
+                Step::ReadLake(file, schema) => {
                     let announced = schema.clone();
                     let read = move || {
                         let _share = share;

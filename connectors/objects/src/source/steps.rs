@@ -21,7 +21,7 @@ use super::{
     reading::{FileRead, Step},
     schema, whole,
 };
-use crate::delta::Version;
+use crate::lake::version::Version;
 
 /// For an incremental read.
 pub struct Saved<'a> {
@@ -49,9 +49,9 @@ fn announced(request: &TableRequest, schema: &SchemaRef, reads: impl Iterator<It
     [start].into_iter().chain(reads).chain([Step::Say(Message::End(request.name.clone()))]).collect()
 }
 
-pub fn of_delta(request: &TableRequest, version: &Version) -> Vec<Step> {
+pub fn of_lake(request: &TableRequest, version: &Version) -> Vec<Step> {
     let schema = Arc::new(whole(schema_to_send(request, &version.fields)));
-    announced(request, &schema, version.files.iter().map(|file| Step::ReadDelta(file.clone(), schema.clone())))
+    announced(request, &schema, version.files.iter().map(|file| Step::ReadLake(file.clone(), schema.clone())))
 }
 
 pub fn of_files(

@@ -1,10 +1,11 @@
 //! S3, Google Cloud Storage, Azure Blob Storage and file systems.
 
 use anyhow::{Result, ensure};
+use serde_json::Value;
 
 use crate::{
     Descriptor, Format, Holds, Setting, StoreSettings,
-    location::{Location, Request},
+    location::{Location, Request, Variables},
     url::percent_decode,
 };
 
@@ -28,6 +29,23 @@ const READING: (Setting, &[&str]) = (
     Setting::Reading,
     &["encoding", "skip_rows", "quote", "escape", "null_values", "date_format", "decimal_separator"],
 );
+const CATALOG: (Setting, &[&str]) = (
+    Setting::StoreOnly,
+    &[
+        "catalog",
+        "catalog.uri",
+        "catalog.warehouse",
+        "catalog.prefix",
+        "catalog.namespace",
+        "catalog.client_id",
+        "catalog.oauth_uri",
+        "catalog.scope",
+        "catalog.signing_name",
+        "catalog.signing_region",
+        "catalog_token",
+        "catalog_client_secret",
+    ],
+);
 const CLOUD: (Setting, &[&str]) = (Setting::Shared, &["endpoint", "anonymous", "max_retries"]);
 const S3_KEYS: &[&str] = &[
     "bucket",
@@ -40,6 +58,9 @@ const S3_KEYS: &[&str] = &[
     "session_token",
     "path_style",
     "use_path_style",
+    "requester_pays",
+    "checksums",
+    "part_size_mib",
     "server_side_encryption_configuration",
     "server_side_encryption_configuration.server_side_encryption",
     "server_side_encryption_configuration.sse_kms_key_id",
@@ -47,7 +68,7 @@ const S3_KEYS: &[&str] = &[
 
 /// S3, or a server that speaks it.
 pub const S3: Descriptor = Descriptor {
-    settings: &[(Setting::Shared, S3_KEYS), CLOUD, COMMON, READING],
+    settings: &[(Setting::Shared, S3_KEYS), CLOUD, COMMON, READING, CATALOG],
     secret_settings: &[
         "accessKeyId",
         "access_key_id",
@@ -64,7 +85,7 @@ pub const S3: Descriptor = Descriptor {
 
 /// Google Cloud Storage.
 pub const GCS: Descriptor = Descriptor {
-    settings: &[(Setting::Shared, &["bucket", "service_account_key_json"]), CLOUD, COMMON, READING],
+    settings: &[(Setting::Shared, &["bucket", "service_account_key_json"]), CLOUD, COMMON, READING, CATALOG],
     secret_settings: &["service_account_key_json"],
     urls: Some((&["gs"], locate_bucket)),
     lineage_name: |store, prefix| Some((format!("gs://{}", store.public(&["bucket"])?), lineage_path(store, prefix)?)),
@@ -78,6 +99,7 @@ pub const AZURE: Descriptor = Descriptor {
         CLOUD,
         COMMON,
         READING,
+        CATALOG,
     ],
     secret_settings: &["account_key", "sas_token"],
     secret_variables: &["AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_SAS_TOKEN", "AZURE_CLIENT_SECRET"],
@@ -91,7 +113,7 @@ pub const AZURE: Descriptor = Descriptor {
 
 /// A directory.
 pub const FILE: Descriptor = Descriptor {
-    settings: &[COMMON, READING],
+    settings: &[COMMON, READING, CATALOG],
     urls: Some((&["file"], |request, location| locate_path(&percent_decode(request.url.rest), location))),
     lineage_name: |store, prefix| {
         let root = root(store)?;
@@ -131,9 +153,25 @@ fn locate_bucket(request: &Request, location: &mut Location) -> Result<()> {
         url.scheme
     );
     location.prefix = Some(url.path.unwrap_or_default().into());
-    location.take_parameters(request.parameters(), &["bucket", "endpoint", "region", "anonymous"])?;
+    let mut parameters = request.parameters();
+    locate_catalog(request, &mut parameters, location);
+    location.take_parameters(parameters, &["bucket", "endpoint", "region", "anonymous"])?;
     location.set("bucket", url.authority);
     Ok(())
+}
+
+/// With `?catalog=URL`, the path is a namespace of Iceberg tables.
+fn locate_catalog(request: &Request, parameters: &mut Variables, location: &mut Location) {
+    let Some(uri) = parameters.remove("catalog") else { return };
+    let others = ["warehouse", "prefix", "signing_name"].map(|key| Some((key, parameters.remove(key)?)));
+    let pairs = [("uri", uri)].into_iter().chain(others.into_iter().flatten());
+    let catalog = pairs.map(|(key, value)| (key.to_string(), value.replace("${", "$${").into())).collect();
+    location.connection.insert("catalog".into(), Value::Object(catalog));
+    location.set("format", Format::Iceberg.name());
+    let variable = "ICEBERG_CATALOG_TOKEN";
+    if let Some(token) = request.environment.get(variable).filter(|token| !token.is_empty()) {
+        location.set_secret(request, "catalog_token", variable, token);
+    }
 }
 
 fn locate_s3(request: &Request, location: &mut Location) -> Result<()> {

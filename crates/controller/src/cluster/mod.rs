@@ -49,6 +49,9 @@ struct Shared {
 /// Runs the operator until it is told to stop.
 pub fn run(options: Options) -> anyhow::Result<()> {
     datakit_net::proxy::tidy_no_proxy();
+    // The connectors bring a second provider into the build, so rustls has to be told. An error says that it has been.
+    #[expect(deprecated, reason = "ring is the provider of the workspace")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
     abort_on_panic();
     start_logging(&options);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

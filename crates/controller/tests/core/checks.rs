@@ -78,7 +78,7 @@ fn what_a_sync_could_not_keep_to_is_refused() {
     let cases = [
         (json!({"schema": [{"name": "n", "type": "date", "unique": true}]}), "unique needs one pod"),
         (json!({"checks": {"minRows": 1}}), "minRows needs one pod"),
-        (json!({"store": "disk"}), "a part of a Delta table"),
+        (json!({"store": "disk"}), "a part of the Delta table"),
         (json!({"partitionBy": ["n"]}), "spec.partitionBy"),
         (json!({"retention": {"days": 1, "enforce": true}}), "spec.retention.enforce"),
         (json!({"schema": [{"name": "n", "type": "date", "required": true}]}), "Resolved"),

@@ -6,7 +6,11 @@ use datakit_api::{
     Check, DataSetSpec, Role,
     status::{Fault, Reason},
 };
-use datakit_spec::{Descriptor, Format, Holds, alternatives, titles_of};
+use datakit_spec::{
+    Descriptor, Format, Holds, alternatives,
+    partition::{Function, Term},
+    titles_of,
+};
 
 use super::{DataUse, Plan};
 
@@ -76,6 +80,9 @@ fn beyond_reach(plan: &Plan, output: &DataUse) -> Option<String> {
     let has_shards = plan.commits_apart();
     let of_all_rows = spec.all_checks().find(|(it, _)| matches!(it, Check::Unique | Check::MinRows | Check::MaxShrink));
     let is_files = built_in(plan, output.store, Role::Destination).is_some_and(|it| it.holds == Holds::Files);
+    let is_function = |entry: &&String| {
+        Term::parse(entry).function != Function::Identity && spec.schema.iter().all(|column| column.name != **entry)
+    };
     Some(match of_all_rows {
         Some((check, _)) if has_shards => {
             format!("the check {} needs one pod to see every row; remove it, or spec.cloudquery.shards", check.name())
@@ -84,10 +91,15 @@ fn beyond_reach(plan: &Plan, output: &DataUse) -> Option<String> {
             "the check unique needs every row, and replication sends only changes; remove it".into()
         }
         _ if has_shards && let Some(format) = table_format => {
-            format!("each shard would commit a part of a {} table; remove spec.cloudquery.shards", format.title())
+            format!("each shard would commit a part of the {} table; remove spec.cloudquery.shards", format.title())
         }
         _ if !is_files && !spec.partition_by.is_empty() => {
             "spec.partitionBy: only the built-in connectors of files write partitions; remove it".into()
+        }
+        _ if table_format != Some(Format::Iceberg)
+            && let Some(entry) = spec.partition_by.iter().find(is_function) =>
+        {
+            format!("spec.partitionBy: only format: iceberg has {entry}; partition by a column, which expr can make")
         }
         _ if !is_files && spec.retention.as_ref().is_some_and(|retention| retention.enforce) => {
             "spec.retention.enforce: only the built-in connectors of files delete by age; remove it".into()

@@ -121,8 +121,11 @@ fn of_output(plan: &Plan, output: &DataUse) -> Vec<Rule> {
     let has_all_declared =
         !spec.schema.is_empty() && options.is_none_or(|it| it.columns != Some(datakit_api::Columns::All));
     for (list, names) in [("primaryKey", &spec.primary_key), ("partitionBy", &spec.partition_by)] {
-        for (index, name) in names.iter().enumerate().filter(|(_, name)| has_all_declared && !name.starts_with('_')) {
-            let is_unknown = !spec.schema.iter().any(|column| loose(&column.name) == loose(name));
+        for (index, name) in names.iter().enumerate().filter(|_| has_all_declared) {
+            let is_known =
+                |name: &str| name.starts_with('_') || spec.schema.iter().any(|it| loose(&it.name) == loose(name));
+            let is_unknown = !(is_known(name)
+                || (list == "partitionBy" && is_known(&datakit_spec::partition::Term::parse(name).column)));
             rules.push(rule(
                 is_unknown,
                 &format!("spec.{list}[{index}]"),

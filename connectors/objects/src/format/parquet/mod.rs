@@ -12,7 +12,7 @@ mod write;
 pub use self::{
     as_text::is_any_written_as_text,
     calendar::SparkCalendar,
-    read::{describe, has_native_types, read},
+    read::{describe, describe_with_ids, has_native_types, read},
     write::{ROW_GROUP_ROWS, Writer},
 };
 

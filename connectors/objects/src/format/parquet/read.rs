@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use arrow_array::{ArrayRef, RecordBatch};
-use arrow_schema::{DataType, Field, IntervalUnit, Schema, TimeUnit};
+use arrow_schema::{DataType, Field, Fields, IntervalUnit, Schema, TimeUnit};
 use bytes::Bytes;
 use datakit_connector::{limits, plain, table};
 use parquet::{
     arrow::{
         ProjectionMask,
         arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder},
+        parquet_to_arrow_schema,
     },
     basic::Type as Physical,
     file::metadata::{FooterTail, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader},
@@ -43,7 +44,16 @@ struct Parquet<'a> {
 }
 
 pub fn describe(file: &File) -> Result<Vec<Field>> {
+    describe_opened(&Parquet::open(file)?)
+}
+
+/// Also the same columns as Parquet itself has them, with their field ids.
+pub fn describe_with_ids(file: &File) -> Result<(Vec<Field>, Fields)> {
     let parquet = Parquet::open(file)?;
+    Ok((describe_opened(&parquet)?, parquet_to_arrow_schema(parquet.metadata.parquet_schema(), None)?.fields))
+}
+
+fn describe_opened(parquet: &Parquet) -> Result<Vec<Field>> {
     let mut with_nanoseconds = Vec::new();
     for root in legacy::with_int96(parquet.metadata.parquet_schema()) {
         with_nanoseconds.extend(parquet.has_nanoseconds(root)?.then_some(root));

@@ -1,0 +1,59 @@
+//! Requests to a service beside the bucket, which is waited for as the bucket is.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use datakit_connector::{Cause, Environment, Settings, progress::note_movement};
+use object_store::client::{HttpClient, HttpConnector, HttpErrorKind, HttpRequest};
+use reqwest::{Method, StatusCode};
+
+use super::{client, patience::Patient};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// Catalogs also answer 500 to a request that can never succeed.
+const RETRIES_OF_500: usize = 3;
+
+pub struct Http {
+    client: HttpClient,
+    retries: usize,
+}
+
+pub fn request(method: Method, url: &str, body: Bytes) -> Result<HttpRequest> {
+    let mut request = HttpRequest::new(body.into());
+    *request.method_mut() = method;
+    *request.uri_mut() = url.parse().context("it is no valid URL")?;
+    Ok(request)
+}
+
+impl Http {
+    pub fn new(settings: &Settings) -> Result<Http> {
+        let retries = settings.count(&["max_retries"])?.unwrap_or(usize::MAX);
+        Ok(Http { client: Patient::new(settings, &Environment::default())?.connect(&client())?, retries })
+    }
+
+    /// `make` is called for each try, as a signature or a token may have grown old.
+    pub async fn send<F: Future<Output = Result<HttpRequest>>>(
+        &self,
+        make: impl Fn() -> F,
+    ) -> Result<(StatusCode, Bytes)> {
+        let (mut pause, mut retried) = (FIRST_PAUSE, 0);
+        loop {
+            let outcome = self.client.execute(make().await?).await;
+            let may_pass = match &outcome {
+                Ok(response) if response.status() == StatusCode::INTERNAL_SERVER_ERROR => retried < RETRIES_OF_500,
+                Ok(response) => matches!(response.status().as_u16(), 408 | 429 | 500..),
+                Err(error) => error.kind() == HttpErrorKind::Request,
+            };
+            if !may_pass || retried >= self.retries {
+                let response = outcome
+                    .map_err(|error| Cause::Address.with(format!("{:#}", anyhow::Error::from(error).root_cause())))?;
+                note_movement();
+                return Ok((response.status(), response.into_body().bytes().await?));
+            }
+            tokio::time::sleep(pause).await;
+            (pause, retried) = ((pause * 3).min(LONGEST_PAUSE), retried + 1);
+        }
+    }
+}

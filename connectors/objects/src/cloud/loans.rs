@@ -1,0 +1,42 @@
+//! Credentials that a catalog hands out for a while.
+
+use std::{fmt, sync::Arc};
+
+use anyhow::Result;
+use async_trait::async_trait;
+use object_store::CredentialProvider;
+
+/// A token or a signature is only a `secret`.
+#[derive(Clone, Default)]
+pub struct Loan {
+    pub key_id: String,
+    pub secret: String,
+    pub session: Option<String>,
+}
+
+#[async_trait]
+pub trait Lender: Send + Sync {
+    /// It is asked for each request.
+    async fn lend(&self) -> Result<Loan>;
+}
+
+/// In the form that one cloud's client takes.
+pub struct Borrowed<T>(pub Arc<dyn Lender>, pub fn(Loan) -> T);
+
+impl<T> fmt::Debug for Borrowed<T> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str("a catalog's credentials")
+    }
+}
+
+#[async_trait]
+impl<T: Send + Sync> CredentialProvider for Borrowed<T> {
+    type Credential = T;
+
+    async fn get_credential(&self) -> object_store::Result<Arc<T>> {
+        let loan = self.0.lend().await;
+        let loan = loan
+            .map_err(|error| object_store::Error::Generic { store: "catalog", source: format!("{error:#}").into() })?;
+        Ok(Arc::new(self.1(loan)))
+    }
+}
