@@ -10,7 +10,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 VERSIONS ?= 1.29 1.34 1.37
 # cargo's profile for the image that the tests run.
 PROFILE ?= dev
-MODEL_SEEDS ?= 300
+MODEL_SEEDS ?= 400
 CLUSTER_TESTS := tests/compat tests/cluster tests/cli/test_apply.py tests/cli/test_operate.py tests/cli/test_discover.py
 export DK_PROFILE = $(PROFILE)
 
@@ -43,17 +43,17 @@ compat-upgrade: setup ## Go on from the cursors, slots, offsets and files of the
 	$(PYTEST) tests/versions/test_upgrade.py
 
 compat-postgres: setup build ## Run PostgreSQL 13 and 18 as sources and destinations
-	testbed/setup postgres-13 postgres-18
+	testbed/setup seaweedfs postgres-13 postgres-18
 	$(PYTEST) --soak tests/versions/test_postgres_*.py
 	for version in 13 18; do DK_POSTGRES=$$version $(PYTEST) tests/model -k 'not mysql' || exit; done
 
 compat-mysql: setup build ## Run MySQL 8.0 and 9, and MariaDB, as sources
-	testbed/setup mysql-8.0 mysql-9 mysql-mariadb
+	testbed/setup seaweedfs mysql-8.0 mysql-9 mysql-mariadb
 	for version in 8.0 9 mariadb; do DK_MYSQL=$$version DK_MODEL_SEEDS=20 $(PYTEST) --soak tests/data tests/model -k mysql || exit; done
 
-compat-spark: setup build ## Have Spark read our Parquet, and write some for us
-	testbed/setup spark
-	$(VENV)/pytest tests/versions/test_spark.py
+compat-spark: setup build ## Have Spark read and change our Parquet, Delta and Iceberg, and write some for us
+	testbed/setup spark seaweedfs
+	$(VENV)/pytest tests/versions/test_spark*.py
 
 compat-kubernetes: setup ## Run the cluster tests, and an upgrade from each past release, on each of VERSIONS
 	for version in 1.34 $(VERSIONS); do DK_KUBERNETES=$$version testbed/setup kubernetes || exit; done
@@ -66,7 +66,7 @@ image: ## Write the image to target/image.tar; ARCHITECTURES may name amd64 and 
 	python3 -m image --archive $(TARGET)/image.tar $(if $(ARCHITECTURES),--architectures $(ARCHITECTURES))
 
 bench: export DK_KUBERNETES = 1.37
-bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, large, choosing, changes, mysql, verify, burst, scale, fleet, runner and lint
+bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, large, lakes, choosing, changes, mysql, verify, burst, scale, fleet, runner and lint
 	testbed/setup seaweedfs peers mysql-8.4 debezium
 	cargo build --locked --release
 	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)
@@ -74,7 +74,7 @@ bench: setup ## Measure the release binaries beside their peers; PARTS picks som
 soak: soak-model soak-slow soak-data ## Run the three parts below
 
 soak-model: setup build ## Run the model test with MODEL_SEEDS seeds
-	testbed/setup mysql-8.4
+	testbed/setup seaweedfs mysql-8.4
 	DK_MODEL_SEEDS=$(MODEL_SEEDS) $(PYTEST) --soak tests/model
 
 soak-slow: setup build ## Run the tests that are marked soak

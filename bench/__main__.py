@@ -3,7 +3,20 @@
 import argparse
 from collections.abc import Callable
 
-from bench import burst, changes, choosing, data, fleet, large, lint, mysql, runner, scale, verify
+from bench import (
+    burst,
+    changes,
+    choosing,
+    data,
+    fleet,
+    lakes,
+    large,
+    lint,
+    mysql,
+    runner,
+    scale,
+    verify,
+)
 from bench.results import Results, heading
 from bench.stage import Stage
 from testbed import state
@@ -12,6 +25,7 @@ from testbed.paths import TARGET
 PARTS: dict[str, Callable[[state.State, Results], None]] = {
     "data": data.measure,
     "large": large.measure,
+    "lakes": lakes.measure,
     "choosing": choosing.measure,
     "changes": changes.measure,
     "mysql": mysql.measure,

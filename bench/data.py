@@ -13,7 +13,7 @@ from typing import Any
 from bench import data_tables
 from bench.data_tables import CHECKS, MIXED, WIDE, Checksum, Column
 from bench.results import Results, memory_mib
-from testbed import seaweedfs
+from testbed import iceberg, seaweedfs
 from testbed.kube import Object
 from testbed.mysql import MysqlDatabase
 from testbed.paths import CACHE, ROOT, existing, program
@@ -83,13 +83,14 @@ class Source:
 
     def ours(
         self,
-        *ends: Database | MysqlDatabase | seaweedfs.Folder,
+        *ends: Database | MysqlDatabase | seaweedfs.Folder | iceberg.Namespace,
         source: Object | None = None,
         transform: Object | None = None,
         **output: object,
     ) -> Argv:
         """With a contract on every column. The fingerprint is always on."""
         objects: list[tuple[str, str, Object]] = []
+        connection: Object
         for name, end in zip(("in", "out"), ends, strict=True):
             if isinstance(end, Database):
                 type_, connection, place = (
@@ -99,6 +100,8 @@ class Source:
                 )
             elif isinstance(end, MysqlDatabase):
                 type_, connection, place = "mysql", {"connection_string": end.url}, {"table": "t*"}
+            elif isinstance(end, iceberg.Namespace):
+                type_, connection, place = "s3", end.connection, {"prefix": end.name}
             else:
                 connection = {"bucket": seaweedfs.BUCKET, "endpoint": end.endpoint}
                 type_, place = "s3", {"prefix": end.path}

@@ -109,7 +109,9 @@ def sums(columns: Sequence[Column]) -> str:
 
 def in_database(database: Database, tables: Sequence[str], columns: Sequence[Column]) -> Checksum:
     rows = " UNION ALL ".join(f"SELECT * FROM {table}" for table in tables)
-    return tuple(map(int, database.query(f"SELECT {sums(columns)} FROM ({rows}) t")[0]))
+    return tuple(
+        int(it or 0) for it in database.query(f"SELECT {sums(columns)} FROM ({rows}) t")[0]
+    )
 
 
 def in_bucket(folder: Folder, columns: Sequence[Column]) -> Checksum:

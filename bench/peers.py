@@ -89,6 +89,18 @@ def write_delta(job: Job, table: str, batches: Any) -> None:
     write_deltalake(folder, batches, storage_options=options, writer_properties=snappy)
 
 
+def write_iceberg(job: Job, table: str, batches: Any) -> None:
+    from pyiceberg.catalog.rest import RestCatalog
+
+    login = {"s3.access-key-id": job["key"], "s3.secret-access-key": job["secret"]}
+    bucket = login | {"s3.endpoint": job["endpoint"], "s3.region": "us-east-1"}
+    catalog = RestCatalog("peer", uri=job["catalog"], prefix="tables", **bucket)
+    catalog.create_namespace(job["namespace"])
+    snappy = {"write.parquet.compression-codec": "snappy"}
+    made = catalog.create_table((job["namespace"], table), batches.schema, properties=snappy)
+    made.append(batches)
+
+
 def connectorx_to_parquet(job: Job, write: Write = write_parquet) -> None:
     import connectorx
 
@@ -110,6 +122,10 @@ def adbc_to_parquet(job: Job, write: Write = write_parquet) -> None:
 
 def connectorx_to_delta(job: Job) -> None:
     connectorx_to_parquet(job, write_delta)
+
+
+def connectorx_to_iceberg(job: Job) -> None:
+    connectorx_to_parquet(job, write_iceberg)
 
 
 def adbc_to_delta(job: Job) -> None:

@@ -1,12 +1,16 @@
 """`check --from`, and the same advice from a run that fails."""
 
 import json
+import re
 from dataclasses import replace
 
+import pyarrow as pa
 import pytest
 
 from testbed import azure
 from testbed.system import free_port
+from tests.support import iceberg
+from tests.support.faults import intercepted
 from tests.support.project import at, put, tables
 
 
@@ -49,6 +53,32 @@ def test_files_are_tried_and_nothing_is_left(check, bed, s3, tmp_path):
     assert "may list and read" in check(at(directory))[0][0][1]
     assert [path.name for path in directory.rglob("*")] == ["p", "a.csv"]
     assert s3.keys() == []
+
+
+@pytest.mark.parametrize(
+    ("request_", "said"),
+    [
+        ("POST .*uploads", "cannot write"),
+        ("PUT ", "cannot write"),
+        ("DELETE .*uploadId", "cannot abort an upload"),
+        ("DELETE [^?]*$", "cannot delete"),
+        ("GET [^?]*$", "cannot read"),
+        ("GET .*list-type", "cannot list"),
+    ],
+)
+def test_each_permission_that_a_run_needs_is_tried(check, s3, request_, said):
+    with intercepted(s3, lambda *it: re.match(request_, " ".join(it)) and 403) as proxy:
+        (_, (allowed, message)), _ = check(at(proxy))
+    assert allowed is False and said in message
+
+
+def test_a_catalog_is_tried_and_nothing_is_committed(check, catalog):
+    location = iceberg.create(catalog, pa.table({"id": [1]})).metadata_location
+    assert [allowed for allowed, _ in check(at(catalog))[0]] == [True, True]
+    with intercepted(catalog, lambda method, _: method == "POST" and 403) as proxy:
+        (read, write), _ = check(at(proxy))
+    assert (read[0], write[0]) == (True, False) and "cannot commit to" in write[1]
+    assert catalog.table().metadata_location == location
 
 
 @pytest.mark.parametrize("plugin", [False, True], ids=["built-in", "plugin"])

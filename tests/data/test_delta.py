@@ -274,6 +274,63 @@ def test_own_rows_are_replaced_after_another_tool_has_mixed_them_with_others(
     assert delta_rs(folder, "id, kind") == [(1, "b"), (10, "ours"), (11, "theirs")]
 
 
+def test_a_name_with_a_space_turns_column_mapping_on(sync, source, keyed, target, lake, folder):
+    copy = sync(keyed, table(lake, partitionBy=["kind"]), writeMode="append")
+    copy.succeeds()
+    source.query('ALTER TABLE t ADD "net (EUR)" int DEFAULT 5; DELETE FROM t WHERE id > 1')
+    copy.succeeds()
+    assert DeltaTable(folder).metadata().configuration["delta.columnMapping.mode"] == "name"
+    columns = 'count(kind), sum(id), sum("net (EUR)")'
+    assert delta.duckdb(f"SELECT {columns} FROM delta_scan('{folder}')") == [[(10, 46, 5)]]
+    sync(table(lake), at(target, "t")).succeeds()
+    assert delta_rs(folder, columns) == rows(target, "t", columns) == [(10, 46, 5)]
+
+
+def test_a_table_that_has_such_a_name_without_mapping_stays_so(sync, source, lake, folder):
+    write_deltalake(folder, pa.table({"a b": [1]}))
+    source.query('CREATE TABLE t AS SELECT 2::int8 AS "a b"')
+    sync(at(source, "t"), table(lake)).succeeds()
+    assert delta_rs(folder, '"a b"') == [(1,), (2,)]
+    assert DeltaTable(folder).protocol().min_reader_version == 1
+
+
+def test_a_void_column_is_null(sync, keyed, target, lake, folder):
+    write_deltalake(folder, pa.table({"id": [100]}))
+    schema = json.loads(changed(folder, "metaData")["metaData"]["schemaString"])
+    schema["fields"].append({"name": "none", "type": "void", "nullable": True, "metadata": {}})
+    delta.commit(folder, changed(folder, "metaData", schemaString=json.dumps(schema)))
+    sync(keyed, table(lake)).succeeds()
+    sync(table(lake), at(target, "t")).succeeds()
+    assert rows(target, "t", "count(id), count(none)") == [(10, 0)]
+
+
+def test_statistics_let_delta_rs_skip_files(sync, source, lake, folder):
+    source.query("CREATE TABLE t (n int, price numeric(9,2), at timestamptz, name text)")
+    for n in range(3):
+        source.query(
+            f"TRUNCATE t; INSERT INTO t VALUES ({n}, -{n}.5, '2024-01-0{n + 1} 0:0:0.0001Z', NULL)"
+        )
+        sync(at(source, "t"), table(lake), writeMode="append").succeeds()
+    stats = pa.table(DeltaTable(folder).get_add_actions(flatten=True)).sort_by("min.n").to_pydict()
+    assert (stats["max.price"][2], stats["null_count.name"]) == (Decimal("-2.50"), [1] * 3)
+    latest = f"SELECT n FROM delta_scan('{folder}') WHERE \"at\" = '2024-01-02 00:00:00.0001Z'"
+    assert delta.duckdb(latest) == [[(1,)]]
+
+
+def test_a_commit_that_another_writer_overwrote_is_made_up_for(sync, source, lake, folder):
+    source.query("CREATE TABLE t (id int PRIMARY KEY)")
+    copy = sync(at(source, "t", cursor={"column": "id"}), table(lake), incremental=True)
+    for id_ in (1, 2):
+        source.query(f"INSERT INTO t VALUES ({id_})")
+        copy.succeeds()
+    # As Spark does on S3, where by default it does not ask whether the version is taken.
+    (folder / f"_delta_log/{1:020}.json").unlink()
+    write_deltalake(
+        folder, pa.table({"id": pa.array([7], pa.int32())}), mode="append", schema_mode="merge"
+    )
+    assert "again" in copy.notes() and delta_rs(folder, "id") == [(1,), (2,), (7,)]
+
+
 def features(reader=(), writer=()):
     versions = {"minReaderVersion": 3, "minWriterVersion": 7}
     return {"protocol": versions | {"readerFeatures": reader, "writerFeatures": [*reader, *writer]}}
@@ -290,7 +347,7 @@ VARIANT = {
 }
 UNREADABLE = {
     "newFeature": lambda it: [features(["newFeature"])],
-    "reader version 4": lambda it: [{"protocol": {"minReaderVersion": 4, "minWriterVersion": 7}}],
+    "reader version 4": lambda it: [{"protocol": {"minReaderVersion": 4, "minWriterVersion": 2}}],
     "another bucket": lambda it: [changed(it, "add", path="s3://elsewhere/0.parquet")],
     "type variant": lambda it: [
         features(["variantType"]),

@@ -163,11 +163,13 @@ def test_files_that_were_read_are_not_fetched_again(sync, target, s3):
     assert rows(target, "t", "id, early") == [*((n, 0.5) for n in range(5)), (5, 1.0)]
 
 
-@pytest.mark.parametrize("status", [403, 404])
+@pytest.mark.parametrize("status", [403, 404, 500])
 def test_one_file_that_may_not_be_read_does_not_look_absent(sync, target, s3, status):
     with intercepted(s3, lambda method, _: method == "HEAD" and status) as proxy:
-        result = sync(at(proxy, prefix="p/a.csv"), at(target, "t")).run()
-    assert "cannot read" in result["error"] if status == 403 else result["phase"] == "Succeeded"
+        result = sync(
+            at(proxy, prefix="p/a.csv", connection={"max_retries": 0}), at(target, "t")
+        ).run()
+    assert "cannot read" in result["error"] if status != 404 else result["phase"] == "Succeeded"
 
 
 def test_a_directory_that_moves_goes_on_where_it_was(sync, target, tmp_path):

@@ -18,7 +18,6 @@ from tests.support.iceberg import by_duckdb, select
 from tests.support.project import at, put, rows, tables, types
 
 
-
 @pytest.mark.parametrize(
     ("mode", "partition_by"), list(zip(MODES, [[], ["bucket(2, id)"], ["kind"]], strict=True))
 )

@@ -223,7 +223,10 @@ def test_a_store_that_lacks_something_says_what(sync, keyed, catalog, connection
 def test_init_discover_preview_and_verify(source, keyed, target, catalog, tmp_path):
     url = f"s3://{BUCKET}/{catalog.name}?endpoint={catalog.home.endpoint}"
     url += f"&catalog={catalog.uri}&prefix={TABLE_BUCKET}"
-    for name, ends, database in (("to", (source.dsn, url), source), ("back", (url, target.dsn), target)):
+    for name, ends, database in (
+        ("to", (source.dsn, url), source),
+        ("back", (url, target.dsn), target),
+    ):
         env = CREDENTIALS | {"PGPASSWORD": database.password}
         dk("init", name, "--source", ends[0], "--destination", ends[1], cwd=tmp_path, env=env)
         dk("run", "--from", tmp_path / name, env=env)
@@ -235,7 +238,9 @@ def test_init_discover_preview_and_verify(source, keyed, target, catalog, tmp_pa
     back = ["--from", tmp_path / "back"]
     shown = dk("preview", dataset["metadata"]["name"], *back, "-ojson", env=env).stdout
     assert len(json.loads(shown)[0]["rows"]) == 9
-    found = dk("discover", dataset["spec"]["store"], *back, env=env).stdout
+    found = dk(
+        "discover", dataset["spec"]["store"], "--prefix", catalog.name, *back, env=env
+    ).stdout
     columns = yaml.safe_load(found)["spec"]["schema"]
     assert [it["name"] for it in columns] == ["id", "kind", "n"]
 

@@ -50,7 +50,9 @@ class LakeTable:
 
     def compactions(self):
         if self.format == "delta":
-            return [it["operation"] for it in DeltaTable(self.download()).history()].count("OPTIMIZE")
+            return [it["operation"] for it in DeltaTable(self.download()).history()].count(
+                "OPTIMIZE"
+            )
         return iceberg.operations(self.catalog.table(self.name)).count("replace")
 
     @contextmanager
@@ -78,14 +80,18 @@ KEYS = {
 }
 
 
-@pytest.mark.parametrize("key", ["int8", *(pytest.param(it, marks=pytest.mark.soak) for it in [*KEYS][1:])])
+@pytest.mark.parametrize(
+    "key", ["int8", *(pytest.param(it, marks=pytest.mark.soak) for it in [*KEYS][1:])]
+)
 def test_an_upsert_reads_only_the_files_that_may_have_its_keys(sync, source, table, key):
     value = KEYS[key]
     source.query(f"CREATE TABLE t (id {key} PRIMARY KEY, n int, rev serial)")
     with table.watched() as (home, read):
         copy = sync(at(source, "t", cursor={"column": "rev"}), table.at(home), **INCREMENTAL)
         for start in range(0, 40, 10):
-            source.query(f"INSERT INTO t SELECT {value}, n FROM generate_series({start}, {start + 9}) n")
+            source.query(
+                f"INSERT INTO t SELECT {value}, n FROM generate_series({start}, {start + 9}) n"
+            )
             copy.succeeds()
         before = {path.rpartition("/")[2] for path in table.files()}
         source.query("UPDATE t SET rev = DEFAULT WHERE n IN (10, 19)")
@@ -149,7 +155,7 @@ def test_a_window_is_replaced_within_a_compacted_file(sync, source, table):
 
 
 def test_a_stream_that_is_killed_at_its_commits_repeats_no_message(sync, topics, table):
-    topic, sent, victim = topics.create(), 0, []
+    topic, sent, victim = topics.create(name=table.catalog.name), 0, []
     table.name = topic
 
     def kill():
@@ -163,10 +169,17 @@ def test_a_stream_that_is_killed_at_its_commits_repeats_no_message(sync, topics,
             return kill if sent % 2 else kill()
         return None
 
-    with intercepted(table.catalog.home, on_request) as home, intercepted(table.catalog, on_request) as catalog:
+    with (
+        intercepted(table.catalog.home, on_request) as home,
+        intercepted(table.catalog, on_request) as catalog,
+    ):
         output = replace(table, catalog=catalog).at(home)
         stream = sync(
-            at(topics, topic=topic, schema="id integer"), output, mode="streaming", resyncInterval="1s", **INCREMENTAL
+            at(topics, topic=topic, schema="id integer"),
+            output,
+            mode="streaming",
+            resyncInterval="1s",
+            **INCREMENTAL,
         )
         for sent in range(1, 4):
             topics.send(topic, {"id": sent})

@@ -120,7 +120,7 @@ def test_a_delta_table_is_not_misread(sync, target, lake):
     put(lake, "p/t/0.parquet", {"id": [1]})
     put(lake, "p/t/_delta_log/0.json", "{}")
     error = sync(at(lake), at(target, "t")).fails()
-    assert "Delta" in error and "its log has no version" in error
+    assert "Delta" in error and "has no version" in error
 
 
 def test_folders_become_columns(sync, target, lake):

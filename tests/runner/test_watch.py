@@ -5,6 +5,7 @@ import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
+from tests.support import iceberg
 from tests.support.project import put, settings
 
 
@@ -124,6 +125,18 @@ def test_a_delta_table_differs_by_its_version_alone(look, tmp_path):
     assert look(tmp_path / "lake", place) == first
     write_deltalake(folder, pa.table({"n": [2]}), mode="append")
     assert look(tmp_path / "lake", place) != first
+
+
+def test_an_iceberg_table_differs_by_its_snapshot_alone(look, catalog):
+    place = {"prefix": catalog.name, "table": "t"}
+    assert look(catalog, place) == ""
+    table = iceberg.create(catalog, pa.table({"n": [1]}))
+    first = look(catalog, place)
+    iceberg.create(catalog, pa.table({"n": [1]}), "other")
+    table.transaction().set_properties(owner="us").commit_transaction()
+    assert look(catalog, place) == first != ""
+    table.append(pa.table({"n": [2]}))
+    assert look(catalog, place) not in (first, "")
 
 
 def test_a_message_counts_once_it_is_committed(look, start, topics):

@@ -1,48 +1,12 @@
 """Proxies on loopback that let a test act at a chosen point of a conversation."""
 
-import socket
 import threading
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-
-@contextmanager
-def tapped(server, on_data):
-    """`server` behind a proxy. `on_data(bytes, is_request)` may block, or say True to cut all."""
-    listener, sockets = socket.create_server(("127.0.0.1", 0)), []
-
-    def cut():
-        for one in [listener, *sockets]:
-            with suppress(OSError):
-                one.shutdown(socket.SHUT_RDWR)
-
-    def pump(source, sink, is_request):
-        with suppress(OSError):
-            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while data := source.recv(1 << 16):
-                if on_data(data, is_request):
-                    return cut()
-                sink.sendall(data)
-        with suppress(OSError):
-            sink.shutdown(socket.SHUT_RDWR)
-
-    def accept():
-        with suppress(OSError):
-            while True:
-                near = listener.accept()[0]
-                sockets.extend([near, far := socket.create_connection(("127.0.0.1", server.port))])
-                for ends in ((near, far, True), (far, near, False)):
-                    threading.Thread(target=pump, args=ends, daemon=True).start()
-
-    threading.Thread(target=accept, daemon=True).start()
-    try:
-        yield replace(server, port=listener.getsockname()[1])
-    finally:
-        cut()
-        for one in [listener, *sockets]:
-            one.close()
+from testbed.relay import tapped
 
 
 def recorded(server, requests):

@@ -39,7 +39,9 @@ def by_duckdb(namespace, *queries):
 def create(namespace, rows, name="t", **properties):
     """By PyIceberg, with the rows in it."""
     namespace.client.create_namespace_if_not_exists(namespace.name)
-    table = namespace.client.create_table((namespace.name, name), rows.schema, properties=properties)
+    table = namespace.client.create_table(
+        (namespace.name, name), rows.schema, properties=properties
+    )
     if len(rows):
         table.append(rows)
     return table
@@ -85,7 +87,10 @@ def add_deletes(table, rows, equality_ids=None, partition=()):
 
     table.refresh()
     unique, id_, parent = uuid.uuid4(), table.metadata.new_snapshot_id(), table.current_snapshot()
-    number, path = table.metadata.next_sequence_number(), f"{table.location()}/data/{unique}.parquet"
+    number, path = (
+        table.metadata.next_sequence_number(),
+        f"{table.location()}/data/{unique}.parquet",
+    )
     ids = equality_ids or (2147483546, 2147483545)
     fields = zip(rows.schema, ids, strict=True)
     rows = rows.cast(pa.schema(it.with_metadata({"PARQUET:field_id": str(n)}) for it, n in fields))

@@ -18,7 +18,7 @@ def snappy_options(scratch):
     return f"-Dorg.xerial.snappy.lib.path={library.parent}"
 
 
-def main(scratch):
+def main(scratch, more):
     settings = {
         "spark.master": "local[1]",
         "spark.driver.host": "127.0.0.1",
@@ -29,7 +29,7 @@ def main(scratch):
         "spark.sql.warehouse.dir": f"{scratch}/warehouse",
         "spark.sql.session.timeZone": "UTC",
     }
-    session = SparkSession.builder.config(map=settings).getOrCreate()
+    session = SparkSession.builder.config(map=settings | more).getOrCreate()
     session.sparkContext.setLogLevel("OFF")
     for line in sys.stdin:
         try:
@@ -40,4 +40,4 @@ def main(scratch):
     session.stop()
 
 
-main(sys.argv[1])
+main(sys.argv[1], json.loads(sys.argv[2]))

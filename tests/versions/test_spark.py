@@ -1,18 +1,13 @@
 """Spark reads the Parquet that is written by default, and what Spark writes is read."""
 
-import json
-import subprocess
 from datetime import time
 from decimal import Decimal
-from pathlib import Path
 from uuid import UUID
 
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from testbed.paths import CACHE, existing
-from testbed.system import environment
 from tests.data.test_change_examples import BY_DAY, copy_signups
 from tests.data.test_partitions import ODD
 from tests.data.test_types import COUNT, fill
@@ -20,36 +15,6 @@ from tests.support.project import at, files, put, rows, types
 
 # One worker runs them all, and so one Spark.
 pytestmark = pytest.mark.xdist_group("spark")
-
-
-@pytest.fixture(scope="module")
-def session(tmp_path_factory):
-    python = existing(CACHE / "spark/bin/python", "testbed/setup spark")
-    scratch = tmp_path_factory.mktemp("spark")
-    with subprocess.Popen(
-        [python, Path(__file__).with_name("spark_session.py"), scratch],
-        cwd=scratch,
-        env=environment({"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": str(python)}),
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    ) as process:
-        yield process
-
-
-@pytest.fixture
-def spark(session):
-    """Call it with SQL for the rows. It has Spark's default settings, in UTC."""
-
-    def ask(query):
-        print(json.dumps(query), file=session.stdin, flush=True)
-        answer = json.loads(session.stdout.readline())
-        assert "error" not in answer, answer["error"]
-        return [tuple(row) for row in answer["rows"]]
-
-    ask("RESET")
-    ask("SET TIME ZONE 'UTC'")
-    return ask
 
 
 def write(spark, folder, query):

@@ -213,7 +213,7 @@ impl Storage {
     pub async fn delete(&self, path: &Path) -> Result<()> {
         match self.store.delete(path).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(error) => Err(self.failure("delete the earlier file", path, error)),
+            Err(error) => Err(self.failure("delete", path, error)),
         }
     }
 

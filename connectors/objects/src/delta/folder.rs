@@ -36,6 +36,12 @@ pub struct Listing {
     pub files: Vec<(u64, Path)>,
 }
 
+impl Listing {
+    fn since_checkpoint(&self) -> impl Iterator<Item = (&u64, &ObjectMeta)> {
+        self.commits.range(self.checkpoints.last().map_or(0, |version| version + 1)..)
+    }
+}
+
 impl Folder {
     pub fn path(&self, name: &str) -> Path {
         self.place.folder.clone().join(NAME).join(name)
@@ -88,8 +94,21 @@ impl Folder {
         if first > 0 && listing.commits.is_empty() {
             listing = self.list(0).await?;
         }
+        // The kernel would take it for a commit that changes nothing.
+        if let Some((_, empty)) = listing.since_checkpoint().find(|(_, entry)| entry.size == 0) {
+            bail!("{} is empty", self.place.storage.show(&empty.location));
+        }
         let version = listing.commits.keys().last().max(listing.checkpoints.last()).copied();
         Ok(version.map(|version| (version, listing.commits.remove(&version))))
+    }
+
+    /// Names an entry that is missing or damaged, which the kernel does not.
+    pub async fn check_entries(&self, latest: u64) -> Result<()> {
+        let first = self.list(0).await?.checkpoints.range(..=latest).last().map_or(0, |version| version + 1);
+        for version in first..=latest {
+            self.entry(version).await?;
+        }
+        Ok(())
     }
 
     pub async fn entry(&self, version: u64) -> Result<Vec<Action>> {

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
+use datakit_connector::Diagnosed;
 use datakit_spec::Format;
 use jiff::Timestamp;
 use object_store::path::Path;
@@ -77,7 +78,12 @@ impl Log for DeltaLog {
         let known = self.loaded();
         let loaded = match self.folder.latest(known.as_ref().map(|known| known.snapshot.version)).await? {
             Some((_, entry @ Some(_))) if known.as_ref().is_some_and(|known| known.entry == entry) => known,
-            Some((version, entry)) => Some(Arc::new(kernel::load(&self.folder.place, version, entry).await?)),
+            Some((version, entry)) => match kernel::load(&self.folder.place, version, entry).await {
+                Err(error) if !error.is::<Diagnosed>() => {
+                    return self.folder.check_entries(version).await.and(Err(error));
+                }
+                loaded => Some(Arc::new(loaded?)),
+            },
             None => None,
         };
         self.loaded.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&loaded);

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Instant};
 
 use anyhow::Result;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, future::try_join_all, stream};
 use object_store::{ObjectMeta, path::Path};
 
 use super::{
@@ -86,8 +86,10 @@ async fn has_own_file(storage: &Storage, folder: &Path, owner: &Owner) -> Result
     if listed.objects.iter().any(is_own) {
         return Ok(true);
     }
-    for partition in Vec::from_iter(listed.common_prefixes.into_iter().filter(is_partition).take(PARTITIONS_SEARCHED)) {
-        if storage.list_all(&partition).await?.iter().any(is_own) {
+    let partitions = Vec::from_iter(listed.common_prefixes.into_iter().filter(is_partition).take(PARTITIONS_SEARCHED));
+    // The first has one, as a rule.
+    for some in [partitions.get(..1), partitions.get(1..)].into_iter().flatten() {
+        if try_join_all(some.iter().map(|it| storage.list_all(it))).await?.iter().flatten().any(is_own) {
             return Ok(true);
         }
     }

@@ -86,7 +86,8 @@ impl Copy<'_> {
         let cursor = self.cursor.map(|column| json!({"column": column}));
         let exclude = Some(self.exclude).filter(|columns| !columns.is_empty());
         let input = json!({"table": table, "prefix": source.prefix, "cursor": cursor, "exclude": exclude});
-        let format = (!is_database).then(|| self.format.unwrap_or("parquet"));
+        let of_store = destination.connection.get("format").and_then(|format| format.as_str());
+        let format = (!is_database).then(|| self.format.or(of_store).unwrap_or("parquet"));
         let output = json!({"table": is_database.then_some("*"), "prefix": destination.prefix, "format": format});
 
         let flag = self.flags.clone();
