@@ -18,10 +18,10 @@ from bench.data import ROWS, Cost, Source, take_turns
 from bench.data_tables import MIXED, Checksum
 from bench.results import Results
 from testbed import iceberg
-from testbed.relay import tapped
 from testbed.s3 import CREDENTIALS
 from testbed.state import State
 from testbed.system import Argv, environment
+from testbed.tap import tapped
 
 FORMATS = ("delta", "iceberg")
 LARGE, CHANGED = 10 * ROWS, 1000
