@@ -27,7 +27,7 @@ demo: ## Run the examples on a throwaway cluster
 
 test: export DK_SEEDS = 2000
 test: ## Run the linters and every test
-	{ testbed/setup && testbed/setup seaweedfs azurite duckdb-delta kafka mysql-8.4; } & $(MAKE) unit; passed=$$?; wait $$! && exit $$passed
+	{ testbed/setup && testbed/setup seaweedfs azurite duckdb-delta kafka apicurio debezium flux mysql-8.4; } & $(MAKE) unit; passed=$$?; wait $$! && exit $$passed
 	$(MAKE) lint build
 	$(PYTEST) --timeout=600
 
@@ -66,8 +66,8 @@ image: ## Write the image to target/image.tar; ARCHITECTURES may name amd64 and 
 	python3 -m image --archive $(TARGET)/image.tar $(if $(ARCHITECTURES),--architectures $(ARCHITECTURES))
 
 bench: export DK_KUBERNETES = 1.37
-bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, large, lakes, choosing, changes, mysql, verify, burst, scale, fleet, runner and lint
-	testbed/setup seaweedfs peers mysql-8.4 debezium
+bench: setup ## Measure the release binaries beside their peers; PARTS picks some of data, large, lakes, choosing, changes, mysql, kafka, verify, burst, scale, fleet, runner and lint
+	testbed/setup seaweedfs peers mysql-8.4 debezium kafka apicurio
 	cargo build --locked --release
 	DK_BIN_DIR=$(TARGET)/release $(VENV)/python -m bench $(PARTS)
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -45,6 +46,33 @@ def take_turns(contenders: dict[str, Callable[[], Cost]], turns: int = TURNS) ->
     }
 
 
+def timed(argv: Argv, env: dict[str, str], log: Path) -> Cost:
+    """From the start of the process to its end. Memory is its peak, without any children's."""
+    memory, start = 0.0, time.monotonic()
+    with (
+        log.open("w") as output,
+        subprocess.Popen(argv, env=env, stdout=output, stderr=output) as child,
+    ):
+        while child.poll() is None:
+            memory = max(memory, memory_mib(child.pid, "VmHWM"))
+            time.sleep(0.01)
+    seconds = time.monotonic() - start
+    if child.returncode:
+        raise RuntimeError(f"{argv[:3]} failed:\n{log.read_text()}")
+    return Cost(seconds, memory)
+
+
+def save_package(directory: Path, objects: Sequence[tuple[str, str, Object]]) -> Path:
+    """Each object is a kind, a name and a spec."""
+    version = "datakit.infoblox.dev/v1alpha1"
+    manifests = (
+        json.dumps({"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec})
+        for kind, name, spec in objects
+    )
+    (directory / "dk.yaml").write_text("\n---\n".join(manifests))
+    return directory / "dk.yaml"
+
+
 class Source:
     """A database of tables that are alike, and the ways to copy them."""
 
@@ -59,22 +87,13 @@ class Source:
         return data_tables.in_database(database, self.tables, self.columns)
 
     def cost(self, argv: Argv, written: Callable[[], Checksum]) -> Cost:
-        """From the start of the process to its end. Memory is its peak, without any children's."""
         self.server.admin.query("CHECKPOINT")
         env = environment(CREDENTIALS | {"AWS_REQUEST_CHECKSUM_CALCULATION": "when_required"})
         env |= {"XDG_STATE_HOME": str(self.directory), "HASH_KEY": HASH_KEY}
-        log, memory, start = self.directory / "log", 0.0, time.monotonic()
-        with (
-            log.open("w") as output,
-            subprocess.Popen(argv, env=env, stdout=output, stderr=output) as child,
-        ):
-            while child.poll() is None:
-                memory = max(memory, memory_mib(child.pid, "VmHWM"))
-                time.sleep(0.01)
-        seconds = time.monotonic() - start
-        if child.returncode or written() != self.expected:
-            raise RuntimeError(f"{argv[:3]} did not copy every value:\n{log.read_text()}")
-        return Cost(seconds, memory)
+        cost = timed(argv, env, self.directory / "log")
+        if written() != self.expected:
+            raise RuntimeError(f"{argv[:3]} did not copy every value")
+        return cost
 
     def contract(self, checks: dict[str, Object]) -> list[Object]:
         return [
@@ -116,15 +135,13 @@ class Source:
         objects.append(
             ("Transform", "copy", {"runtime": "cloudquery", **sides, **(transform or {})})
         )
-        version = "datakit.infoblox.dev/v1alpha1"
-        manifests = (
-            json.dumps(
-                {"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec}
-            )
-            for kind, name, spec in objects
-        )
-        (self.directory / "dk.yaml").write_text("\n---\n".join(manifests))
-        return [program("kubectl-dk"), "run", "copy", "--from", self.directory / "dk.yaml"]
+        return [
+            program("kubectl-dk"),
+            "run",
+            "copy",
+            "--from",
+            save_package(self.directory, objects),
+        ]
 
     def peer(
         self, name: str, folder: seaweedfs.Folder, target: Database | None = None, **more: str

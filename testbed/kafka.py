@@ -6,16 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from testbed.certificates import issue
-from testbed.paths import CACHE
+from testbed.paths import CACHE, ROOT
 from testbed.state import State
 from testbed.system import free_port, listening, run
 
 USER, PASSWORD = "dk", "a-kafka-password"
 # It lives for a minute, so a quick start is worth more than optimised code.
-JAVA = (
-    *("-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", f"{CACHE}/kafka/*"),
-    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
-)
+QUICK_START = ("-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
+CLASS_PATH = ("-cp", f"{CACHE}/kafka/*:classes")
+JAVA = (*QUICK_START, *CLASS_PATH, "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn")
 MODULES = "org.apache.kafka.common.security"
 
 
@@ -33,6 +32,10 @@ class Broker:
     @property
     def address(self) -> str:
         return f"127.0.0.1:{self.plain}"
+
+    def tokens(self) -> set[str]:
+        """Those that clients have logged in with."""
+        return set(Path(self.home, "tokens").read_text().split())
 
     def pem(self, name: str) -> str:
         """`ca.crt`, `client.crt` or `client.key`."""
@@ -69,7 +72,12 @@ def settings(home: Path, ports: dict[str, int], gateway: str) -> dict[str, objec
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": home / "ca.crt",
         "ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512,OAUTHBEARER",
+        "create.topic.policy.class.name": "Policy",
+        "listener.name.sasl_ssl.oauthbearer.sasl.server.callback.handler.class": "Tokens",
+        "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": (
+            f"{MODULES}.oauthbearer.OAuthBearerLoginModule required;"
+        ),
         "listener.name.sasl_ssl.plain.sasl.jaas.config": (
             f'{MODULES}.plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
         ),
@@ -89,6 +97,9 @@ def start(state: State, gateway: str = "127.0.0.1") -> Broker:
     (home / "server.pem").write_text("".join(parts))
     lines = (f"{key}={value}\n" for key, value in settings(home, ports, gateway).items())
     (home / "properties").write_text("".join(lines))
+    plugins = sorted((ROOT / "testbed/kafka").glob("*.java"))
+    quick, checks = (f"-J{it}" for it in QUICK_START), ["-Xlint:all,-path", "-Werror", "-proc:none"]
+    run(["javac", *quick, *checks, *CLASS_PATH, "-d", "classes", *plugins], cwd=home)
     login = f"SCRAM-SHA-512=[name={USER},password={PASSWORD}]"
     storage = ["kafka.tools.StorageTool", "format", "--config=properties", "--add-scram", login]
     run([*java, *storage, f"--cluster-id=A{secrets.token_hex(10)}A"], cwd=home)

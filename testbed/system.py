@@ -30,6 +30,11 @@ class CommandError(RuntimeError):
     """A command failed; the message holds all that it printed."""
 
 
+NO_LOGIN_FILES = dict.fromkeys(
+    ("KUBECONFIG", "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"), os.devnull
+) | {"PGPASSFILE": "/nonexistent"}
+
+
 def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     """Ours, without whatever could lead a child to a proxy, a cloud account or another cluster."""
     kept = {
@@ -38,7 +43,7 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
         if not name.upper().endswith("_PROXY")
         and not name.startswith(("AWS_", "AZURE_", "GOOGLE_", "PG", "MYSQL_", "KUBE", "HELM_"))
     }
-    return {**kept, **NO_METADATA_SERVER, "KUBECONFIG": os.devnull, **(extra or {})}
+    return {**kept, **NO_METADATA_SERVER, **NO_LOGIN_FILES, **(extra or {})}
 
 
 def run(

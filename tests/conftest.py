@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from testbed import chart, iceberg, kafka, seaweedfs, state
+from testbed import chart, iceberg, kafka, schema_registry, seaweedfs, state
 from testbed.bed import ATTACH, Bed
 from testbed.controlplane import ControlPlane
 from testbed.paths import kubernetes_minor
@@ -19,6 +19,7 @@ from tests.support.mysql import Shop, workers_server
 from tests.support.namespace import Namespace
 from tests.support.project import Project
 from tests.support.rig import Rig, shared_plane
+from tests.support.schemas import Schemas
 from tests.support.topics import Topics
 
 pytest_plugins = ["tests.support.plugins"]
@@ -148,6 +149,11 @@ def catalog(bed):
 @pytest.fixture
 def topics(bed):
     return Topics(kafka.shared(bed.state))
+
+
+@pytest.fixture(scope="session")
+def schemas(bed):
+    return Schemas(schema_registry.shared(bed.state))
 
 
 @pytest.fixture

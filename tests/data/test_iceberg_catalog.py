@@ -66,7 +66,7 @@ def test_oauth_gives_a_new_token_when_one_is_withdrawn(sync, keyed, catalog):
     with fronted(catalog, handle) as proxy:
         login = {"client_id": "us", "scope": "PRINCIPAL_ROLE:ALL"}
         error = sync(keyed, store(proxy, {"catalog_client_secret": "wrong"}, **login)).fails()
-        assert "invalid_client" in error and "catalog_client_secret" in error
+        assert "invalid_client" in error and "client secret" in error
         sync(keyed, store(proxy, {"catalog_client_secret": "a&b=c d"}, **login)).succeeds()
     assert len(tokens) > 1 and select(catalog.table(), "count(*)") == [(9,)]
 

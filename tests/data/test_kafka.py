@@ -234,7 +234,7 @@ def test_preview_discover_and_check(topics, topic, load):
 def test_lint_refuses_what_a_topic_cannot_be(sync, topics, source, lake):
     for inputs, message in [
         (at(topics, "t"), "set spec.topic"),
-        (at(topics, topic="t", format="avro"), "messages are json"),
+        (at(topics, topic="t", format="csv"), "json or avro"),
         (at(topics, topic="t", watch={"query": "SELECT 1"}), "is not PostgreSQL"),
     ]:
         assert message in problems(sync(inputs, at(lake)).path)[0]["message"]

@@ -52,7 +52,7 @@ def test_a_message_with_no_declared_member_is_an_error(topics, topic, load, targ
 def test_debeziums_envelope_is_refused_unless_it_is_declared(topics, topic, load, target, message):
     topics.send(topic, message)
     error = load("id integer, op string", skip_invalid=True).fails()
-    assert "envelope: debezium is not supported yet" in error and tables(target) == []
+    assert "set envelope: debezium" in error and tables(target) == []
     load("op string, before json, after json").succeeds()
     assert rows(target, "t", "op, after") == [("c", {"id": 7})]
 
@@ -101,3 +101,40 @@ def test_a_broker_that_goes_silent_ends_a_source_and_a_destination(sync, bed, so
             assert process.poll() != 0
     finally:
         server.stop(signal.SIGKILL)
+
+
+def test_headers_are_a_column_and_go_on_to_another_topic(sync, topics, topic, load, target):
+    headers = [("trace", b"a"), ("hop", b"1"), ("hop", b"2"), ("raw", b"\xff"), ("none", None)]
+    topics.send(topic, {"id": 1}, headers=headers, key=b"\0\xff")
+    topics.send(topic, {"id": 2})
+    load("id integer").succeeds()
+    expected = {"trace": "a", "hop": ["1", "2"], "raw": "\\xff", "none": None}
+    assert rows(target, "t", "id, _headers") == [(1, expected), (2, None)]
+    name = topics.create(partitions=1)
+    sync(at(topics, topic=topic, schema="id integer"), at(topics, topic=name), name=name).succeeds()
+    first = topics.messages(name)[0]
+    assert (first.key(), sorted(first.headers(), key=str)) == (b"\0\xff", sorted(headers, key=str))
+
+
+@pytest.mark.parametrize("schema", ["id integer, v string", "id integer, v json", None])
+def test_a_nul_for_postgres_is_skipped_and_counted(topics, topic, load, target, schema):
+    topics.send(topic, {"id": 1, "v": "a\0b"}, {"id": 2, "v": "\\u0000"})
+    assert "offset" in load(schema).fails()
+    assert "messages that do not parse: 1;" in load(schema, skip_invalid=True).notes()
+    assert rows(target, "t", "_offset") == [(1,)]
+
+
+def test_an_aborted_transaction_before_an_open_one_holds_up_no_run(topics, topic, load, target):
+    topics.send(topic, {"id": 1})
+    first, second = topics.transactional(), topics.transactional()
+    for producer in (first, second):
+        producer.begin_transaction()
+        producer.produce(topic, '{"id": 2}')
+        producer.flush()
+    first.abort_transaction()
+    load("id integer").succeeds()
+    assert rows(target, "t", "id") == [(1,)]
+    second.commit_transaction()
+    wait_until(lambda: len(topics.messages(topic)) == 2, "the commit's marker")
+    load("id integer").succeeds()
+    assert rows(target, "t", "id") == [(1,), (2,)]

@@ -117,6 +117,8 @@ pub struct Selection {
     pub without: BTreeSet<String>,
     /// For globs of topics: the names and types of the members that become columns.
     pub members: Vec<(String, Vec<(String, String)>)>,
+    /// For topics: an output cannot hold the character U+0000.
+    pub must_lack_nul: bool,
     /// For a database: the name of its one table, and the statement that gives its rows.
     pub query: Option<(String, String)>,
     /// For an output of files.

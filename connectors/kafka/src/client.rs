@@ -10,7 +10,8 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use datakit_connector::{Cause, Environment, Settings};
 use rdkafka::{
-    ClientConfig, ClientContext, Offset, TopicPartitionList,
+    ClientConfig, ClientContext, Message, Offset, TopicPartitionList,
+    client::OAuthToken,
     config::RDKafkaLogLevel,
     consumer::{BaseConsumer, Consumer as _, ConsumerContext},
     error::{KafkaError, RDKafkaErrorCode},
@@ -18,10 +19,14 @@ use rdkafka::{
     producer::ProducerContext,
 };
 
+use crate::auth::{self, Tokens};
+
 const CONNECT_SECONDS: usize = 15;
 /// The most that a broker allows unless it is told otherwise.
 const TRANSACTION_SECONDS: usize = 900;
 pub const POLL: Duration = Duration::from_millis(50);
+/// After so long with no message, a read asks whether any is left.
+pub const QUIET: Duration = Duration::from_secs(1);
 /// A read that gets nowhere for this long fails.
 pub const STALL: Duration = Duration::from_secs(45);
 
@@ -35,6 +40,7 @@ pub struct Cluster {
     pub timeout: Duration,
     pub transaction_timeout: Duration,
     pub compression: String,
+    pub tokens: Option<Arc<Tokens>>,
 }
 
 impl Cluster {
@@ -45,6 +51,7 @@ impl Cluster {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &brokers).set("client.id", "datakit").set("enable.metrics.push", "false");
         config.set("socket.keepalive.enable", "true").set("allow.auto.create.topics", "false");
+        config.set("isolation.level", "read_committed");
         // A setting is the PEM text itself, which a Secret can give with no volume, or names a file.
         let mut has_pem = false;
         for (key, property) in [("tls_ca", "ssl.ca"), ("tls_cert", "ssl.certificate"), ("tls_key", "ssl.key")] {
@@ -56,7 +63,9 @@ impl Cluster {
                 has_pem = true;
             }
         }
-        let is_encrypted = settings.flag(&["tls"])?.unwrap_or(has_pem);
+        let mechanism = settings.text(&["sasl_mechanism"]).map_or("PLAIN".into(), |it| it.to_uppercase());
+        let tokens = Tokens::new(&mechanism, settings, environment)?.map(Arc::new);
+        let is_encrypted = settings.flag(&["tls"])?.unwrap_or(has_pem || tokens.is_some());
         if is_encrypted && settings.text(&["tls_ca"]).is_none() {
             config.set("ssl.ca.location", environment.get("SSL_CERT_FILE").map_or("probe", String::as_str));
         }
@@ -65,23 +74,28 @@ impl Cluster {
             "this build has no TLS for Kafka; build with the feature kafka-tls"
         );
         let user = settings.text(&["username", "sasl_username"]);
-        if let Some(user) = &user {
-            let mechanism = settings.text(&["sasl_mechanism"]).map_or("PLAIN".into(), |it| it.to_uppercase());
+        if tokens.is_some() {
+            config.set("sasl.mechanism", auth::OAUTH);
+        } else if let Some(user) = &user {
             ensure!(
                 ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"].contains(&mechanism.as_str()),
-                "spec.connection.sasl_mechanism must be PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512"
+                "spec.connection.sasl_mechanism must be PLAIN, SCRAM-SHA-256, SCRAM-SHA-512, OAUTHBEARER or AWS_MSK_IAM"
             );
             let password = settings.text(&["password", "sasl_password"]);
             let password = password.context("spec.secrets.password is missing; add it to the Store")?;
             config.set("sasl.mechanism", mechanism).set("sasl.username", user).set("sasl.password", password);
         }
         let protocol = if is_encrypted { "ssl" } else { "plaintext" };
-        config.set("security.protocol", format!("{}{protocol}", if user.is_some() { "sasl_" } else { "" }));
+        config.set(
+            "security.protocol",
+            format!("{}{protocol}", if user.is_some() || tokens.is_some() { "sasl_" } else { "" }),
+        );
         let seconds =
             |key, usual| anyhow::Ok(Duration::from_secs(settings.count(&[key])?.unwrap_or(usual).max(1) as u64));
         Ok(Cluster {
             config,
             brokers,
+            tokens,
             timeout: seconds("connect_timeout", CONNECT_SECONDS)?,
             transaction_timeout: seconds("transaction_timeout", TRANSACTION_SECONDS)?,
             compression: settings.text(&["compression"]).unwrap_or("lz4".into()),
@@ -90,17 +104,36 @@ impl Cluster {
 
     /// It is in no group and commits nothing, and sees only committed messages.
     pub fn consumer(self: &Arc<Self>) -> Result<Consumer> {
+        self.consumer_with(self.config.clone())
+    }
+
+    /// One for [`Consumer::next_before`].
+    pub fn probe(self: &Arc<Self>) -> Result<Consumer> {
         let mut config = self.config.clone();
+        config.set("enable.partition.eof", "true");
+        self.consumer_with(config)
+    }
+
+    pub fn context(&self) -> Failures {
+        Failures { tokens: self.tokens.clone(), ..Failures::default() }
+    }
+
+    pub fn consumer_with(self: &Arc<Self>, mut config: ClientConfig) -> Result<Consumer> {
         // The library assigns partitions only to a consumer that names a group. The group is never joined.
         config.set("group.id", "datakit").set("enable.auto.commit", "false").set("enable.auto.offset.store", "false");
-        config.set("isolation.level", "read_committed").set("auto.offset.reset", "error").set("check.crcs", "true");
+        config.set("auto.offset.reset", "error").set("check.crcs", "true");
         config
             .set("fetch.wait.max.ms", "100")
             .set("fetch.queue.backoff.ms", "10")
             .set("queued.max.messages.kbytes", "8192");
         // A connection that goes silent is made anew before the read is given up.
         config.set("socket.timeout.ms", self.timeout.max(STALL / 3).as_millis().min(300_000).to_string());
-        let inner = config.create_with_context(Failures::default()).map_err(refused)?;
+        let inner: BaseConsumer<_> = config.create_with_context(self.context()).map_err(refused)?;
+        if let Some(tokens) = &self.tokens {
+            // Its error says more than the library's would. The library asks for the token when it is polled.
+            tokens.next()?;
+            drop(inner.poll(Duration::ZERO));
+        }
         Ok(Consumer { inner, cluster: self.clone() })
     }
 }
@@ -119,6 +152,7 @@ pub fn refused(error: KafkaError) -> anyhow::Error {
 pub struct Failures {
     connection: Mutex<Option<(RDKafkaErrorCode, String)>>,
     delivery: Mutex<Option<String>>,
+    tokens: Option<Arc<Tokens>>,
 }
 
 impl Failures {
@@ -132,6 +166,12 @@ impl Failures {
 }
 
 impl ClientContext for Failures {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    fn generate_oauth_token(&self, _: Option<&str>) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        Ok(self.tokens.as_ref().ok_or("the Store has no token")?.next().map_err(|error| format!("{error:#}"))?)
+    }
+
     fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
 
     fn error(&self, error: KafkaError, reason: &str) {
@@ -148,7 +188,7 @@ impl ProducerContext for Failures {
 
     fn delivery(&self, result: &DeliveryResult, (): ()) {
         if let Err((error, message)) = result {
-            let why = format!("topic {:?} did not take a message: {error}", rdkafka::Message::topic(message));
+            let why = format!("topic {:?} did not take a message: {error}", message.topic());
             self.delivery.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(why);
         }
     }
@@ -190,6 +230,7 @@ impl Consumer {
             }
             let (code, why) = self.context().connection().unwrap_or((RDKafkaErrorCode::Unknown, error.to_string()));
             let (cause, fix) = match code {
+                RDKafkaErrorCode::Authentication if self.cluster.tokens.is_some() => (Cause::Denied, "credentials"),
                 RDKafkaErrorCode::Authentication => (Cause::Login, "username, password and sasl_mechanism"),
                 RDKafkaErrorCode::SSL => (Cause::Tls, "tls and tls_ca"),
                 _ if !patience.is_zero() => continue,
@@ -256,6 +297,26 @@ impl Consumer {
             }
             other => Ok(other?),
         }
+    }
+
+    /// For a [probe](Cluster::probe) of one partition: its next message, unless no committed one is left before `end`.
+    pub fn next_before(&self, end: i64) -> Result<Option<BorrowedMessage<'_>>> {
+        let started = Instant::now();
+        loop {
+            match self.next() {
+                Ok(None) => ensure!(started.elapsed() < STALL, self.stalled()),
+                Err(error) if matches!(error.downcast_ref(), Some(KafkaError::PartitionEOF(_))) => return Ok(None),
+                next => return Ok(next?.filter(|message| message.offset() < end)),
+            }
+        }
+    }
+
+    /// Whether no committed message has one of these offsets. Aborted ones move no position, and the marker that would
+    /// may be behind a transaction that is still open.
+    pub fn has_none_in(&self, topic: &str, partition: i32, offsets: Range<i64>) -> Result<bool> {
+        let probe = self.cluster.probe()?;
+        probe.start_at([(topic, partition, offsets.start)].into_iter())?;
+        Ok(probe.next_before(offsets.end)?.is_none())
     }
 
     /// The offset that comes next in each partition that has been read. Markers and aborted messages use some up.

@@ -1,29 +1,30 @@
-//! Writes every topic of a round in one transaction, a JSON object for each row.
+//! Writes every topic of a round in one transaction, a message for each row.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, bail};
-use arrow_array::{Array, RecordBatch};
+use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
-    Deletion, Delivery, Destination, Error, Round, RowCounts, Scope, Target,
-    changes::{self, Changes, Operation},
-    plain,
+    Deletion, Delivery, Destination, Round, RowCounts, Scope, Target,
     state::{Entries, cursor_schema, record},
-    table, text,
+    table,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     client::{Cluster, blocking},
+    encoding::{Encoder, Style},
     producer::Producer,
-    source::KEY,
     state,
 };
 
 pub struct KafkaDestination {
     cluster: Arc<Cluster>,
+    style: Style,
+    /// By topic, for the last rows that it got.
+    encoders: BTreeMap<String, Arc<Encoder>>,
     session: Option<(Round, Arc<Producer>)>,
     is_in_transaction: bool,
     /// The last run that each topic got the rows of, once that has been read.
@@ -33,9 +34,9 @@ pub struct KafkaDestination {
 }
 
 impl KafkaDestination {
-    pub fn new(cluster: Arc<Cluster>) -> KafkaDestination {
-        let (session, is_in_transaction, last_runs, topics) = Default::default();
-        KafkaDestination { cluster, session, is_in_transaction, last_runs, topics }
+    pub fn new(cluster: Arc<Cluster>, style: Style) -> KafkaDestination {
+        let (encoders, session, is_in_transaction, last_runs, topics) = Default::default();
+        KafkaDestination { cluster, style, encoders, session, is_in_transaction, last_runs, topics }
     }
 
     fn round(&self) -> Result<&Round> {
@@ -51,6 +52,20 @@ impl KafkaDestination {
             producer.begin()?;
         }
         blocking(move || work(&producer)).await
+    }
+
+    async fn encoder(&mut self, target: &Target, schema: &SchemaRef) -> Result<Arc<Encoder>> {
+        if let Some(known) = self.encoders.get(&target.name).filter(|it| it.schema.fields() == schema.fields()) {
+            return Ok(known.clone());
+        }
+        let (mut style, topic, schema) = (self.style.clone(), target.name.clone(), schema.clone());
+        // A registry cannot take a schema back.
+        if self.round()?.is_dry_run {
+            style.registry = None;
+        }
+        let encoder = Arc::new(blocking(move || Encoder::new(&style, &topic, &schema)).await?);
+        self.encoders.insert(target.name.clone(), encoder.clone());
+        Ok(encoder)
     }
 
     /// An attempt may commit and die before it can say so. Only a cursor, or this record, tells the next.
@@ -112,8 +127,9 @@ impl Destination for KafkaDestination {
         if self.was_written(target).await? {
             return Ok(0);
         }
-        let (topic, rows) = (target.name.clone(), rows.clone());
-        self.in_transaction(move |producer| send(producer, &topic, &rows)).await.with_context(|| target.to_string())
+        let encoder = self.encoder(target, rows.schema_ref()).await.with_context(|| target.to_string())?;
+        let rows = rows.clone();
+        self.in_transaction(move |producer| encoder.send(producer, &rows)).await.with_context(|| target.to_string())
     }
 
     async fn discard(&mut self, target: &Target) -> Result<()> {
@@ -157,36 +173,4 @@ impl Destination for KafkaDestination {
         };
         drop(blocking(ending).await);
     }
-}
-
-fn send(producer: &Producer, topic: &str, rows: &RecordBatch) -> Result<usize> {
-    let (partitions, rows) =
-        (producer.partitions(topic, false)?, plain::batch(rows, &plain::schema(rows.schema_ref()))?);
-    let changes = changes::are_changes(rows.schema_ref()).then(|| Changes::new(rows.clone())).transpose()?;
-    let (all, fields) = (Vec::from_iter(0..rows.num_columns()), rows.schema_ref().fields());
-    let mut key_columns = Vec::from_iter(all.iter().copied().filter(|index| table::is_key(&fields[*index])));
-    key_columns.extend(rows.schema_ref().index_of(KEY).ok().filter(|_| key_columns.is_empty()));
-    let (mut key, mut value, mut bytes) = (String::new(), String::new(), 0);
-    for row in 0..rows.num_rows() {
-        key.clear();
-        value.clear();
-        plain::write_json_object(&rows, &all, row, &mut value)?;
-        bytes += value.len();
-        // Whoever reads only one partition has to hear of it too.
-        if changes.as_ref().is_some_and(|changes| changes.operation(row) == Operation::Truncate) {
-            (0..partitions)
-                .try_for_each(|partition| producer.send(topic, Some(partition), Some(b"{}"), value.as_bytes()))?;
-            continue;
-        }
-        let has_key = match key_columns[..] {
-            [] => false,
-            [only] if rows.column(only).is_null(row) => false,
-            [only] => text::write_text(&fields[only], rows.column(only), row, &mut key)
-                .map_err(|error| Error::in_column(error, &rows, fields[only].name()))
-                .map(|()| true)?,
-            _ => plain::write_json_object(&rows, &key_columns, row, &mut key).map(|()| true)?,
-        };
-        producer.send(topic, None, has_key.then_some(key.as_bytes()), value.as_bytes())?;
-    }
-    Ok(bytes)
 }

@@ -1,8 +1,13 @@
-//! Kafka as a source, a destination and a store of cursors. A table is a topic, and a row is a message of JSON.
+//! Kafka as a source, a destination and a store of cursors. A table is a topic, and a row is a message.
 
+mod admin;
+mod auth;
 mod client;
 mod destination;
+mod encoding;
 mod producer;
+mod registry;
+mod schemas;
 mod source;
 mod state;
 
@@ -15,7 +20,11 @@ use datakit_connector::{
 };
 use wildmatch::WildMatch;
 
-use self::client::{Cluster, blocking};
+use self::{
+    client::{Cluster, blocking},
+    encoding::Style,
+    registry::Registry,
+};
 
 /// Its line in the registry.
 pub const KAFKA: BuiltIn = BuiltIn { descriptor: &datakit_spec::kafka::KAFKA, open: &open };
@@ -23,33 +32,55 @@ pub const KAFKA: BuiltIn = BuiltIn { descriptor: &datakit_spec::kafka::KAFKA, op
 /// One cluster of brokers.
 struct Kafka {
     cluster: Arc<Cluster>,
+    registry: Option<Arc<Registry>>,
+    /// Of what is written, where the DataSet names none.
+    format: Option<String>,
+    is_debezium: bool,
     skips_invalid: bool,
     skips_lost: bool,
 }
 
 fn open(settings: &Settings, environment: &Environment) -> Result<Arc<dyn Connector>> {
-    if settings.text(&["format"]).is_some_and(|format| format != "json") {
-        bail!("spec.connection.format: the built-in connector's messages are json; remove it");
+    let (format, envelope) = (settings.text(&["format"]), settings.text(&["envelope"]));
+    if format.as_ref().is_some_and(|format| !["json", "avro"].contains(&format.as_str())) {
+        bail!("spec.connection.format: the built-in connector's messages are json or avro; remove it");
     }
-    let skips_invalid = settings.flag(&["skip_invalid"])?.unwrap_or(false);
-    let skips_lost = settings.flag(&["skip_lost"])?.unwrap_or(false);
-    Ok(Arc::new(Kafka { cluster: Arc::new(Cluster::new(settings, environment)?), skips_invalid, skips_lost }))
+    ensure!(
+        envelope.as_ref().is_none_or(|it| it == "debezium"),
+        "spec.connection.envelope must be debezium; or remove it"
+    );
+    Ok(Arc::new(Kafka {
+        cluster: Arc::new(Cluster::new(settings, environment)?),
+        registry: Registry::new(settings)?.map(Arc::new),
+        format,
+        is_debezium: envelope.is_some(),
+        skips_invalid: settings.flag(&["skip_invalid"])?.unwrap_or(false),
+        skips_lost: settings.flag(&["skip_lost"])?.unwrap_or(false),
+    }))
 }
 
 #[async_trait]
 impl Connector for Kafka {
     fn source(&self, input: &Selection) -> Result<Box<dyn Source>> {
-        Ok(Box::new(source::KafkaSource {
-            cluster: self.cluster.clone(),
-            declared: input.members.clone(),
+        let options = source::Options {
+            registry: self.registry.clone(),
+            has_changes: self.is_debezium,
             skips_invalid: self.skips_invalid,
+            skips_nul: self.skips_invalid && input.must_lack_nul,
             skips_lost: self.skips_lost,
-            reset: Default::default(),
-        }))
+        };
+        Ok(Box::new(source::KafkaSource::new(self.cluster.clone(), input.members.clone(), options)))
     }
 
-    async fn destination(&self, _: &Selection) -> Result<Box<dyn Destination>> {
-        Ok(Box::new(destination::KafkaDestination::new(self.cluster.clone())))
+    async fn destination(&self, output: &Selection) -> Result<Box<dyn Destination>> {
+        let format = output.format.as_deref().or(self.format.as_deref());
+        ensure!(
+            format != Some("avro") || self.registry.is_some(),
+            "format: avro needs the Store's schema_registry; set it"
+        );
+        let style =
+            Style { registry: self.registry.clone().filter(|_| format != Some("json")), is_debezium: self.is_debezium };
+        Ok(Box::new(destination::KafkaDestination::new(self.cluster.clone(), style)))
     }
 
     async fn state_store(&self) -> Result<Arc<dyn StateStore>> {
@@ -59,7 +90,10 @@ impl Connector for Kafka {
     async fn check_reading(&self, _: &Selection) -> Result<Access> {
         let cluster = self.cluster.clone();
         let topics = blocking(move || cluster.consumer()?.topics()).await?;
-        Ok(Access::Allowed(format!("topics that this user sees: {}", topics.len())))
+        let registry = self.registry.clone();
+        let subjects = blocking(move || registry.map(|registry| registry.count_subjects()).transpose()).await?;
+        let subjects = subjects.map(|count| format!("; subjects: {count}")).unwrap_or_default();
+        Ok(Access::Allowed(format!("topics that this user sees: {}{subjects}", topics.len())))
     }
 
     async fn check_writing(&self, output: &Selection) -> Result<Access> {

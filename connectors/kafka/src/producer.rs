@@ -6,21 +6,35 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use rdkafka::{
-    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    consumer::Consumer as _,
     error::{KafkaError, RDKafkaErrorCode},
+    message::OwnedHeaders,
     producer::{BaseRecord, Producer as _, PurgeConfig, ThreadedProducer},
 };
-use tokio::runtime::Handle;
 
-use crate::client::{Cluster, Failures, POLL, refused};
+use crate::{
+    admin::Admin,
+    client::{Cluster, Failures, POLL, refused},
+};
 
 const SILENT: &str = "Kafka has not acknowledged the messages; check the brokers";
 
 /// How long the brokers may take to answer.
 fn patience(cluster: &Cluster) -> Duration {
     cluster.timeout * 3
+}
+
+#[derive(Clone, Default)]
+pub struct Outgoing<'a> {
+    pub topic: &'a str,
+    /// With none, its key decides.
+    pub partition: Option<i32>,
+    pub key: Option<&'a [u8]>,
+    /// None for a tombstone.
+    pub value: Option<&'a [u8]>,
+    pub headers: Option<OwnedHeaders>,
 }
 
 pub struct Producer {
@@ -43,7 +57,7 @@ impl Producer {
             config.set("transactional.id", id);
             config.set("transaction.timeout.ms", cluster.transaction_timeout.as_millis().to_string());
         }
-        let inner: ThreadedProducer<_> = config.create_with_context(Failures::default()).map_err(refused)?;
+        let inner: ThreadedProducer<_> = config.create_with_context(cluster.context()).map_err(refused)?;
         if let Some(id) = id {
             let started = inner.init_transactions(patience(&cluster));
             started.with_context(|| format!("cannot write in transactions, with the transactional id {id:?}"))?;
@@ -57,21 +71,14 @@ impl Producer {
         if let Some(partitions) = topics.get(topic) {
             return Ok(*partitions);
         }
-        let admin: AdminClient<_> = self.cluster.config.create_with_context(Failures::default()).map_err(refused)?;
-        let new = match is_for_cursors {
-            true => NewTopic::new(topic, 1, TopicReplication::Fixed(-1))
-                .set("cleanup.policy", "compact")
-                .set("segment.bytes", "4194304"),
-            false => NewTopic::new(topic, -1, TopicReplication::Fixed(-1)),
-        };
-        let options = AdminOptions::new().operation_timeout(Some(self.cluster.timeout));
-        match Handle::current().block_on(admin.create_topics([&new], &options))?.pop() {
-            Some(Err((_, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
-                bail!("cannot create the topic {topic:?}: {code}")
+        let (admin, consumer) = (Admin::new(&self.cluster)?, self.cluster.consumer()?);
+        match is_for_cursors {
+            true => {
+                admin.create_for_cursors(topic, consumer.fetch_metadata(None, self.cluster.timeout)?.brokers().len())?
             }
-            _ => {}
+            false => admin.create(topic)?,
         }
-        let (consumer, deadline) = (self.cluster.consumer()?, Instant::now() + self.cluster.timeout);
+        let deadline = Instant::now() + self.cluster.timeout;
         while topics.get(topic).is_none_or(|partitions| *partitions == 0) {
             ensure!(Instant::now() < deadline, "the topic {topic:?} was created, and does not show");
             std::thread::sleep(POLL);
@@ -80,12 +87,20 @@ impl Producer {
         Ok(topics[topic])
     }
 
+    /// Whether the topic has never had a message, of this producer or any other.
+    pub fn is_unused(&self, topic: &str) -> Result<bool> {
+        self.flush()?;
+        let mut config = self.cluster.config.clone();
+        config.set("isolation.level", "read_uncommitted");
+        Ok(self.cluster.consumer_with(config)?.bounds_of(topic)?.iter().all(|bounds| bounds.end == 0))
+    }
+
     /// Waits while the queue is full.
-    pub fn send(&self, topic: &str, partition: Option<i32>, key: Option<&[u8]>, value: &[u8]) -> Result<()> {
+    pub fn send(&self, Outgoing { topic, partition, key, value, headers }: Outgoing) -> Result<()> {
         let mut waiting_since = None;
         loop {
-            let mut record = BaseRecord::<[u8], [u8]>::to(topic).payload(value);
-            (record.key, record.partition) = (key, partition);
+            let mut record = BaseRecord::<[u8], [u8]>::to(topic);
+            (record.key, record.payload, record.partition, record.headers) = (key, value, partition, headers.clone());
             match self.inner.send(record) {
                 Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), _)) => std::thread::sleep(POLL / 10),
                 Err((error, _)) => return Err(self.explain(error)),

@@ -1,8 +1,8 @@
 //! State tables as compacted topics, with a message for each key.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
@@ -13,8 +13,9 @@ use datakit_connector::{
 use rdkafka::Message;
 
 use crate::{
-    client::{Cluster, STALL, blocking},
-    producer::Producer,
+    admin::Admin,
+    client::{Cluster, blocking},
+    producer::{Outgoing, Producer},
 };
 
 pub struct KafkaState(pub Arc<Cluster>);
@@ -38,20 +39,16 @@ impl StateStore for KafkaState {
 }
 
 pub fn read(cluster: &Arc<Cluster>, topic: &str) -> Result<Entries> {
-    let (consumer, mut entries) = (cluster.consumer()?, Entries::new());
+    let (consumer, mut entries) = (cluster.probe()?, Entries::new());
     if !consumer.topics()?.contains_key(topic) {
         return Ok(entries);
     }
-    let (bounds, mut progressed) = (consumer.bounds(topic, 1)?.remove(0), Instant::now());
+    Admin::new(cluster)?.check_keeps_cursors(topic)?;
+    let bounds = consumer.bounds(topic, 1)?.remove(0);
     consumer.start_at([(topic, 0, bounds.start)].into_iter())?;
-    while consumer.positions()?.first().map_or(bounds.start, |(.., next)| *next) < bounds.end {
-        ensure!(progressed.elapsed() < STALL, consumer.stalled());
-        if let Some(message) = consumer.next()? {
-            let [key, value] =
-                [message.key(), message.payload()].map(|it| String::from_utf8_lossy(it.unwrap_or_default()));
-            entries.insert(key.into(), value.into());
-            progressed = Instant::now();
-        }
+    while let Some(message) = consumer.next_before(bounds.end)? {
+        let [key, value] = [message.key(), message.payload()].map(|it| String::from_utf8_lossy(it.unwrap_or_default()));
+        entries.insert(key.into(), value.into());
     }
     Ok(entries)
 }
@@ -61,7 +58,8 @@ pub fn save(producer: &Producer, records: &[RecordBatch]) -> Result<()> {
     for (topic, records) in state::by_table(records)? {
         producer.partitions(topic, true)?;
         for (key, value) in state::entries(records)? {
-            producer.send(topic, Some(0), Some(key.as_bytes()), value.as_bytes())?;
+            let (key, value) = (Some(key.as_bytes()), Some(value.as_bytes()));
+            producer.send(Outgoing { topic, partition: Some(0), key, value, headers: None })?;
         }
     }
     Ok(())

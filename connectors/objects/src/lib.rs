@@ -3,7 +3,6 @@
 //! A table is the files under `<prefix>/<table>/`.
 
 mod check;
-mod cloud;
 mod delta;
 mod destination;
 mod format;

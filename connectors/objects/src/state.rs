@@ -19,8 +19,9 @@ use datakit_connector::{
 use object_store::{ObjectMeta, ObjectStoreExt, PutMode, UpdateVersion, path::Path};
 use uuid::Uuid;
 
+use datakit_connector_cloud::Refusal;
+
 use crate::{
-    cloud::Refusal,
     destination::{Upload, remove_abandoned, unhidden},
     storage::Storage,
 };

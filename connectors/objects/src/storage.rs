@@ -14,6 +14,7 @@ use datakit_connector::{
     Cause, Diagnosed, Environment, Settings,
     progress::{Share, note_movement},
 };
+use datakit_connector_cloud::{self as cloud, Access, Lender, OddKeys, Patient, Refusal};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{
     GetOptions, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, local::LocalFileSystem, multipart::MultipartStore,
@@ -21,8 +22,6 @@ use object_store::{
 };
 use tokio::runtime::Handle;
 use url::Url;
-
-use crate::cloud::{self, Access, Lender, OddKeys, Patient, Refusal};
 
 /// Where files are kept.
 #[derive(Clone, Copy, PartialEq)]

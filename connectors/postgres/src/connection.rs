@@ -21,6 +21,7 @@ use tokio_util::either::Either;
 use crate::{
     conninfo::ConnectionInfo,
     liveness::{Liveness, Probe, Session},
+    passfile::Passfile,
     replication_connection::ReplicationConnection,
     server_error::{Lost, code, explain},
     sql::literal,
@@ -57,6 +58,7 @@ const SETTINGS: [(u32, &str); 14] = [
 pub struct Server {
     info: ConnectionInfo,
     config: Config,
+    passfile: Passfile,
     tls: Tls,
     /// Rows that a policy hides are left out, and are no error.
     pub accepts_row_security: bool,
@@ -80,7 +82,14 @@ impl Server {
             Some(_) => bail!("channel_binding must be disable, prefer or require"),
         });
         let store_uid = environment.get("DK_STORE_UID").cloned();
-        Ok(Server { tls: Tls::new(&info, environment)?, info, config, accepts_row_security, store_uid })
+        Ok(Server {
+            tls: Tls::new(&info, environment)?,
+            info,
+            config,
+            passfile: Passfile::load(environment),
+            accepts_row_security,
+            store_uid,
+        })
     }
 
     /// Waits a little if the server has no connection to spare.
@@ -96,7 +105,8 @@ impl Server {
     /// A connection, and one in replication mode to the same server, whose session has the same settings.
     pub async fn connect_for_replication(&self) -> Result<(Connection, ReplicationConnection)> {
         let (connection, (host, port)) = self.open().await?;
-        let start = |stream| ReplicationConnection::start(stream, &self.config);
+        let config = self.config_for(&host, port);
+        let start = |stream| ReplicationConnection::start(stream, &config);
         let replication = tokio::time::timeout(Duration::from_secs(CONNECT_SECONDS), self.dial(&host, port, start));
         let mut replication = replication.await.unwrap_or_else(|_| Err(anyhow!("no answer in {CONNECT_SECONDS} s"))).context(
             "cannot open a replication connection; the user needs REPLICATION (rds_replication on RDS), and no pooler \
@@ -138,7 +148,7 @@ impl Server {
     }
 
     async fn ask(self: Arc<Self>, host: String, port: u16, query: Option<String>) -> Option<String> {
-        let connection = self.dial(&host, port, |stream| self.log_in(stream)).await.ok()?;
+        let connection = self.dial(&host, port, |stream| self.log_in(stream, &host, port)).await.ok()?;
         let value = match query {
             Some(query) => connection.value(&query).await.ok().flatten(),
             None => None,
@@ -158,7 +168,9 @@ impl Server {
         let mut failure = anyhow!("no host is named");
         let candidates: Vec<_> = rounds.iter().flat_map(|it| addresses.iter().map(|address| (*it, address))).collect();
         for (wanted, (host, port)) in candidates {
-            let attempt = async { self.dial(host, *port, |stream| self.log_in(stream)).await?.if_it_is(wanted).await };
+            let attempt = async {
+                self.dial(host, *port, |stream| self.log_in(stream, host, *port)).await?.if_it_is(wanted).await
+            };
             match tokio::time::timeout(timeout, attempt)
                 .await
                 .unwrap_or_else(|_| Err(Cause::Address.with(format!("no answer in {seconds} s")).into()))
@@ -173,10 +185,25 @@ impl Server {
                 _ if code(&failure) == Some(&SqlState::TOO_MANY_CONNECTIONS) => "free a connection, or raise the limit",
                 _ => "check the Store's host, port, sslmode and password",
             };
+            let exposed = self
+                .passfile
+                .exposed
+                .as_ref()
+                .filter(|_| cause == Some(Cause::Login) && self.info.get("password").is_none());
+            let fix = exposed
+                .map_or(fix.into(), |path| format!("{path} is not read while others may read it; chmod it to 600"));
             let message = format!("cannot connect to PostgreSQL at {host}:{port} ({fix})");
             failure = failure.context(Diagnosed { cause, message });
         }
         Err(failure)
+    }
+
+    /// A password that is given comes before the file's.
+    fn config_for(&self, host: &str, port: u16) -> Config {
+        let (mut config, user) = (self.config.clone(), self.config.get_user().unwrap_or_default());
+        let stored = self.passfile.password(host, port, self.config.get_dbname().unwrap_or(user), user);
+        stored.filter(|_| self.config.get_password().is_none()).map(|password| config.password(password));
+        config
     }
 
     fn diagnose(&self, failure: &anyhow::Error) -> Option<Cause> {
@@ -243,8 +270,8 @@ impl Server {
         Err(first_failure.context("no sslmode was tried")?)
     }
 
-    async fn log_in(&self, stream: Stream) -> Result<Connection> {
-        let mut config = self.config.clone();
+    async fn log_in(&self, stream: Stream, host: &str, port: u16) -> Result<Connection> {
+        let mut config = self.config_for(host, port);
         match stream {
             Stream::Left(_) => config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct),
             Stream::Right(_) => config.ssl_mode(SslMode::Disable),

@@ -10,6 +10,7 @@ mod destination;
 mod liveness;
 mod numeric;
 mod parts;
+mod passfile;
 mod replication;
 mod replication_connection;
 mod seed;

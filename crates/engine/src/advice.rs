@@ -19,9 +19,12 @@ fn suspects(cause: Cause) -> &'static [&'static [&'static str]] {
         Cause::Admission => &[USER, &["sslmode"]],
         Cause::AccessKey => &[ACCESS_KEY],
         Cause::SecretKey => &[SECRET_KEY],
-        Cause::Denied => {
-            &[SECRET_KEY, ACCESS_KEY, &["account_key", "sas_token", "service_account_key_json", "token", "api_key"]]
-        }
+        Cause::Denied => &[
+            SECRET_KEY,
+            ACCESS_KEY,
+            &["account_key", "sas_token", "service_account_key_json", "token", "api_key"],
+            &["client_secret", "catalog_client_secret", "catalog_token"],
+        ],
         Cause::Database => &[&["database", "dbname"]],
         Cause::Bucket => &[&["bucket", "container"]],
         Cause::Region => &[&["region"]],

@@ -45,13 +45,16 @@ pub fn has_zone(text: &str) -> Option<bool> {
     calendar::parse_timestamp(text.trim()).map(|(_, has_zone)| has_zone)
 }
 
-/// `field` is one that [`declared_field`] gave. For any type but a string or bytes, blank text is null.
+/// `field` is one that [`declared_field`] gave, or a narrower number's. For any type but a string or bytes, blank text is null.
 pub fn parse(field: &Field, texts: &StringArray) -> Result<ArrayRef, RowError> {
     match field.data_type() {
         Boolean => Ok(Arc::new(each::<_, BooleanArray>(texts, scalar::BOOLEAN.expected, scalar::BOOLEAN.parse)?)),
         Int64 => primitive::<Int64Type>(field, texts, "a whole number of 64 bits, with no separators", |text| {
             text.parse().ok().or_else(|| Decimal::parse(text)?.scaled(0)?.try_into().ok())
         }),
+        Int16 => primitive::<Int16Type>(field, texts, "a whole number of 16 bits", |text| text.parse().ok()),
+        Int32 => primitive::<Int32Type>(field, texts, "a whole number of 32 bits", |text| text.parse().ok()),
+        Float32 => primitive::<Float32Type>(field, texts, "a number", |text| text.parse().ok()),
         Float64 => primitive::<Float64Type>(field, texts, FLOAT, |text| {
             Decimal::exact_double(text).or_else(|| not_finite(text))
         }),

@@ -1,15 +1,25 @@
 //! Reads topics from saved offsets. No consumer group has a say in them.
 
+mod changes;
+mod columns;
+mod decoding;
 mod members;
 mod messages;
 mod offsets;
+mod options;
+mod own_columns;
 mod parts;
 mod reading;
 mod retained;
+mod survey;
+mod truncates;
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use datakit_connector::{
@@ -19,23 +29,33 @@ use datakit_connector::{
 use tokio::sync::mpsc;
 use wildmatch::WildMatch;
 
-pub use self::messages::KEY;
-use self::{messages::Rows, offsets::Offsets, reading::Reader, retained::Retained};
+use self::{columns::Columns, messages::Rows, offsets::Offsets, reading::Reader, retained::Retained, survey::Survey};
+pub use self::{
+    options::Options,
+    own_columns::{HEADERS, KEY, original_bytes},
+};
 use crate::client::{Cluster, blocking};
 
 const QUEUED_MESSAGES: usize = 4;
 
+/// For globs of topics: the names and types of the members that become columns.
+type Declared = Vec<(String, Vec<(String, String)>)>;
+
 pub struct KafkaSource {
-    pub cluster: Arc<Cluster>,
-    /// For globs of topics: the names and types of the members that become columns.
-    pub declared: Vec<(String, Vec<(String, String)>)>,
-    pub skips_invalid: bool,
-    pub skips_lost: bool,
+    cluster: Arc<Cluster>,
+    declared: Declared,
+    options: Options,
+    /// As `tables` found the topics that are wanted, if they have schemas or keys to find.
+    surveys: BTreeMap<String, Survey>,
     /// The topics whose cursors `inspect` found to have been reset.
-    pub reset: BTreeSet<String>,
+    reset: BTreeSet<String>,
 }
 
 impl KafkaSource {
+    pub fn new(cluster: Arc<Cluster>, declared: Declared, options: Options) -> KafkaSource {
+        KafkaSource { cluster, declared, options, surveys: BTreeMap::new(), reset: BTreeSet::new() }
+    }
+
     async fn retained(&self, topic: &str, positions: &Entries) -> Result<Retained> {
         let Some(saved) = positions.get(&offsets::key(topic)) else { return Ok(Retained::Part) };
         let saved = Offsets::parse(saved)?;
@@ -44,9 +64,15 @@ impl KafkaSource {
         blocking(move || retained::compare(&cluster.consumer()?, &topic, &saved)).await
     }
 
+    fn declared_for(&self, topic: &str) -> impl Iterator<Item = &Vec<(String, String)>> {
+        self.declared.iter().filter(move |(glob, _)| WildMatch::new(glob).matches(topic)).map(|(_, columns)| columns)
+    }
+
     fn rows(&self, topic: &str) -> Rows {
-        let declared = self.declared.iter().filter(|(glob, _)| WildMatch::new(glob).matches(topic));
-        Rows::new(topic, declared.flat_map(|(_, columns)| columns), self.skips_invalid)
+        let (survey, declared) =
+            (self.surveys.get(topic).cloned().unwrap_or_default(), self.declared_for(topic).flatten());
+        let columns = Columns::new(topic, &Vec::from_iter(declared), &survey, self.options.has_changes);
+        Rows::new(topic, columns, survey, self.options.clone())
     }
 }
 
@@ -62,8 +88,18 @@ impl Source for KafkaSource {
 
     async fn tables(&mut self) -> Result<Vec<SchemaRef>> {
         let cluster = self.cluster.clone();
-        let topics = blocking(move || cluster.consumer()?.topics()).await?;
-        Ok(topics.keys().filter(|topic| !is_internal(topic)).map(|topic| self.rows(topic).schema).collect())
+        let mut topics = blocking(move || cluster.consumer()?.topics()).await?;
+        topics.retain(|topic, _| !is_internal(topic));
+        let has_schemas = self.options.registry.is_some() || self.options.has_changes;
+        let wanted =
+            Vec::from_iter(topics.keys().filter(|it| has_schemas && self.declared_for(it).next().is_some()).cloned());
+        let (cluster, Options { registry, has_changes, .. }) = (self.cluster.clone(), self.options.clone());
+        let survey = move |topic: String| {
+            let found = survey::survey(&cluster, &registry, &topic, has_changes);
+            found.with_context(|| format!("topic {topic:?}")).map(|found| (topic, found))
+        };
+        self.surveys = blocking(move || wanted.into_iter().map(survey).collect()).await?;
+        Ok(topics.keys().map(|topic| self.rows(topic).schema).collect())
     }
 
     async fn inspect(&mut self, table: &TableRequest, cursors: &SavedCursors) -> Result<Option<SourceState>> {
@@ -100,6 +136,7 @@ impl Source for KafkaSource {
         if request.portion == Portion::All {
             return Ok(topics.into_iter().map(|table| Split { table, part: String::new() }).collect());
         }
+        ensure!(!self.options.has_changes, "one pod reads a topic of changes; remove spec.cloudquery.shards");
         let cursors = SavedCursors::load(request.cursors.as_ref().context("shards need cursors")?).await?;
         let cluster = self.cluster.clone();
         let listed = blocking(move || cluster.consumer()?.topics()).await?;
@@ -118,11 +155,14 @@ impl Source for KafkaSource {
             None => None,
         };
         let (cluster, topics) = (self.cluster.clone(), request.tables.iter().map(|it| self.rows(&it.name)).collect());
-        let ((sender, messages), skips_lost) = (mpsc::channel(QUEUED_MESSAGES), self.skips_lost);
+        let ((sender, messages), skips_lost) = (mpsc::channel(QUEUED_MESSAGES), self.options.skips_lost);
+        let empty =
+            self.surveys.iter().filter(|(_, it)| self.options.has_changes && !it.has_message && it.key.is_empty());
+        let awaited = empty.map(|(topic, survey)| (topic.clone(), survey.ends.clone())).collect();
         // It ends when it finds that nobody listens.
         std::thread::spawn(move || {
             let outcome = Reader::start(&cluster, topics, cursors, (&request, &splits), skips_lost, &sender)
-                .and_then(Reader::run);
+                .and_then(|reader| reader.run(awaited));
             drop(sender.blocking_send(outcome.map(|()| None)));
         });
         Ok(Box::new(TopicReading(messages)))

@@ -20,8 +20,9 @@ use super::{
     messages::Rows,
     offsets::{Offsets, Position, key},
     parts,
+    truncates::{self, Barrier},
 };
-use crate::client::{Cluster, Consumer, POLL, STALL};
+use crate::client::{Cluster, Consumer, POLL, QUIET, STALL};
 
 /// How often a stream looks for new topics and partitions, and so finds out that the brokers are gone.
 const INSPECTION_INTERVAL: Duration = Duration::from_secs(10);
@@ -35,6 +36,9 @@ struct Topic {
     elsewhere: BTreeMap<i32, Position>,
     /// For a read that ends: the offset past the last one of each partition.
     ends: Option<Vec<i64>>,
+    barrier: Barrier,
+    /// The partitions that have only aborted messages left before their ends.
+    drained: BTreeSet<i32>,
 }
 
 pub struct Reader<'a> {
@@ -88,7 +92,10 @@ impl<'a> Reader<'a> {
             let ends = request.checkpoint_interval.is_none().then(|| bounds.iter().map(|bounds| bounds.end).collect());
             let unread = offsets.partitions.iter().map(|(at, position)| bounds[*at as usize].end - position.next);
             request.gauge.expect(if ends.is_some() { unread.sum::<i64>().unsigned_abs() } else { 0 });
-            topics.insert(name, Topic { rows, offsets, elsewhere, ends });
+            topics.insert(
+                name,
+                Topic { rows, offsets, elsewhere, ends, barrier: Barrier::default(), drained: BTreeSet::new() },
+            );
         }
         consumer.start_at(topics.iter().flat_map(|(name, topic)| {
             topic
@@ -100,13 +107,19 @@ impl<'a> Reader<'a> {
         Ok(Reader { consumer: Arc::new(consumer), topics, listed, cursors, request, out })
     }
 
-    pub fn run(mut self) -> Result<()> {
+    /// `awaited` are the topics that had no message to tell their columns by, and where they ended then.
+    pub fn run(mut self, awaited: BTreeMap<String, Vec<i64>>) -> Result<()> {
         let [mut progressed, mut looked, mut saved, mut inspected] = [Instant::now(); 4];
         let (consumer, mut count) = (self.consumer.clone(), 0);
         let mut unfinished = self.unfinished()?;
         while !self.out.is_closed() {
             let is_enough = self.request.limit.is_some_and(|limit| count >= limit && self.topics.len() == 1);
             if self.request.checkpoint_interval.is_none() && (unfinished.is_empty() || is_enough) {
+                // The ends may have been taken while it was being committed.
+                let waiting = self.topics.iter().find(|(_, topic)| !topic.barrier.waiting.is_empty() && !is_enough);
+                waiting.map_or(Ok(()), |(name, _)| {
+                    Err(Error::Outdated(format!("topic {name:?}: {}", truncates::INCOMPLETE)))
+                })?;
                 return self.checkpoint();
             }
             if let Some(message) = consumer.next()?
@@ -116,6 +129,10 @@ impl<'a> Reader<'a> {
             }
             let Some(interval) = self.request.checkpoint_interval else {
                 if looked.elapsed() >= POLL {
+                    if progressed.max(inspected).elapsed() >= QUIET {
+                        self.pass_aborted()?;
+                        inspected = Instant::now();
+                    }
                     (unfinished, looked) = (self.unfinished()?, Instant::now());
                     ensure!(unfinished.is_empty() || progressed.elapsed() < STALL, consumer.stalled());
                 }
@@ -130,6 +147,13 @@ impl<'a> Reader<'a> {
                         Error::Outdated("there are other topics or partitions now".into())
                     );
                     consumer.check_leaders()?;
+                    for (name, ends) in &awaited {
+                        let is_as_it_was = consumer.bounds_of(name)?.iter().map(|it| it.end).eq(ends.iter().copied());
+                        ensure!(is_as_it_was, Error::Outdated(format!("topic {name:?} has its first messages now")));
+                    }
+                    if let Some((name, _)) = self.topics.iter().find(|(_, topic)| topic.barrier.is_stuck()) {
+                        bail!("topic {name:?}: {}", truncates::INCOMPLETE);
+                    }
                     inspected = Instant::now();
                 }
             }
@@ -140,11 +164,27 @@ impl<'a> Reader<'a> {
     /// Says whether it is one of this read's.
     fn take(&mut self, message: &BorrowedMessage) -> Result<bool> {
         let (name, partition, offset) = (message.topic(), message.partition(), message.offset());
-        let Topic { rows, offsets, ends, .. } =
+        let Topic { rows, offsets, ends, barrier, .. } =
             self.topics.get_mut(name).context("a message is of an unknown topic")?;
+        let partitions = offsets.partitions.len();
         let position = offsets.partitions.get_mut(&partition).context("a message is of an unknown partition")?;
         if ends.as_ref().is_some_and(|ends| offset >= ends[partition as usize]) {
             return Ok(false);
+        }
+        if !barrier.waiting.is_empty() {
+            barrier.moved = Some(Instant::now());
+        }
+        if partitions > 1 && offset >= position.next && rows.is_truncate(message) {
+            barrier.moved = Some(Instant::now());
+            let all = barrier.arrive(&self.consumer, message, partitions).with_context(|| format!("topic {name:?}"))?;
+            for (partition, (offset, time)) in &all {
+                offsets
+                    .partitions
+                    .get_mut(partition)
+                    .context("a message is of an unknown partition")?
+                    .take(*offset, *time)?;
+            }
+            return if all.is_empty() { Ok(true) } else { rows.push(message).map(|()| true) };
         }
         let is_new = position.take(offset, message.timestamp().to_millis());
         if is_new.with_context(|| format!("topic {name:?}, partition {partition}"))? {
@@ -162,15 +202,30 @@ impl<'a> Reader<'a> {
         let read =
             BTreeMap::from_iter(self.consumer.positions()?.into_iter().map(|(topic, at, next)| ((topic, at), next)));
         let mut unfinished = BTreeSet::new();
-        for (name, Topic { offsets, ends, .. }) in &mut self.topics {
-            for (partition, position) in &mut offsets.partitions {
+        for (name, Topic { offsets, ends, barrier, drained, .. }) in &mut self.topics {
+            for (partition, position) in
+                offsets.partitions.iter_mut().filter(|(it, _)| !barrier.waiting.contains_key(it))
+            {
                 let end = ends.as_ref().map_or(i64::MAX, |ends| ends[*partition as usize]);
                 let read = read.get(&(name.clone(), *partition)).copied().unwrap_or(position.start());
+                let read = if drained.contains(partition) { end } else { read };
                 position.next = position.next.max(read.min(end));
                 unfinished.extend((read < end).then(|| name.clone()));
             }
         }
         Ok(unfinished)
+    }
+
+    fn pass_aborted(&mut self) -> Result<()> {
+        for (name, Topic { offsets, ends, drained, .. }) in &mut self.topics {
+            for (partition, position) in &offsets.partitions {
+                let left = position.next..ends.as_ref().map_or(position.next, |ends| ends[*partition as usize]);
+                if !left.is_empty() && self.consumer.has_none_in(name, *partition, left)? {
+                    drained.insert(*partition);
+                }
+            }
+        }
+        Ok(())
     }
 
     fn checkpoint(&mut self) -> Result<()> {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use rdkafka::Message;
 
 use super::offsets::Offsets;
-use crate::client::{Consumer, STALL};
+use crate::client::{Consumer, QUIET, STALL};
 
 #[derive(PartialEq)]
 pub enum Retained {
@@ -35,6 +35,13 @@ pub fn compare(consumer: &Consumer, topic: &str, saved: &Offsets) -> Result<Reta
             for (_, partition, next) in consumer.positions()? {
                 unfinished.retain(|at, offsets| *at != partition || next < offsets.end);
             }
+            if progressed.elapsed() >= QUIET {
+                for (partition, offsets) in unfinished.clone() {
+                    if consumer.has_none_in(topic, partition, offsets)? {
+                        unfinished.remove(&partition);
+                    }
+                }
+            }
             continue;
         };
         let partition = message.partition();
@@ -48,6 +55,7 @@ pub fn compare(consumer: &Consumer, topic: &str, saved: &Offsets) -> Result<Reta
         if message.offset() + 1 >= end {
             unfinished.remove(&partition);
         }
+        unfinished.entry(partition).and_modify(|offsets| offsets.start = message.offset() + 1);
         progressed = Instant::now();
     }
     // Where they were not counted, any offset may have had one.

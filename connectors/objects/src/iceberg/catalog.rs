@@ -5,11 +5,8 @@ use std::{collections::BTreeMap, fmt};
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use datakit_connector::{Cause, Diagnosed, Environment, Settings};
+use datakit_connector_cloud::{self as cloud, HeaderValue, Http, Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::{
-    Method, StatusCode,
-    header::{CONTENT_TYPE, HeaderValue},
-};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use tokio::sync::OnceCell;
@@ -18,7 +15,6 @@ use super::{
     auth::Auth,
     metadata::{Metadata, PLACEHOLDER},
 };
-use crate::cloud::{self, Http};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const LONGEST_MESSAGE: usize = 500;
@@ -150,9 +146,9 @@ impl Catalog {
         let action = format!("{action} at the catalog {}", self.uri);
         let request = || async {
             let mut request = cloud::request(method.clone(), url, body.clone())?;
-            request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            request.headers_mut().insert("content-type", HeaderValue::from_static("application/json"));
             request.headers_mut().insert("x-iceberg-access-delegation", HeaderValue::from_static("vended-credentials"));
-            self.auth.apply(&self.http, &mut request).await.map(|()| request)
+            self.auth.apply(&mut request).await.map(|()| request)
         };
         let mut sent = self.http.send(request).await;
         // 419 is the protocol's own, for a token that has expired.

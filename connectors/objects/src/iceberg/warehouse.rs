@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
 use datakit_connector::{Environment, Settings};
+use datakit_connector_cloud::{Lender, Loan};
 use datakit_spec::Format;
 use jiff::Timestamp;
 use serde_json::Value;
@@ -16,7 +17,6 @@ use tokio::sync::Mutex;
 
 use super::catalog::{Catalog, Table, TableName};
 use crate::{
-    cloud::{Lender, Loan},
     lake::place::Place,
     storage::{Kind, Location, Storage},
 };

@@ -213,6 +213,10 @@ impl<'a> Connectors<'a> {
             // One consumer reads all the topics of a Store.
             Some(Holds::Topics) => {
                 let inputs = self.spec.inputs.iter().filter(|other| other.store == input.store);
+                let is_database = |output: &DataSetBinding| {
+                    self.registered(output.store).is_some_and(|it| it.descriptor.holds == Holds::Tables)
+                };
+                config.selection.must_lack_nul = self.spec.outputs.iter().any(is_database);
                 config.selection.members =
                     inputs.filter_map(|it| Some((it.topic.clone()?, self.declared(it)))).collect();
             }

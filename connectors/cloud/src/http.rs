@@ -6,7 +6,10 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 use datakit_connector::{Cause, Environment, Settings, progress::note_movement};
 use object_store::client::{HttpClient, HttpConnector, HttpErrorKind, HttpRequest};
-use reqwest::{Method, StatusCode};
+use reqwest::{
+    Method, StatusCode,
+    header::{AUTHORIZATION, HeaderValue},
+};
 
 use super::{client, patience::Patient};
 
@@ -15,11 +18,13 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Catalogs also answer 500 to a request that can never succeed.
 const RETRIES_OF_500: usize = 3;
 
+/// A client that tries again.
 pub struct Http {
     client: HttpClient,
     retries: usize,
 }
 
+/// With no headers.
 pub fn request(method: Method, url: &str, body: Bytes) -> Result<HttpRequest> {
     let mut request = HttpRequest::new(body.into());
     *request.method_mut() = method;
@@ -27,7 +32,16 @@ pub fn request(method: Method, url: &str, body: Bytes) -> Result<HttpRequest> {
     Ok(request)
 }
 
+/// `credential` is the whole value of the header.
+pub fn authorize(request: &mut HttpRequest, credential: &str) -> Result<()> {
+    let mut value = HeaderValue::from_str(credential.trim()).context("a token is not one line of text")?;
+    value.set_sensitive(true);
+    request.headers_mut().insert(AUTHORIZATION, value);
+    Ok(())
+}
+
 impl Http {
+    /// It goes by the Store's `max_retries`.
     pub fn new(settings: &Settings) -> Result<Http> {
         let retries = settings.count(&["max_retries"])?.unwrap_or(usize::MAX);
         Ok(Http { client: Patient::new(settings, &Environment::default())?.connect(&client())?, retries })

@@ -42,10 +42,12 @@ const IDENTITY_HEADERS: [&str; 4] =
 pub enum Refusal {
     /// With the last failure.
     Unavailable(String),
+    /// The server lacks that call.
     NotImplemented,
 }
 
 impl Refusal {
+    /// The one that caused the error, if any did.
     pub fn within(error: &object_store::Error) -> Option<&Refusal> {
         let first: &(dyn Error + 'static) = error;
         std::iter::successors(Some(first), |&error| error.source()).find_map(|error| error.downcast_ref())
@@ -63,16 +65,19 @@ impl fmt::Display for Refusal {
 
 impl Error for Refusal {}
 
+/// Makes clients that wait out an outage.
 #[derive(Clone, Debug)]
 pub struct Patient {
     /// Even a server that has never answered is waited for.
     trusts_endpoint: bool,
     /// Where the environment says that a container gets its credentials.
     identity_uris: Vec<String>,
+    /// What its listings have been rid of.
     pub odd_keys: OddKeys,
 }
 
 impl Patient {
+    /// It goes by the Store's `max_retries`.
     pub fn new(settings: &Settings, environment: &Environment) -> anyhow::Result<Patient> {
         let uris =
             ["AWS_CONTAINER_CREDENTIALS_FULL_URI", "IDENTITY_ENDPOINT"].map(|name| environment.get(name).cloned());

@@ -1,9 +1,13 @@
-//! Clients for the three clouds, from a Store's settings or else the identity that the environment gives.
+//! Clients for the three clouds, from a Store's settings or else the identity that the environment gives; and for
+//! the HTTP services beside a Store, such as a catalog or a schema registry.
 
+mod aws;
 mod http;
 mod listings;
 mod loans;
+mod oauth;
 mod patience;
+mod profile;
 
 use std::{str::FromStr, sync::Arc, time::Duration};
 
@@ -11,18 +15,22 @@ use anyhow::{Result, ensure};
 use datakit_connector::{Cause, Environment, Settings};
 use object_store::{
     BackoffConfig, ClientOptions, RetryConfig, StaticCredentialProvider,
-    aws::{AmazonS3, AmazonS3Builder, AwsCredential, AwsCredentialProvider},
+    aws::{AmazonS3, AmazonS3Builder, AwsCredential},
     azure::{AzureCredential, MicrosoftAzure, MicrosoftAzureBuilder},
     gcp::{GcpCredential, GoogleCloudStorage, GoogleCloudStorageBuilder},
 };
 
-use self::loans::Borrowed;
+pub use reqwest::{Method, StatusCode, header::HeaderValue};
+
 pub use self::{
-    http::{Http, request},
+    aws::AwsSigner,
+    http::{Http, authorize, request},
     listings::OddKeys,
     loans::{Lender, Loan},
+    oauth::{OAuthClient, Token},
     patience::{Patient, Refusal},
 };
+use self::{loans::Borrowed, profile::Profile};
 
 /// Tries end by the clock, unless `max_retries` is set.
 const RETRIES: usize = 10_000;
@@ -36,20 +44,18 @@ const KMS_KEY: &str = "server_side_encryption_configuration.sse_kms_key_id";
 
 /// What a client is made from.
 pub struct Access<'a> {
+    /// The Store's.
     pub settings: &'a Settings,
+    /// For a Store that has no credentials.
     pub environment: &'a Environment,
+    /// How its requests are sent.
     pub connector: Patient,
     /// Its credentials take the place of the Store's.
     pub lender: Option<Arc<dyn Lender>>,
 }
 
-/// Those that the Store's bucket would be reached with.
-pub fn aws_credentials(settings: &Settings, environment: &Environment) -> Result<AwsCredentialProvider> {
-    let access = Access { settings, environment, connector: Patient::new(settings, environment)?, lender: None };
-    Ok(s3(access)?.credentials().clone())
-}
-
-pub fn s3(Access { settings, environment, connector, lender }: Access) -> Result<AmazonS3> {
+/// S3, or a server that speaks it.
+pub fn s3(Access { settings, environment, connector, mut lender }: Access) -> Result<AmazonS3> {
     let credentials = [
         ("aws_access_key_id", &["accessKeyId", "access_key_id"][..]),
         ("aws_secret_access_key", &["secretAccessKey", "secret_access_key"]),
@@ -75,9 +81,21 @@ pub fn s3(Access { settings, environment, connector, lender }: Access) -> Result
     {
         options.extend((settings.flag(&[key])? == Some(true)).then(|| (option.into(), value.into())));
     }
-    let has = |key: &str| options.iter().any(|(name, _)| name == key);
-    let has_identity = ["aws_access_key_id", "aws_web_identity_token_file", "aws_skip_signature"].into_iter().any(has)
-        || options.iter().any(|(name, _)| name.starts_with("aws_container_credentials"));
+    let has = |start: &str| options.iter().any(|(name, _)| name.starts_with(start));
+    let has_keys = lender.is_some()
+        || ["aws_access_key_id", "aws_web_identity_token_file", "aws_skip_signature"].into_iter().any(has);
+    let has_container_role = has("aws_container_credentials");
+    // As for `aws`, a profile comes after the variables, and before the container's or the machine's role.
+    if !has_keys || environment.contains_key("AWS_ACCESS_KEY_ID") && settings.text(credentials[0].1).is_none() {
+        let profile = Profile::load(environment)?;
+        lender = lender.or(profile.lender.filter(|_| !has_keys));
+        let defaults = [("aws_default_region", profile.region), ("aws_endpoint", profile.endpoint)];
+        let unset =
+            defaults.into_iter().filter(|(name, _)| !(has(name) || name.ends_with("region") && has("aws_region")));
+        options =
+            Vec::from_iter(unset.filter_map(|(name, value)| Some((name.to_string(), value?))).chain(options.clone()));
+    }
+    let has_identity = has_keys || has_container_role || lender.is_some();
     ensure!(
         has_identity || environment.get("AWS_EC2_METADATA_DISABLED").is_none_or(|it| !it.eq_ignore_ascii_case("true")),
         "there are no credentials; set the Store's spec.secrets.accessKeyId and secretAccessKey, or give the pod an identity"
@@ -106,6 +124,7 @@ pub fn s3(Access { settings, environment, connector, lender }: Access) -> Result
     Ok(builder.with_bucket_name(bucket).with_virtual_hosted_style_request(!is_path_style).build()?)
 }
 
+/// Google Cloud Storage.
 pub fn gcs(Access { settings, environment, connector, lender }: Access) -> Result<GoogleCloudStorage> {
     let credentials = [("google_service_account_key", &["service_account_key_json"][..])];
     let options = options(settings, environment, "GOOGLE_", &credentials, &[("google_base_url", &["endpoint"])])?;
@@ -123,6 +142,7 @@ pub fn gcs(Access { settings, environment, connector, lender }: Access) -> Resul
     Ok(builder.with_bucket_name(settings.required("bucket")?).build()?)
 }
 
+/// Azure Blob Storage.
 pub fn azure(Access { settings, environment, connector, lender }: Access) -> Result<MicrosoftAzure> {
     let credentials =
         [("azure_storage_account_key", &["account_key"][..]), ("azure_storage_sas_token", &["sas_token"])];

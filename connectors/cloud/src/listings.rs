@@ -16,6 +16,7 @@ const ELEMENTS: [(&str, &str); 4] =
 pub struct OddKeys(Arc<Mutex<BTreeSet<String>>>);
 
 impl OddKeys {
+    /// Those in a folder, at any depth.
     pub fn under(&self, prefix: &Path) -> Vec<String> {
         let start = if prefix.as_ref().is_empty() { String::new() } else { format!("{prefix}/") };
         self.0
@@ -27,7 +28,7 @@ impl OddKeys {
             .collect()
     }
 
-    pub fn remove_from(&self, listing: &str) -> String {
+    pub(crate) fn remove_from(&self, listing: &str) -> String {
         ELEMENTS.iter().fold(listing.into(), |listing, (element, name)| self.remove(&listing, element, name))
     }
 
