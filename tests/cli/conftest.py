@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support.cli import write
+from tests.support.registry import Registry
 from tests.support.workloads import BUSYBOX, catalog
 
 
@@ -16,3 +17,10 @@ def deploy(namespace, tmp_path):
         namespace.kubectl("dk", "apply", package, "--wait")
 
     return apply
+
+
+@pytest.fixture
+def registry(bed, monkeypatch):
+    registry = Registry.of(bed.state)
+    monkeypatch.setenv("DOCKER_CONFIG", str(registry.docker_config))
+    return registry

@@ -2,23 +2,15 @@
 
 import json
 
-import pytest
 import yaml
 
 from testbed.paths import ROOT
 from tests.support.cli import FORMAT_EXAMPLES, dk, refusal, rendered, write
 from tests.support.objects import datakit
-from tests.support.registry import Registry, archive
+from tests.support.registry import archive
 from tests.support.workloads import catalog, job
 
 SOURCE = "datakit.infoblox.dev/source"
-
-
-@pytest.fixture
-def registry(bed, monkeypatch):
-    registry = Registry.of(bed.state)
-    monkeypatch.setenv("DOCKER_CONFIG", str(registry.docker_config))
-    return registry
 
 
 def shared(name):

@@ -18,7 +18,6 @@ use serde::Serialize;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    offline,
     output::{Format, count, printable},
     prune::Packages,
     pull,
@@ -38,7 +37,7 @@ const SETTLING: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
 pub struct Arguments {
-    /// Files and directories; - is standard input.
+    /// Files, directories and oci:// references; - is standard input.
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Wait until every object is Ready.
@@ -77,7 +76,7 @@ struct Applied {
 impl Arguments {
     pub async fn run(self, target: &Target) -> Result<()> {
         let cluster = target.connect().await?;
-        let mut bundle = offline::load(&self.paths, &cluster.namespace)?;
+        let mut bundle = self.registry.load(&self.paths, &cluster.namespace)?;
         let is_elsewhere = |id: &&Id| id.kind.is_namespaced() && id.key.namespace != cluster.namespace;
         if let Some(id) = bundle.manifests.keys().find(is_elsewhere).filter(|_| target.namespace.is_some()) {
             bail!("{id} is not in namespace {:?}; drop --namespace, or its metadata.namespace", cluster.namespace);

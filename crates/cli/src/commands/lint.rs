@@ -11,9 +11,10 @@ use super::{
     diagnostics,
     offline::{self, Overrides},
     output::{Format, count},
+    pull,
     target::Target,
 };
-use crate::manifest::{lint, policy::Policy};
+use crate::manifest::{Bundle, breaking, lint, policy::Policy};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -26,6 +27,11 @@ pub struct Arguments {
     /// A file of required labels and allowed values.
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
+    /// Also name the changes that would break a reader of this published version.
+    #[arg(long, value_name = "REF")]
+    against: Option<String>,
+    #[command(flatten)]
+    pull: pull::Options,
     /// The form of the output.
     #[arg(short, long, default_value = "text")]
     output: Format,
@@ -37,10 +43,14 @@ impl Arguments {
     pub fn run(self, target: &Target) -> Result<ExitCode> {
         let policy = self.policy.as_deref().map(Policy::load).transpose()?.unwrap_or_default();
         let bundle = offline::read(&self.paths, target.offline_namespace())?;
-        // The registry is the operator's to know, so its absence here is no mistake in a manifest.
         let settings =
-            self.overrides.over(Settings { registry: Some("registry.invalid".into()), ..Settings::default() });
-        let found = lint::check(&bundle, &settings, &policy);
+            self.overrides.over(Settings { registry: Some(lint::ANY_REGISTRY.into()), ..Settings::default() });
+        let mut found = lint::check(&bundle, &settings, &policy);
+        if let Some(reference) = &self.against {
+            let mut published = Bundle::default();
+            self.pull.read_package(reference, &mut published, target.offline_namespace())?;
+            found.extend(breaking::changes(&offline::valid(published)?, &bundle, reference));
+        }
         let errors = found.iter().filter(|it| diagnostics::is_error(it, self.strict)).count();
         let (manifests, warnings) = (bundle.manifests.len(), found.len() - errors);
         let listed = found.iter().filter(|_| self.output != Format::Text);

@@ -27,6 +27,7 @@ mod output;
 mod plan;
 mod preview;
 mod prune;
+mod publish;
 mod pull;
 mod render;
 mod reset;
@@ -84,6 +85,8 @@ enum Command {
     Graph(graph::Arguments),
     /// Print the next slots of a cron expression.
     Schedule(schedule::Arguments),
+    /// Push a package to an OCI registry, tagged with its version.
+    Publish(publish::Arguments),
     /// Apply manifests to the cluster.
     Apply(apply::Arguments),
     /// Show Transforms, their runs, and why they wait.
@@ -173,6 +176,7 @@ impl Command {
             Command::Verify(arguments) => return arguments.run(target).await,
             Command::Init(arguments) => arguments.run(target),
             Command::Render(arguments) => arguments.run(target),
+            Command::Publish(arguments) => arguments.run(target),
             Command::Plan(arguments) => arguments.run(target).await,
             Command::Graph(arguments) => arguments.run(target).await,
             Command::Schedule(arguments) => arguments.run(),

@@ -1,4 +1,4 @@
-//! Reading an artifact from an OCI registry.
+//! Reading and writing an artifact in an OCI registry.
 //!
 //! `oci-client` 0.18 reads a manifest of any size, and sends the login to a token server that has no TLS. It and
 //! `reqwest` 0.13 drop a credential at a redirect to another host, but send it again if that host redirects to itself.
@@ -13,21 +13,25 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 use ureq::{
     Agent, Body,
-    http::Response,
+    http::{Method, Request, Response},
     tls::{RootCerts, TlsConfig},
 };
+use url::Url;
 
 const MANIFEST_TYPES: &str =
     "application/vnd.oci.image.manifest.v1+json, application/vnd.docker.distribution.manifest.v2+json";
+const ANY_MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json, application/vnd.oci.image.index.v1+json, \
+    application/vnd.docker.distribution.manifest.v2+json, application/vnd.docker.distribution.manifest.list.v2+json";
+pub const IMAGE_MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
 const MAX_BYTES: u64 = 32 << 20;
 const DOCKER_HUB: &str = "registry-1.docker.io";
 
 #[derive(Debug, PartialEq)]
 pub struct Reference {
-    host: String,
+    pub host: String,
     pub repository: String,
     /// A tag or a digest.
-    version: String,
+    pub version: String,
 }
 
 impl Reference {
@@ -61,6 +65,10 @@ pub fn sha256(bytes: &[u8]) -> String {
     Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+pub fn digest_of(bytes: &[u8]) -> String {
+    format!("sha256:{}", sha256(bytes))
+}
+
 #[derive(Deserialize)]
 pub struct Layer {
     digest: String,
@@ -70,6 +78,8 @@ pub struct Registry<'a> {
     reference: &'a Reference,
     scheme: &'static str,
     agent: Agent,
+    /// What a token must allow.
+    actions: &'static str,
     authorization: Option<String>,
 }
 
@@ -84,7 +94,41 @@ impl<'a> Registry<'a> {
         }
         let is_plain = plain_http || reference.is_on_loopback();
         let agent = config.https_only(!is_plain).build().into();
-        Registry { reference, scheme: if is_plain { "http" } else { "https" }, agent, authorization: None }
+        Registry {
+            reference,
+            scheme: if is_plain { "http" } else { "https" },
+            agent,
+            actions: "pull",
+            authorization: None,
+        }
+    }
+
+    pub fn for_pushing(self) -> Registry<'a> {
+        Registry { actions: "pull,push", ..self }
+    }
+
+    /// Of any kind, since a registry hides the kinds that were not asked for.
+    pub fn has_manifest(&mut self) -> Result<bool> {
+        let response =
+            self.send(Method::GET, &self.url("manifests", &self.reference.version), ("accept", ANY_MANIFEST), &[])?;
+        if response.status() == 404 { Ok(false) } else { self.body(response).map(|_| true) }
+    }
+
+    pub fn put_blob(&mut self, bytes: &[u8]) -> Result<()> {
+        let (uploads, content) = (self.url("blobs", "uploads/"), ("content-type", "application/octet-stream"));
+        let started = self.send(Method::POST, &uploads, content, &[])?;
+        let location = started.headers().get("location").and_then(|it| it.to_str().ok()).map(String::from);
+        self.body(started)?;
+        let mut url = Url::parse(&uploads)?.join(&location.context("the registry names no place for an upload")?)?;
+        url.query_pairs_mut().append_pair("digest", &digest_of(bytes));
+        let response = self.send(Method::PUT, url.as_str(), content, bytes)?;
+        self.body(response).map(drop)
+    }
+
+    pub fn put_manifest(&mut self, bytes: &[u8]) -> Result<()> {
+        let url = self.url("manifests", &self.reference.version);
+        let response = self.send(Method::PUT, &url, ("content-type", IMAGE_MANIFEST), bytes)?;
+        self.body(response).map(drop)
     }
 
     pub fn layers(&mut self) -> Result<Vec<Layer>> {
@@ -102,13 +146,7 @@ impl<'a> Registry<'a> {
     }
 
     fn fetch(&mut self, collection: &str, name: &str) -> Result<Vec<u8>> {
-        let Reference { host, repository, .. } = self.reference;
-        let url = format!("{}://{host}/v2/{repository}/{collection}/{name}", self.scheme);
-        let mut response = self.get(&url, self.authorization.as_deref(), &[])?;
-        if let Some(challenge) = response.headers().get("www-authenticate").filter(|_| response.status() == 401) {
-            self.authorization = self.answer(challenge.to_str()?)?;
-            response = self.get(&url, self.authorization.as_deref(), &[])?;
-        }
+        let response = self.send(Method::GET, &self.url(collection, name), ("accept", MANIFEST_TYPES), &[])?;
         let bytes = self.body(response)?;
         ensure!(
             name.strip_prefix("sha256:").is_none_or(|hex| hex == sha256(&bytes)),
@@ -117,17 +155,32 @@ impl<'a> Registry<'a> {
         Ok(bytes)
     }
 
-    fn get(&self, url: &str, authorization: Option<&str>, query: &[(&str, &str)]) -> Result<Response<Body>> {
-        let mut request = self.agent.get(url).header("accept", MANIFEST_TYPES).query_pairs(query.iter().copied());
-        if let Some(authorization) = authorization {
-            request = request.header("authorization", authorization);
+    fn url(&self, collection: &str, name: &str) -> String {
+        format!("{}://{}/v2/{}/{collection}/{name}", self.scheme, self.reference.host, self.reference.repository)
+    }
+
+    /// Logs in if it is asked to. An upload that is sent on to another server gets no credential.
+    fn send(&mut self, method: Method, url: &str, header: (&str, &str), body: &[u8]) -> Result<Response<Body>> {
+        let is_registry = Url::parse(url)?.origin() == Url::parse(&self.url("", ""))?.origin();
+        let agent = self.agent.clone();
+        let attempt = |authorization: Option<&str>| -> Result<_> {
+            let mut request = Request::builder().method(method.clone()).uri(url).header(header.0, header.1);
+            if let Some(authorization) = authorization.filter(|_| is_registry) {
+                request = request.header("authorization", authorization);
+            }
+            Ok(if method == Method::GET { agent.run(request.body(())?) } else { agent.run(request.body(body)?) }?)
+        };
+        let response = attempt(self.authorization.as_deref())?;
+        match response.headers().get("www-authenticate").filter(|_| response.status() == 401 && is_registry) {
+            Some(challenge) => self.authorization = self.answer(challenge.to_str()?)?,
+            None => return Ok(response),
         }
-        Ok(request.call()?)
+        attempt(self.authorization.as_deref())
     }
 
     fn body(&self, mut response: Response<Body>) -> Result<Vec<u8>> {
         match response.status().as_u16() {
-            200 => Ok(response.body_mut().with_config().limit(MAX_BYTES).read_to_vec()?),
+            200..=202 => Ok(response.body_mut().with_config().limit(MAX_BYTES).read_to_vec()?),
             401 | 403 => bail!("the registry refuses access; run docker login {}", self.reference.host),
             404 => bail!("the registry has no such repository or tag"),
             _ => bail!("the registry answered {}", response.status()),
@@ -152,9 +205,13 @@ impl<'a> Registry<'a> {
         };
         let parameters = challenge_parameters(rest);
         let realm = parameters.get("realm").context("the registry asks for a token, but not from where")?;
-        let scope = format!("repository:{}:pull", self.reference.repository);
+        let scope = format!("repository:{}:{}", self.reference.repository, self.actions);
         let query = [("service", parameters.get("service").copied().unwrap_or_default()), ("scope", &scope)];
-        let grant: Value = serde_json::from_slice(&self.body(self.get(realm, basic.as_deref(), &query)?)?)?;
+        let mut request = self.agent.get(*realm).query_pairs(query);
+        if let Some(basic) = basic {
+            request = request.header("authorization", basic);
+        }
+        let grant: Value = serde_json::from_slice(&self.body(request.call()?)?)?;
         Ok(grant["token"].as_str().or(grant["access_token"].as_str()).map(|token| format!("Bearer {token}")))
     }
 }

@@ -10,6 +10,7 @@ use datakit_api::{DataSetGroupSpec, DataSetSpec, Kind, TransformSpec, digest, na
 use datakit_planner::resolve::{Catalog, Id, Key, Resolver, Settings};
 use kube::{ResourceExt, api::ListParams};
 
+use super::{oci::Reference, pull};
 use crate::{
     client::cluster::{self, Cluster, explain},
     manifest::Bundle,
@@ -100,6 +101,11 @@ fn referred_to(catalog: &Catalog, bundle: &Bundle) -> BTreeSet<Id> {
 
 /// The same in any clone of a repository, and different for two directories of one name.
 fn default_name(path: &Path) -> Option<String> {
+    if let Some(text) = pull::reference_in(path) {
+        // And in every version of a published package.
+        let Reference { host, repository, .. } = Reference::parse(text).ok()?;
+        return Some(format!("{}-{}", repository.rsplit('/').next()?, &digest(&format!("{host}/{repository}"))[..8]));
+    }
     let path = path.canonicalize().ok().filter(|_| path != Path::new("-"))?;
     let repository = path.ancestors().find(|directory| directory.join(".git").exists());
     let place = repository.and_then(Path::parent).and_then(|above| path.strip_prefix(above).ok()).unwrap_or(&path);

@@ -1,6 +1,10 @@
-//! The DataSets that Transforms name by an OCI reference.
+//! Published packages, and the DataSets that Transforms name by an OCI reference.
 
-use std::{collections::BTreeSet, io::Read};
+use std::{
+    collections::BTreeSet,
+    io::Read,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
@@ -21,13 +25,41 @@ use crate::manifest::{self, Bundle, Manifest, Source, text};
 const UNPACKED_BYTES: u64 = 256 << 20;
 
 #[derive(Args)]
+#[group(id = "registries")]
 pub struct Options {
     /// Speak to registries without TLS. Those on loopback always are.
     #[arg(long)]
     plain_http: bool,
 }
 
+/// The OCI reference that stands in the place of a path.
+pub fn reference_in(path: &Path) -> Option<&str> {
+    path.to_str().filter(|text| text.starts_with("oci://"))
+}
+
 impl Options {
+    pub fn client<'a>(&self, reference: &'a Reference) -> Registry<'a> {
+        Registry::new(reference, self.plain_http)
+    }
+
+    /// The valid manifests of files and of published packages.
+    pub fn load(&self, paths: &[PathBuf], namespace: &str) -> Result<Bundle> {
+        let files: Vec<_> = paths.iter().filter(|path| reference_in(path).is_none()).cloned().collect();
+        let mut bundle = Bundle::load(&files, namespace)?;
+        for reference in paths.iter().filter_map(|path| reference_in(path)) {
+            self.read_package(reference, &mut bundle, namespace)?;
+        }
+        offline::valid(offline::non_empty(bundle, paths)?)
+    }
+
+    pub fn read_package(&self, text: &str, bundle: &mut Bundle, namespace: &str) -> Result<()> {
+        let found = Reference::parse(text).and_then(|reference| sources(&mut self.client(&reference), text));
+        let found = found.with_context(|| format!("cannot pull {text}"))?;
+        ensure!(!found.is_empty(), "{text} holds no DataKit manifests");
+        found.into_iter().for_each(|source| bundle.read(source, namespace));
+        Ok(())
+    }
+
     /// Adds each one that the files do not hold to its Transform's namespace, and returns those added.
     pub fn pull_into(&self, bundle: &mut Bundle) -> Result<BTreeSet<Id>> {
         let mut pulled = BTreeSet::new();
@@ -55,7 +87,7 @@ impl Options {
 
     fn pull(&self, text: &str) -> Result<Manifest> {
         let reference = Reference::parse(text)?;
-        let mut registry = Registry::new(&reference, self.plain_http);
+        let mut registry = self.client(&reference);
         let mut contents = Bundle::default();
         // A DataKit package has its manifests in the first layer, and its code in later ones.
         for layer in registry.layers()? {
@@ -68,6 +100,11 @@ impl Options {
         }
         let all = offline::valid(contents)?.manifests.into_values();
         let mut datasets: Vec<_> = all.filter(|manifest| manifest.id.kind == Kind::DataSet).collect();
+        // Those that the package pulled from others are not what it offers.
+        let is_own = |it: &Manifest| it.value["metadata"]["annotations"].get(annotation::SOURCE).is_none();
+        if datasets.iter().any(is_own) {
+            datasets.retain(is_own);
+        }
         let name = reference.repository.rsplit('/').next().unwrap_or_default();
         match datasets.iter().position(|dataset| datasets.len() == 1 || dataset.id.key.name == name) {
             Some(index) => Ok(datasets.swap_remove(index)),
@@ -88,6 +125,17 @@ fn wanted(bundle: &Bundle) -> Vec<(Key, String)> {
         wanted.extend(names.filter(|name| name.contains(['/', ':', '@'])).map(|name| (key.clone(), name)));
     }
     wanted
+}
+
+/// The files of the first layer that has manifests. Later layers hold code.
+pub fn sources(registry: &mut Registry, reference: &str) -> Result<Vec<Source>> {
+    for layer in registry.layers()? {
+        let found = manifests_in(&registry.blob(&layer)?, reference)?;
+        if !found.is_empty() {
+            return Ok(found);
+        }
+    }
+    Ok(Vec::new())
 }
 
 /// A layer is a YAML file or a tar archive of some, compressed or not. Nothing is written to disk.

@@ -15,7 +15,7 @@ use crate::manifest::Bundle;
 
 #[derive(Args)]
 pub struct Arguments {
-    /// Files and directories; - is standard input, which may hold a kustomize ResourceList.
+    /// Files, directories and oci:// references; - is standard input, which may hold a kustomize ResourceList.
     #[arg(default_value = ".", value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Add the DataSets that Transforms name by an OCI reference.
@@ -39,7 +39,7 @@ impl Arguments {
             bundle.read(source, target.offline_namespace());
             bundle = offline::valid(offline::non_empty(bundle, &self.paths)?)?;
         } else {
-            bundle = offline::load(&self.paths, target.offline_namespace())?;
+            bundle = self.registry.load(&self.paths, target.offline_namespace())?;
         }
         if self.pull {
             self.registry.pull_into(&mut bundle)?;

@@ -53,6 +53,11 @@ impl Manifest {
         }
     }
 
+    /// Its `metadata.version`.
+    pub fn version(&self) -> Option<&str> {
+        self.value["metadata"]["annotations"][annotation::VERSION].as_str()
+    }
+
     /// A path that the manifest gives relative to its package's root.
     pub fn package_path(&self, relative: &str) -> PathBuf {
         let directory = self.source.path.parent().unwrap_or(Path::new(""));

@@ -15,6 +15,10 @@ use super::{
     references::{self, governance},
 };
 
+/// What is said of a credential in a manifest.
+pub const WRITTEN_OUT: &str = "this credential is written out; write ${NAME}, and put the value in the Store's Secret";
+/// The registry is the operator's to know, so its absence is no mistake in a manifest.
+pub const ANY_REGISTRY: &str = "registry.invalid";
 const CREDENTIAL_WORDS: [&str; 6] = ["password", "passwd", "secret", "token", "apikey", "privatekey"];
 const SCHEMA_EXTENSIONS: [&str; 5] = [".json", ".yaml", ".yml", ".avsc", ".proto"];
 
@@ -102,8 +106,7 @@ fn credentials(manifest: &Manifest, spec: &StoreSpec, found: &mut Vec<Diagnostic
     let numbers = numbers.map(|(key, _)| (format!("spec.connection.{key}"), "0"));
     for (field, text) in template::strings(&spec.connection, &spec.secrets).into_iter().chain(numbers) {
         if (is_credential(&field) && is_literal(text)) || embedded_password(text).is_some_and(is_literal) {
-            let message = "this credential is written out; write ${NAME}, and put the value in the Store's Secret";
-            found.push(manifest.report(Severity::Strict, &field, message.into()));
+            found.push(manifest.report(Severity::Strict, &field, WRITTEN_OUT.into()));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Reading manifests from files and package directories, and the rules that `lint` holds them to.
 
+pub mod breaking;
 mod diagnostic;
 mod document;
 mod files;
@@ -16,11 +17,12 @@ pub mod text;
 pub mod yaml;
 
 use std::{
-    collections::{BTreeMap, btree_map::Entry},
+    collections::{BTreeMap, BTreeSet, btree_map::Entry},
     path::PathBuf,
     sync::Arc,
 };
 
+use datakit_api::Kind;
 pub use datakit_planner::resolve::suggestion::suggestion;
 use datakit_planner::resolve::{Catalog, Id};
 
@@ -59,6 +61,12 @@ impl Bundle {
     /// Whether any of those is more than a warning.
     pub fn has_errors(&self) -> bool {
         self.diagnostics.iter().any(|diagnostic| diagnostic.severity == Severity::Error)
+    }
+
+    /// The package's version: that of its Transforms, or if they name none, of its DataSets. There may be several.
+    pub fn versions(&self) -> BTreeSet<&str> {
+        let of = |kind| self.manifests.values().filter(|it| it.id.kind == kind).filter_map(Manifest::version).collect();
+        [Kind::Transform, Kind::DataSet].into_iter().map(of).find(|it: &BTreeSet<_>| !it.is_empty()).unwrap_or_default()
     }
 
     fn add(&mut self, reading: document::Reading) {
