@@ -1,4 +1,4 @@
-# Flux runs no plugins, so CI publishes what `kubectl dk render` prints, and Flux applies that.
+# Flux runs no plugins, so CI runs `kubectl dk publish`, and Flux applies that.
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: OCIRepository
 metadata:
@@ -8,7 +8,7 @@ spec:
   interval: 1m
   url: oci://registry.example.com/pipelines
   ref:
-    tag: main
+    semver: 1.x
 ---
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
