@@ -582,7 +582,7 @@ spec:
                 type: array
               format:
                 description: The file or message format, such as parquet, json, csv,
-                  avro or delta.
+                  avro, delta or iceberg.
                 type: string
               freshness:
                 description: How old the data may be before the condition Fresh turns
@@ -601,7 +601,8 @@ spec:
                 type: string
               partitionBy:
                 description: The columns that an output's files are partitioned by,
-                  in `key=value` folders.
+                  in `key=value` folders. Iceberg also takes `day(at)`, `bucket(16,
+                  id)` and the like.
                 items:
                   type: string
                 type: array
@@ -628,8 +629,9 @@ spec:
                     minimum: 1
                     type: integer
                   enforce:
-                    description: Each sync deletes the Delta versions and the appended
-                      files that are older. Without it, nothing is deleted.
+                    description: Each sync deletes the versions of a Delta or Iceberg
+                      table and the appended files that are older. Without it, nothing
+                      is deleted.
                     type: boolean
                 required:
                 - days
@@ -899,8 +901,8 @@ spec:
                 description: The last data-version annotation that was counted.
                 type: string
               lastSynced:
-                description: When a run last succeeded, whether or not it changed
-                  the data.
+                description: When a run last succeeded, or a stream was last up to
+                  date, whether or not the data changed.
                 type: string
               lastUpdated:
                 description: When the revision last advanced.
@@ -4315,6 +4317,43 @@ spec:
                 - fieldPath: .policies
                   message: composite cannot hold itself
                   rule: '!has(self.policies) || !(''composite'' in self.policies)'
+              verify:
+                description: Compare a sync's outputs with its source, on a schedule.
+                properties:
+                  schedule:
+                    description: The times to compare at.
+                    properties:
+                      cron:
+                        description: Five fields (minute, hour, day of month, month,
+                          day of week), or `@daily` and the like.
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                      startingDeadline:
+                        description: Skip a slot that cannot start within this long.
+                          By default a late slot still runs.
+                        maxLength: 32
+                        pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                        type: string
+                      suspend:
+                        description: Hold scheduled runs. Other causes still start
+                          runs.
+                        type: boolean
+                      timezone:
+                        description: An IANA time zone. Defaults to UTC.
+                        maxLength: 64
+                        type: string
+                    required:
+                    - cron
+                    type: object
+                  timeout:
+                    description: How long one comparison may take. Defaults to 6h.
+                    maxLength: 32
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                    type: string
+                required:
+                - schedule
+                type: object
             required:
             - inputs
             - outputs
@@ -4471,6 +4510,33 @@ spec:
                   run:
                     description: The id of the run under way.
                     type: string
+                  schedule:
+                    description: The schedule that all its slots so far were taken
+                      from. It is unset if that was edited meanwhile.
+                    properties:
+                      cron:
+                        description: Five fields (minute, hour, day of month, month,
+                          day of week), or `@daily` and the like.
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                      startingDeadline:
+                        description: Skip a slot that cannot start within this long.
+                          By default a late slot still runs.
+                        maxLength: 32
+                        pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h|d))+)$
+                        type: string
+                      suspend:
+                        description: Hold scheduled runs. Other causes still start
+                          runs.
+                        type: boolean
+                      timezone:
+                        description: An IANA time zone. Defaults to UTC.
+                        maxLength: 64
+                        type: string
+                    required:
+                    - cron
+                    type: object
                   succeeded:
                     description: Slots that succeeded.
                     minimum: 0
@@ -4565,13 +4631,32 @@ spec:
                 description: How the checks of each output last went. DataSets show
                   it.
                 type: object
+              commits:
+                additionalProperties:
+                  description: How far the commits of one worker of a stream have
+                    been counted.
+                  properties:
+                    changes:
+                      additionalProperties:
+                        format: int64
+                        type: integer
+                      description: 'By DataSet: those that changed it.'
+                      type: object
+                    startedAt:
+                      description: When the process that made them began.
+                      type: string
+                  type: object
+                description: 'For each pod of a streaming sync: the commits that have
+                  been counted.'
+                type: object
               compressedRuns:
                 description: Older attempts than those of `history`, compressed. `kubectl
                   dk runs` shows them.
                 type: string
               conditions:
                 description: Ready means valid and resolved, however the last run
-                  went. Also Compliant, and Available for a stream.
+                  went. Also Compliant and Verified, and for a stream Available and
+                  Committing.
                 items:
                   description: One fact about an object, in the usual form of Kubernetes.
                   properties:
@@ -4979,13 +5064,94 @@ spec:
                 - restarts
                 type: object
               successCount:
-                description: Runs that have succeeded.
+                description: Runs that have succeeded, and the times that a stream
+                  was found to have changed its outputs.
                 format: int64
                 type: integer
               summary:
                 description: 'One line on the present: the run under way, the last
                   failure, or what is awaited.'
                 type: string
+              verification:
+                description: The comparisons that `spec.verify` asks for.
+                properties:
+                  active:
+                    description: The one under way.
+                    properties:
+                      finishedAt:
+                        description: When it ended.
+                        type: string
+                      job:
+                        description: Its Job, whose log has the keys of some rows
+                          that differ.
+                        type: string
+                      message:
+                        description: The counts, or the error.
+                        type: string
+                      result:
+                        description: What a comparison came to.
+                        enum:
+                        - Equal
+                        - Different
+                        - Failed
+                        - Unverifiable
+                        type: string
+                      startedAt:
+                        description: When it began.
+                        type: string
+                    required:
+                    - job
+                    - startedAt
+                    type: object
+                  last:
+                    description: The one that ended last.
+                    properties:
+                      finishedAt:
+                        description: When it ended.
+                        type: string
+                      job:
+                        description: Its Job, whose log has the keys of some rows
+                          that differ.
+                        type: string
+                      message:
+                        description: The counts, or the error.
+                        type: string
+                      result:
+                        description: What a comparison came to.
+                        enum:
+                        - Equal
+                        - Different
+                        - Failed
+                        - Unverifiable
+                        type: string
+                      startedAt:
+                        description: When it began.
+                        type: string
+                    required:
+                    - job
+                    - startedAt
+                    type: object
+                  next:
+                    description: The next time of the schedule.
+                    type: string
+                  request:
+                    description: The last value of the annotation verify-requested
+                      that was acted on.
+                    type: string
+                  schedule:
+                    description: The cron expression and the time zone.
+                    type: string
+                  since:
+                    description: Times of the schedule up to this one need no further
+                      comparison.
+                    type: string
+                  waiting:
+                    description: Why a comparison that is due has not started.
+                    type: string
+                required:
+                - schedule
+                - since
+                type: object
               waiting:
                 description: Why nothing is running, or why a run that is due has
                   not started.
@@ -5034,6 +5200,9 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, patch, delete]
+  - apiGroups: [""]
+    resources: [pods/log]
+    verbs: [get]
   - apiGroups: [""]
     resources: [events]
     verbs: [list, watch]

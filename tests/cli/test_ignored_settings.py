@@ -117,3 +117,14 @@ def test_it_is_an_error_at_its_field_and_nothing_runs(tmp_path, objects, field, 
     (error,) = [it for it in problems(package) if it["severity"] == "error"]
     assert error["field"] == f"spec.{field}" and said in error["message"]
     assert said in refusal("run", "--from", package, "copy", cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("source", "fields"),
+    [(end("users", "postgres"), []), (end("users", "postgres", plugin=True), ["spec.verify"])],
+)
+def test_a_schedule_of_verify_is_flagged_where_nothing_can_be_compared(tmp_path, source, fields):
+    *objects, sync = copy(source)
+    sync["spec"]["verify"] = {"schedule": {"cron": "@weekly"}}
+    found = problems(write(tmp_path / "dk.yaml", *objects, sync), "--strict")
+    assert [it["field"] for it in found if "verify" in it["field"]] == fields

@@ -38,7 +38,7 @@ def render(values, kind, *flags):
 def test_no_role_reaches_secrets(values):
     rules = [rule for role in render(values, "Role") for rule in role["rules"]]
     core = {name for rule in rules if "" in rule["apiGroups"] for name in rule["resources"]}
-    assert core == {"pods", "events", "nodes"}
+    assert core == {"pods", "pods/log", "events", "nodes"}
     assert "*" not in json.dumps(rules)
 
 

@@ -66,6 +66,7 @@ def test_a_stream_is_restarted_to_reload(bed, cluster, namespace, database):
         workloads.transform("copy", ["live"], ["t"], **options),
     )
     wait_until(lambda: "t" in tables(database), "the first copy")
+    namespace.wait_revision("t", 1)
     database.query("DELETE FROM t WHERE id = 1")
     report = verify(namespace, "--repair")
     assert report["equal"] and report["repaired"][0]["missing"] == 1

@@ -1,5 +1,8 @@
 """Built-in connectors in a pod's runner: beside plugins, in shards, in streams, and tried again."""
 
+import json
+import re
+
 import duckdb
 import pytest
 
@@ -163,6 +166,29 @@ def test_a_stream_of_built_in_connectors_goes_round(pods, db, database, disk, tm
     run.process.terminate()
     run.succeeds()
     assert ids(database) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("incremental", [False, True])
+def test_a_stream_reports_only_the_rounds_that_change_its_output(
+    pods, db, database, disk, tmp_path, incremental
+):
+    (tmp_path / "disk").mkdir()
+    options = {"resyncInterval": "100ms", "incremental": incremental}
+    put(tmp_path, "disk/p/t/0.parquet", {"id": [0]})
+    run = pods.sync([disk.data(prefix="p")], [db.data("users")], streaming=True, options=options)
+
+    def three_more_rounds():
+        before = run.log.count(" wrote ")
+        run.until(lambda: run.log.count(" wrote ") >= before + 3, "more rounds")
+
+    three_more_rounds()
+    put(tmp_path, "new", {"id": [1]}).rename(tmp_path / "disk/p/t/1.parquet")
+    three_more_rounds()
+    run.process.terminate()
+    run.succeeds()
+    first, *_, last = map(json.loads, re.findall("^dk-commits (.*)", run.log, re.MULTILINE))
+    assert "syncedAt" not in first and first["changes"] == {}
+    assert list(last["changes"].values()) == [2] and last["syncedAt"] > last["startedAt"]
 
 
 def test_an_endless_plugin_is_flushed_into_built_in_destinations(

@@ -19,6 +19,7 @@ pub mod schedule;
 mod schema;
 pub mod status;
 mod store;
+pub mod stream_report;
 mod sync_options;
 pub mod template;
 mod transform;

@@ -27,6 +27,8 @@ pub mod annotation {
     pub const CANCEL_REQUESTED: &str = "datakit.infoblox.dev/cancel-requested";
     /// On a Transform: `FROM/TO[/TOKEN]`, the past slots to run.
     pub const BACKFILL_REQUESTED: &str = "datakit.infoblox.dev/backfill-requested";
+    /// On a Transform that has `verify`: a new value asks for one comparison.
+    pub const VERIFY_REQUESTED: &str = "datakit.infoblox.dev/verify-requested";
     /// On a DataSet, for `lint`: who updates it, where that is no Transform in the same files.
     pub const UPDATED_BY: &str = "datakit.infoblox.dev/updated-by";
     /// On a Job: why it was started.
@@ -43,7 +45,7 @@ pub mod annotation {
 pub mod label {
     /// On all that the operator makes: its name.
     pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
-    /// On Jobs, Deployments and their pods: the Transform's name. A watcher's has a dot in it, and is no Transform's.
+    /// On Jobs, Deployments and their pods: the Transform's name. A watcher's or a verification's has a dot in it.
     pub const TRANSFORM: &str = "datakit.infoblox.dev/transform";
     /// On Jobs, Deployments and their pods: the name of the Job or Deployment.
     pub const WORKLOAD: &str = "datakit.infoblox.dev/workload";

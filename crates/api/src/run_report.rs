@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt};
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 
-use super::{CheckFailure, WatchReport, is_default};
+use super::{CheckFailure, WatchReport, is_default, status::VerificationResult};
 
 /// The kubelet keeps this much of a termination message, and less when a pod has over three containers: it shares
 /// 12 KiB among them.
@@ -50,6 +50,17 @@ pub struct RunReport {
     pub checks: Option<Box<ChecksReport>>,
     /// All that a watcher reports.
     pub watch: Option<Box<WatchReport>>,
+    /// All that `verify` reports.
+    pub verification: Option<Box<VerificationReport>>,
+}
+
+/// How the outputs compare with the source.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VerificationReport {
+    /// Over all tables.
+    pub result: VerificationResult,
+    /// Tables and counts, and no row's values.
+    pub summary: String,
 }
 
 /// What a run did to the rows of one table.

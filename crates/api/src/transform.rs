@@ -80,6 +80,8 @@ pub struct TransformSpec {
     pub pod: Option<Box<PodOptions>>,
     /// Options for the cloudquery runtime.
     pub cloudquery: Option<Box<SyncOptions>>,
+    /// Compare a sync's outputs with its source, on a schedule.
+    pub verify: Option<Box<Verify>>,
     /// What this is, for people.
     pub description: Option<String>,
     /// Who to ask about it.
@@ -105,6 +107,13 @@ impl TransformSpec {
     /// The schedule, if a policy uses it.
     pub fn schedule(&self) -> Option<&ScheduleSpec> {
         self.trigger.as_ref()?.schedule.as_ref().filter(|_| self.has_policy(Policy::Schedule))
+    }
+
+    /// The same sync in one process that ends, whatever the Transform's own are like.
+    pub fn as_one_batch(&self) -> TransformSpec {
+        let mut spec = TransformSpec { mode: None, ..self.clone() };
+        spec.cloudquery.iter_mut().for_each(|options| options.shards = None);
+        spec
     }
 
     /// How many pods share the work of a cloudquery source.
@@ -176,6 +185,18 @@ pub struct DataSetRef {
     pub cell: Option<String>,
     /// On a cloudquery output: the input DataSet whose rows it takes.
     pub source: Option<String>,
+}
+
+/// When a sync's outputs are compared with its source. The result is the condition Verified.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Verify {
+    /// The times to compare at.
+    pub schedule: ScheduleSpec,
+    /// How long one comparison may take. Defaults to 6h.
+    #[schemars(regex(pattern = schema::DURATION), length(max = 32))]
+    pub timeout: Option<String>,
 }
 
 /// A Transform's settings for OpenLineage.

@@ -76,6 +76,13 @@ pub struct ScheduleSpec {
     pub suspend: bool,
 }
 
+impl ScheduleSpec {
+    /// The cron expression and the time zone, whatever their spacing. It is stored.
+    pub fn expression(&self) -> String {
+        Vec::from_iter(self.cron.split_whitespace().chain([self.timezone.as_deref().unwrap_or("UTC")])).join(" ")
+    }
+}
+
 /// The options of the policy on-change.
 #[skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -293,6 +293,13 @@ impl Validate for TransformSpec {
         if let Some(options) = &self.cloudquery {
             check_sync(options, problems);
         }
+        if let Some(verify) = &self.verify {
+            if self.runtime != Runtime::Cloudquery {
+                problems.add("spec.verify", "only a sync (runtime: cloudquery) has a copy to verify; remove it");
+            }
+            check_schedule("spec.verify.schedule", &verify.schedule, problems);
+            problems.duration("spec.verify.timeout", verify.timeout.as_ref(), 1);
+        }
         check_pod(self, problems);
     }
 }
@@ -326,12 +333,7 @@ fn check_trigger(trigger: &Trigger, problems: &mut Problems) {
         problems.add("spec.trigger.policies", "list some of schedule, on-change and manual");
     }
     match &trigger.schedule {
-        Some(schedule) => {
-            if let Err(error) = Schedule::from_spec(schedule) {
-                problems.add(format!("spec.trigger.schedule.{}", error.field), error.message);
-            }
-            problems.duration("spec.trigger.schedule.startingDeadline", schedule.starting_deadline.as_ref(), 1);
-        }
+        Some(schedule) => check_schedule("spec.trigger.schedule", schedule, problems),
         None if trigger.has(Policy::Schedule) => {
             problems.add("spec.trigger.schedule", "the policy schedule needs a schedule")
         }
@@ -340,6 +342,13 @@ fn check_trigger(trigger: &Trigger, problems: &mut Problems) {
     if let Some(on_change) = &trigger.on_change {
         problems.duration("spec.trigger.onChange.minInterval", on_change.min_interval.as_ref(), 0);
     }
+}
+
+fn check_schedule(field: &str, schedule: &crate::ScheduleSpec, problems: &mut Problems) {
+    if let Err(error) = Schedule::from_spec(schedule) {
+        problems.add(format!("{field}.{}", error.field), error.message);
+    }
+    problems.duration(&format!("{field}.startingDeadline"), schedule.starting_deadline.as_ref(), 1);
 }
 
 fn check_sync(options: &SyncOptions, problems: &mut Problems) {

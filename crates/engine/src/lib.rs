@@ -78,6 +78,10 @@ pub enum Event<'a> {
     Note(&'a str),
     /// About once a second.
     Progress(Progress),
+    /// A stream's commit has changed the output of this index, or may have.
+    Changed(usize),
+    /// A stream's outputs have all that its source had so long ago.
+    Synced(Duration),
 }
 
 /// The variables of this process, less any that are not text.

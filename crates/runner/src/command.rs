@@ -24,8 +24,10 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime;
 
 use super::{
+    commit_log::CommitLog,
     launch, log,
     prepare::{self, Handover},
+    verification,
 };
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
@@ -178,14 +180,18 @@ impl Command {
         connect_timeout: Option<Duration>,
     ) -> Result<RunReport> {
         let (stop, logged) = (Stop::on_signal()?, Cell::new(Duration::ZERO));
-        let log = |event: Event| match event {
-            Event::Step(text) => tracing::info!("{text}"),
-            Event::Note(text) => tracing::warn!("{text}"),
-            Event::Progress(progress) if progress.elapsed.abs_diff(logged.get()) >= PROGRESS_INTERVAL => {
-                logged.set(progress.elapsed);
-                tracing::info!("{}{progress}", Progress::IN_A_LOG.trim_start());
+        let commits = CommitLog::new(spec);
+        let log = |event: Event| {
+            commits.note(&event);
+            match event {
+                Event::Step(text) => tracing::info!("{text}"),
+                Event::Note(text) => tracing::warn!("{text}"),
+                Event::Progress(progress) if progress.elapsed.abs_diff(logged.get()) >= PROGRESS_INTERVAL => {
+                    logged.set(progress.elapsed);
+                    tracing::info!("{}{progress}", Progress::IN_A_LOG.trim_start());
+                }
+                Event::Progress(_) | Event::Changed(_) | Event::Synced(_) => {}
             }
-            Event::Progress(_) => {}
         };
         let engine = Engine {
             spec,
@@ -206,7 +212,7 @@ impl Command {
                 stop.unless_requested(datakit_engine::wait_for_plugins(spec)).await.context(Stop::TOO_EARLY)??
             }
             Command::Sync => {
-                let report = engine.sync().await?;
+                let report = commits.during(Box::pin(engine.sync())).await?;
                 for table in report.tables.iter().filter(|table| table.is_changed()) {
                     tracing::info!("{}/{table}", table.dataset);
                 }
@@ -219,7 +225,12 @@ impl Command {
             Command::Watch => return engine.watch().await,
             Command::Reset => print_steps(&engine.reset().await?)?,
             Command::Reload { ref table } => print_steps(&engine.reload(table).await?)?,
-            Command::Verify { stream } => print_lines(&engine.verify(stream).await?)?,
+            Command::Verify { stream } => {
+                let tables = engine.verify(stream).await?;
+                print_lines(&tables)?;
+                let verification = Some(Box::new(verification::summarize(&tables)));
+                return Ok(RunReport { verification, ..RunReport::default() });
+            }
             Command::Prepare { check_only, ref launcher, ref shared } => {
                 let plain = if check_only { Handover::Joined } else { Handover::File };
                 let handover = launcher.as_deref().map_or(plain, Handover::Launcher);

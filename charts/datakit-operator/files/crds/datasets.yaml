@@ -150,7 +150,7 @@ spec:
                   type: string
                 type: array
               format:
-                description: The file or message format, such as parquet, json, csv, avro or delta.
+                description: The file or message format, such as parquet, json, csv, avro, delta or iceberg.
                 type: string
               freshness:
                 description: How old the data may be before the condition Fresh turns False, such as `24h`.
@@ -167,7 +167,9 @@ spec:
                 description: Who to ask about it.
                 type: string
               partitionBy:
-                description: The columns that an output's files are partitioned by, in `key=value` folders.
+                description: >-
+                  The columns that an output's files are partitioned by, in `key=value` folders.
+                  Iceberg also takes `day(at)`, `bucket(16, id)` and the like.
                 items:
                   type: string
                 type: array
@@ -195,8 +197,8 @@ spec:
                     type: integer
                   enforce:
                     description: >-
-                      Each sync deletes the Delta versions and the appended files that are older.
-                      Without it, nothing is deleted.
+                      Each sync deletes the versions of a Delta or Iceberg table and the appended
+                      files that are older. Without it, nothing is deleted.
                     type: boolean
                 required:
                 - days
@@ -452,7 +454,9 @@ spec:
                 description: The last data-version annotation that was counted.
                 type: string
               lastSynced:
-                description: When a run last succeeded, whether or not it changed the data.
+                description: >-
+                  When a run last succeeded, or a stream was last up to date, whether or not the
+                  data changed.
                 type: string
               lastUpdated:
                 description: When the revision last advanced.

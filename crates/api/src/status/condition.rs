@@ -23,6 +23,10 @@ pub const CHECKS_PASSED: &str = "ChecksPassed";
 pub const WATCHED: &str = "Watched";
 /// On a streaming Transform: all of its workers are up.
 pub const AVAILABLE: &str = "Available";
+/// On a streaming sync: its workers commit, or find that there is nothing new.
+pub const COMMITTING: &str = "Committing";
+/// On a Transform that has `verify`: its outputs were equal to its source.
+pub const VERIFIED: &str = "Verified";
 
 macro_rules! reasons {
     ($($name:ident),* $(,)?) => {
@@ -48,6 +52,7 @@ reasons! {
     Fresh, Stale, NeverUpdated, WorkersReady, WorkersNotReady, Suspended,
     Completed, Error, OutOfMemory, Timeout, StartTimeout, Evicted, JobDeleted, Cancelled, Replaced, Restarted,
     CheckFailed, ChecksPassed, NotChecked, Watching, WatchStarting, WatchFailed,
+    Committing, StreamStalled, NotReported, Equal, Different, VerifyFailed, Unverifiable, NotVerified,
 }
 
 impl Reason {

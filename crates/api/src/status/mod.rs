@@ -4,6 +4,7 @@ mod compressed_runs;
 mod condition;
 mod run;
 mod transform;
+mod verification;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -16,6 +17,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 pub use transform::*;
+pub use verification::*;
 pub use watch::*;
 
 use super::{CheckFailure, is_default};
@@ -75,7 +77,7 @@ pub struct DataSetStatus {
     #[schemars(with = "Option<String>")]
     #[serde(default)]
     pub last_updated: Option<Timestamp>,
-    /// When a run last succeeded, whether or not it changed the data.
+    /// When a run last succeeded, or a stream was last up to date, whether or not the data changed.
     #[schemars(with = "Option<String>")]
     #[serde(default)]
     pub last_synced: Option<Timestamp>,

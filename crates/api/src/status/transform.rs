@@ -5,8 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 
-use super::{CheckResult, CompressedRuns, Conditions, Consumed, ReplicationStatus, Run};
-use crate::{is_default, limits::brief_list};
+use super::{CheckResult, CompressedRuns, Conditions, Consumed, ReplicationStatus, Run, VerificationStatus};
+use crate::{ScheduleSpec, is_default, limits::brief_list};
 
 /// A Transform's runs, and why it waits.
 #[skip_serializing_none]
@@ -16,7 +16,8 @@ pub struct TransformStatus {
     /// The generation that this status describes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub observed_generation: i64,
-    /// Ready means valid and resolved, however the last run went. Also Compliant, and Available for a stream.
+    /// Ready means valid and resolved, however the last run went. Also Compliant and Verified, and for a stream
+    /// Available and Committing.
     #[serde(default, skip_serializing_if = "is_default")]
     pub conditions: Conditions,
     /// Why nothing is running, or why a run that is due has not started.
@@ -44,10 +45,15 @@ pub struct TransformStatus {
     pub stream: Option<Box<StreamStatus>>,
     /// The slot of a Transform that has `cloudquery.replication`.
     pub replication: Option<Box<ReplicationStatus>>,
+    /// The comparisons that `spec.verify` asks for.
+    pub verification: Option<Box<VerificationStatus>>,
+    /// For each pod of a streaming sync: the commits that have been counted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub commits: BTreeMap<String, CountedCommits>,
     /// Jobs made so far. The next Job's name comes from it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub job_count: i64,
-    /// Runs that have succeeded.
+    /// Runs that have succeeded, and the times that a stream was found to have changed its outputs.
     #[serde(default, skip_serializing_if = "is_default")]
     pub success_count: i64,
     /// The slot, request, spec and revisions that need no further run.
@@ -158,6 +164,8 @@ pub struct BackfillStatus {
     pub failed_slots: Vec<Timestamp>,
     /// The id of the run under way.
     pub run: Option<String>,
+    /// The schedule that all its slots so far were taken from. It is unset if that was edited meanwhile.
+    pub schedule: Option<ScheduleSpec>,
 }
 
 impl std::fmt::Display for BackfillStatus {
@@ -200,6 +208,20 @@ pub struct StreamStatus {
     #[schemars(with = "Option<String>")]
     #[serde(default)]
     pub started_at: Option<Timestamp>,
+}
+
+/// How far the commits of one worker of a stream have been counted.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CountedCommits {
+    /// When the process that made them began.
+    #[schemars(with = "Option<String>")]
+    #[serde(default)]
+    pub started_at: Option<Timestamp>,
+    /// By DataSet: those that changed it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub changes: BTreeMap<String, i64>,
 }
 
 /// What is known of a plugin image that exited when it was given `serve`.

@@ -5,7 +5,7 @@ use datakit_api::{
     Kind, Runtime, TransformSpec,
     names::annotation,
     schedule::whole_second,
-    status::{BackfillPhase, STALLED, Truth},
+    status::{BackfillPhase, STALLED, Truth, VERIFIED},
 };
 use datakit_planner::{
     resolve::{Key, Object, Resolver},
@@ -14,7 +14,7 @@ use datakit_planner::{
 use jiff::{Timestamp, civil::Time};
 use serde_json::json;
 
-use super::{cluster::Cluster, values};
+use super::{cluster::Cluster, runs::is_run_requested, values};
 
 /// One Transform, as it was just read.
 pub struct Requests<'a> {
@@ -35,6 +35,9 @@ pub struct Backfill {
     pub request: String,
     /// How many slots of what, from when to when.
     pub summary: String,
+    pub slots: usize,
+    /// The time that they were counted up to.
+    pub until: Timestamp,
 }
 
 impl<'a> Requests<'a> {
@@ -47,6 +50,14 @@ impl<'a> Requests<'a> {
         self.check_runnable()?;
         let token = values::token();
         self.annotate(annotation::RUN_REQUESTED, Some(&token)).await.map(|()| token)
+    }
+
+    /// Takes back the request for a run that has not started. Says whether there was one.
+    pub async fn withdraw(&self) -> Result<bool> {
+        if !is_run_requested(&self.transform) {
+            return Ok(false);
+        }
+        self.annotate(annotation::RUN_REQUESTED, None).await.map(|()| true)
     }
 
     /// Cancels the run that has this id or Job, or all that are under way. Gives their ids too.
@@ -69,6 +80,14 @@ impl<'a> Requests<'a> {
             backfill.map(|_| format!("its backfill goes on; stop that with {}", self.command("backfill --stop")));
         let reply = Reply { done: format!("cancelling {}", ids.join(", ")), notes: notes.collect() };
         Ok((ids, reply))
+    }
+
+    /// Has the operator compare again, if its last comparison still says that something is wrong.
+    pub async fn verify_again(&self) -> Result<()> {
+        if !self.transform.status.conditions.is(VERIFIED, Truth::False) {
+            return Ok(());
+        }
+        self.annotate(annotation::VERIFY_REQUESTED, Some(&values::token())).await
     }
 
     pub async fn suspend(&self, suspend: bool) -> Result<Reply> {
@@ -98,7 +117,7 @@ impl<'a> Requests<'a> {
         if spec.runtime == Runtime::Cloudquery {
             self.check_window().await?;
         }
-        Ok(Backfill { request, summary })
+        Ok(Backfill { request, summary, slots, until: to.min(now) })
     }
 
     /// The operator refuses too, where this user cannot see what the Transform resolves to.

@@ -1,7 +1,8 @@
 //! A Transform's runs, as far back as its status has them.
 
 use datakit_api::{
-    TransformSpec,
+    ScheduleSpec, TransformSpec,
+    names::annotation,
     status::{Phase, Run},
 };
 use datakit_planner::{
@@ -18,6 +19,20 @@ pub struct History {
     pub runs: Vec<Run>,
     /// The compressed ones could not be read.
     pub is_damaged: bool,
+}
+
+/// Whether a run has been asked for, and has not started.
+pub fn is_run_requested(Object { meta, status, .. }: &Object<TransformSpec>) -> bool {
+    meta.annotation(annotation::RUN_REQUESTED).is_some_and(|it| Some(it) != status.consumed.request.as_deref())
+}
+
+/// Also one that only backfills use.
+pub fn schedule_of(transform: &Object<TransformSpec>) -> Option<&ScheduleSpec> {
+    transform.spec.as_ref().ok()?.trigger.as_ref()?.schedule.as_ref()
+}
+
+pub fn zone(schedule: &ScheduleSpec) -> String {
+    schedule.timezone.clone().unwrap_or("UTC".into())
 }
 
 impl History {

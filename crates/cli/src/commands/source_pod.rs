@@ -8,7 +8,7 @@ use datakit_api::{
     PodOptions, TransformSpec,
     names::{annotation, container, label},
     run_report::RunReport,
-    run_spec::{DataSetBinding, SCRATCH_DIRECTORY},
+    run_spec::DataSetBinding,
     status::Entrypoint,
 };
 use datakit_planner::{
@@ -18,7 +18,7 @@ use datakit_planner::{
 };
 use k8s_openapi::api::{
     batch::v1::{Job, JobSpec},
-    core::v1::{EnvVar, Pod, PodSpec, PodTemplateSpec, Volume, VolumeMount},
+    core::v1::{Pod, PodTemplateSpec},
 };
 use kube::{
     Api,
@@ -214,7 +214,7 @@ fn job_of(pod: Pod) -> Job {
     let mut of_pod = pod.metadata;
     of_pod.name = None;
     let mut spec = pod.spec.unwrap_or_default();
-    add_scratch(&mut spec);
+    workload::add_scratch(&mut spec);
     let spec = JobSpec {
         backoff_limit: Some(0),
         active_deadline_seconds: spec.active_deadline_seconds,
@@ -223,20 +223,6 @@ fn job_of(pod: Pod) -> Job {
         ..JobSpec::default()
     };
     Job { metadata, spec: Some(spec), status: None }
-}
-
-/// The root file system cannot be written to. A pod that has a `TMPDIR` has a disk already.
-fn add_scratch(pod: &mut PodSpec) {
-    let Some(main) = pod.containers.first_mut() else { return };
-    let variables = main.env.get_or_insert_default();
-    if variables.iter().any(|variable| variable.name == "TMPDIR") {
-        return;
-    }
-    let name = "dk-scratch".to_string();
-    variables.push(EnvVar { name: "TMPDIR".into(), value: Some(SCRATCH_DIRECTORY.into()), ..EnvVar::default() });
-    let mount = VolumeMount { name: name.clone(), mount_path: SCRATCH_DIRECTORY.into(), ..VolumeMount::default() };
-    main.volume_mounts.get_or_insert_default().push(mount);
-    pod.volumes.get_or_insert_default().push(Volume { name, empty_dir: Some(Default::default()), ..Volume::default() });
 }
 
 async fn pod_of_job(pods: &Api<Pod>, job: &str) -> Result<String> {

@@ -5,7 +5,9 @@ use anyhow::Result;
 use clap::Args;
 use datakit_api::{
     Kind, Runtime, TransformSpec,
-    status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, Conditions, FRESH, Phase, READY, Truth, WATCHED},
+    status::{
+        AVAILABLE, CHECKS_PASSED, COMMITTING, COMPLIANT, Conditions, FRESH, Phase, READY, Truth, VERIFIED, WATCHED,
+    },
 };
 use datakit_planner::resolve::{Catalog, Key, Object, Settings};
 use serde_json::json;
@@ -121,7 +123,7 @@ impl Arguments {
 }
 
 fn problems(conditions: &Conditions) -> impl Iterator<Item = String> {
-    let failing = [READY, FRESH, CHECKS_PASSED, WATCHED, COMPLIANT, AVAILABLE]
+    let failing = [READY, FRESH, CHECKS_PASSED, WATCHED, COMPLIANT, AVAILABLE, COMMITTING, VERIFIED]
         .into_iter()
         .filter_map(|type_| conditions.get(type_));
     failing.filter(|it| it.status == Truth::False).map(|it| format!("not {}: {}", it.type_, it.message))
@@ -137,6 +139,10 @@ fn details(Object { meta, status, .. }: &Object<TransformSpec>, progress: Option
         ("Waiting", status.waiting.clone().filter(|_| is_ready)),
         ("Next run", status.next_run.map(|time| time.to_string())),
         ("Replication", status.replication.as_ref().map(ToString::to_string)),
+        (
+            "Verified",
+            status.conditions.get(VERIFIED).filter(|it| it.status != Truth::False).map(|it| it.message.clone()),
+        ),
         ("Backfill", status.backfill.as_deref().map(ToString::to_string)),
         (
             "Workers",

@@ -41,13 +41,6 @@ pub fn plan<'a>(catalog: &'a Catalog, settings: &'a Settings, key: &Key, lacks: 
     Ok(plan)
 }
 
-/// The same sync in one process that ends, whatever the Transform's own are like.
-pub fn as_one_batch(spec: &TransformSpec) -> TransformSpec {
-    let mut spec = TransformSpec { mode: None, ..spec.clone() };
-    spec.cloudquery.iter_mut().for_each(|options| options.shards = None);
-    spec
-}
-
 /// Kubernetes would expand `$(NAME)` in an argument.
 pub fn table_flags(tables: &[String]) -> impl Iterator<Item = String> {
     tables.iter().map(|table| format!("--table={}", table.replace('$', "$$")))
@@ -60,7 +53,7 @@ impl SyncPod<'_> {
         let settings = self.pod.settings(cluster).await?;
         let catalog = cluster.catalog(Some(&cluster.namespace), &settings).await?;
         let plan = plan(&catalog, &settings, &Key::new(&cluster.namespace, self.name), lacks)?;
-        let spec = as_one_batch(plan.spec);
+        let spec = plan.spec.as_one_batch();
         self.pod.run_plan(cluster, &Plan { spec: &spec, ..plan }, &settings, None, command).await
     }
 

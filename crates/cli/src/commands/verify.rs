@@ -19,7 +19,7 @@ use super::{
     target::Target,
     watch,
 };
-use crate::client::{shell::word, values};
+use crate::client::{cluster::Cluster, requests::Requests, shell::word, values};
 
 const LACKS: &str = "no copy to verify";
 /// No difference was found, but not all could be compared.
@@ -65,7 +65,14 @@ impl Arguments {
     pub async fn run(self, target: &Target) -> Result<ExitCode> {
         let verification = match self.files.load(target)? {
             Some(catalog) => self.here(target, &catalog).await?,
-            None => self.in_cluster(target).await?,
+            None => {
+                let cluster = target.connect().await?;
+                let verification = self.in_cluster(&cluster).await?;
+                if self.repair && verification.equal {
+                    Requests::to(&cluster, &self.name).await?.verify_again().await?;
+                }
+                verification
+            }
         };
         self.output.print(&verification, |it| Ok(it.describe()))?;
         Ok(match verification.equal {
@@ -82,7 +89,7 @@ impl Arguments {
         let key = local::find::<TransformSpec>(catalog, target, &self.name)?;
         let plan = sync_pod::plan(catalog, &settings, &key, LACKS)?;
         let is_stream = plan.spec.is_streaming();
-        let spec = sync_pod::as_one_batch(plan.spec);
+        let spec = plan.spec.as_one_batch();
         let plan = Plan { spec: &spec, ..plan };
         let run = self.files.run(&plan)?;
         let compare = async || {
@@ -100,12 +107,11 @@ impl Arguments {
         Ok(verification)
     }
 
-    async fn in_cluster(&self, target: &Target) -> Result<Verification> {
-        let cluster = target.connect().await?;
+    async fn in_cluster(&self, cluster: &Cluster) -> Result<Verification> {
         let name = self.name.as_str();
         let spec = cluster.get::<TransformSpec>(name).await?.spec.map_err(|fault| anyhow!(fault.message))?;
         let job = SourcePod::job(&self.overrides, self.timeout.unwrap_or(DEFAULT_JOB_TIMEOUT));
-        let sync = SyncPod { cluster: &cluster, name, pod: &job };
+        let sync = SyncPod { cluster, name, pod: &job };
         let mut words = vec!["verify".to_string()];
         words.extend((spec.is_streaming() && !spec.suspend).then(|| "--stream".to_string()));
         let command = cluster.command(&format!("verify {name} --repair"));
@@ -120,7 +126,7 @@ impl Arguments {
             sync.reload(&tables).await?;
         }
         if !spec.is_streaming() {
-            unless_interrupted(run_to_success(&cluster, name)).await?;
+            unless_interrupted(run_to_success(cluster, name)).await?;
             return Ok(verification.after_repair(sync.run(&words, LACKS).await?));
         }
         let mut after: Vec<TableComparison> = Vec::new();

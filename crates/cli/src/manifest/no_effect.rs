@@ -166,6 +166,14 @@ pub fn of_plan(bundle: &Bundle, manifest: &Manifest, plan: &Plan, written: &BTre
         "spec",
         &[(has_deadline, "stallTimeout", "on an image, whose progress cannot be seen; use timeout")],
     ));
+    let has_no_copy = has_plugin(Role::Source)
+        || has_plugin(Role::Destination)
+        || plan.inputs.iter().chain(&plan.outputs).any(|it| it.spec.topic.is_some());
+    found.extend(apply(
+        manifest,
+        "spec",
+        &[(has_no_copy, "verify", "on a plugin or a topic, which cannot be compared")],
+    ));
     found.extend(unjudged_checks(bundle, plan));
     found.extend(unapplied_rules(bundle, plan));
     found.extend(unset_hash_key(manifest, plan));

@@ -11,9 +11,9 @@ use futures::{
 use jiff::{SignedDuration, Timestamp};
 use kube::Client;
 
-use super::{DRAIN, Options, Shared, chores, events::EventQueue, lease::Elector, send::send, watch};
+use super::{DRAIN, Options, Shared, chores, events::EventQueue, lease::Elector, send::send, watch, worker_log};
 use crate::{
-    engine::{Chore, Engine, Progress, Response, Task},
+    engine::{Chore, Engine, LogRead, Progress, Response, Task},
     lineage::Tracker,
 };
 
@@ -21,6 +21,7 @@ use crate::{
 const BATCH: usize = 64;
 /// Timers are in wall-clock time, which can jump.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+const CONCURRENT_LOG_READS: usize = 16;
 const CHORE_PAUSE: SignedDuration = SignedDuration::from_secs(15);
 
 pub struct LeaderLoop<'a> {
@@ -36,10 +37,13 @@ enum Answer {
     /// With the chore, if it failed.
     Chore(Option<Chore>),
     Event,
+    Log(LogRead, Result<String, String>),
 }
 
 struct Outbox<'a> {
     in_flight: FuturesUnordered<LocalBoxFuture<'a, Answer>>,
+    /// Apart, so that a node which does not answer takes no room from a run.
+    log_reads: FuturesUnordered<LocalBoxFuture<'a, Answer>>,
     events: EventQueue,
     lineage: Tracker,
 }
@@ -55,6 +59,7 @@ impl<'a> LeaderLoop<'a> {
         self.shared.engine.replace(Some(Engine::new(settings, sources)));
         let mut outbox = Outbox {
             in_flight: FuturesUnordered::new(),
+            log_reads: FuturesUnordered::new(),
             events: EventQueue::new(self.identity),
             lineage: Tracker::default(),
         };
@@ -79,6 +84,7 @@ impl<'a> LeaderLoop<'a> {
                 biased;
                 () = &mut stop => break,
                 Some(answer) = outbox.in_flight.next() => self.take(answer),
+                Some(answer) = outbox.log_reads.next() => self.take(answer),
                 Some(observation) = observations.next() => self.with_engine(|engine| engine.observe(observation)),
                 () = async { if pause.is_zero() { tokio::task::yield_now().await } else { tokio::time::sleep(pause).await } } => {}
             }
@@ -101,6 +107,13 @@ impl<'a> LeaderLoop<'a> {
         let (client, limit) = (self.client, usize::from(self.options.max_concurrent_writes));
         self.announce(engine, outbox);
         outbox.lineage.beat(engine.catalog(), &self.shared.lineage, Timestamp::now());
+        while outbox.log_reads.len() < CONCURRENT_LOG_READS
+            && let Some(read) = engine.take_log_read(Timestamp::now())
+        {
+            outbox
+                .log_reads
+                .push(worker_log::read(client, read).map(|(read, tail)| Answer::Log(read, tail)).boxed_local());
+        }
         for turn in 0..BATCH {
             if outbox.in_flight.len() >= limit || self.elector.is_some_and(|elector| !elector.is_held()) {
                 return Duration::from_secs(1);
@@ -129,7 +142,9 @@ impl<'a> LeaderLoop<'a> {
                         outbox.in_flight.push(event.map(|()| Answer::Event).boxed_local());
                     }
                     let chore = engine.next_chore().filter(|_| has_room_for_chores);
-                    let next = [engine.next_timer(), outbox.lineage.next_beat(), chore].into_iter().flatten().min();
+                    let read = engine.next_log_read().filter(|_| outbox.log_reads.len() < CONCURRENT_LOG_READS);
+                    let next =
+                        [engine.next_timer(), outbox.lineage.next_beat(), chore, read].into_iter().flatten().min();
                     let until = |time: Timestamp| time.duration_since(Timestamp::now()).try_into().unwrap_or_default();
                     return next.map_or(LONGEST_SLEEP, until).min(LONGEST_SLEEP);
                 }
@@ -147,6 +162,7 @@ impl<'a> LeaderLoop<'a> {
             Answer::Chore(Some(failed)) => {
                 self.with_engine(|engine| engine.put_off(failed, Timestamp::now() + CHORE_PAUSE))
             }
+            Answer::Log(read, tail) => self.with_engine(|engine| engine.take_in_log(read, tail, Timestamp::now())),
             Answer::Chore(None) | Answer::Event => {}
         }
     }

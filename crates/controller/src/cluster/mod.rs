@@ -8,6 +8,7 @@ mod lease;
 mod options;
 mod send;
 mod watch;
+mod worker_log;
 
 use std::{
     cell::{Cell, RefCell},

@@ -73,7 +73,7 @@ async fn call(client: &Client, task: &Task) -> kube::Result<Response> {
                 request
             })
         }
-        Request::CreateJob(job, _) => child::<Job>(id).create(&post, body(job)?),
+        Request::CreateJob(job, _) | Request::CreateVerifyJob(job) => child::<Job>(id).create(&post, body(job)?),
         Request::DeleteJob(name) => child::<Job>(id).delete(name, &DeleteParams::background()),
         Request::PutDeployment(deployment) => {
             match (&deployment.metadata.name, &deployment.metadata.resource_version) {

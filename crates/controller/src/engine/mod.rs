@@ -9,16 +9,18 @@ mod respond;
 mod rewire;
 mod source;
 mod subscriptions;
+mod verifiers;
 mod watchers;
 mod work_queue;
+mod worker_logs;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use datakit_api::{Kind, TransformSpec, schedule::whole_second, status::Fault};
 use datakit_planner::{
-    reconcile::{self, Request, Step, StoreContext, TransformContext},
+    reconcile::{self, Request, Step, StoreContext, TransformContext, Verifier},
     resolve::{AnyObject, Catalog, Graph, Id, IndexKey, Key, Resolver, Settings},
-    trigger::{Children, StoreQueue, World, notice::Notice},
+    trigger::{Children, StoreQueue, WorkerLogs, World, notice::Notice},
 };
 use jiff::{SignedDuration, Timestamp};
 
@@ -27,6 +29,7 @@ pub use self::{
     observe::{Child, Observation, Seen},
     respond::Response,
     source::{Resource, Source},
+    worker_logs::LogRead,
 };
 use self::{
     observe::Relist,
@@ -34,6 +37,7 @@ use self::{
     subscriptions::Subscriptions,
     watchers::children_key,
     work_queue::{Priority, WorkQueue},
+    worker_logs::LogReads,
 };
 
 /// With more than this many objects that may start a run, bookkeeping waits.
@@ -95,6 +99,9 @@ pub struct Engine {
     notices: Vec<(Id, Notice)>,
     /// With the time at which each is due.
     chores: BTreeMap<Chore, Timestamp>,
+    log_reads: LogReads,
+    /// By Transform: why the Job of its verification could not be made, and when to ask again.
+    verify_refusals: BTreeMap<Key, (String, Timestamp)>,
     reconciles: [u64; Kind::ALL.len()],
 }
 
@@ -164,6 +171,7 @@ impl Engine {
 
     fn step(&mut self, id: &Id, now: Timestamp) -> Step {
         let refreshed = if id.kind == Kind::Transform { self.refreshed.remove(&id.key) } else { None };
+        self.verify_refusals.retain(|_, (_, until)| now < *until);
         let Some(object) =
             self.catalog.any(id).filter(|object| !object.meta().deleting && !object.meta().unreadable_status)
         else {
@@ -177,6 +185,7 @@ impl Engine {
         let refusal = backoff.and_then(|backoff| backoff.refusal_in_force(now));
         let (catalog, key, now) = (&self.catalog, &id.key, whole_second(now));
         let (resolver, no_children) = (Resolver::new(catalog, &self.settings), Children::default());
+        let verify_refusal = self.verify_refusals.get(key).filter(|_| id.kind == Kind::Transform);
         let mut step = match object {
             AnyObject::Connector(connector) => reconcile::connector(catalog, connector, now),
             AnyObject::Store(store) => {
@@ -196,6 +205,11 @@ impl Engine {
                     world: World { catalog, graph: &self.graph, queue: &self.queue, can_run: &|key| self.can_run(key) },
                     settings: &self.settings,
                     children: refreshed.as_ref().or(self.children.get(key)).unwrap_or(&no_children),
+                    logs: self.log_reads.found.get(key).unwrap_or(const { &WorkerLogs::new() }),
+                    verifier: Verifier {
+                        children: self.children.get(&transform.meta.verifier_key(key)).unwrap_or(&no_children),
+                        refusal: verify_refusal.map(|(why, _)| why.as_str()),
+                    },
                     fault: self.fault(key),
                     refusal: refusal.map(|(message, _)| message),
                     now,
@@ -205,7 +219,8 @@ impl Engine {
         };
         // Decisions see whole seconds, so waking between two would change nothing and wake again at once.
         let next_second = |time| whole_second(time + SignedDuration::from_nanos(999_999_999));
-        step.wake_at = step.wake_at.map(next_second).into_iter().chain(refusal.map(|(_, until)| until)).min();
+        let retries = refusal.map(|(_, until)| until).into_iter().chain(verify_refusal.map(|(_, until)| *until));
+        step.wake_at = step.wake_at.map(next_second).into_iter().chain(retries).min();
         // What was just read is not kept, so a decision that rests on it is not put off.
         step.urgent |= refreshed.is_some();
         let is_in_force = refusal.is_some();
@@ -225,6 +240,8 @@ impl Engine {
             self.ungate_pods(&id.key, now);
             self.end_lingering_pods(&id.key, now);
             self.forget_recorded_children(&id.key);
+            self.verifier_key(&id.key).inspect(|key| self.forget_recorded_children(key));
+            self.follow_workers(&id.key, now);
             self.update_claims(&id.key);
         } else if id.kind == Kind::Store {
             self.forget_recorded_children(&children_key(id));

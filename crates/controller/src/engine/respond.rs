@@ -131,6 +131,9 @@ impl Engine {
         let makes_a_workload = matches!(task.request, Request::CreateJob(..) | Request::PutDeployment(_));
         match response {
             _ if self.catalog.any(&id).is_none_or(|object| object.meta().uid != task.uid) => {}
+            response if let Request::CreateVerifyJob(job) = &task.request => {
+                self.take_in_verify_job(&id.key, job, response, now)
+            }
             Response::Done(version) => {
                 self.notices.extend(flight.notices.into_iter().map(|notice| (id.clone(), notice)));
                 match self
@@ -201,15 +204,16 @@ impl Engine {
                 return Some(Priority::Low);
             }
             Request::DeleteJob(name) => {
-                let jobs =
-                    self.children.get_mut(&children_key(&id)).into_iter().flat_map(|children| &mut children.jobs);
-                jobs.filter(|job| job.name == name).for_each(|job| job.deleted = true);
+                for key in [children_key(&id)].into_iter().chain(self.verifier_key(&id.key)) {
+                    let jobs = self.children.get_mut(&key).into_iter().flat_map(|children| &mut children.jobs);
+                    jobs.filter(|job| job.name == name).for_each(|job| job.deleted = true);
+                }
             }
             Request::PutDeployment(_) | Request::DeleteDeployment(_) => {
                 self.work_queue.wake_at(&id, Some(now + ECHO));
                 return None;
             }
-            Request::Refresh => {}
+            Request::Refresh | Request::CreateVerifyJob(_) => {}
         }
         Some(Priority::Urgent)
     }

@@ -16,7 +16,7 @@ impl Engine {
         let mut stores = key.name.contains('.').then(|| self.catalog.find::<StoreSpec>(IndexKey::watcher(key)));
         match stores.iter_mut().flatten().find(|(store, _)| watcher_key(store) == *key) {
             Some((store, _)) => Id::new(Kind::Store, store),
-            None => Id::new(Kind::Transform, key),
+            None => Id::new(Kind::Transform, self.verified_by(key).as_ref().unwrap_or(key)),
         }
     }
 

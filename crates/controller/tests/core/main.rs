@@ -19,6 +19,8 @@ mod runs;
 mod schedules;
 mod scheduling_gate;
 mod simulation;
+mod stream_commits;
 mod streams;
+mod verification;
 mod watches;
 mod workloads;

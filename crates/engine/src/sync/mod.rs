@@ -3,6 +3,7 @@
 mod arrivals;
 mod aside;
 mod choice;
+mod commit_events;
 mod continuity;
 mod copier;
 mod dry_run;
@@ -43,7 +44,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use datakit_api::{duration, names, run_report::RunReport, run_spec::RunSpec};
+use datakit_api::{
+    duration, names,
+    run_report::{OutputReport, RunReport},
+    run_spec::RunSpec,
+};
 use datakit_connector::Shard;
 use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
@@ -77,6 +82,8 @@ struct Run<'a> {
     resync_interval: Duration,
     /// By DataSet, the rows of the last success.
     last_rows: RefCell<BTreeMap<String, u64>>,
+    /// By output, what a stream's last round wrote, if it came to its end.
+    last_round: Cell<Option<Vec<OutputReport>>>,
     stop: &'a Stop,
     log: Log<'a>,
     /// These two take the credentials out of what is to be stored.
@@ -200,6 +207,7 @@ impl<'a> Run<'a> {
             connectors,
             resync_interval,
             last_rows,
+            last_round: Cell::default(),
             stop,
             log: *log,
         })

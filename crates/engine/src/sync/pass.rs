@@ -129,6 +129,7 @@ impl<'a> Pass<'a> {
         self.cursors.iter().try_for_each(|cursors| cursors.tick())?;
         self.arrivals.during(writers.check()).await?;
         writers.tally.show_progress();
+        writers.commit_events.while_reading(&writers.tally);
         ensure!(!self.run.aside.has_ended() || self.run.is_aside, Error::Outdated("a table's copy has ended".into()));
         if writers.round.flushes && self.plan.passes.len() > 1 && self.reminded.elapsed() >= REMINDER_INTERVAL {
             (self.run.log)(Event::Note(

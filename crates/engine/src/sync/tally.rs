@@ -70,6 +70,10 @@ impl<'a> Tally<'a> {
         self.report.outputs[output].rows()
     }
 
+    pub fn outputs(&self) -> &[OutputReport] {
+        &self.report.outputs
+    }
+
     pub fn note(&mut self, note: String) {
         if self.notes.add(&note) {
             (self.log)(Event::Note(&note));

@@ -1,9 +1,11 @@
 //! One function for each kind: from the cache to the one request that the object needs next.
 
+mod commits;
 mod declarations;
 mod slots;
 mod stream;
 mod transform;
+mod verification;
 mod watch;
 mod watched;
 
@@ -14,6 +16,7 @@ use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
 pub use self::{
     declarations::{compliance, connector, dataset, group, store},
     transform::{TransformContext, transform},
+    verification::Verifier,
     watch::{StoreContext, watched_store},
 };
 use crate::{
@@ -28,6 +31,8 @@ pub enum Request {
     WriteStatus(AnyStatus),
     /// For a Store it is the watcher's, and the stamp has only its name.
     CreateJob(Box<Job>, Box<JobRecord>),
+    /// It is no run, so a failure holds up none.
+    CreateVerifyJob(Box<Job>),
     /// By its name.
     DeleteJob(String),
     /// Replaces the Deployment if this carries a resource version, and creates it if not.
@@ -43,7 +48,7 @@ impl Request {
     pub fn name(&self) -> &'static str {
         match self {
             Request::WriteStatus(_) => "write_status",
-            Request::CreateJob(..) => "create_job",
+            Request::CreateJob(..) | Request::CreateVerifyJob(_) => "create_job",
             Request::DeleteJob(_) => "delete_job",
             Request::PutDeployment(_) => "put_deployment",
             Request::DeleteDeployment(_) => "delete_deployment",

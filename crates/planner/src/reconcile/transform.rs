@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use datakit_api::{
     TransformSpec, limits,
-    status::{AVAILABLE, COMPLIANT, Entrypoint, Fault, Phase, READY, Reason, TransformStatus, Truth},
+    status::{AVAILABLE, COMMITTING, COMPLIANT, Entrypoint, Fault, Phase, READY, Reason, TransformStatus, Truth},
 };
 use jiff::Timestamp;
 
-use super::{Request, Step, declarations::compliance, stream, watch};
+use super::{Request, Step, Verifier, commits, declarations::compliance, stream, watch};
 use crate::{
     resolve::{AnyStatus, Key, Object, Resolver, Settings},
     trigger::{
-        self, Children, Facts, World, gate_pods,
+        self, Children, Facts, WorkerLogs, World, gate_pods,
         notice::{self, Notice},
     },
     workload::Blueprint,
@@ -26,6 +26,10 @@ pub struct TransformContext<'a> {
     pub settings: &'a Settings,
     /// Its Jobs, pods and Deployments.
     pub children: &'a Children,
+    /// What the workers of its stream have logged.
+    pub logs: &'a WorkerLogs,
+    /// Its verifications.
+    pub verifier: Verifier<'a>,
     /// Why it is not Ready, cycles and limits included.
     pub fault: Option<&'a Fault>,
     /// Why the API server refused its workload, until it is time to ask again.
@@ -77,6 +81,8 @@ pub fn transform(context: &TransformContext, key: &Key, transform: &Object<Trans
     {
         return urgently(put);
     }
+    commits::follow(&facts, context.logs, &mut status, &mut conditions);
+    let wake_at = wake_at.into_iter().chain(context.verifier.follow(&facts, &mut status, &mut conditions)).min();
     (status.observed_generation, status.conditions) = (transform.meta.generation, conditions.finish());
     status.summary = Some(limits::clip(summary(&status)));
 
@@ -90,6 +96,7 @@ pub fn transform(context: &TransformContext, key: &Key, transform: &Object<Trans
     }
     // A Job is deleted only once the stored status says so.
     let request = trigger::job_to_delete(&facts).map(|job| Request::DeleteJob(job.name.clone())).or(deployment_write);
+    let request = request.or_else(|| context.verifier.request(&facts, settings));
     Step { request, wake_at, awaits, ..Step::default() }
 }
 
@@ -112,6 +119,7 @@ fn summary(status: &TransformStatus) -> String {
     match (failure, &status.waiting) {
         (Some(run), _) => format!("the last run failed: {}", run.message.as_deref().unwrap_or_default()),
         (None, Some(waiting)) => waiting.clone(),
+        (None, None) if status.conditions.is(COMMITTING, Truth::False) => message(COMMITTING).unwrap_or_default(),
         (None, None) => message(AVAILABLE).unwrap_or_else(|| "starting a run".into()),
     }
 }

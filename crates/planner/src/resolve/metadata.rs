@@ -15,10 +15,11 @@ use serde::{Deserialize, de::IgnoredAny};
 pub const STATUS_MANAGER: &str = "datakit-operator-status";
 
 /// Set by a command and not by a manifest, so an apply must not come to own them and remove them.
-const IMPERATIVE: [&str; 5] = [
+const IMPERATIVE: [&str; 6] = [
     annotation::RUN_REQUESTED,
     annotation::CANCEL_REQUESTED,
     annotation::BACKFILL_REQUESTED,
+    annotation::VERIFY_REQUESTED,
     annotation::DATA_VERSION,
     annotation::LAST_APPLIED,
 ];

@@ -121,6 +121,11 @@ impl Meta {
         format!("{}-{}", name.trim_end_matches(['-', '.']), self.short_uid())
     }
 
+    /// A Transform's verifications are labelled, and cached, as if of a Transform of this name, so they pass for no run.
+    pub fn verifier_key(&self, key: &Key) -> Key {
+        key.sibling(&format!("{}.verify", self.workload_stem(key)))
+    }
+
     /// A counter of this object, at `count`.
     pub fn mark(&self, count: i64) -> ObjectCounter {
         ObjectCounter { uid: self.short_uid(), count }

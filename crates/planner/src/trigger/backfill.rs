@@ -1,7 +1,7 @@
 //! A range of past slots, run one at a time and in order.
 
 use datakit_api::{
-    Runtime, TransformSpec, limits,
+    Runtime, ScheduleSpec, TransformSpec, limits,
     names::annotation,
     schedule::Schedule,
     status::{BackfillPhase, BackfillStatus, JobRecord, Phase, Run, TransformStatus},
@@ -68,6 +68,12 @@ fn schedule(spec: &TransformSpec) -> Option<Schedule> {
     Schedule::from_spec(spec.trigger.as_ref()?.schedule.as_ref().filter(|_| !spec.is_streaming())?).ok()
 }
 
+/// Only what decides the slots.
+fn times(spec: &TransformSpec) -> Option<ScheduleSpec> {
+    let ScheduleSpec { cron, timezone, .. } = spec.trigger.as_ref()?.schedule.clone()?;
+    Some(ScheduleSpec { cron, timezone, ..ScheduleSpec::default() })
+}
+
 /// Follows the annotation: begins, stops, resumes and completes the backfill.
 pub(super) fn track(facts: &Facts, spec: &TransformSpec, status: &mut TransformStatus) {
     let meta = &facts.transform.meta;
@@ -84,6 +90,9 @@ pub(super) fn track(facts: &Facts, spec: &TransformSpec, status: &mut TransformS
         status.backfill = Some(Box::new(begin(request, spec, facts)));
     }
     let Some(backfill) = status.backfill.as_deref_mut() else { return };
+    if backfill.phase == BackfillPhase::Running {
+        backfill.schedule.take_if(|began_with| Some(&*began_with) != times(spec).as_ref());
+    }
     if matches!(backfill.phase, BackfillPhase::Running | BackfillPhase::Stopped) {
         backfill.phase = match request {
             _ if backfill.run.is_none() && following_slot(backfill, spec).is_none() => BackfillPhase::Completed,
@@ -97,7 +106,9 @@ fn begin(text: &str, spec: &TransformSpec, &Facts { plan, now, .. }: &Facts) -> 
     let status = BackfillStatus { request: text.into(), ..BackfillStatus::default() };
     let range = Request::parse(text).and_then(|request| Ok((request.count(spec, now)?, request.to.min(now))));
     match range.and_then(|range| plan.map_or(Ok(()), check).map(|()| range)) {
-        Ok((total, until)) => BackfillStatus { total: total as u32, until: Some(until), ..status },
+        Ok((total, until)) => {
+            BackfillStatus { total: total as u32, until: Some(until), schedule: times(spec), ..status }
+        }
         Err(why) => BackfillStatus {
             phase: BackfillPhase::Refused,
             message: Some(format!("{}: {why}", annotation::BACKFILL_REQUESTED)),

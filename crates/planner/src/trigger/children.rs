@@ -1,8 +1,11 @@
 //! What is known of a Transform's Jobs, pods and Deployments, cut down to what decisions read.
 
+use std::collections::BTreeMap;
+
 use datakit_api::{
     names::{annotation, label},
     status::{JobRecord, Phase, STAMP_FORMAT, TransformStatus},
+    stream_report::StreamReport,
 };
 use jiff::Timestamp;
 use k8s_openapi::api::{apps::v1::Deployment, batch::v1::Job};
@@ -25,6 +28,18 @@ pub struct Children {
     /// These were just read from the API server, so what is not here does not exist.
     pub fresh: bool,
 }
+
+/// What has been read from the log of a stream's worker.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct WorkerLog {
+    /// The last report that was found.
+    pub report: Option<StreamReport>,
+    /// Why the last read failed.
+    pub error: Option<String>,
+}
+
+/// By the name of the pod.
+pub type WorkerLogs = BTreeMap<String, WorkerLog>;
 
 impl Children {
     /// Leaves out the Jobs of an earlier Transform of the same name.

@@ -92,9 +92,7 @@ pub fn schedule_in_force(
     spec: &TransformSpec,
     now: Timestamp,
 ) -> Option<ScheduleStatus> {
-    let schedule = spec.schedule()?;
-    let fields = schedule.cron.split_whitespace().chain([schedule.timezone.as_deref().unwrap_or("UTC")]);
-    let expression = fields.collect::<Vec<_>>().join(" ");
+    let expression = spec.schedule()?.expression();
     let meta = &transform.meta;
     Some(match &transform.status.schedule {
         Some(known) if known.expression == expression => (**known).clone(),
@@ -105,9 +103,16 @@ pub fn schedule_in_force(
     })
 }
 
-/// Changes with the work that the spec describes, and not with how it is paused, kept or documented.
+/// Changes with the work that the spec describes, and not with how it is paused, kept, verified or documented.
 pub fn spec_digest(transform: &Object<TransformSpec>, spec: &TransformSpec) -> String {
-    let work = TransformSpec { suspend: false, history_limit: None, description: None, owner: None, ..spec.clone() };
+    let work = TransformSpec {
+        suspend: false,
+        history_limit: None,
+        verify: None,
+        description: None,
+        owner: None,
+        ..spec.clone()
+    };
     let uses_version = spec.image.as_ref().is_some_and(|image| image.contains("${VERSION}"));
     // Through `Value`, whose keys are sorted, so that the order of the struct's fields is no part of the format.
     let mut work = serde_json::json!([work, transform.meta.annotation(annotation::VERSION).filter(|_| uses_version)]);

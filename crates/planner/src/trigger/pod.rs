@@ -51,6 +51,8 @@ pub struct PodFacts {
     pub is_copy: bool,
     /// The checks that last stopped a stream's worker, and when.
     pub failed_checks: Option<Box<(ChecksReport, Timestamp)>>,
+    /// It is the worker of a streaming sync, whose log says what it has committed.
+    pub logs_commits: bool,
 }
 
 /// The state of the main container.
@@ -141,6 +143,7 @@ impl From<&Pod> for PodFacts {
                 owner.kind == "Job" && labelled(meta, label::WORKLOAD).is_some_and(|job| job != owner.name)
             }),
             failed_checks: view.failed_checks().map(Box::new),
+            logs_commits: view.restarts_always() && view.is_runner(container::MAIN),
             state,
         }
     }
@@ -269,13 +272,13 @@ impl View<'_> {
         self.pod.metadata.deletion_timestamp.as_ref().map(|_| "the pod was deleted".into())
     }
 
+    fn is_runner(&self, name: &str) -> bool {
+        let program = self.specs().find(|spec| spec.name == name).and_then(|spec| spec.command.as_ref()?.first());
+        program.is_some_and(|program| program.ends_with("/datakit-runner"))
+    }
+
     fn report(&self, name: &str, end: &ContainerStateTerminated) -> Option<RunReport> {
-        let command = self.specs().find(|spec| spec.name == name)?.command.as_ref()?;
-        RunReport::decode(
-            end.message
-                .as_deref()
-                .filter(|_| command.first().is_some_and(|program| program.ends_with("/datakit-runner")))?,
-        )
+        RunReport::decode(end.message.as_deref().filter(|_| self.is_runner(name))?)
     }
 
     fn describe(&self, name: &str, end: &ContainerStateTerminated) -> String {

@@ -57,7 +57,7 @@ pub(super) fn forget_fingerprints(status: &mut TransformStatus) {
 }
 
 /// Whether `dataset` has yet to count what the Transform at `key` recorded for it.
-pub(super) fn is_uncounted(
+pub(crate) fn is_uncounted(
     catalog: &Catalog,
     key: &Key,
     transform: &Object<TransformSpec>,

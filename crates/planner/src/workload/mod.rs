@@ -8,6 +8,7 @@ mod run_spec;
 mod sidecar;
 mod users_image;
 mod variables;
+mod verifier;
 mod watcher;
 
 use std::collections::BTreeMap;
@@ -29,6 +30,7 @@ use k8s_openapi::{
 
 use self::pod::{Identity, PodBuilder};
 pub use self::{
+    pod::add_scratch,
     run_spec::{run_spec, store_access},
     watcher::Watcher,
 };

@@ -47,11 +47,7 @@ impl PodBuilder<'_> {
             self.allow_restarts(&mut init_containers, &mut main, &mut volumes);
         }
         if self.sorts_on_disk() {
-            volumes.push(Volume {
-                name: SCRATCH_VOLUME.into(),
-                empty_dir: Some(Default::default()),
-                ..Volume::default()
-            });
+            volumes.push(scratch_volume());
             main.volume_mounts.get_or_insert_default().push(mount(SCRATCH_VOLUME, SCRATCH_DIRECTORY, false));
             let variables = main.env.get_or_insert_default();
             if !variables.iter().any(|variable| variable.name == "TMPDIR") {
@@ -139,6 +135,22 @@ impl PodBuilder<'_> {
         let (directory, _) = self.options.ca_bundle.as_ref().and(CA_BUNDLE.rsplit_once('/'))?;
         Some(mount(CA_VOLUME, directory, true))
     }
+}
+
+/// A disk to sort on, since the root file system cannot be written to. A pod that has a `TMPDIR` has one already.
+pub fn add_scratch(pod: &mut PodSpec) {
+    let Some(main) = pod.containers.first_mut() else { return };
+    let variables = main.env.get_or_insert_default();
+    if variables.iter().any(|variable| variable.name == "TMPDIR") {
+        return;
+    }
+    variables.push(literal("TMPDIR", SCRATCH_DIRECTORY));
+    main.volume_mounts.get_or_insert_default().push(mount(SCRATCH_VOLUME, SCRATCH_DIRECTORY, false));
+    pod.volumes.get_or_insert_default().push(scratch_volume());
+}
+
+fn scratch_volume() -> Volume {
+    Volume { name: SCRATCH_VOLUME.into(), empty_dir: Some(Default::default()), ..Volume::default() }
 }
 
 pub(super) fn mount(volume: &str, path: &str, read_only: bool) -> VolumeMount {

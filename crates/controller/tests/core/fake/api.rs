@@ -165,11 +165,12 @@ impl Api {
 
     fn collect_garbage(&mut self, now: Timestamp) {
         let is_orphan = |(key, job): &(Key, JobFacts)| {
-            let of_store =
-                |(id, stored): (&Id, &Stored)| id.kind == Kind::Store && stored.object.meta().uid == job.owner;
+            let is_owner = |(id, stored): (&Id, &Stored)| {
+                (id.kind == Kind::Store || key.name.ends_with(".verify")) && stored.object.meta().uid == job.owner
+            };
             !job.is_restored
                 && self.get::<TransformSpec>(key).is_none_or(|owner| owner.meta.uid != job.owner)
-                && !self.objects.iter().any(of_store)
+                && !self.objects.iter().any(is_owner)
         };
         let orphans: Vec<_> =
             self.jobs.iter().filter(|(_, job)| is_orphan(job)).map(|(name, _)| name.clone()).collect();
@@ -280,6 +281,21 @@ impl Api {
                 self.edit_job(&stamp.run.job, |_| {});
                 self.created.push(Created { transform: key, job: (**job).clone(), stamp: (**stamp).clone() });
                 self.collect_garbage(now);
+            }
+            Request::CreateVerifyJob(_) if self.quota.is_some() => {
+                return Response::Refused(self.quota.clone().unwrap());
+            }
+            Request::CreateVerifyJob(job) => {
+                let key = id.key.sibling(&job.metadata.labels.as_ref().unwrap()[label::TRANSFORM]);
+                let facts = JobFacts::from(&**job);
+                if self.jobs.contains_key(&facts.name) {
+                    return conflict();
+                }
+                let mut stamp = JobRecord::default();
+                stamp.run.job = facts.name.clone();
+                self.jobs.insert(facts.name.clone(), (key.clone(), facts));
+                self.edit_job(&stamp.run.job, |_| {});
+                self.created.push(Created { transform: key, job: (**job).clone(), stamp });
             }
             Request::DeleteJob(name) => self.delete_job(name, now),
             Request::PutDeployment(deployment) => {

@@ -45,8 +45,15 @@ impl DestinationWriters<'_> {
         Ok(())
     }
 
-    /// Makes all that was prepared safe, and then the positions. Where they can be, they are part of the last commit.
+    /// Makes all that was prepared safe, and then the positions.
     pub async fn commit(&mut self) -> Result<()> {
+        let outcome = self.commit_with_positions().await;
+        self.commit_events.after_commit(&self.tally, self.has_ended);
+        outcome.inspect(|()| self.commit_events.after_success(&self.tally, self.has_ended))
+    }
+
+    /// Where they can be, the positions are part of the last commit.
+    async fn commit_with_positions(&mut self) -> Result<()> {
         let mut positions = mem::take(&mut self.positions);
         self.add_records(&mut positions).await?;
         let Self { run, plan, .. } = *self;

@@ -26,6 +26,7 @@ use xxhash_rust::xxh3::xxh3_64;
 pub use self::{commit::Due, journal::Journal};
 use super::{
     Run,
+    commit_events::CommitEvents,
     first_copy::FirstCopies,
     layouts::Layouts,
     parts::Gathered,
@@ -86,6 +87,7 @@ pub struct DestinationWriters<'a> {
     pub round: Round,
     pub stale: StaleTables,
     pub tally: Tally<'a>,
+    pub commit_events: CommitEvents<'a>,
     pub checker: Checker<'a>,
     pub declared_keys: DeclaredKeys,
     /// Of the checks that are broken and only warn.
@@ -137,6 +139,7 @@ impl<'a> DestinationWriters<'a> {
             round,
             stale,
             tally,
+            commit_events: CommitEvents::new(run, plan),
             checker,
             declared_keys: DeclaredKeys::default(),
             warned: Vec::new(),
