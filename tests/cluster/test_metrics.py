@@ -1,5 +1,6 @@
 """What a live operator tells Prometheus and its log."""
 
+import json
 import re
 from datetime import datetime
 
@@ -8,7 +9,9 @@ from testbed.system import run, wait_until
 from tests.support.objects import datakit
 from tests.support.prometheus import Scrape, alerts, dashboard_queries
 from tests.support.sketches import dataset, step
-from tests.support.workloads import BUILT_IN_POSTGRES
+from tests.support.workloads import BUILT_IN_POSTGRES, transform
+
+OWNER = 'the "core" team\\\n'
 
 
 def scrape(replica):
@@ -21,7 +24,7 @@ def cause_every_metric(rig):
 
     rig.add(
         *step("good"),
-        *step("bad"),
+        *step("bad", owner=OWNER),
         *step("late", trigger=yearly()),
         *step("skipped", trigger=yearly(startingDeadline="1s")),
         *step("stream", mode="streaming"),
@@ -46,7 +49,7 @@ def cause_every_metric(rig):
 
 
 def test_a_scrape_counts_what_happened_and_passes_promtool(rig):
-    seen = scrape(cause_every_metric(rig))
+    seen = scrape(replica := cause_every_metric(rig))
     checked = run([tool("promtool"), "check", "metrics"], stdin=seen.text)
     assert checked.stdout + checked.stderr == ""
 
@@ -66,10 +69,25 @@ def test_a_scrape_counts_what_happened_and_passes_promtool(rig):
     assert seen.total("api_requests_total", request="create_job", outcome="ok") == 3
     assert seen.total("reconciles_total", kind="Transform") >= 6
     assert seen.total("leader") == 1
-    # A name of an object, or an error's text, would make the series unbounded.
+    # Only objects in trouble are named, and an error's text would make the series unbounded.
+    problems = [labels for name, labels, _ in seen.samples if name == "datakit_object_problem"]
+    assert {(it["name"], it["problem"]) for it in problems} == {
+        ("bad", "run_failed"),
+        ("broken", "not_ready"),
+        ("stream", "stream_unavailable"),
+        ("stale", "stale"),
+        ("leaky", "noncompliant"),
+    }
+    assert f'name="bad",owner={json.dumps(OWNER)}' in seen.text
     bounded = {"namespace", "kind", "runtime", "cause", "result", "request", "outcome", "le"}
-    used = {label for _, labels, _ in seen.samples for label in labels}
+    used = {label for _, labels, _ in seen.samples if labels not in problems for label in labels}
     assert used == bounded | {"ready", "fresh", "passed", "state"}
+
+    rig.request_run("bad")
+    job = rig.wait_job("bad", 2)
+    assert scrape(replica).total("object_problem", name="bad") == 1
+    rig.finish(job)
+    wait_until(lambda: not scrape(replica).total("object_problem", name="bad"), "its series to go")
 
 
 def test_the_alerts_the_dashboard_and_the_docs_name_the_metrics_that_exist(lone_rig):
@@ -78,10 +96,20 @@ def test_the_alerts_the_dashboard_and_the_docs_name_the_metrics_that_exist(lone_
     rig.add(BUILT_IN_POSTGRES, dataset("watched", watch={}))
     provider = BUILT_IN_POSTGRES["spec"]["provider"]
     rig.add(datakit("Store", "followed", connector=provider, connection={"host": "h"}))
+    followed = dataset("followed", store="followed"), dataset("mirror", store="followed")
+    sync = {"replication": "logical", "sourceName": "shop/mirror"}
+    rig.add(
+        *followed, transform("mirror", ["followed"], ["mirror"], owner="payments", cloudquery=sync)
+    )
     rig.wait_observed()
-    rig.patch("stores", "followed", {"status": {"watcher": {"slots": {"dk_slot": 7}}}}, "status")
-    wait_until(lambda: scrape(replica).total("replication_lag_bytes") == 7, "the lag")
+    own = "dk_shop_mirror_7a07467bd74ecff3_0"
+    slots = {own: 3 << 30, "dk_left": 2 << 30, "dk_near": 7}
+    rig.patch("stores", "followed", {"status": {"watcher": {"slots": slots}}}, "status")
+    lag = "replication_slot_lag_bytes"
+    wait_until(lambda: scrape(replica).total(lag, name="mirror", owner="payments"), "the lag")
     seen = scrape(replica)
+    assert seen.total(lag, kind="Store") == 2 << 30 and seen.total(lag) == 5 << 30
+    assert seen.total("replication_lag_bytes") == 3 << 30
     labels_of = {name: {"job", *labels} for name, labels, _ in seen.samples}
     for query in [rule["expr"] for rule in alerts()] + dashboard_queries():
         selectors = re.findall(r"(datakit_\w+)(\{.*?\})?", query)

@@ -1,5 +1,7 @@
 """The chart's ServiceMonitor, alerts and dashboard, judged by promtool."""
 
+import re
+
 import yaml
 
 from testbed.paths import tool
@@ -7,17 +9,35 @@ from testbed.system import run
 from tests.support.prometheus import JOB, alerts, dashboard_queries, render, rendered
 
 LATENESS = "schedule_lateness_seconds_bucket"
+ORDERS = 'namespace="a",kind="Transform",name="orders",owner="payments"'
+SLOT_LAG = f'replication_slot_lag_bytes{{{ORDERS},slot="dk_orders"}}'
+PROBLEMS = {
+    "DataKitTransformFailed": "run_failed",
+    "DataKitRunStuck": "run_stuck",
+    "DataKitStreamUnavailable": "stream_unavailable",
+    "DataKitStreamStalled": "stream_stalled",
+    "DataKitCopyDiffers": "copy_differs",
+    "DataKitVerifyFailed": "verify_failed",
+    "DataKitObjectNotReady": "not_ready",
+    "DataKitDataSetStale": "stale",
+    "DataKitCheckFailed": "check_failed",
+    "DataKitWatchFailing": "watch_failed",
+    "DataKitGovernanceViolation": "noncompliant",
+}
+NAMED_FAULTS = [
+    *(
+        (name, f'object_problem{{{ORDERS},problem="{it}"}}', "1x60")
+        for name, it in PROBLEMS.items()
+    ),
+    ("DataKitReplicationLagging", SLOT_LAG, "2000000000x60"),
+]
 # A sample a minute, for an hour.
 HEALTHY = {
     'leader{pod="a"}': "1x60",
     'leader{pod="b"}': "0x60",
-    'transforms{namespace="a",state="running"}': "3x60",
-    'objects{namespace="a",kind="Store",ready="true"}': "3x60",
-    'dataset_freshness{namespace="a",fresh="true"}': "3x60",
-    'dataset_checks{namespace="a",passed="unknown"}': "3x60",
+    f'object_problem{{{ORDERS},problem="run_failed"}}': "_x57 1x3",
     'slots_skipped_total{namespace="a"}': "3x60",
-    'dataset_watches{namespace="a",watched="true"}': "3x60",
-    'replication_lag_bytes{namespace="a"}': "1000000000x50 9000000000x9",
+    SLOT_LAG: "1000000000x50 9000000000x9",
     LATENESS + '{le="300.0"}': "0+1x60",
     LATENESS + '{le="900.0"}': "0+1x60",
     LATENESS + '{le="+Inf"}': "0+1x60",
@@ -29,15 +49,7 @@ HEALTHY = {
 FAULTS = [
     ("DataKitNoLeader", 'leader{pod="a"}', "1x50 0x9"),
     ("DataKitNoLeader", 'leader{pod="a"}', "1x45"),
-    ("DataKitTransformFailed", 'transforms{namespace="a",state="failed"}', "1x60"),
-    ("DataKitRunStuck", 'transforms{namespace="a",state="stuck"}', "_x53 1x7"),
-    ("DataKitStreamUnavailable", 'transforms{namespace="a",state="unavailable"}', "1x60"),
-    ("DataKitObjectNotReady", 'objects{namespace="a",kind="Store",ready="false"}', "1x60"),
-    ("DataKitDataSetStale", 'dataset_freshness{namespace="a",fresh="false"}', "1x60"),
-    ("DataKitCheckFailed", 'dataset_checks{namespace="a",passed="false"}', "1x60"),
-    ("DataKitWatchFailing", 'dataset_watches{namespace="a",watched="false"}', "1x60"),
-    ("DataKitReplicationLagging", 'replication_lag_bytes{namespace="a"}', "2000000000x60"),
-    ("DataKitGovernanceViolation", 'noncompliant_objects{namespace="a",kind="DataSet"}', "1x60"),
+    *NAMED_FAULTS,
     ("DataKitSlotSkipped", 'slots_skipped_total{namespace="a"}', "3x55 4x4"),
     ("DataKitSlotSkipped", 'slots_skipped_total{namespace="first-skip"}', "_x55 1x5"),
     ("DataKitScheduleLate", LATENESS + '{le="300.0"}', "0x60"),
@@ -55,12 +67,13 @@ def promtool(directory, command, **files):
     return run([tool("promtool"), command, "rules", name], cwd=directory).stdout
 
 
-def scenario(series, firing):
+def scenario(series, firing, labels=""):
     def named(selector):
         return "datakit_" + selector.replace("{", f'{{job="{JOB}",')
 
-    expected = [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in firing]
-    query = 'group by (alertname) (ALERTS{alertstate="firing"})'
+    expected = [{"labels": f'{{alertname="{name}",{labels}}}', "value": 1} for name in firing]
+    kept = ", ".join(["alertname", *re.findall(r"(\w+)=", labels)])
+    query = f'group by ({kept}) (ALERTS{{alertstate="firing"}})'
     return {
         "interval": "1m",
         "input_series": [{"series": named(key), "values": value} for key, value in series.items()],
@@ -77,6 +90,21 @@ def test_each_alert_fires_on_its_own_fault_and_on_no_other(tmp_path):
     assert {name for name, _, _ in FAULTS} == {rule["alert"] for rule in alerts()}
     tests = [scenario(HEALTHY, [])]
     tests += [scenario(HEALTHY | {series: values}, [name]) for name, series, values in FAULTS]
+    suite = {"rule_files": ["rules"], "tests": tests}
+    rules = rendered()["PrometheusRule"]["spec"]
+    assert "SUCCESS" in promtool(tmp_path, "test", rules=rules, suite=suite)
+
+
+def test_an_alert_about_an_object_names_it_and_its_owner(tmp_path):
+    tests = [scenario(HEALTHY | {series: it}, [name], ORDERS) for name, series, it in NAMED_FAULTS]
+    said = {
+        "summary": "The last run of a/orders failed.",
+        "description": "kubectl dk status orders -n a shows the error.",
+    }
+    labels = dict(re.findall(r'(\w+)="(\w+)"', ORDERS), severity="warning")
+    alert = {"exp_labels": labels, "exp_annotations": said}
+    check = {"alertname": "DataKitTransformFailed", "eval_time": "60m", "exp_alerts": [alert]}
+    tests[0]["alert_rule_test"] = [check]
     suite = {"rule_files": ["rules"], "tests": tests}
     rules = rendered()["PrometheusRule"]["spec"]
     assert "SUCCESS" in promtool(tmp_path, "test", rules=rules, suite=suite)

@@ -24,7 +24,7 @@ class Scrape:
             for name, labels, value in re.findall(r"^(\w+)(\{.*\})? (\S+)$", text, re.MULTILINE)
         ]
 
-    def total(self, name: str, **wanted: str) -> float:
+    def total(self, name: str, /, **wanted: str) -> float:
         return sum(
             value
             for found, labels, value in self.samples

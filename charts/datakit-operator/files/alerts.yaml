@@ -8,76 +8,100 @@
     description: Read the logs of the operator's pods, and check that they are scraped.
 
 - alert: DataKitTransformFailed
-  expr: max by (namespace) (datakit_transforms{job="$job", state="failed"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="run_failed"})
   for: 5m
   labels: {severity: warning}
   annotations:
-    summary: The last run of {{ $value }} Transforms in {{ $labels.namespace }} failed.
-    description: kubectl get transforms -n {{ $labels.namespace }} shows the errors.
+    summary: The last run of {{ $labels.namespace }}/{{ $labels.name }} failed.
+    description: kubectl dk status {{ $labels.name }} -n {{ $labels.namespace }} shows the error.
 
 - alert: DataKitRunStuck
-  expr: max by (namespace) (datakit_transforms{job="$job", state="stuck"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="run_stuck"})
   for: 5m
   labels: {severity: warning}
   annotations:
-    summary: The pods of {{ $value }} Transforms in {{ $labels.namespace }} cannot start.
-    description: kubectl get transforms -n {{ $labels.namespace }} shows why.
+    summary: The pod of {{ $labels.namespace }}/{{ $labels.name }} cannot start.
+    description: kubectl dk status {{ $labels.name }} -n {{ $labels.namespace }} shows why.
 
 - alert: DataKitStreamUnavailable
-  expr: max by (namespace) (datakit_transforms{job="$job", state="unavailable"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="stream_unavailable"})
   for: 10m
   labels: {severity: warning}
   annotations:
-    summary: "{{ $value }} streams in {{ $labels.namespace }} have workers that are not ready."
-    description: kubectl get transforms -n {{ $labels.namespace }} shows why.
+    summary: The stream {{ $labels.namespace }}/{{ $labels.name }} has workers that are not ready.
+    description: kubectl dk status {{ $labels.name }} -n {{ $labels.namespace }} shows why.
+
+- alert: DataKitStreamStalled
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="stream_stalled"})
+  for: 5m
+  labels: {severity: warning}
+  annotations:
+    summary: Nothing moves in the stream {{ $labels.namespace }}/{{ $labels.name }}.
+    description: Look for a lock, and see kubectl dk logs {{ $labels.name }} -n {{ $labels.namespace }}.
+
+- alert: DataKitCopyDiffers
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="copy_differs"})
+  for: 1m
+  labels: {severity: warning}
+  annotations:
+    summary: The output of {{ $labels.namespace }}/{{ $labels.name }} differs from its source.
+    description: kubectl dk verify {{ $labels.name }} -n {{ $labels.namespace }} shows some of the rows, and --repair copies them again.
+
+- alert: DataKitVerifyFailed
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="verify_failed"})
+  for: 5m
+  labels: {severity: warning}
+  annotations:
+    summary: The output of {{ $labels.namespace }}/{{ $labels.name }} could not be compared with its source.
+    description: kubectl describe {{ $labels.kind }} {{ $labels.name }} -n {{ $labels.namespace }} shows why.
 
 - alert: DataKitObjectNotReady
-  expr: max by (namespace, kind) (datakit_objects{job="$job", ready!="true"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="not_ready"})
   for: 15m
   labels: {severity: warning}
   annotations:
-    summary: "{{ $value }} {{ $labels.kind }}s are invalid or do not resolve."
-    description: kubectl get {{ $labels.kind }} --all-namespaces names the broken links.
+    summary: The {{ $labels.kind }} {{ with $labels.namespace }}{{ . }}/{{ end }}{{ $labels.name }} is invalid or does not resolve.
+    description: kubectl describe {{ $labels.kind }} {{ $labels.name }}{{ with $labels.namespace }} -n {{ . }}{{ end }} names the broken link.
 
 - alert: DataKitDataSetStale
-  expr: max by (namespace) (datakit_dataset_freshness{job="$job", fresh="false"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="stale"})
   for: 5m
   labels: {severity: warning}
   annotations:
-    summary: "{{ $value }} DataSets in {{ $labels.namespace }} are older than their freshness allows."
-    description: kubectl get datasets -n {{ $labels.namespace }} shows which. Check their producers.
+    summary: The DataSet {{ $labels.namespace }}/{{ $labels.name }} is older than its freshness allows.
+    description: kubectl describe {{ $labels.kind }} {{ $labels.name }} -n {{ $labels.namespace }} shows its last update. Check its producer.
 
 - alert: DataKitCheckFailed
-  expr: max by (namespace) (datakit_dataset_checks{job="$job", passed="false"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="check_failed"})
   for: 5m
   labels: {severity: warning}
   annotations:
-    summary: The last rows for {{ $value }} DataSets in {{ $labels.namespace }} broke a check.
-    description: kubectl dk status -n {{ $labels.namespace }} names the checks and some of the rows.
+    summary: The last rows for {{ $labels.namespace }}/{{ $labels.name }} broke a check.
+    description: kubectl describe {{ $labels.kind }} {{ $labels.name }} -n {{ $labels.namespace }} names the check and some of the rows.
 
 - alert: DataKitWatchFailing
-  expr: max by (namespace) (datakit_dataset_watches{job="$job", watched="false"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="watch_failed"})
   for: 15m
   labels: {severity: warning}
   annotations:
-    summary: Changes to {{ $value }} DataSets in {{ $labels.namespace }} are not being noticed.
-    description: kubectl dk status -n {{ $labels.namespace }} says why.
+    summary: Changes to {{ $labels.namespace }}/{{ $labels.name }} are not being noticed.
+    description: kubectl describe {{ $labels.kind }} {{ $labels.name }} -n {{ $labels.namespace }} says why.
 
 - alert: DataKitReplicationLagging
-  expr: max by (namespace) (datakit_replication_lag_bytes{job="$job"}) > 2^30
+  expr: max by (namespace, kind, name, owner, slot) (datakit_replication_slot_lag_bytes{job="$job"}) > 2^30
   for: 15m
   labels: {severity: warning}
   annotations:
-    summary: A replication slot in {{ $labels.namespace }} keeps over 1 GiB of log on its server's disk.
-    description: The Store's status.watcher.slots names it. Run its Transform, or drop it with kubectl dk reset.
+    summary: A replication slot of {{ $labels.namespace }}/{{ $labels.name }} keeps {{ $value | humanize1024 }}B of log on its server's disk.
+    description: The slot is {{ $labels.slot }}. Run its Transform, or drop it with kubectl dk reset.
 
 - alert: DataKitGovernanceViolation
-  expr: max by (namespace, kind) (datakit_noncompliant_objects{job="$job"}) > 0
+  expr: max by (namespace, kind, name, owner) (datakit_object_problem{job="$job", problem="noncompliant"})
   for: 15m
   labels: {severity: warning}
   annotations:
-    summary: "{{ $value }} {{ $labels.kind }}s in {{ $labels.namespace }} break a governance rule."
-    description: Their condition Compliant names the field to change.
+    summary: The {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} breaks a governance rule.
+    description: Its condition Compliant names the field to change.
 
 - alert: DataKitSlotSkipped
   # A namespace's series appears with its first skip, which increase() does not count.

@@ -7,3 +7,4 @@ pub mod cluster;
 pub mod engine;
 pub mod lineage;
 mod metrics;
+mod problems;

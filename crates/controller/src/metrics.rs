@@ -1,4 +1,5 @@
 //! Prometheus metrics. Label values come from short fixed lists, or are namespaces, of which there is a limit.
+//! Only an object that is in trouble is named.
 
 use std::{cell::RefCell, collections::BTreeSet};
 
@@ -10,7 +11,7 @@ use datakit_api::{
 };
 use datakit_planner::{
     reconcile::Request,
-    resolve::{AnyObject, Id, Name},
+    resolve::{AnyObject, Catalog, Id, Name},
     trigger::notice::Notice,
 };
 use jiff::Timestamp;
@@ -21,7 +22,7 @@ use prometheus_client::{
 };
 
 use super::engine::{Engine, Response};
-use crate::lineage::Counts;
+use crate::{lineage::Counts, problems};
 
 /// Further namespaces share the label `_other`.
 const NAMESPACES: usize = 500;
@@ -132,6 +133,7 @@ impl Metrics {
         gauge("queue_depth", "Objects that wait to be reconciled", engine.map_or(0, Engine::queue_depth));
         if let Some(engine) = engine {
             self.register_objects(&mut registry, engine);
+            register_problems(&mut registry, engine.catalog());
         }
         let mut open_metrics = String::new();
         _ = text::encode(&mut open_metrics, &registry);
@@ -214,12 +216,38 @@ impl Metrics {
     }
 }
 
+fn register_problems(registry: &mut Registry, catalog: &Catalog) {
+    let [found, lag] = std::array::from_fn(|_| Family::<Labels, Gauge>::default());
+    let naming = |id: &Id, more: (&'static str, &str)| {
+        let owner = catalog.any(id).map_or("", problems::owner);
+        labels([
+            ("namespace", &id.key.namespace),
+            ("kind", id.kind.name()),
+            ("name", &id.key.name),
+            ("owner", owner),
+            more,
+        ])
+    };
+    for (id, object) in catalog.iter() {
+        for problem in problems::problems(object) {
+            found.get_or_create(&naming(id, ("problem", problem))).set(1);
+        }
+        if id.kind == Kind::Store {
+            for (reader, slot, bytes) in problems::lagging_slots(catalog, id) {
+                lag.get_or_create(&naming(&reader, ("slot", slot))).set(bytes);
+            }
+        }
+    }
+    registry.register("object_problem", "1 for each thing that is wrong with an object", found);
+    registry.register("replication_slot_lag_bytes", "The lag of each slot that is 256 MiB behind or more", lag);
+}
+
 fn state(status: &TransformStatus) -> &'static str {
     match (&status.stream, status.last_run.as_deref()) {
         (Some(stream), _) if stream.replicas == 0 => "idle",
         (Some(_), _) if status.conditions.is(AVAILABLE, Truth::True) => "streaming",
         (Some(_), _) => "unavailable",
-        _ if status.active.iter().any(|run| run.phase == Phase::Starting && run.message.is_some()) => "stuck",
+        _ if problems::is_stuck(status) => "stuck",
         _ if !status.active.is_empty() => "running",
         _ if status.queued_since.is_some() => "queued",
         (_, Some(last)) if last.phase == Phase::Failed => "failed",
