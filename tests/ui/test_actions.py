@@ -5,27 +5,15 @@ import threading
 from urllib.parse import urlsplit
 
 import pytest
-import yaml
 from playwright.sync_api import expect
 
 from tests.support import workloads
 from tests.support.cli import fetch
+from tests.support.page import as_user, press
 from tests.support.transform import Transform
 from tests.support.workloads import script
 
 HELD_SCHEDULE = {"policy": "schedule", "schedule": {"cron": "@daily", "suspend": True}}
-
-
-@pytest.fixture
-def serve(namespace, ui):
-    def start(*flags, env=None):
-        return ui("--namespace", namespace.name, *flags, env=env or namespace.kube.env)
-
-    return start
-
-
-def press(page, name):
-    page.locator("#actions").get_by_role("button", name=name, exact=True).click()
 
 
 def test_the_buttons_run_cancel_suspend_and_resume(namespace, serve, page):
@@ -86,6 +74,7 @@ def test_a_sync_shows_its_rows_and_its_dataset_its_health(
     page.locator(".node.Transform").click()
     expect(page.locator('[data-chart="Rows"] circle')).to_have_count(2)
     expect(page.locator("#actions")).to_be_hidden()
+    expect(page.locator("#panel")).to_contain_text("start kubectl dk ui with --allow-actions")
     page.locator('.node[data-id$="/copied"]').click()
     expect(page.locator(".health .badge")).to_have_text(["Freshness", "Checks", "Lag"])
     expect(page.locator('.health [data-state="ok"]').first).to_have_text("Freshness")
@@ -126,16 +115,19 @@ def test_only_the_page_itself_may_act(namespace, serve, page, other_site):
     assert post(address) == (200, '["job suspended"]')
 
 
-def test_an_action_has_only_the_users_own_rights(namespace, serve, page, tmp_path):
-    namespace.apply(*script("job", "true"))
-    kinds = "stores,datasets,datasetgroups,transforms"
+def test_actions_and_logs_have_only_the_users_own_rights(namespace, serve, page, tmp_path):
+    namespace.apply(*script("job", "echo printed"))
+    Transform(namespace, "job").run()
+    kinds = "stores,datasets,datasetgroups,transforms,pods"
     namespace.kubectl("create", "role", "reader", "--verb=get,list,watch", f"--resource={kinds}")
     namespace.kubectl("create", "rolebinding", "reader", "--role=reader", "--user=reader")
-    config = yaml.safe_load(namespace.kube.kubectl("config", "view", "--flatten").stdout)
-    config["users"][0]["user"]["as"] = "reader"
-    (tmp_path / "config").write_text(yaml.safe_dump(config))
-    page.goto(serve("--allow-actions", env={"KUBECONFIG": str(tmp_path / "config")}))
+    page.goto(serve("--allow-actions", env=as_user(namespace.kube, "reader", tmp_path)))
     expect(page.get_by_role("alert")).to_contain_text("Cannot read Connectors")
     page.locator(".node.Transform").click()
     press(page, "Run")
     expect(page.locator("#reply .problem")).to_contain_text('User "reader" cannot patch')
+    expect(page.locator("#log")).to_contain_text('cannot get resource "pods/log"')
+
+    namespace.kubectl("create", "role", "logs", "--verb=get", "--resource=pods/log")
+    namespace.kubectl("create", "rolebinding", "logs", "--role=logs", "--user=reader")
+    expect(page.locator("#log")).to_have_text("printed")

@@ -73,6 +73,31 @@ def test_a_failed_check_shows_on_its_dataset(namespace, ui, page, database):
     expect(page.locator("#panel")).to_contain_text("max on n")
 
 
+def test_a_long_log_shows_its_end_and_a_run_that_cannot_start_needs_attention(
+    namespace, serve, page
+):
+    text = (
+        "line=$(printf %03000d 0); for n in $(seq 600); do echo $n $line; done; echo broke; exit 1"
+    )
+    secret = {"name": "KEY", "valueFrom": {"secretKeyRef": {"name": "absent", "key": "key"}}}
+    namespace.apply(*script("long", text), script("stuck", "true", env=[secret])[-1])
+    Transform(namespace, "stuck").request()
+    long = Transform(namespace, "long")
+    long.ended(request=long.request())
+    page.route("**/api/log?*", lambda route: route.abort(), times=1)
+    page.goto(serve())
+    page.locator('.node[data-id$="/long"]').click()
+    log = page.locator("#log")
+    expect(log).to_contain_text("did not answer")
+    expect(log).to_contain_text("broke")
+    lines = log.text_content().splitlines()
+    assert lines[0].startswith("[earlier lines are left out; for all, run: kubectl logs")
+    assert lines[-1] == "broke" and {len(line) for line in lines[1:-1]} == {3004}
+    assert log.evaluate("it => it.scrollHeight - it.scrollTop - it.clientHeight") < 4
+    stuck = page.locator("#sidebar .item", has_text="Cannot start")
+    expect(stuck).to_contain_text('secret "absent" not found')
+
+
 @pytest.mark.soak
 @pytest.mark.exclusive
 def test_the_page_outlives_the_api_server(namespace, page, job):

@@ -10,14 +10,11 @@ from playwright.sync_api import expect
 from testbed.paths import ROOT
 from tests.support.cli import fetch, refusal, write
 from tests.support.objects import datakit
+from tests.support.page import node
 from tests.support.personal import chain
 from tests.support.workloads import catalog, job
 
 EXAMPLES = ROOT / "examples"
-
-
-def node(page, name, kind="Transform"):
-    return page.locator(f'.node[data-id^="{kind}/"][data-id$="/{name}"]')
 
 
 def test_only_reads_from_loopback_are_answered(ui):

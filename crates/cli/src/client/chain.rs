@@ -21,6 +21,9 @@ pub struct Chain {
 pub struct Link {
     pub dataset: String,
     pub found: bool,
+    /// `group` or `tags`, if that is what `dataset` names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub selector: Option<&'static str>,
     pub location: Option<String>,
     pub revision: i64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -57,7 +60,14 @@ impl Follower<'_> {
             match self.resolver.select(self.key, side, reference, is_own_output) {
                 Ok(found) => links.extend(found.iter().map(|(key, dataset)| self.link(key, dataset, reference, role))),
                 Err(fault) => {
-                    links.push(Link { dataset: label(reference), problem: Some(fault.message), ..Link::default() })
+                    let selector =
+                        reference.group.as_ref().map(|_| "group").or(reference.tags.as_ref().map(|_| "tags"));
+                    links.push(Link {
+                        dataset: label(reference),
+                        selector,
+                        problem: Some(fault.message),
+                        ..Link::default()
+                    })
                 }
             }
         }
@@ -97,13 +107,21 @@ fn label(reference: &DataSetRef) -> String {
     reference.dataset.clone().or(reference.group.clone()).unwrap_or_else(|| tags().join(","))
 }
 
+/// Whether an end of an arrow stands for `tags` that select nothing. No name has an `=` in it.
+pub fn is_tags(id: &Id) -> bool {
+    id.kind == Kind::DataSet && id.key.name.contains('=')
+}
+
 /// Each read and each write, in the direction that data flows. A reference that selects nothing names no object.
 pub fn arrows(catalog: &Catalog, settings: &Settings) -> BTreeSet<(Id, Id)> {
     let mut arrows = BTreeSet::new();
     for (key, transform) in catalog.all::<TransformSpec>() {
         let Ok(spec) = &transform.spec else { continue };
         let (id, chain) = (Id::new(Kind::Transform, key), Chain::of(catalog, settings, key, spec));
-        let dataset = |link: &Link| Id::new(Kind::DataSet, &key.sibling(&link.dataset));
+        let dataset = |link: &Link| {
+            let kind = if link.selector == Some("group") { Kind::DataSetGroup } else { Kind::DataSet };
+            Id::new(kind, &key.sibling(&link.dataset))
+        };
         arrows.extend(chain.inputs.iter().map(|link| (dataset(link), id.clone())));
         arrows.extend(chain.outputs.iter().map(|link| (id.clone(), dataset(link))));
     }

@@ -1,12 +1,10 @@
 //! Which containers hold the log of a run or a stream.
 
-use std::io::Write;
-
 use anyhow::{Context, Result, bail, ensure};
 use datakit_api::{
     TransformSpec,
     limits::brief_list,
-    names::{annotation, container, label},
+    names::{container, label},
     status::Phase,
 };
 use datakit_planner::resolve::Key;
@@ -19,11 +17,11 @@ use kube::{
 
 use super::{
     cluster::{Cluster, explain},
-    runs::History,
+    runs::{History, is_run_requested},
 };
 
-const PAGE_LINES: i64 = 500;
-const PAGE_BYTES: i64 = 1 << 20;
+const PAGE_LINES: usize = 500;
+const PAGE_BYTES: usize = 1 << 20;
 
 /// A pod and one of its containers, which has started.
 pub type Log = (String, String);
@@ -60,8 +58,7 @@ impl Query<'_> {
         let (name, transform) = (self.name, cluster.get::<TransformSpec>(self.name).await?);
         let see_runs = || format!("see {}", cluster.command(&format!("runs {name}")));
         let status = &transform.status;
-        let request = transform.meta.annotation(annotation::RUN_REQUESTED);
-        let is_requested = request.is_some() && request != status.consumed.request.as_deref();
+        let is_requested = is_run_requested(&transform);
         let waiting = cluster.complete_commands(status.waiting.as_deref().unwrap_or("waiting for the operator"));
         let (selector, wanted, is_over) = if let Some(stream) = status.stream.as_ref().filter(|_| self.run.is_none()) {
             (format!("{}={name}", label::TRANSFORM), stream.replicas.max(1) as usize, false)
@@ -124,18 +121,45 @@ impl Query<'_> {
 pub async fn last_lines(cluster: &Cluster, name: &str, run: Option<&str>) -> Result<String> {
     let pods = Api::<Pod>::namespaced(cluster.client.clone(), &cluster.namespace);
     let logs = Query { name, run, ..Query::default() }.find(cluster).await?.so_far()?;
-    let (share, mut text) = (logs.len() as i64, Vec::new());
+    let mut text = String::new();
+    let (most_lines, most_bytes) = (PAGE_LINES / logs.len().max(1), PAGE_BYTES / logs.len().max(1));
     for (pod, container) in &logs {
-        let parameters = LogParams {
-            container: Some(container.clone()),
-            tail_lines: Some(PAGE_LINES / share),
-            limit_bytes: Some(PAGE_BYTES / share),
-            ..LogParams::default()
-        };
-        if share > 1 {
-            writeln!(text, "[{pod}]")?;
+        // `limit_bytes` would keep the start of these lines, and an error comes at their end.
+        let tail_lines = Some(most_lines as i64 + 1);
+        let parameters = LogParams { container: Some(container.clone()), tail_lines, ..LogParams::default() };
+        let mut stream = Box::pin(pods.log_stream(pod, &parameters).await.map_err(explain)?);
+        let mut tail = Vec::new();
+        while (&mut stream).take(most_bytes as u64).read_to_end(&mut tail).await? > 0 {
+            tail.drain(..tail.len().saturating_sub(most_bytes + 1));
         }
-        Box::pin(pods.log_stream(pod, &parameters).await.map_err(explain)?).read_to_end(&mut text).await?;
+        if logs.len() > 1 {
+            text += &format!("[{pod}]\n");
+        }
+        let start = start_of_tail(&tail, most_lines, most_bytes);
+        if start > 0 {
+            let all = format!("kubectl logs {pod} -c {container} -n {}", cluster.namespace);
+            text += &format!("[earlier lines are left out; for all, run: {}]\n", cluster.complete_commands(&all));
+        }
+        text += &String::from_utf8_lossy(&tail[start..]);
     }
-    Ok(String::from_utf8_lossy(&text).into())
+    Ok(text)
+}
+
+/// Where the last lines that fit begin. One that is too long by itself loses its start.
+fn start_of_tail(log: &[u8], most_lines: usize, most_bytes: usize) -> usize {
+    let earliest = log.len().saturating_sub(most_bytes);
+    let starts = (earliest..log.len()).rev().filter(|at| *at == 0 || log[at - 1] == b'\n');
+    starts.take(most_lines).last().unwrap_or(earliest)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_end_of_a_log_is_kept() {
+        for (log, kept) in
+            [("", ""), ("a\nb\n", "a\nb\n"), ("a\nb\nc", "b\nc"), ("abcd\nefg\n", "efg\n"), ("abcdefgh", "cdefgh")]
+        {
+            assert_eq!(&log[super::start_of_tail(log.as_bytes(), 2, 6)..], kept);
+        }
+    }
 }

@@ -4,10 +4,16 @@ use datakit_api::{DataSetSpec, Kind, Role, StoreSpec, TransformSpec, limits::bri
 use datakit_planner::resolve::{AnyObject, Catalog, Id, Object};
 use serde_json::{Value, json};
 
-use super::{backfill, health::health, model::Model, overview::parent, picture, state::Item};
+use super::{
+    backfill, health,
+    model::{Model, Source},
+    overview::parent,
+    picture,
+    state::Item,
+};
 use crate::client::{
     chain::{self, Chain},
-    runs::History,
+    runs::{History, is_run_requested, schedule_of, zone},
 };
 
 type Facts = Vec<(&'static str, Option<String>)>;
@@ -23,9 +29,13 @@ pub fn detail(model: &Model, id: &Id) -> Value {
         transform.and_then(|it| it.spec.as_ref().ok()).map(|it| Chain::of(&catalog, &model.settings, &id.key, it));
     let history = transform.map(|it| History::of(&id.key, it));
     let runs = history.as_ref().map_or(&[][..], |history| &history.runs);
-    let slots =
-        transform.and_then(|it| Some(backfill::slots(it.spec.as_ref().ok()?, it.status.backfill.as_ref()?, runs)));
-    let dataset = catalog.get::<DataSetSpec>(&id.key).filter(|_| id.kind == Kind::DataSet);
+    let backfill = transform.and_then(|it| it.status.backfill.as_deref());
+    let schedule = transform.and_then(schedule_of);
+    let health = match object {
+        Some(AnyObject::DataSet(dataset)) => health::of_dataset(model, &catalog, &id.key, dataset),
+        Some(AnyObject::Transform(transform)) => health::of_transform(transform),
+        _ => Vec::new(),
+    };
     json!({
         "item": Item::of(&catalog, id),
         "facts": facts.into_iter().filter_map(|(name, fact)| Some((name, fact?))).collect::<Vec<_>>(),
@@ -34,30 +44,34 @@ pub fn detail(model: &Model, id: &Id) -> Value {
         "chain": chain,
         "runs": runs,
         "usualSeconds": history.as_ref().and_then(History::usual_duration).map(|usual| usual.as_secs()),
-        "slots": slots.unwrap_or_default(),
+        "slots": backfill.map(|it| backfill::slots(it, runs)).unwrap_or_default(),
+        "zone": schedule.map(zone),
+        "slotZone": backfill.and_then(|it| it.schedule.as_ref()).or(schedule).map(zone),
         "actions": transform.filter(|_| model.allows_actions).map(actions).unwrap_or_default(),
-        "health": dataset.map(|it| health(model, &catalog, &id.key, it)).unwrap_or_default(),
+        "isReadOnly": transform.is_some() && !model.allows_actions && matches!(model.source, Source::Cluster(_)),
+        "isRequested": transform.is_some_and(is_run_requested),
+        "health": health,
         "streams": transform.is_some_and(|it| it.status.stream.is_some()),
         "columns": if id.kind == Kind::DataSet { picture::schema(&catalog, &id.key) } else { &[] },
         "related": related.collect::<Vec<_>>(),
     })
 }
 
-/// Those that make sense now.
-fn actions(Object { spec, status, .. }: &Object<TransformSpec>) -> Vec<&'static str> {
+/// Each with whether it makes sense now. All are always there, so that none moves under the pointer.
+fn actions(transform: &Object<TransformSpec>) -> Vec<(&'static str, bool)> {
+    let (Object { spec, status, .. }, is_requested) = (transform, is_run_requested(transform));
     let Ok(spec) = spec else { return Vec::new() };
     let may_run = !spec.is_streaming() && !spec.suspend;
     let is_backfilling = status.backfill.as_ref().is_some_and(|it| it.phase == BackfillPhase::Running);
     let has_schedule = spec.trigger.as_ref().is_some_and(|trigger| trigger.schedule.is_some());
-    let all = [
-        ("run", may_run),
-        ("cancel", !status.active.is_empty()),
+    vec![
+        ("run", may_run && !is_requested),
+        ("cancel", !status.active.is_empty() || is_requested),
         ("suspend", !spec.suspend),
         ("resume", spec.suspend),
         ("backfill", may_run && has_schedule && !is_backfilling),
         ("stop-backfill", is_backfilling),
-    ];
-    all.into_iter().filter_map(|(action, applies)| applies.then_some(action)).collect()
+    ]
 }
 
 fn facts(object: &AnyObject) -> Facts {
@@ -95,6 +109,7 @@ fn of_transform(Object { spec, status, .. }: &Object<TransformSpec>) -> Facts {
         ("Backfill", status.backfill.as_deref().map(ToString::to_string)),
         ("Lag", status.replication.as_deref().map(ToString::to_string)),
         ("Workers", workers),
+        ("Next verification", status.verification.as_ref().and_then(|it| it.next).map(|time| time.to_string())),
     ]
 }
 
@@ -111,6 +126,7 @@ fn of_dataset(Object { spec, status, .. }: &Object<DataSetSpec>) -> Facts {
         ("Format", spec.format.clone()),
         ("Classification", spec.classification.map(|level| level.name().into())),
         ("Updated", status.last_updated.map(|time| time.to_string())),
+        ("Synced", status.last_synced.map(|time| time.to_string())),
         ("Updated by", status.updated_by.clone()),
         ("Rows", status.rows.map(|rows| rows.to_string())),
         ("Freshness", spec.freshness.clone()),

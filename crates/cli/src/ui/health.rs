@@ -1,8 +1,8 @@
-//! Whether a DataSet is fresh, passes its checks, and keeps up with its source.
+//! Whether a DataSet is fresh, passes its checks, and keeps up with its source, and whether a sync's copy is true.
 
 use datakit_api::{
     DataSetSpec, TransformSpec,
-    status::{CHECKS_PASSED, FRESH, Truth, WATCHED},
+    status::{CHECKS_PASSED, COMMITTING, Conditions, FRESH, Truth, VERIFIED, WATCHED},
 };
 use datakit_planner::resolve::{Catalog, Key, Object};
 use serde::Serialize;
@@ -20,21 +20,33 @@ pub struct Line {
     message: String,
 }
 
-pub fn health(model: &Model, catalog: &Catalog, key: &Key, dataset: &Object<DataSetSpec>) -> Vec<Line> {
-    let kinds = [
-        ("Freshness", FRESH, State::Stale),
-        ("Checks", CHECKS_PASSED, State::Failed),
-        ("Watch", WATCHED, State::Failed),
-    ];
-    let conditions = kinds.into_iter().filter_map(|(name, type_, if_false)| {
-        let condition = dataset.status.conditions.get(type_)?;
+/// For each kind of condition that is there: its name on the page, its type, and its state if it is False.
+fn lines<const N: usize>(conditions: &Conditions, kinds: [(&'static str, &str, State); N]) -> Vec<Line> {
+    let line = |(name, type_, if_false)| {
+        let condition = conditions.get(type_)?;
         let state = match condition.status {
             Truth::True => State::Ok,
             Truth::False => if_false,
             Truth::Unknown => State::Idle,
         };
         Some(Line { name, state, message: condition.message.clone() })
-    });
+    };
+    kinds.into_iter().filter_map(line).collect()
+}
+
+pub fn of_transform(transform: &Object<TransformSpec>) -> Vec<Line> {
+    lines(
+        &transform.status.conditions,
+        [("Commits", COMMITTING, State::Stalled), ("Verified", VERIFIED, State::Failed)],
+    )
+}
+
+pub fn of_dataset(model: &Model, catalog: &Catalog, key: &Key, dataset: &Object<DataSetSpec>) -> Vec<Line> {
+    let kinds = [
+        ("Freshness", FRESH, State::Stale),
+        ("Checks", CHECKS_PASSED, State::Failed),
+        ("Watch", WATCHED, State::Failed),
+    ];
     let neighbours = catalog.all::<TransformSpec>().filter(|(other, _)| other.namespace == key.namespace);
     let lags = neighbours.filter_map(|(other, transform)| {
         let replication = transform.status.replication.as_ref()?;
@@ -47,5 +59,5 @@ pub fn health(model: &Model, catalog: &Catalog, key: &Key, dataset: &Object<Data
         let line = Line { name: "Lag", state, message: format!("{}: {replication}", other.name) };
         inputs.iter().chain(&outputs).any(|link| link.dataset == key.name).then_some(line)
     });
-    conditions.chain(lags).collect()
+    lines(&dataset.status.conditions, kinds).into_iter().chain(lags).collect()
 }

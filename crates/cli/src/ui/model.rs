@@ -9,6 +9,9 @@ use tokio::sync::watch;
 use super::layout;
 use crate::client::cluster::Cluster;
 
+/// The subject of the notice that the API server does not answer at all.
+pub const CLUSTER: &str = "the cluster";
+
 pub enum Source {
     Cluster(Cluster),
     Files(Box<dyn Fn() -> Result<Catalog>>),

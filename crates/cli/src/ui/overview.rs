@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
-    model::{Model, Source},
+    model::{CLUSTER, Model, Source},
     picture,
     state::Item,
     timeline::timeline,
@@ -41,19 +41,25 @@ fn has_labels(meta: &Meta, selector: &str) -> bool {
 struct Branch {
     #[serde(flatten)]
     item: Item,
+    /// A DataSet's, for the search.
+    fields: Vec<String>,
     children: Vec<Branch>,
 }
 
 pub fn overview(model: &Model, filter: &Filter, view: &str) -> Value {
     let catalog = model.catalog.borrow();
     let matches = |id: &Id| filter.matches(&catalog, id);
-    let items = catalog.iter().filter(|(id, _)| matches(id)).map(|(id, _)| Item::of(&catalog, id));
-    let mut attention: Vec<_> = items.filter(|item| item.state.needs_attention()).collect();
+    let ids = || catalog.iter().map(|(id, _)| id).filter(|id| matches(id));
+    let mut attention: Vec<_> =
+        ids().map(|id| Item::of(&catalog, id)).filter(|it| it.state.needs_attention()).collect();
+    // What neither the tree nor this view has, for the search.
+    let is_drawn = !["columns", "runs"].contains(&view);
+    let others = ids().filter(|id| id.kind == Kind::DataSetGroup || (id.kind == Kind::Transform && !is_drawn));
     attention.sort_by_key(|item| item.state);
     let namespaces = catalog.iter().map(|(id, _)| &id.key.namespace).filter(|namespace| !namespace.is_empty());
     let notices = model.notices.borrow();
     let picture = match view {
-        "columns" => picture::column_flow(model, matches),
+        "columns" => picture::column_flow(model, matches, !filter.labels.trim().is_empty()),
         "runs" => picture::Picture::default(),
         _ => picture::pipelines(model, matches),
     };
@@ -65,6 +71,8 @@ pub fn overview(model: &Model, filter: &Filter, view: &str) -> Value {
         "picture": picture,
         "timeline": (view == "runs").then(|| timeline(&catalog, matches)),
         "attention": attention,
+        "others": Vec::from_iter(others.map(|id| Item::of(&catalog, id))),
+        "isCutOff": notices.contains_key(CLUSTER),
         "tree": tree(&catalog, matches),
     })
 }
@@ -96,7 +104,13 @@ fn grow(
 ) -> Vec<Branch> {
     let branch = |id: &Id| {
         let children = grow(catalog, children, matches, Some(id.clone()));
-        (matches(id) || !children.is_empty()).then(|| Branch { item: Item::of(catalog, id), children })
+        let columns = if id.kind == Kind::DataSet { picture::schema(catalog, &id.key) } else { &[] };
+        let fields = columns.iter().map(|column| column.name.clone());
+        (matches(id) || !children.is_empty()).then(|| Branch {
+            item: Item::of(catalog, id),
+            fields: fields.collect(),
+            children,
+        })
     };
     children.get(&parent).into_iter().flatten().filter_map(branch).collect()
 }

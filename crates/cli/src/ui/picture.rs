@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use datakit_api::{Column, DataSetSpec, Kind, Policy, TransformSpec};
+use datakit_api::{
+    Column, DataSetSpec, Kind, Policy, TransformSpec,
+    status::{Truth, VERIFIED},
+};
 use datakit_planner::resolve::{AnyObject, Catalog, Id, Key, Object, Resolver, flow::Field};
 use serde::Serialize;
 
@@ -31,6 +34,8 @@ struct Node {
     item: Item,
     caption: String,
     pii: bool,
+    /// What a Transform's last verification came to, if it came to anything.
+    verified: Option<bool>,
     rows: Vec<Row>,
     corner: Point,
     size: Point,
@@ -71,25 +76,33 @@ pub fn pipelines(model: &Model, matches: impl Fn(&Id) -> bool) -> Picture {
     arrange(model, ids.iter().map(|id| node(&catalog, id, Vec::new())).collect(), edges.collect())
 }
 
-/// The DataSets whose fields flow to or from one that matches.
-pub fn column_flow(model: &Model, matches: impl Fn(&Id) -> bool) -> Picture {
+/// The DataSets whose fields flow to or from one that matches. With `by_label`, a Transform that matches brings its
+/// DataSets along, and those are drawn even if nothing flows.
+pub fn column_flow(model: &Model, matches: impl Fn(&Id) -> bool, by_label: bool) -> Picture {
     let catalog = model.catalog.borrow();
+    let mut chosen = BTreeSet::new();
+    if by_label {
+        let arrows = chain::arrows(&catalog, &model.settings).into_iter();
+        let used = arrows.filter(|(from, to)| [from, to].iter().any(|id| id.kind == Kind::Transform && matches(id)));
+        let matching = catalog.iter().map(|(id, _)| id).filter(|id| matches(id)).cloned();
+        let all = used.flat_map(|(from, to)| [from, to]).chain(matching);
+        chosen.extend(all.filter(|id| id.kind == Kind::DataSet && catalog.any(id).is_some()).map(|id| id.key));
+    }
     let datasets = catalog.all::<DataSetSpec>().map(|(key, _)| key.clone());
     let upstream = Resolver::new(&catalog, &model.settings).upstream(datasets);
     let all = upstream.flows();
     let personal = upstream.personal();
     let is_marked = |field: &Field| schema(&catalog, &field.dataset).iter().any(|it| it.pii && it.name == field.name);
-    let is_shown = |field: &Field| matches(&Id::new(Kind::DataSet, &field.dataset));
+    let is_shown = |field: &Field| chosen.contains(&field.dataset) || matches(&Id::new(Kind::DataSet, &field.dataset));
     let flows: Vec<_> = all.iter().filter(|(from, to)| is_shown(from) || is_shown(to)).collect();
-    let mut cards = BTreeMap::<&Key, Vec<Row>>::new();
+    let declared = |dataset: &Key| {
+        let row = |it: &Column| Row { name: it.name.clone(), type_: it.type_.clone(), pii: it.pii, unmarked: false };
+        Vec::from_iter(schema(&catalog, dataset).iter().map(row))
+    };
+    let mut cards = BTreeMap::from_iter(chosen.iter().map(|key| (key, declared(key))));
     let mut places = BTreeMap::new();
     for field in flows.iter().flat_map(|(from, to)| [from, to]) {
-        let declared = || {
-            let row =
-                |name: &str, type_: &str, pii| Row { name: name.into(), type_: type_.into(), pii, unmarked: false };
-            schema(&catalog, &field.dataset).iter().map(|it| row(&it.name, &it.type_, it.pii)).collect()
-        };
-        let rows = cards.entry(&field.dataset).or_insert_with(declared);
+        let rows = cards.entry(&field.dataset).or_insert_with(|| declared(&field.dataset));
         let place = rows.iter().position(|row| row.name == field.name).unwrap_or_else(|| {
             rows.push(Row { name: field.name.clone(), type_: String::new(), pii: false, unmarked: false });
             rows.len() - 1
@@ -119,10 +132,14 @@ fn node(catalog: &Catalog, id: &Id, rows: Vec<Row>) -> Node {
     let (caption, pii) = match catalog.any(id) {
         Some(AnyObject::Transform(transform)) => (transform.spec.as_ref().map(when).unwrap_or_default(), false),
         Some(AnyObject::DataSet(dataset)) => dataset.spec.as_ref().map(store_and_pii).unwrap_or_default(),
+        _ if id.kind == Kind::DataSetGroup => ("group".into(), false),
+        _ if chain::is_tags(id) => ("tags".into(), false),
         _ => Default::default(),
     };
+    let verdict = catalog.any(id).and_then(|object| object.conditions().get(VERIFIED));
+    let verified = verdict.filter(|it| it.status != Truth::Unknown).map(|it| it.status == Truth::True);
     let size = (WIDTH, HEAD + if rows.is_empty() { 0 } else { ROW * rows.len() as i32 + 6 });
-    Node { item: Item::of(catalog, id), caption, pii, rows, corner: (0, 0), size }
+    Node { item: Item::of(catalog, id), caption, pii, verified, rows, corner: (0, 0), size }
 }
 
 fn store_and_pii(spec: &DataSetSpec) -> (String, bool) {
@@ -133,8 +150,8 @@ fn store_and_pii(spec: &DataSetSpec) -> (String, bool) {
 pub fn when(spec: &TransformSpec) -> String {
     match (spec.schedule(), spec.has_policy(Policy::OnChange)) {
         _ if spec.is_streaming() => "stream".into(),
-        (Some(schedule), true) => format!("{}, on change", schedule.cron),
-        (Some(schedule), false) => schedule.cron.clone(),
+        (Some(schedule), true) => format!("{}, on change", schedule.expression()),
+        (Some(schedule), false) => schedule.expression(),
         (None, true) => "on change".into(),
         (None, false) if spec.trigger.is_some() => "on request".into(),
         (None, false) => "when edited".into(),

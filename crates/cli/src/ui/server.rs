@@ -12,7 +12,7 @@ use hyper::{
 use tokio::net::TcpListener;
 
 use super::{
-    access, actions, detail, files,
+    access, actions, detail, files, live,
     model::{Model, Source},
     overview::{self, Filter},
 };
@@ -24,23 +24,28 @@ const SCRIPT: &str = "text/javascript; charset=utf-8";
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 /// How long a request for the next overview is held when nothing changes.
 const LONG_POLL: Duration = Duration::from_secs(25);
+/// For all that one action, or one read of a log, asks of the cluster.
+const CLUSTER_TIMEOUT: Duration = Duration::from_secs(15);
 
-const ASSETS: [(&str, &str, &str); 16] = [
+const ASSETS: [(&str, &str, &str); 19] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
     ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
     ("/actions.js", SCRIPT, include_str!("page/actions.js")),
+    ("/address.js", SCRIPT, include_str!("page/address.js")),
     ("/api.js", SCRIPT, include_str!("page/api.js")),
     ("/app.js", SCRIPT, include_str!("page/app.js")),
     ("/camera.js", SCRIPT, include_str!("page/camera.js")),
     ("/canvas.js", SCRIPT, include_str!("page/canvas.js")),
     ("/charts.js", SCRIPT, include_str!("page/charts.js")),
     ("/dom.js", SCRIPT, include_str!("page/dom.js")),
+    ("/log.js", SCRIPT, include_str!("page/log.js")),
     ("/panel.js", SCRIPT, include_str!("page/panel.js")),
     ("/runs.js", SCRIPT, include_str!("page/runs.js")),
     ("/shapes.js", SCRIPT, include_str!("page/shapes.js")),
     ("/sidebar.js", SCRIPT, include_str!("page/sidebar.js")),
     ("/slots.js", SCRIPT, include_str!("page/slots.js")),
+    ("/time.js", SCRIPT, include_str!("page/time.js")),
     ("/timeline.js", SCRIPT, include_str!("page/timeline.js")),
 ];
 
@@ -93,8 +98,11 @@ async fn answer(model: &Model, request: &Request<Incoming>) -> Answer {
             Ok((JSON, overview::overview(model, &filter, parameter("view")).to_string()))
         }
         "/api/action" => {
-            let (id, range) = (parse_id(parameter("id"))?, (parameter("from"), parameter("to")));
-            let reply = actions::take(&cluster_of(model, &id)?, &id.key.name, parameter("action"), range).await;
+            let id = parse_id(parameter("id"))?;
+            let range = actions::Range { from: parameter("from"), to: parameter("to"), slots: parameter("slots") };
+            let cluster = cluster_of(model, &id)?;
+            let action = actions::take(&cluster, &id.key.name, parameter("action"), range);
+            let reply = within_timeout(action, "; the action may still take effect").await?;
             reply.map(|lines| (JSON, lines.to_string())).map_err(|error| (StatusCode::CONFLICT, format!("{error:#}")))
         }
         "/api/detail" => Ok((JSON, detail::detail(model, &parse_id(parameter("id"))?).to_string())),
@@ -129,7 +137,14 @@ fn cluster_of(model: &Model, id: &Id) -> Result<Cluster, (StatusCode, String)> {
     }
 }
 
+async fn within_timeout<T>(work: impl Future<Output = T>, remark: &str) -> Result<T, (StatusCode, String)> {
+    let outcome = tokio::time::timeout(CLUSTER_TIMEOUT, work).await;
+    outcome.map_err(|_| (StatusCode::GATEWAY_TIMEOUT, live::no_answer(CLUSTER_TIMEOUT) + remark))
+}
+
 async fn log(model: &Model, id: &Id, run: &str) -> Answer {
-    let lines = logs::last_lines(&cluster_of(model, id)?, &id.key.name, Some(run).filter(|run| !run.is_empty())).await;
+    let cluster = cluster_of(model, id)?;
+    let lines =
+        within_timeout(logs::last_lines(&cluster, &id.key.name, Some(run).filter(|it| !it.is_empty())), "").await?;
     lines.map(|lines| (TEXT, lines)).map_err(|error| (StatusCode::NOT_FOUND, format!("{error:#}")))
 }

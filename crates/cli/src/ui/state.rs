@@ -1,11 +1,13 @@
 //! An object's status, boiled down to a colour and a sentence.
 
 use datakit_api::{
-    DataSetSpec, Kind, TransformSpec,
-    status::{AVAILABLE, CHECKS_PASSED, COMPLIANT, FRESH, Phase, READY, Truth, WATCHED},
+    DataSetSpec, TransformSpec,
+    status::{AVAILABLE, CHECKS_PASSED, COMMITTING, COMPLIANT, FRESH, Phase, READY, Truth, VERIFIED, WATCHED},
 };
 use datakit_planner::resolve::{AnyObject, Catalog, Id, Object};
 use serde::Serialize;
+
+use crate::client::chain;
 
 /// The most pressing comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -16,6 +18,12 @@ pub enum State {
     Broken,
     /// Referred to, but not there.
     Missing,
+    /// The pod of its run cannot start.
+    Stuck,
+    /// Nothing moves in its stream.
+    Stalled,
+    /// Its last verification found a difference, or could not be done.
+    Unverified,
     Stale,
     /// Governance has a finding.
     Flagged,
@@ -36,7 +44,8 @@ impl State {
 #[derive(Clone, Serialize)]
 pub struct Item {
     pub id: String,
-    pub kind: Kind,
+    /// That of an object, or `Tags`.
+    pub kind: &'static str,
     pub namespace: String,
     pub name: String,
     pub state: State,
@@ -45,9 +54,13 @@ pub struct Item {
 
 impl Item {
     pub fn of(catalog: &Catalog, id: &Id) -> Item {
-        let (state, message) = catalog.any(id).map_or((State::Missing, "it does not exist".into()), judge);
+        let (kind, absence) = match chain::is_tags(id) {
+            true => ("Tags", "no DataSet has these labels"),
+            false => (id.kind.name(), "it does not exist"),
+        };
+        let (state, message) = catalog.any(id).map_or((State::Missing, absence.into()), judge);
         let (namespace, name) = (id.key.namespace.to_string(), id.key.name.to_string());
-        Item { id: format!("{}/{namespace}/{name}", id.kind), kind: id.kind, namespace, name, state, message }
+        Item { id: format!("{}/{namespace}/{name}", id.kind), kind, namespace, name, state, message }
     }
 }
 
@@ -69,14 +82,19 @@ fn judge(object: &AnyObject) -> (State, String) {
         .or_else(|| failing(CHECKS_PASSED, State::Failed))
         .or_else(|| failing(WATCHED, State::Failed))
         .or_else(|| failing(FRESH, State::Stale))
+        .or_else(|| failing(COMMITTING, State::Stalled).filter(|_| state != State::Failed))
+        .or_else(|| failing(VERIFIED, State::Unverified).filter(|_| state > State::Unverified))
         .or_else(finding)
         .unwrap_or(usual)
 }
 
 fn activity(Object { spec, status, .. }: &Object<TransformSpec>) -> (State, Option<String>) {
+    let is_suspended = spec.as_ref().is_ok_and(|spec| spec.suspend);
     let state = match (&status.stream, status.last_run.as_ref().map(|run| run.phase)) {
+        _ if status.active.iter().any(|run| run.phase == Phase::Starting && run.message.is_some()) => State::Stuck,
         _ if status.active.iter().any(|run| run.phase != Phase::Retrying) => State::Running,
-        _ if spec.as_ref().is_ok_and(|spec| spec.suspend) => State::Suspended,
+        (None, Some(Phase::Failed)) if is_suspended => State::Failed,
+        _ if is_suspended => State::Suspended,
         _ if !status.active.is_empty() => State::Retrying,
         (Some(_), _) if status.conditions.is(AVAILABLE, Truth::True) => State::Running,
         (Some(stream), _) if stream.restarts > 0 => State::Failed,
@@ -97,6 +115,7 @@ fn data(Object { status, .. }: &Object<DataSetSpec>) -> (State, Option<String>) 
 
 #[cfg(test)]
 mod tests {
+    use datakit_api::Kind;
     use datakit_planner::resolve::RawObject;
     use serde_json::{Value, json};
 
@@ -107,21 +126,25 @@ mod tests {
         let at = "2026-01-01T00:00:00Z";
         let run = |phase| json!({"id": "r", "job": "r", "number": 1, "attempt": 1, "cause": "manual", "phase": phase, "startedAt": at});
         let stream = |restarts| json!({"replicas": 1, "readyReplicas": 0, "restarts": restarts});
-        let cases: [(&str, bool, Value, State); 10] = [
+        let cases: [(&str, bool, Value, State); 14] = [
             ("", false, json!({}), State::Idle),
             ("", false, json!({"lastRun": run("Succeeded")}), State::Ok),
             (COMPLIANT, false, json!({"lastRun": run("Succeeded")}), State::Flagged),
             (COMPLIANT, false, json!({"lastRun": run("Failed")}), State::Failed),
             ("", false, json!({"lastRun": run("Failed"), "active": [run("Starting")]}), State::Running),
             ("", false, json!({"active": [run("Retrying")]}), State::Retrying),
-            ("", true, json!({"lastRun": run("Failed")}), State::Suspended),
+            ("", true, json!({"lastRun": run("Failed")}), State::Failed),
+            ("", true, json!({"lastRun": run("Succeeded")}), State::Suspended),
+            (VERIFIED, false, json!({"lastRun": run("Succeeded")}), State::Unverified),
+            (VERIFIED, false, json!({"lastRun": run("Failed")}), State::Failed),
+            (COMMITTING, false, json!({"stream": stream(0)}), State::Stalled),
             (READY, true, json!({"active": [run("Running")]}), State::Broken),
             (AVAILABLE, false, json!({"stream": stream(3)}), State::Failed),
             (AVAILABLE, false, json!({"stream": stream(0)}), State::Retrying),
         ];
         for (failing, suspend, mut status, expected) in cases {
             let condition = |type_| json!({"type": type_, "status": if type_ == failing { "False" } else { "True" }, "reason": "R", "lastTransitionTime": at});
-            status["conditions"] = json!([READY, COMPLIANT, AVAILABLE].map(condition));
+            status["conditions"] = json!([READY, COMPLIANT, AVAILABLE, COMMITTING, VERIFIED].map(condition));
             let spec = json!({"runtime": "dbt", "image": "i", "inputs": [{"dataset": "a"}], "outputs": [{"dataset": "b"}], "suspend": suspend});
             let raw = json!({"metadata": {"name": "t"}, "spec": spec, "status": status});
             let (_, object) = serde_json::from_value::<RawObject>(raw).unwrap().decode(Kind::Transform);

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::state::Item;
-use crate::client::runs::History;
+use crate::client::runs::{History, schedule_of, zone};
 
 const MOST_ROWS: usize = 200;
 
@@ -15,6 +15,8 @@ struct Row {
     #[serde(flatten)]
     item: Item,
     runs: Vec<Run>,
+    /// That of its schedule.
+    zone: Option<String>,
 }
 
 /// Of the Transforms that match and have run, those that did so last.
@@ -27,7 +29,10 @@ pub fn timeline(catalog: &Catalog, matches: impl Fn(&Id) -> bool) -> Value {
     started.sort_by_key(|(time, ..)| std::cmp::Reverse(*time));
     let left_out = started.split_off(started.len().min(MOST_ROWS)).len();
     started.sort_by(|(_, a, _), (_, b, _)| a.cmp(b));
-    let rows =
-        started.iter().map(|(_, id, it)| Row { item: Item::of(catalog, id), runs: History::of(&id.key, it).runs });
+    let rows = started.iter().map(|(_, id, it)| Row {
+        item: Item::of(catalog, id),
+        runs: History::of(&id.key, it).runs,
+        zone: schedule_of(it).map(zone),
+    });
     json!({"rows": Vec::from_iter(rows), "leftOut": left_out})
 }

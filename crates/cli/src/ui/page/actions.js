@@ -1,7 +1,8 @@
-// The buttons of a Transform. They are outside what the panel draws again, so that a change loses no typing.
+// The buttons of a Transform. They are made once, so that none moves under the pointer and a change loses no typing.
 
 import { ask } from "./api.js";
-import { html, redraw, within } from "./dom.js";
+import { html } from "./dom.js";
+import { withTimes } from "./time.js";
 
 /** @type {Record<string, string>} */
 const LABELS = {
@@ -12,73 +13,138 @@ const LABELS = {
   backfill: "Backfill…",
   "stop-backfill": "Stop backfill",
 };
+/** For each line of a reply that says that something was done. After that, the panel itself tells how it went. */
+const REPLY_STAYS = 4000;
 
 /** @type {(label: string, placeholder: string) => HTMLInputElement} */
 const field = (label, placeholder) =>
   /** @type {HTMLInputElement} */ (html("input", { "aria-label": label, placeholder, autocomplete: "off" }));
 
+/** Unlike `disabled`, this leaves it the focus. @type {(button: HTMLElement, isEnabled: boolean) => void} */
+const enable = (button, isEnabled) => button.setAttribute("aria-disabled", String(!isEnabled));
+
+/** @type {(label: string, press: () => void) => HTMLElement} */
+function button(label, press) {
+  const made = html("button", { class: "action", type: "button" }, label);
+  // The second click of a double click, and a key that is held, would repeat the action.
+  made.addEventListener("click", (event) => event.detail > 1 || made.ariaDisabled === "true" || press());
+  made.addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
+  return made;
+}
+
 const [from, to] = [field("From", "From: 2026-01-31"), field("To", "To: now")];
-const submit = html("button", { class: "action" });
-const [buttons, form] = [html("div", { class: "buttons" }), html("form", { class: "buttons" }, from, to, submit)];
+const buttons = new Map(Object.entries(LABELS).map(([action, label]) => [action, button(label, () => press(action))]));
+const start = button("Start", startBackfill);
+const zoneNote = html("p", { class: "quiet" });
+const form = html("div", { class: "buttons range" }, from, to, button("Count", countBackfill), start, zoneNote);
 const reply = html("div", { id: "reply", "aria-live": "polite" });
-export const element = html("div", { id: "actions" }, buttons, form, reply);
+export const element = html(
+  "div",
+  { id: "actions" },
+  html("div", { class: "buttons" }, ...buttons.values()),
+  form,
+  reply,
+);
 
-let [shownId, isCounted, isBusy] = ["", false, false];
+/** @type {{id: string, zone: string | null, actions: string}} */
+let shown = { id: "", zone: null, actions: "" };
+/** What Start asks for. @type {Record<string, string> | null} */
+let counted = null;
+/** Actions go one at a time, in the order of the presses. @type {Promise<unknown>} */
+let queue = Promise.resolve();
 
-/** A backfill is counted before it is started, and again after each edit. @param {boolean} counted */
-function setCounted(counted) {
-  isCounted = counted;
-  submit.textContent = counted ? "Start" : "Count";
+/** @param {typeof counted} range */
+function setCounted(range) {
+  counted = range;
+  enable(start, range !== null);
 }
 
-/** @type {(action: string) => Promise<boolean>} */
-async function act(action) {
-  if (isBusy) return false;
-  isBusy = true;
-  const id = shownId;
-  const query = { id, action, from: from.value, to: to.value };
-  let [isDone, lines] = [false, ["kubectl dk ui did not answer"]];
+/** @returns {void} */
+function forgetCount() {
+  setCounted(null);
+  reply.replaceChildren(...reply.querySelectorAll(".pending"));
+}
+
+/**
+ * Gives the answer if the action was taken, and its Transform is still on show.
+ * @param {string} action
+ * @param {Record<string, string>} range
+ * @returns {Promise<string[] | Counted | null>}
+ */
+async function act(action, range = {}) {
+  const { id, zone } = shown;
+  const line = html("p", { class: "quiet pending" }, "Waiting for the cluster…");
+  reply.replaceChildren(...reply.querySelectorAll(".pending"), line);
+  const send = async () => {
+    const response = await ask("action", { id, action, ...range }, { method: "POST" });
+    if (!response.ok) throw new Error(await response.text());
+    return response.json();
+  };
+  const sent = queue.then(send);
+  queue = sent.catch(() => {});
   try {
-    const response = await ask("action", query, { method: "POST" });
-    [isDone, lines] = [response.ok, response.ok ? await response.json() : [await response.text()]];
+    /** @type {string[] | Counted} */
+    const answer = await sent;
+    const lines = Array.isArray(answer) ? answer : [answer.said];
+    line.className = "quiet";
+    line.textContent = withTimes(lines.join("\n"), zone);
+    if (Array.isArray(answer)) setTimeout(() => line.remove(), REPLY_STAYS * lines.length);
+    return id === shown.id ? answer : null;
   } catch (error) {
-    console.warn(error);
+    line.className = "problem";
+    line.textContent = error instanceof TypeError ? "kubectl dk ui did not answer" : Object(error).message;
+    return null;
   }
-  isBusy = false;
-  if (id !== shownId) return false;
-  reply.replaceChildren(...lines.map((line) => html("p", { class: isDone ? "quiet" : "problem" }, line)));
-  return isDone;
 }
 
-/** @type {(id: string, actions: string[]) => void} */
-export function show(id, actions) {
-  if (id !== shownId) {
-    [shownId, from.value, to.value, form.hidden] = [id, "", "", true];
+/** @param {string} action */
+async function press(action) {
+  if (action === "backfill") {
+    form.hidden = !form.hidden;
+    forgetCount();
+    from.focus();
+  } else if ((await act(action)) && action === "run") {
+    element.dispatchEvent(new Event("requested"));
+  }
+}
+
+/** @returns {Promise<void>} */
+async function countBackfill() {
+  const range = { from: from.value, to: to.value };
+  setCounted(null);
+  const answer = await act("count-backfill", range);
+  const isUnedited = range.from === from.value && range.to === to.value;
+  // An empty To means the time of the count, and not that of the start.
+  if (answer && !Array.isArray(answer) && isUnedited) setCounted({ ...range, to: answer.to, slots: answer.slots });
+}
+
+/** @returns {Promise<void>} */
+async function startBackfill() {
+  const range = counted;
+  setCounted(null);
+  if (!range || !(await act("backfill", range))) return;
+  buttons.get("stop-backfill")?.focus();
+  form.hidden = true;
+}
+
+/** @type {(id: string, actions: Detail["actions"], zone: string | null) => void} */
+export function show(id, actions, zone) {
+  if (id !== shown.id) {
+    [from.value, to.value, form.hidden] = ["", "", true];
     reply.replaceChildren();
-    setCounted(false);
+    setCounted(null);
   }
+  // A refusal was about how things stood before.
+  if (String(actions) !== shown.actions) reply.querySelectorAll(".problem").forEach((line) => line.remove());
+  shown = { id, zone, actions: String(actions) };
   element.hidden = actions.length === 0;
-  form.hidden ||= !actions.includes("backfill");
-  redraw(buttons, actions, () =>
-    actions.map((action) =>
-      html("button", { class: "action", "data-action": action, "data-key": action }, LABELS[action]),
-    ),
-  );
+  const applies = new Map(actions);
+  form.hidden ||= !applies.get("backfill");
+  zoneNote.textContent = `Dates are in ${zone}.`;
+  buttons.forEach((made, action) => enable(made, applies.get(action) ?? false));
 }
 
-buttons.addEventListener("click", (event) => {
-  const action = within(event, "[data-action]")?.dataset.action;
-  // The second click of a double click would repeat the action, or land on the button that took its place.
-  if (!action || event.detail > 1) return;
-  if (action !== "backfill") act(action);
-  else if (!(form.hidden = !form.hidden)) from.focus();
-});
-submit.addEventListener("click", (event) => event.detail > 1 && event.preventDefault());
-form.addEventListener("input", () => setCounted(false));
-form.addEventListener("submit", async (event) => {
-  event.preventDefault();
-  const [starts, range] = [isCounted, `${from.value}/${to.value}`];
-  const isDone = await act(starts ? "backfill" : "count-backfill");
-  setCounted(isDone && !starts && range === `${from.value}/${to.value}`);
-  form.hidden ||= isDone && starts;
-});
+form.addEventListener("input", forgetCount);
+for (const input of [from, to]) {
+  input.addEventListener("keydown", (event) => event.key === "Enter" && !event.repeat && countBackfill());
+}

@@ -1,5 +1,6 @@
-// The controls, and the loop that keeps the page up to date. What is on show is kept in the address, so it can be shared.
+// The controls, and the loop that keeps the page up to date.
 
+import { choose, chooseTyped, chosen } from "./address.js";
 import { ask, keepToken } from "./api.js";
 import * as camera from "./camera.js";
 import * as canvas from "./canvas.js";
@@ -19,27 +20,22 @@ const [search, namespace, labels] = ["search", "namespace", "labels"].map(
 let overview = null;
 let following = new AbortController();
 
-/** A `#view=runs` may be put after the printed address, which has a `#` already. @type {() => URLSearchParams} */
-const allChosen = () => new URLSearchParams(location.hash.replaceAll("#", "&"));
-
-/** @type {(name: string) => string} */
-const chosen = (name) => allChosen().get(name) ?? "";
-
-/** @type {(name: string, value: string) => void} */
-function choose(name, value) {
-  const choices = allChosen();
-  if (value) choices.set(name, value);
-  else choices.delete(name);
-  history.replaceState(null, "", `#${choices}`);
+/** @returns {void} */
+function showChosen() {
+  panel.show(chosen("open"), chosen("run"));
+  canvas.mark({ selected: chosen("open"), field: chosen("field") });
 }
 
-/** @type {(id: string, row?: number | null, run?: string) => void} */
-function open(id, row = null, run = undefined) {
+/** With no id, it closes the panel. @type {(id: string, field?: string, run?: string) => void} */
+function open(id, field = "", run = "") {
   const before = chosen("open");
-  choose("open", id);
-  panel.show(id, run);
-  canvas.mark({ selected: id, row });
-  canvas.reveal(id || before, !id);
+  const wasInPanel = byId("panel").contains(document.activeElement);
+  choose({ open: id, field, run });
+  showChosen();
+  const isDrawn = canvas.reveal(id || before, !id);
+  // What had the focus may be gone.
+  if (id && id !== before && wasInPanel) panel.focus();
+  else if (!id && !isDrawn && wasInPanel) search.focus();
 }
 
 /** @returns {Item[] | null} */
@@ -64,6 +60,7 @@ function draw(next) {
   canvas.show(next.picture);
   find();
   if (!next.live) showConnection("idle", "From files");
+  else if (next.isCutOff) showConnection("failed", "The cluster does not answer");
   else if (next.notices.length > 0) showConnection("stale", "Partly out of date");
   else showConnection("ok", "Live");
   redraw(byId("notices"), next.notices, () => next.notices.map((notice) => html("p", {}, notice)));
@@ -72,6 +69,7 @@ function draw(next) {
     namespace.replaceChildren(...names.map((name) => html("option", { value: name }, name || "All namespaces")));
   }
   namespace.value = chosen("namespace");
+  document.body.classList.toggle("namespaces", next.namespaces.length > 1 && !chosen("namespace"));
   const states = /** @type {State[]} */ (Object.keys(STATES));
   const counts = states.map((state) => ({ state, count: nodes.filter((node) => node.state === state).length }));
   redraw(byId("legend"), counts, () =>
@@ -82,7 +80,7 @@ function draw(next) {
   );
   byId("empty").hidden = nodes.length > 0;
   byId("empty").textContent =
-    chosen("view") === "columns"
+    chosen("view") === "columns" && !chosen("labels")
       ? "No column here names its origin. Add from: <dataset>.<field> to a schema."
       : "No Transform or DataSet is here. Try another namespace or label, or apply a package.";
 }
@@ -107,10 +105,9 @@ async function follow() {
       /** @type {Overview} */
       const next = await response.json();
       draw(next);
-      panel.show(chosen("open"));
+      showChosen();
       if (isFirst) {
         camera.fit();
-        canvas.mark({ selected: chosen("open"), row: null });
         canvas.reveal(chosen("open"));
       }
       [after, isFirst] = [String(next.version), false];
@@ -126,7 +123,7 @@ async function follow() {
 
 /** @type {(name: string, value: string) => void} */
 function filter(name, value) {
-  choose(name, value);
+  choose({ [name]: value });
   follow();
 }
 
@@ -156,38 +153,65 @@ addEventListener("keydown", (event) => {
 });
 
 addEventListener("click", (event) => {
-  const { open: id, run, view, zoom, hours } = within(event, "button")?.dataset ?? {};
-  if (id !== undefined) open(id, null, run);
+  const { open: id, run, field, view, zoom, hours } = within(event, "button, circle")?.dataset ?? {};
+  if (id !== undefined || run) open(id ?? chosen("open"), "", run);
+  if (field) {
+    choose({ view: "columns", field });
+    follow();
+  }
   if (hours !== undefined) filter("hours", hours);
   if (view) filter("view", view);
   if (zoom) KEYS[zoom]();
 });
 
-search.addEventListener("input", find);
-search.addEventListener("keydown", (event) => {
-  const first = event.key === "Enter" && find()?.[0];
-  if (!first) return;
-  event.preventDefault();
-  search.value = "";
+/** @param {string} text */
+function searchFor(text) {
+  search.value = text;
+  chooseTyped("search", text);
   find();
-  open(first.id);
-  canvas.reveal(first.id, true);
+}
+
+search.addEventListener("input", () => searchFor(search.value));
+search.addEventListener("keydown", (event) => {
+  const first = find()?.[0];
+  if (event.key === "Enter" && first) {
+    const text = search.value.trim().toLowerCase();
+    const rows = overview?.picture.nodes.find((node) => node.id === first.id)?.rows;
+    open(first.id, rows?.find((row) => row.name.toLowerCase() === text)?.name);
+    search.value = "";
+    choose({ search: "" }, false);
+    find();
+    if (!canvas.reveal(first.id, true)) panel.focus();
+  } else if (event.key === "ArrowDown" || event.key === "Escape") {
+    if (event.key === "Escape") searchFor("");
+    search.blur();
+    byId("sidebar").querySelector("button")?.focus();
+  } else {
+    return;
+  }
+  event.preventDefault();
 });
 namespace.addEventListener("change", () => filter("namespace", namespace.value));
-labels.addEventListener("input", () => filter("labels", labels.value));
+labels.addEventListener("input", () => {
+  chooseTyped("labels", labels.value);
+  follow();
+});
 byId("theme").addEventListener("click", () => {
   setTheme(document.documentElement.dataset.theme !== "dark");
-  choose("theme", document.documentElement.dataset.theme ?? "");
+  choose({ theme: document.documentElement.dataset.theme ?? "" }, false);
 });
 canvas.onOpen(open);
+panel.onRunRequested(() => open(chosen("open")));
 
 /** @returns {void} */
 function start() {
   // Out of the address, so that a link which is passed on lets nobody in.
   if (chosen("token")) keepToken(chosen("token"));
-  if (chosen("token")) choose("token", "");
+  if (chosen("token")) choose({ token: "" }, false);
   setTheme(chosen("theme") ? chosen("theme") === "dark" : matchMedia("(prefers-color-scheme: dark)").matches);
   labels.value = chosen("labels");
+  search.value = chosen("search");
+  showChosen();
   follow();
 }
 

@@ -11,8 +11,8 @@ let picture = { size: [0, 0], nodes: [], edges: [] };
 let boxes = [];
 /** @type {SVGElement[]} */
 let arrows = [];
-/** @type {{selected: string, row: number | null, found: Set<string> | null}} */
-const marks = { selected: "", row: null, found: null };
+/** @type {{selected: string, field: string, found: Set<string> | null}} */
+const marks = { selected: "", field: "", found: null };
 
 /** @type {(id: string | null | undefined) => number} */
 const indexOf = (id) => picture.nodes.findIndex((node) => node.id === id);
@@ -72,9 +72,12 @@ function trace(start, row) {
 
 /** @param {Partial<typeof marks>} changes */
 export function mark(changes) {
-  const { selected, row, found } = Object.assign(marks, changes);
+  const { selected, field, found } = Object.assign(marks, changes);
   const start = indexOf(selected);
-  const path = start < 0 ? null : trace(start, row);
+  const row = picture.nodes[start]?.rows.findIndex(({ name }) => name === field) ?? -1;
+  const path = start < 0 ? null : trace(start, row < 0 ? null : row);
+  world.querySelector(".row.chosen")?.classList.remove("chosen");
+  boxes[start]?.querySelectorAll(".row")[row]?.classList.add("chosen");
   const onPath = new Set([start, ...[...(path ?? [])].flatMap((edge) => [edge.from, edge.to])]);
   picture.nodes.forEach((node, index) => {
     boxes[index].classList.toggle("selected", index === start);
@@ -89,16 +92,17 @@ export function mark(changes) {
   });
 }
 
-/** @type {(id: string, takesFocus?: boolean) => void} */
+/** Says whether it is in the drawing. @type {(id: string, takesFocus?: boolean) => boolean} */
 export function reveal(id, takesFocus = false) {
   const index = indexOf(id);
-  if (index < 0) return;
+  if (index < 0) return false;
   camera.reveal(picture.nodes[index]);
   if (takesFocus) boxes[index].focus({ preventScroll: true });
+  return true;
 }
 
 /**
- * Left and right follow an edge. Up and down go to the nearest box that way.
+ * Left and right follow an edge, if there is one. Otherwise a key goes to the nearest box that way.
  * @param {number} index
  * @param {string} key
  * @returns {Box | undefined}
@@ -106,10 +110,21 @@ export function reveal(id, takesFocus = false) {
 function neighbour(index, key) {
   const { nodes, edges } = picture;
   const [x, y] = nodes[index].corner;
+  /** @type {(joined: Box[], direction: number) => Box[]} */
+  const orElse = (joined, direction) =>
+    joined.length > 0 ? joined : nodes.filter((node) => (node.corner[0] - x) * direction > 0);
   /** @type {Record<string, () => Box[]>} */
   const ways = {
-    ArrowLeft: () => edges.filter((edge) => edge.to === index).map((edge) => nodes[edge.from]),
-    ArrowRight: () => edges.filter((edge) => edge.from === index).map((edge) => nodes[edge.to]),
+    ArrowLeft: () =>
+      orElse(
+        edges.filter((edge) => edge.to === index).map((edge) => nodes[edge.from]),
+        -1,
+      ),
+    ArrowRight: () =>
+      orElse(
+        edges.filter((edge) => edge.from === index).map((edge) => nodes[edge.to]),
+        1,
+      ),
     ArrowUp: () => nodes.filter((node) => node.corner[1] < y),
     ArrowDown: () => nodes.filter((node) => node.corner[1] > y),
   };
@@ -118,18 +133,27 @@ function neighbour(index, key) {
   return ways[key]?.().sort((a, b) => distance(a) - distance(b))[0];
 }
 
-/** @param {(id: string, row: number | null) => void} open */
+/** The field below or above the one that is traced. @type {(id: string, step: number) => string} */
+function nextField(id, step) {
+  const names = picture.nodes[indexOf(id)].rows.map((row) => row.name);
+  const at = marks.selected === id ? names.indexOf(marks.field) : -1;
+  return (at < 0 ? names.at(Math.min(step, 0)) : names[at + step]) ?? "";
+}
+
+/** @param {(id: string, field: string) => void} open */
 export function onOpen(open) {
   world.addEventListener("click", (event) => {
-    const [id, row] = [within(event, ".node")?.dataset.id, within(event, ".row")?.dataset.row];
-    if (id) open(id, row === undefined ? null : Number(row));
+    const id = within(event, ".node")?.dataset.id;
+    if (id) open(id, within(event, ".row")?.dataset.field ?? "");
   });
   world.addEventListener("keydown", (event) => {
     const id = within(event, ".node")?.dataset.id;
     if (!id) return;
     const next = neighbour(indexOf(id), event.key);
-    if (next) reveal(next.id, true);
-    else if (event.key === "Enter" || event.key === " ") open(id, null);
+    const step = event.shiftKey ? { ArrowUp: -1, ArrowDown: 1 }[event.key] : undefined;
+    if (step) open(id, nextField(id, step));
+    else if (next) reveal(next.id, true);
+    else if (event.key === "Enter" || event.key === " ") open(id, "");
     else return;
     event.preventDefault();
   });

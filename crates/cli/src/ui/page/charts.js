@@ -1,7 +1,8 @@
 // How long a Transform's runs took, and how many rows they wrote, over time.
 
 import { html, section, svg } from "./dom.js";
-import { duration, local, rowsOf, secondsOf, stateOf, tooltip } from "./runs.js";
+import { duration, rowsOf, secondsOf, stateOf, tooltip } from "./runs.js";
+import { inZone } from "./time.js";
 
 const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [338, 96, 46, 8, 8, 20];
 const COLOURS = 4;
@@ -14,9 +15,10 @@ const compact = new Intl.NumberFormat(undefined, { notation: "compact", maximumF
  * @param {Series[]} series
  * @param {(value: number) => string} format
  * @param {number | null} usual
+ * @param {string | null} zone
  * @returns {HTMLElement | false}
  */
-function chart(title, series, format, usual) {
+function chart(title, series, format, usual, zone) {
   const points = series.flatMap((one) => one.points);
   if (!series.some((one) => one.points.length > 1)) return false;
   const times = points.map(({ run }) => Date.parse(run.startedAt));
@@ -36,7 +38,7 @@ function chart(title, series, format, usual) {
       ...one.points.map(({ run, value }) => {
         const place = { cx: x(run), cy: y(value), r: 3, "data-run": run.job };
         const colour = series.length > 1 ? place : { ...place, "data-state": stateOf(run) };
-        return svg("circle", colour, svg("title", {}, tooltip(run)));
+        return svg("circle", colour, svg("title", {}, tooltip(run, zone)));
       }),
     );
   const label = `${title} of each run, up to ${format(top)}`;
@@ -51,8 +53,8 @@ function chart(title, series, format, usual) {
       ]),
       usual !== null && level(usual, "usual"),
       ...series.map(draw),
-      svg("text", { x: LEFT, y: HEIGHT - 4 }, local(first)),
-      svg("text", { class: "end", x: WIDTH - RIGHT, y: HEIGHT - 4 }, local(last)),
+      svg("text", { x: 0, y: HEIGHT - 4 }, inZone(first)),
+      svg("text", { class: "end", x: WIDTH - RIGHT, y: HEIGHT - 4 }, inZone(last)),
     ),
     series.length > 1 &&
       html(
@@ -63,8 +65,8 @@ function chart(title, series, format, usual) {
   );
 }
 
-/** @type {(runs: Run[], usualSeconds: number | null) => (HTMLElement | false)[]} */
-export function charts(runs, usualSeconds) {
+/** @type {(runs: Run[], usualSeconds: number | null, zone: string | null) => (HTMLElement | false)[]} */
+export function charts(runs, usualSeconds, zone) {
   const ended = runs.filter((run) => run.finishedAt);
   const durations = ended.map((run) => ({ run, value: secondsOf(run) ?? 0 }));
   const rows = ended.flatMap((run) => rowsOf(run).map(({ dataset, rows: value }) => ({ dataset, run, value })));
@@ -73,7 +75,7 @@ export function charts(runs, usualSeconds) {
     points: rows.filter((it) => it.dataset === dataset),
   }));
   return [
-    chart("Duration", [{ name: "", points: durations }], duration, usualSeconds),
-    chart("Rows", outputs, compact.format, null),
+    chart("Duration", [{ name: "", points: durations }], duration, usualSeconds, zone),
+    chart("Rows", outputs, compact.format, null, zone),
   ];
 }

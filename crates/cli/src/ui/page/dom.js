@@ -8,6 +8,9 @@ export const STATES = {
   failed: "Failed",
   broken: "Not ready",
   missing: "Missing",
+  stuck: "Cannot start",
+  stalled: "Stalled",
+  unverified: "Not verified",
   stale: "Stale",
   flagged: "Governance",
   retrying: "Pending",
@@ -52,7 +55,12 @@ export const itemButton = (item, ...more) =>
     "button",
     { class: "item", "data-open": item.id, "data-key": item.id, title: `${item.id}: ${STATES[item.state]}` },
     html("span", { class: "dot", "data-state": item.state }),
-    html("span", { class: "name" }, item.name),
+    html(
+      "span",
+      {},
+      html("span", { class: "namespace" }, item.namespace && `${item.namespace}/`),
+      html("span", { class: "name" }, item.name),
+    ),
     html("span", { class: "kind" }, item.kind),
     ...more,
   );

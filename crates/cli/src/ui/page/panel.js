@@ -3,45 +3,54 @@
 import { ask } from "./api.js";
 import * as actions from "./actions.js";
 import { charts } from "./charts.js";
-import { badge, byId, html, itemButton, redraw, section, within } from "./dom.js";
-import { local, stateOf, summary } from "./runs.js";
+import { badge, byId, html, itemButton, redraw, section } from "./dom.js";
+import * as log from "./log.js";
+import { stateOf, summary } from "./runs.js";
 import { slotGrid } from "./slots.js";
+import { inZone, withTimes } from "./time.js";
 
-const LOG_EVERY = 2000;
-const SO_FAR = " so far: ";
 /** Older ones are reached from the charts and the timeline. */
 const LISTED_RUNS = 6;
+/** The facts whose times are those of the schedule. */
+const SCHEDULED = ["Waiting", "Next run", "Backfill"];
+const TIMES = ["Updated", "Synced", "Next verification"];
 
 const panel = byId("panel");
-const [head, body] = [html("div"), html("div")];
-const logText = html("pre", { id: "log", tabindex: 0 });
-const logTitle = html("h3");
-const log = html("section", {}, logTitle, logText);
-const progress = html("div", { id: "progress" });
-panel.append(head, progress, actions.element, body, log);
+const [title, head, body] = [html("div"), html("div"), html("div")];
+const middle = html("div", { id: "details" }, head, log.progress, body);
+// Nothing whose height changes is above the buttons.
+panel.append(title, actions.element, middle, log.element);
 
 /** @type {Detail | null} */
 let detail = null;
-let [wanted, chosenRun, settledLog] = ["", "", ""];
+let [wanted, chosenRun, asked] = ["", "", 0];
 
-/** @type {(pairs: [string, string][]) => HTMLElement} */
-const facts = (pairs) =>
-  html(
+/** @type {(it: Detail) => HTMLElement} */
+function facts({ facts: pairs, zone }) {
+  /** @type {(name: string, value: string) => string} */
+  const text = (name, value) => {
+    if (SCHEDULED.includes(name)) return withTimes(value, zone);
+    return TIMES.includes(name) ? inZone(value) : value;
+  };
+  return html(
     "dl",
     {},
-    ...pairs.flatMap(([name, value]) => [
-      html("dt", {}, name),
-      html("dd", { title: value }, name === "Next run" || name === "Updated" ? local(value) : value),
-    ]),
+    ...pairs.flatMap(([name, value]) => [html("dt", {}, name), html("dd", { title: value }, text(name, value))]),
   );
+}
 
 /** @type {(namespace: string, link: Link) => HTMLElement} */
 function chainLink(namespace, link) {
   /** @type {(id: string, text: string) => HTMLElement} */
-  const step = (id, text) => html("button", { class: "link", "data-open": id }, text);
+  const step = (id, text) => html("button", { class: "link", "data-open": id, "data-key": id }, text);
   const store = link.store?.includes("/") ? link.store : `${namespace}/${link.store}`;
   const steps = [
-    step(`DataSet/${namespace}/${link.dataset}`, link.dataset),
+    link.selector
+      ? step(
+          `${link.selector === "group" ? "DataSetGroup" : "DataSet"}/${namespace}/${link.dataset}`,
+          `${link.selector} ${link.dataset}`,
+        )
+      : step(`DataSet/${namespace}/${link.dataset}`, link.dataset),
     link.store && step(`Store/${store}`, link.store),
     link.connector && step(`Connector//${link.connector}`, `${link.connector} ${link.connectorVersion ?? ""}`),
   ];
@@ -54,14 +63,14 @@ function chainLink(namespace, link) {
   );
 }
 
-/** @type {(run: Run, isChosen: boolean) => HTMLElement} */
-function runButton(run, isChosen) {
+/** @type {(run: Run, isChosen: boolean, zone: string | null) => HTMLElement} */
+function runButton(run, isChosen, zone) {
   return html(
     "button",
     { class: "run", "data-run": run.job, "data-key": run.job, "aria-pressed": String(isChosen), title: run.job },
     badge(stateOf(run), run.phase),
-    html("span", {}, ` ${local(run.startedAt)}`),
-    html("div", { class: "quiet" }, summary(run)),
+    html("span", {}, ` ${inZone(run.startedAt)}`),
+    html("div", { class: "quiet" }, summary(run, zone)),
     run.message !== undefined && html("div", { class: "message" }, run.message),
   );
 }
@@ -71,13 +80,18 @@ const columnLine = (column) =>
   html(
     "li",
     {},
-    html("code", {}, column.name),
+    html(
+      "button",
+      { class: "link", "data-field": column.name, "data-key": column.name, title: "Trace it" },
+      html("code", {}, column.name),
+    ),
     html("span", { class: "quiet" }, ` ${column.type}${column.from ? ` ← ${column.from}` : ""} `),
     column.pii === true && html("span", { class: "badge personal" }, "PII"),
   );
 
 /** @type {(line: Detail["health"][number]) => HTMLElement} */
-const healthLine = ({ name, state, message }) => html("li", { class: "health" }, badge(state, name), " ", message);
+const healthLine = ({ name, state, message }) =>
+  html("li", { class: "health" }, badge(state, name), " ", withTimes(message));
 
 /** @type {(title: string, lines: HTMLElement[]) => HTMLElement | false} */
 const listing = (title, lines) => lines.length > 0 && section(title, html("ul", {}, ...lines.slice(0, 500)));
@@ -85,6 +99,24 @@ const listing = (title, lines) => lines.length > 0 && section(title, html("ul", 
 /** @returns {Run | undefined} */
 const shownRun = () =>
   detail?.streams ? undefined : (detail?.runs.find((run) => run.job === chosenRun) ?? detail?.runs[0]);
+
+/** @type {(item: Pick<Item, "kind" | "namespace" | "name">) => void} */
+const drawTitle = ({ kind, namespace, name }) =>
+  redraw(title, [kind, namespace, name], () => [
+    html("button", { class: "close", "data-open": "", "data-key": "close", "aria-label": "Close" }, "×"),
+    html("div", { class: "quiet" }, namespace ? `${kind} in ${namespace}` : kind),
+    html("h2", {}, name),
+  ]);
+
+/** In the place of an object that is not known yet. @type {(id: string, why: string) => void} */
+function drawEmpty(id, why) {
+  const [kind, namespace, ...name] = id.split("/");
+  drawTitle({ kind, namespace, name: name.join("/") });
+  redraw(head, why, () => [html("p", { class: "quiet" }, why)]);
+  redraw(body, null, () => []);
+  actions.show("", [], null);
+  log.show("");
+}
 
 /** @param {Detail} it */
 function draw(it) {
@@ -95,21 +127,29 @@ function draw(it) {
   );
   /** @type {(links?: Link[]) => HTMLElement[]} */
   const chains = (links = []) => links.map((link) => chainLink(item.namespace, link));
-  redraw(head, [item, others], () => [
-    html("button", { class: "close", "data-open": "", "data-key": "close", "aria-label": "Close" }, "×"),
-    html("div", { class: "quiet" }, item.namespace ? `${item.kind} in ${item.namespace}` : item.kind),
-    html("h2", {}, item.name),
-    html("p", { class: "verdict", "data-state": item.state }, badge(item.state), " ", item.message),
+  drawTitle(item);
+  redraw(head, [item, others, it.isRequested, it.isReadOnly, it.zone], () => [
+    html("p", { class: "verdict", "data-state": item.state }, badge(item.state), " ", withTimes(item.message, it.zone)),
+    it.isRequested &&
+      html(
+        "p",
+        { id: "requested", class: "verdict", "data-state": "retrying" },
+        badge("retrying", "Requested"),
+        " A run has been requested, and starts as soon as it can.",
+        !it.isReadOnly && " Cancel withdraws the request.",
+      ),
     ...others.map((one) => html("p", { class: "problem" }, `Not ${one.type}: ${one.message}`)),
+    it.isReadOnly && html("p", { class: "quiet hint" }, "For buttons, start kubectl dk ui with --allow-actions."),
   ]);
-  actions.show(item.id, it.actions);
+  actions.show(item.id, it.actions, it.zone);
+  log.show(it.streams || shownRun() ? item.id : "", shownRun());
   const listed = it.runs.filter((run, index) => index < LISTED_RUNS || run === shownRun());
   redraw(body, [it, chosenRun], () => [
-    facts(it.facts),
+    facts(it),
     html("div", { class: "labels" }, ...it.labels.map(([key, value]) => html("code", {}, `${key}=${value}`))),
     listing("Health", it.health.map(healthLine)),
-    slotGrid(it.slots),
-    ...charts(it.runs, it.usualSeconds),
+    slotGrid(it.slots, it.slotZone),
+    ...charts(it.runs, it.usualSeconds, it.zone),
     listing("Inputs", chains(chain?.inputs)),
     listing("Outputs", chains(chain?.outputs)),
     listing("Columns", it.columns.map(columnLine)),
@@ -121,70 +161,35 @@ function draw(it) {
     ),
     listing(
       "Runs",
-      listed.map((run) => html("li", {}, runButton(run, run === shownRun()))),
+      listed.map((run) => html("li", {}, runButton(run, run === shownRun(), it.zone))),
     ),
   ]);
 }
 
-/** A sync's pods log how far it has got, each line after its time. @type {(log: string) => void} */
-function drawProgress(log) {
-  const lines = log.split("\n").filter((line) => line.includes(SO_FAR));
-  const latest = lines.sort().at(-1)?.split(SO_FAR)[1] ?? "";
-  const percent = /^(\d+)%/.exec(latest)?.[1];
-  const bar = html("progress", { max: 100, "aria-label": "Progress", ...(percent ? { value: percent } : {}) });
-  progress.replaceChildren(...(latest ? [bar, html("div", { class: "quiet" }, latest)] : []));
-}
-
-/** @returns {Promise<void>} */
-async function readLog() {
-  const [id, run] = [wanted, shownRun()];
-  log.hidden = !run && !detail?.streams;
-  // The log of an attempt that has ended is read once.
-  if (log.hidden || (run && settledLog === run.job)) return;
-  const response = await ask("log", { id, run: run?.job ?? "" });
-  const text = await response.text();
-  if (id !== wanted || run?.job !== shownRun()?.job) return;
-  settledLog = run?.finishedAt ? run.job : "";
-  const isAtEnd = logText.scrollTop + logText.clientHeight >= logText.scrollHeight - 4;
-  logTitle.textContent = run ? `Log of run ${run.number}` : "Log";
-  logText.classList.toggle("quiet", !response.ok);
-  // eslint-disable-next-line no-control-regex -- terminal colours would show as noise
-  const plain = text.replace(/\u001b\[[0-9;]*m/g, "") || "Nothing was printed.";
-  drawProgress(run?.phase === "Running" ? plain : "");
-  if (logText.textContent !== plain) logText.textContent = plain;
-  if (isAtEnd) logText.scrollTop = logText.scrollHeight;
-}
-
-/** The header says when the server is gone. */
-const ignore = () => {};
-
 /**
  * Shows an object as it is now, or with an empty id closes the panel.
  * @param {string} id
- * @param {string} [run] The Job of the run to show the log of.
+ * @param {string} run The Job of the run to show the log of. By default, the latest.
  * @returns {Promise<void>}
  */
 export async function show(id, run) {
-  if (id !== wanted) [detail, chosenRun, settledLog, logText.textContent] = [null, "", "", ""];
-  if (id !== wanted) actions.show("", []);
-  if (id !== wanted) drawProgress("");
-  const before = shownRun()?.job;
-  [wanted, chosenRun] = [id, run ?? chosenRun];
-  panel.hidden = !id;
-  const response = id ? await ask("detail", { id }).catch(ignore) : null;
+  if (id !== wanted) detail = null;
+  [wanted, chosenRun, panel.hidden] = [id, run, !id];
+  if (detail) draw(detail);
+  else drawEmpty(id, "Reading…");
+  const turn = ++asked;
+  if (!id) return;
   /** @type {Detail | null} */
-  const found = response?.ok ? await response.json() : null;
-  if (id !== wanted || !found) return;
-  draw((detail = found));
-  if (!before || before !== shownRun()?.job) await readLog().catch(ignore);
+  const found = await ask("detail", { id })
+    .then((response) => (response.ok ? response.json() : null))
+    .catch(() => null);
+  if (turn !== asked) return;
+  if (found) draw((detail = found));
+  else if (!detail) drawEmpty(id, "kubectl dk ui did not answer.");
 }
 
-panel.addEventListener("click", (event) => {
-  const run = within(event, "[data-run]")?.dataset.run;
-  if (!run || !detail) return;
-  chosenRun = run;
-  draw(detail);
-  readLog().catch(ignore);
-});
+/** @type {() => void} */
+export const focus = () => panel.focus();
 
-setInterval(() => document.hidden || readLog().catch(ignore), LOG_EVERY);
+/** @type {(listener: () => void) => void} */
+export const onRunRequested = (listener) => actions.element.addEventListener("requested", listener);

@@ -1,13 +1,12 @@
 // The words and colours of a run, wherever one is shown.
 
+import { inZone } from "./time.js";
+
 /** @type {Record<string, State>} */
 const PHASES = { Succeeded: "ok", Failed: "failed", Cancelled: "suspended", Retrying: "retrying" };
 
 /** @type {(run: Run) => State} */
 export const stateOf = (run) => PHASES[run.phase] ?? "running";
-
-/** @type {(time: string | number) => string} */
-export const local = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
 
 /** @type {(run: Run) => number | null} */
 export const secondsOf = (run) =>
@@ -22,11 +21,11 @@ export function duration(seconds) {
 /** A run with one output does not name it. @type {(run: Run) => OutputRows[]} */
 export const rowsOf = (run) => run.outputs ?? (run.rows === undefined ? [] : [{ dataset: "", rows: run.rows }]);
 
-/** @type {(run: Run) => string} */
-export function summary(run) {
+/** `zone` is the schedule's. @type {(run: Run, zone: string | null) => string} */
+export function summary(run, zone) {
   const seconds = secondsOf(run);
   const parts = [
-    run.slot && run.cause === "backfill" ? `backfill of ${local(run.slot)}` : run.cause,
+    run.slot && run.cause === "backfill" ? `backfill of ${inZone(run.slot, zone)}` : run.cause,
     run.attempt > 1 && `attempt ${run.attempt}`,
     seconds !== null && duration(seconds),
     ...rowsOf(run).map(({ dataset, rows }) => `${rows.toLocaleString()} rows${dataset && ` to ${dataset}`}`),
@@ -34,6 +33,6 @@ export function summary(run) {
   return parts.filter(Boolean).join(" · ");
 }
 
-/** @type {(run: Run) => string} */
-export const tooltip = (run) =>
-  [`${run.phase}, ${local(run.startedAt)}`, summary(run), run.message].filter(Boolean).join("\n");
+/** @type {(run: Run, zone: string | null) => string} */
+export const tooltip = (run, zone) =>
+  [`${run.phase}, ${inZone(run.startedAt)}`, summary(run, zone), run.message].filter(Boolean).join("\n");

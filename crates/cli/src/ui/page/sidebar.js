@@ -1,6 +1,7 @@
 // Search results, what needs attention, and the tree of Connectors, Stores and DataSets.
 
 import { badge, byId, html, itemButton, redraw, section } from "./dom.js";
+import { withTimes } from "./time.js";
 
 const LISTED = 100;
 const sidebar = byId("sidebar");
@@ -17,7 +18,8 @@ const list = (items, draw) =>
   );
 
 /** @type {(item: Item) => HTMLElement} */
-const problem = (item) => itemButton(item, html("span", { class: "message" }, badge(item.state), " ", item.message));
+const problem = (item) =>
+  itemButton(item, html("span", { class: "message" }, badge(item.state), " ", withTimes(item.message)));
 
 /** @type {(item: Item) => HTMLElement} */
 function branch(item) {
@@ -45,16 +47,16 @@ const flatten = (branches) => branches.flatMap((it) => [it, ...flatten(it.childr
  * @param {string} text
  * @returns {Item[]}
  */
-export function search({ picture, timeline, attention, tree }, text) {
+export function search({ picture, others, tree }, text) {
   const wanted = text.toLowerCase();
-  const all = new Map(
-    [...flatten(tree), ...attention, ...picture.nodes, ...(timeline?.rows ?? [])].map((item) => [item.id, item]),
-  );
-  /** @type {(item: Item & Partial<Box>) => boolean} */
+  /** @type {(item: Item & Partial<Box & Branch>) => boolean} */
   const matches = (item) =>
     (wanted.includes("/") ? `${item.namespace}/${item.name}` : item.name).includes(wanted) ||
-    (item.rows ?? []).some((row) => row.name.toLowerCase().includes(wanted));
-  return [...all.values()].filter(matches).sort((a, b) => a.name.length - b.name.length);
+    (item.fields ?? item.rows?.map((row) => row.name) ?? []).some((name) => name.toLowerCase().includes(wanted));
+  const found = [...flatten(tree), ...others, ...picture.nodes].filter(matches);
+  /** @type {(item: Item) => number} */
+  const distance = ({ name }) => name.length + (name.includes(wanted) ? 0 : 1000);
+  return [...new Map(found.map((item) => [item.id, item])).values()].sort((a, b) => distance(a) - distance(b));
 }
 
 /** @type {(overview: Overview, found: Item[] | null) => void} */

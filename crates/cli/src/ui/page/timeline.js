@@ -2,10 +2,13 @@
 
 import { byId, html, itemButton, redraw } from "./dom.js";
 import { stateOf, tooltip } from "./runs.js";
+import { browserZone } from "./time.js";
 
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 const STEPS = [10 * SECOND, ...[1, 5, 15].map((n) => n * MINUTE), ...[1, 3, 12].map((n) => n * HOUR), DAY, 7 * DAY];
 const MOST_TICKS = 9;
+/** Of the axis, so that a short run can be clicked. */
+const LEAST_SHARE = 0.012;
 /** The present moves on even when nothing runs. */
 const REDRAW_EVERY = 5 * SECOND;
 
@@ -33,6 +36,27 @@ function ticks(from, to) {
   return found;
 }
 
+/**
+ * Where each bar starts and ends. Those that would cover each other are moved apart.
+ * @param {Run[]} runs Oldest first.
+ * @param {number} from
+ * @param {number} now
+ * @returns {Point[]}
+ */
+function spread(runs, from, now) {
+  const least = (now - from) * Math.min(LEAST_SHARE, 1 / runs.length);
+  /** @type {Point[]} */
+  const bars = [];
+  for (let index = runs.length - 1, limit = now; index >= 0; index--) {
+    // Each leaves room for those before it.
+    const earliest = from + index * least;
+    const start = Math.max(earliest, Math.min(Date.parse(runs[index].startedAt), limit - least));
+    bars[index] = [start, Math.min(limit, Math.max(endOf(runs[index], now), start + least))];
+    limit = start;
+  }
+  return bars;
+}
+
 /** @returns {void} */
 function draw() {
   const { timeline, hours, found } = shown;
@@ -49,11 +73,11 @@ function draw() {
     if (end !== undefined) element.style.width = `${(100 * (end - left)) / (now - from)}%`;
     return element;
   };
-  /** @type {(row: Item, run: Run) => HTMLElement} */
-  const bar = (row, run) => {
+  /** @type {(row: Lane, run: Run, span: Point) => HTMLElement} */
+  const bar = (row, run, [start, end]) => {
     const target = { "data-open": row.id, "data-run": run.job, "data-key": run.job, "data-state": stateOf(run) };
-    const button = html("button", { class: "bar", ...target, title: tooltip(run), "aria-label": tooltip(run) });
-    return place(button, Date.parse(run.startedAt), endOf(run, now));
+    const title = tooltip(run, row.zone);
+    return place(html("button", { class: "bar", ...target, title, "aria-label": title }), start, end);
   };
   /** @type {(head: HTMLElement, marks: HTMLElement[]) => HTMLElement} */
   const lane = (head, marks) => html("div", { class: "lane" }, head, html("div", { class: "track" }, ...marks));
@@ -61,10 +85,11 @@ function draw() {
   const grid = (hasLabels) =>
     ticks(from, now).map(([time, label]) => place(html("span", { class: "tick" }, hasLabels && label), time));
   redraw(byId("lanes"), [rows, from, now], () => [
-    rows.length > 0 && lane(html("span"), grid(true)),
+    rows.length > 0 && lane(html("span", { class: "quiet zone" }, `Times in ${browserZone}`), grid(true)),
     ...rows.map((row) => {
       const runs = row.runs.filter((run) => endOf(run, now) >= from).reverse();
-      return lane(itemButton(row), [...grid(false), ...runs.map((run) => bar(row, run))]);
+      const bars = spread(runs, from, now).map((span, index) => bar(row, runs[index], span));
+      return lane(itemButton(row), [...grid(false), ...bars]);
     }),
     rows.length === 0 && html("p", { class: "quiet" }, "No Transform here has run yet."),
     timeline.leftOut > 0 && html("p", { class: "quiet" }, `and ${timeline.leftOut} that ran longer ago; use a filter`),

@@ -1,7 +1,7 @@
 // What the server sends.
 
 type State =
-  "failed" | "broken" | "missing" | "stale" | "flagged" | "retrying" | "running" | "suspended" | "ok" | "idle";
+  "failed" | "broken" | "missing" | "stuck" | "stalled" | "unverified" | "stale" | "flagged" | "retrying" | "running" | "suspended" | "ok" | "idle";
 type Point = [number, number];
 
 interface Item {
@@ -23,6 +23,7 @@ interface Row {
 interface Box extends Item {
   caption: string;
   pii: boolean;
+  verified: boolean | null;
   rows: Row[];
   corner: Point;
   size: Point;
@@ -43,6 +44,7 @@ interface Picture {
 }
 
 interface Branch extends Item {
+  fields: string[];
   children: Branch[];
 }
 
@@ -54,11 +56,14 @@ interface Overview {
   picture: Picture;
   timeline: Timeline | null;
   attention: Item[];
+  others: Item[];
+  isCutOff: boolean;
   tree: Branch[];
 }
 
 interface Link {
   dataset: string;
+  selector?: "group" | "tags";
   location: string | null;
   store: string | null;
   connector: string | null;
@@ -86,12 +91,23 @@ interface OutputRows {
   rows: number;
 }
 
+interface Lane extends Item {
+  runs: Run[];
+  zone: string | null;
+}
+
 interface Timeline {
-  rows: (Item & { runs: Run[] })[];
+  rows: Lane[];
   leftOut: number;
 }
 
-type Outcome = "succeeded" | "failed" | "ended" | "running" | "waiting";
+type Outcome = "succeeded" | "failed" | "cancelled" | "ended" | "running" | "waiting" | "stopped";
+
+interface Counted {
+  said: string;
+  to: string;
+  slots: string;
+}
 
 interface Detail {
   item: Item;
@@ -102,7 +118,11 @@ interface Detail {
   runs: Run[];
   usualSeconds: number | null;
   slots: [string, Outcome][];
-  actions: string[];
+  zone: string | null;
+  slotZone: string | null;
+  actions: [string, boolean][];
+  isReadOnly: boolean;
+  isRequested: boolean;
   health: { name: string; state: State; message: string }[];
   streams: boolean;
   columns: { name: string; type: string; pii?: boolean; from?: string }[];
