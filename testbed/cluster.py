@@ -8,8 +8,8 @@ from image.oci import Image
 from testbed import catalog, containerd, kind
 from testbed.controlplane import ControlPlane
 from testbed.kube import Object
-from testbed.namespace_relay import start_relay
 from testbed.node import start_node
+from testbed.relay import start_relay
 from testbed.state import State
 from testbed.system import run, wait_until
 

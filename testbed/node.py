@@ -7,8 +7,8 @@ from typing import Any
 
 from testbed import catalog, containerd
 from testbed.controlplane import API_SERVICE, SERVICE_RANGE, ControlPlane, flags
-from testbed.namespace_relay import start_relay
 from testbed.paths import ROOT, kubernetes_minor, tool
+from testbed.relay import start_relay
 from testbed.state import State
 from testbed.system import run
 

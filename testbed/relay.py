@@ -1,56 +1,59 @@
-"""A proxy on loopback, through which a conversation with a server can be watched, held or cut."""
+"""Carries TCP from a port in one network namespace to the same port on another's loopback."""
 
+import ctypes
 import socket
+import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import Field, replace
-from typing import Any, ClassVar, Protocol, TypeVar
+from contextlib import suppress
+from pathlib import Path
+
+from testbed.state import State
+
+CLONE_NEWNET = 0x40000000
 
 
-class HasPort(Protocol):
-    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
-
-    @property
-    def port(self) -> int: ...
-
-
-Server = TypeVar("Server", bound=HasPort)
+def start_relay(state: State, address: str, port: int, inside: str = "", to: str = "") -> None:
+    """Listen on `address` in the namespace `inside`; connect in `to`. Empty means this host."""
+    name = f"relay-{address}-{port}"
+    process = state.spawn(name, [sys.executable, "-um", __name__, address, str(port), inside, to])
+    state.wait_ready(name, lambda: "listening" in process.output())
 
 
-@contextmanager
-def tapped(server: Server, on_data: Callable[[bytes, bool], object]) -> Iterator[Server]:
-    """`server` behind a proxy. `on_data(bytes, is_request)` may block, or say True to cut all."""
-    listener = socket.create_server(("127.0.0.1", 0))
-    sockets: list[socket.socket] = []
+def enter(namespace: int) -> None:
+    if ctypes.CDLL(None, use_errno=True).setns(namespace, CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), "cannot enter the network namespace")
 
-    def cut() -> None:
-        for one in [listener, *sockets]:
-            with suppress(OSError):
-                one.shutdown(socket.SHUT_RDWR)
 
-    def pump(source: socket.socket, sink: socket.socket, is_request: bool) -> None:
-        with suppress(OSError):
-            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while data := source.recv(1 << 16):
-                if on_data(data, is_request):
-                    return cut()
-                sink.sendall(data)
-        with suppress(OSError):
-            sink.shutdown(socket.SHUT_RDWR)
+def pump(source: socket.socket, sink: socket.socket) -> None:
+    sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    with suppress(OSError):
+        while data := source.recv(1 << 18):
+            sink.sendall(data)
+    with suppress(OSError):
+        sink.shutdown(socket.SHUT_WR)
 
-    def accept() -> None:
-        with suppress(OSError):
-            while True:
-                near = listener.accept()[0]
-                sockets.extend([near, far := socket.create_connection(("127.0.0.1", server.port))])
-                for ends in ((near, far, True), (far, near, False)):
-                    threading.Thread(target=pump, args=ends, daemon=True).start()
 
-    threading.Thread(target=accept, daemon=True).start()
-    try:
-        yield replace(server, port=listener.getsockname()[1])
-    finally:
-        cut()
-        for one in [listener, *sockets]:
-            one.close()
+def carry(client: socket.socket, port: int) -> None:
+    with client, suppress(OSError), socket.create_connection(("127.0.0.1", port)) as server:
+        upstream = threading.Thread(target=pump, args=(client, server))
+        upstream.start()
+        pump(server, client)
+        upstream.join()
+
+
+def main(address: str, port: str, inside: str, to: str) -> None:
+    with Path(to or "/proc/self/ns/net").open() as far:
+        if inside:
+            with Path(inside).open() as near:
+                enter(near.fileno())
+        # A socket stays in the namespace in which it was made.
+        listener = socket.create_server((address, int(port)), backlog=256)
+        if inside or to:
+            enter(far.fileno())
+    print("listening")
+    while True:
+        threading.Thread(target=carry, args=(listener.accept()[0], int(port))).start()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from testbed.relay import tapped
+from testbed.tap import tapped
 
 
 def recorded(server, requests):

@@ -6,7 +6,7 @@ import threading
 import pytest
 from playwright.sync_api import expect
 
-from testbed.relay import tapped
+from testbed.tap import tapped
 from tests.support.cli import write
 from tests.support.page import node, press
 from tests.support.workloads import catalog, job
