@@ -256,6 +256,22 @@ def test_what_another_tool_takes_away_is_put_back(sync, source, catalog, harm):
     assert copy.succeeds()["rows"] == 0
 
 
+@pytest.mark.parametrize("is_incremental", [False, True])
+@pytest.mark.parametrize("is_added_again", [False, True])
+@pytest.mark.parametrize("partition_by", [[], ["kind"]])
+def test_a_column_that_another_tool_dropped_is_written_under_its_new_id(
+    sync, source, keyed, catalog, is_incremental, is_added_again, partition_by
+):
+    keyed.spec |= {"cursor": {"column": "id"}} if is_incremental else {}
+    copy = sync(keyed, at(catalog, partitionBy=partition_by), incremental=is_incremental)
+    copy.succeeds()
+    catalog.table().update_schema().delete_column("n").commit()
+    if is_added_again:
+        catalog.table().update_schema().add_column("n", LongType()).commit()
+    copy.succeeds()
+    assert select(catalog.table(), "id, n") == ordered(source.query("SELECT id, n FROM t"))
+
+
 def test_a_failed_first_run_leaves_nothing_to_read_and_a_dry_run_no_table(
     sync, keyed, target, catalog
 ):

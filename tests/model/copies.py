@@ -197,10 +197,13 @@ class DeltaCopy(Folder):
 
     def append_stranger(self):
         """False if a run committed first."""
-        table = DeltaTable(self.path)
+        table, before = DeltaTable(self.path), set(self.path.rglob("part-*"))
         try:
             write_deltalake(table, stranger_row(pa.schema(table.schema())), mode="append")
         except CommitFailedError:
+            # No log names it, so no run may remove it. Plain files may take the table's place.
+            for orphan in set(self.path.rglob("part-*")) - before:
+                orphan.unlink()
             return False
         return True
 

@@ -67,11 +67,14 @@ impl FileSize {
     }
 }
 
-/// `rows` have the columns of a [`Layout`].
-pub fn content(rows: &RecordBatch) -> Result<Content> {
+/// `rows` have the columns of `layout`. Their ids count too: a column that was dropped and added again has a new one,
+/// under which no earlier file has values.
+pub fn content(layout: &Layout, rows: &RecordBatch) -> Result<Content> {
+    let mapped = layout.evolution.columns.iter().filter_map(|column| Some((&column.name, column.mapping.as_ref()?)));
+    let ids = String::from_iter(mapped.map(|(name, it)| format!("{name}={}:{};", it.name, it.highest_id())));
     Ok(Content {
         rows: rows.num_rows() as u64,
-        hash: fingerprint::of_columns(rows, "", |name| name != table::SYNC_TIME)?,
+        hash: fingerprint::of_columns(rows, &ids, |name| name != table::SYNC_TIME)?,
     })
 }
 
@@ -141,8 +144,9 @@ impl DataFiles {
             return Ok(());
         }
         let stored = self.layout.as_in_files(&rows)?;
+        let content = content(&self.layout, &rows)?;
         let open = self.file_for(partition).await?;
-        open.content += content(&rows)?;
+        open.content += content;
         open.writer.write(stored).await
     }
 

@@ -257,7 +257,7 @@ impl Merge<'_> {
             if !goes.is_empty() {
                 let goes = goes.slice(start, batch.num_rows());
                 start += batch.num_rows();
-                *dropped += files::content(&filter_record_batch(&batch, &goes)?)?;
+                *dropped += files::content(self.layout, &filter_record_batch(&batch, &goes)?)?;
                 batch = filter_record_batch(&batch, &BooleanArray::new(!goes.values(), None))?;
             }
             kept.write(self.emptied(batch)?).await?;

@@ -30,7 +30,11 @@ impl Table {
             let rows = plain::batch(rows, &plain)?;
             check_special(&rows, format, true, &target, &notes)?;
             let stored = layout.conform(&rows)?;
-            Ok(Stored { size: size_of(&rows), hash: files::content(&stored)?.hash, rows: layout.as_in_files(&stored)? })
+            Ok(Stored {
+                size: size_of(&rows),
+                hash: files::content(&layout, &stored)?.hash,
+                rows: layout.as_in_files(&stored)?,
+            })
         };
         Ok((!is_sorted).then(|| Box::new(ParquetBlocks::new(self.shared.options.clone(), store)) as _))
     }
