@@ -124,6 +124,15 @@ def test_changes_without_schemas_are_applied_to_each_kind_of_table(sync, topics,
     assert output.rows("id, v") == [(1, "z"), (3, "c")]
 
 
+def test_history_of_a_topic_needs_a_database(sync, topics, target, lake):
+    topic = topics.create()
+    send(topics, topic, change("c", 1), change("d", 1))
+    source = at(topics, topic=topic, schema="id integer", connection=ENVELOPE)
+    assert "only a database" in sync(source, at(lake, format="delta", history="scd2")).fails()
+    sync(source, at(target, "t", history="softDelete")).succeeds()
+    assert rows(target, "t", "id, _dk_deleted_at IS NOT NULL") == [(1, True)]
+
+
 def test_a_message_that_is_no_change_is_invalid(sync, topics, target):
     topic = topics.create(partitions=1)
     send(topics, topic, change("c", 1), ({"id": 2}, {"id": 2}))

@@ -209,7 +209,7 @@ impl Plan {
             if run.connectors.is_of_files(destination) {
                 // After a crash they come again, and would be taken for new versions.
                 ensure!(
-                    output.history.is_none() || !self.sends_changes(source, &route.table),
+                    output.history.is_none() || !self.sends_changes(run, source, &route.table),
                     "spec.history: only a database keeps the history of a topic's changes; remove it"
                 );
                 check_no_feedback(&self.sources[source], destination, &route.target)?;
@@ -234,8 +234,9 @@ impl Plan {
     }
 
     /// Whether the source lists the table as change records, with no replication asked for.
-    fn sends_changes(&self, source: usize, table: &str) -> bool {
-        self.catalogs[source].0.get(table).is_some_and(|schema| datakit_connector::changes::are_changes(schema))
+    fn sends_changes(&self, run: &Run, source: usize, table: &str) -> bool {
+        !run.connectors.replicates()
+            && self.catalogs[source].0.get(table).is_some_and(|schema| datakit_connector::changes::are_changes(schema))
     }
 
     pub fn write_mode(&self, run: &Run, (output, destination): End) -> datakit_api::WriteMode {
@@ -263,7 +264,7 @@ impl Plan {
         let mode = match (self.write_mode(run, to), built_in) {
             (datakit_api::WriteMode::Append, _) => WriteMode::Append,
             // It would take a delete for a row of nulls.
-            (_, None) if self.sends_changes(source, &table) => WriteMode::Append,
+            (_, None) if self.sends_changes(run, source, &table) => WriteMode::Append,
             _ if is_plain && is_incremental => WriteMode::Append,
             _ if is_plain => WriteMode::Replace,
             // A truncate takes this Transform's rows, so it must be known which those are.
