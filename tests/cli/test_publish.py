@@ -121,8 +121,11 @@ def test_lint_names_what_would_break_a_reader(publish, repository, tmp_path, aft
 def test_the_next_version_prunes_what_it_lacks(namespace, publish, repository):
     publish(dataset(), dataset(name="old"))
     publish(dataset("2.0.0"))
-    namespace.dk("apply", f"oci://{repository}:1.0.0", "--prune")
-    assert "/old pruned" in namespace.dk("apply", f"oci://{repository}:2.0.0", "--prune").stdout
+    namespace.kubectl("dk", "apply", f"oci://{repository}:1.0.0", "--prune")
+    assert (
+        "/old pruned"
+        in namespace.kubectl("dk", "apply", f"oci://{repository}:2.0.0", "--prune").stdout
+    )
 
 
 def test_the_guide(namespace, repository, tmp_path):

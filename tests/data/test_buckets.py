@@ -156,6 +156,7 @@ def test_one_row_into_a_delta_table_of_many_files_takes_few_requests(sync, sourc
     with intercepted(s3, lambda method, path: requests.append(path)) as proxy:
         sync(at(source, "t"), at(proxy, format="delta"), writeMode="overwrite").succeeds()
     assert len(requests) < 40
-    assert {*re.findall(r"part%3D(\d+)|$", "".join(requests))} - {""} <= {"7", "8"}
+    opened = re.findall(r"/part%3D(\d+)/", "".join(requests))
+    assert set(opened) == {"7", "8"}
     folder = delta.download(s3, "p/t", tmp_path / "after")
     assert delta.delta_rs(folder, "count(*), sum(part - id)") == [(300, 1)]

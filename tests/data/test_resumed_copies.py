@@ -40,11 +40,18 @@ class Line:
         return share
 
 
+def bucket_keys(output, ending):
+    keys = output.catalog.home.keys("_datakit") if output.catalog else []
+    return [key for key in keys if key.endswith(ending)]
+
+
 def kept_rows(output):
     """As the state table says."""
     entries = {}
     for path in output.lake.glob("_datakit/*.cursors"):
         entries |= json.loads(path.read_text())
+    for key in bucket_keys(output, ".cursors"):
+        entries |= json.loads(output.catalog.home.get(key))
     for table in (name for name in tables(output.target) if name.startswith("dk_state_")):
         entries |= dict(output.target.query(f"SELECT key, value FROM {table}"))
     segments = json.loads(entries.get("copying/t") or "{}").get("segments", [])
@@ -107,6 +114,7 @@ def test_killed_at_four_fifths_it_reads_under_three_tenths_again(sync, large, ou
         assert copy.line.share() < 0.3 and "went on from" in " ".join(result["notes"])
         assert current(output, way) == rows(large, "t", COLUMNS)
         assert not leftover_parts(output.target, output.lake) and kept_rows(output) == 0
+        assert not bucket_keys(output, ".part")
         assert_equal(copy.package)
         large.query("INSERT INTO t VALUES (-5, 5, 'later')")
         assert copy.package.succeeds()["rows"] == 1

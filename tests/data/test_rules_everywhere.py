@@ -3,9 +3,11 @@
 import math
 from contextlib import suppress
 
+import duckdb
 import psycopg
 import pytest
 from deltalake.exceptions import TableNotFoundError
+from pyiceberg.exceptions import NoSuchTableError
 
 from testbed.system import wait_until
 from tests.data.test_dry_run import dry_run
@@ -26,7 +28,8 @@ PEOPLE = "id integer, country string, email string"
 
 @pytest.mark.parametrize("output", TABLES, indirect=True)
 def test_a_message_that_fails_the_filter_deletes_the_row_with_its_key(masked, topics, output):
-    topic = topics.create(1)
+    # SeaweedFS takes no hyphen in a table's name.
+    topic = topics.create(1, topics.name().replace("-", "_"))
     output.files_of = topic
     input_ = at(topics, topic=topic, schema=PEOPLE, primaryKey=["id"], where=NORWAY)
     copy = masked(input_, output.at(schema=[ID, HASHED]), incremental=True)
@@ -79,7 +82,9 @@ def test_a_stream_keeps_versions(sync, shop, output, options):
     copy = sync(input_, output.at(history="scd2"), mode="streaming", **options)
 
     def has(expected):
-        with suppress(psycopg.errors.UndefinedTable, TableNotFoundError):
+        # An Iceberg table has no columns until its first commit.
+        absent = (psycopg.errors.UndefinedTable, TableNotFoundError, NoSuchTableError)
+        with suppress(*absent, duckdb.BinderException):
             return versions(output) == expected
 
     with copy.streaming():

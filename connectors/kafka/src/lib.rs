@@ -5,6 +5,7 @@ mod auth;
 mod client;
 mod destination;
 mod encoding;
+mod own_columns;
 mod producer;
 mod registry;
 mod schemas;

@@ -18,9 +18,9 @@ use serde_json::Value;
 
 use self::record::{Format, Shape};
 use crate::{
+    own_columns::{HEADERS, KEY, original_bytes},
     producer::{Outgoing, Producer},
     registry::Registry,
-    source::{HEADERS, KEY, original_bytes},
 };
 
 /// How an output's messages are written.

@@ -6,7 +6,8 @@ use arrow_schema::{Field, Schema, SchemaRef};
 use datakit_connector::{changes, table, text, types};
 use datakit_spec::names;
 
-use super::{own_columns, survey::Survey};
+use super::survey::Survey;
+use crate::own_columns;
 
 #[derive(Clone)]
 pub struct Columns {

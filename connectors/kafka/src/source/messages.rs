@@ -17,10 +17,12 @@ use super::{
     columns::Columns,
     decoding::{Decoder, Failure, NEEDS_REGISTRY},
     members::{Cell, Entries, Matcher, entries_of},
-    own_columns::{self, Envelope, KEY},
     survey::Survey,
 };
-use crate::schemas::Members;
+use crate::{
+    own_columns::{self, Envelope, KEY},
+    schemas::Members,
+};
 
 /// What a message holds.
 struct Row<'a> {

@@ -7,7 +7,6 @@ mod members;
 mod messages;
 mod offsets;
 mod options;
-mod own_columns;
 mod parts;
 mod reading;
 mod retained;
@@ -29,11 +28,8 @@ use datakit_connector::{
 use tokio::sync::mpsc;
 use wildmatch::WildMatch;
 
+pub use self::options::Options;
 use self::{columns::Columns, messages::Rows, offsets::Offsets, reading::Reader, retained::Retained, survey::Survey};
-pub use self::{
-    options::Options,
-    own_columns::{HEADERS, KEY, original_bytes},
-};
 use crate::client::{Cluster, blocking};
 
 const QUEUED_MESSAGES: usize = 4;

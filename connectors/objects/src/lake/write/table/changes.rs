@@ -7,7 +7,7 @@ use arrow_array::{Array, RecordBatch};
 use arrow_schema::{Field, Schema, SchemaRef};
 use datakit_connector::{changes::Changes, history::History, plain, types};
 
-use super::Table;
+use super::{Table, check_special};
 use crate::{
     destination,
     lake::{
@@ -42,13 +42,7 @@ impl Table {
             self.pending.is_whole = true;
         }
         let rows = plain::batch(&records.batch.project(&own)?, &schema)?;
-        destination::check_special(
-            &rows,
-            self.shared.log.format().title(),
-            true,
-            &self.target,
-            &self.shared.round.notes,
-        )?;
+        check_special(&self.shared, &self.target, &rows)?;
         pending.push(&records, &rows).map(|()| destination::size_of(&rows))
     }
 

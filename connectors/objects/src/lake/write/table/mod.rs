@@ -90,6 +90,10 @@ struct Pending {
     staged: Option<u64>,
 }
 
+fn check_special(shared: &Shared, target: &Target, rows: &RecordBatch) -> Result<()> {
+    destination::check_special(rows, shared.log.format().title(), true, target, &shared.round.notes)
+}
+
 impl Table {
     pub async fn load(shared: Arc<Shared>, target: &Target) -> Result<Table> {
         let mut table = Table {
@@ -157,13 +161,7 @@ impl Table {
         self.pending.batches.extend(self.batch_of(rows.schema_ref())?);
         let (rows, layout) =
             (plain::batch(rows, &rows_schema)?, self.layout.as_ref().context("the table is not open")?);
-        destination::check_special(
-            &rows,
-            self.shared.log.format().title(),
-            true,
-            &self.target,
-            &self.shared.round.notes,
-        )?;
+        check_special(&self.shared, &self.target, &rows)?;
         let stored = layout.conform(&rows)?;
         let ties = match self.target.delivery {
             _ if self.key.is_empty() => None,
