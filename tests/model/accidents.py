@@ -67,7 +67,8 @@ def race_another_writer(world, r):
         finally:
             has_ended.set()
         writer.result()
-    assert copy.remove_strangers() == len(appended), "the other writer lost a row, or has one twice"
+    found = copy.remove_strangers()
+    assert found == len(appended), f"the other writer added {len(appended)} rows, and has {found}"
     if result["error"]:
         return world.settle(result["error"])
     return world.judge(result)

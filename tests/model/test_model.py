@@ -5,6 +5,7 @@ Seeds take the kinds of sync and destination in turn, so `-k iceberg` picks a qu
 """
 
 import os
+import threading
 from contextlib import closing
 
 import pytest
@@ -12,6 +13,7 @@ import pytest
 from tests.model.history import PAIRS, play
 from tests.model.mysql import MysqlServers
 from tests.model.servers import Servers
+from tests.support.faults import fronted
 
 FIRST = int(os.environ.get("DK_MODEL_FIRST_SEED", "0"))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("DK_MODEL_SEEDS", len(PAIRS))))
@@ -38,7 +40,15 @@ def play_aloud(seed, servers, directory, catalog):
     # pytest shows what was printed, which is the history, if the test fails.
     print(f"Seed {seed}. To run it alone:")
     print(f"DK_MODEL_FIRST_SEED={seed} DK_MODEL_SEEDS=1 pytest --soak tests/model/test_model.py")
-    play(seed, servers, directory, catalog, print)
+    lock = threading.Lock()
+
+    # SeaweedFS may accept both of two commits that come at once, which a catalog must not.
+    def one_at_a_time(request):
+        with lock:
+            return request.forward()
+
+    with fronted(catalog, one_at_a_time) as atomic:
+        play(seed, servers, directory, atomic, print)
 
 
 @each_seed
