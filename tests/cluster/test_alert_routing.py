@@ -1,17 +1,13 @@
 """The guide to routing alerts, run against Alertmanager."""
 
 import json
-import re
 
 from testbed.paths import ROOT
 from testbed.system import free_port, listening, run, wait_until
+from tests.support.guides import Guide
 from tests.support.loopback import Handler, LoopbackServer
 
-GUIDE = (ROOT / "docs/guides/alerts.md").read_text()
-
-
-def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```$", GUIDE, re.MULTILINE | re.DOTALL)
+GUIDE = Guide(ROOT / "docs/guides/alerts.md")
 
 
 class Slack(Handler):
@@ -23,7 +19,7 @@ class Slack(Handler):
 
 
 def test_the_guide_gets_an_alert_to_its_owners_channel(bed, tmp_path):
-    config = blocks("yaml")[-1].replace("/etc/alertmanager/secrets/slack", str(tmp_path))
+    config = GUIDE.blocks("yaml")[-1].replace("/etc/alertmanager/secrets/slack", str(tmp_path))
     (tmp_path / "alertmanager.yaml").write_text(config.replace("group_wait: 30s", "group_wait: 0s"))
     port = free_port()
     argv = [
@@ -42,7 +38,7 @@ def test_the_guide_gets_an_alert_to_its_owners_channel(bed, tmp_path):
         try:
             wait_until(lambda: listening(port) or not server.alive(), "Alertmanager", 60)
             assert server.alive(), server.output()
-            commands = "".join(blocks("sh")).replace("localhost:9093", f"127.0.0.1:{port}")
+            commands = "".join(GUIDE.blocks("sh")).replace("localhost:9093", f"127.0.0.1:{port}")
             run(["sh", "-ec", commands], cwd=tmp_path)
             [(channel, message)] = wait_until(lambda: slack.messages, "the message", 60)
         finally:

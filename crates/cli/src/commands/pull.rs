@@ -101,7 +101,7 @@ impl Options {
         let all = offline::valid(contents)?.manifests.into_values();
         let mut datasets: Vec<_> = all.filter(|manifest| manifest.id.kind == Kind::DataSet).collect();
         // Those that the package pulled from others are not what it offers.
-        let is_own = |it: &Manifest| it.value["metadata"]["annotations"].get(annotation::SOURCE).is_none();
+        let is_own = |it: &Manifest| !it.was_pulled();
         if datasets.iter().any(is_own) {
             datasets.retain(is_own);
         }

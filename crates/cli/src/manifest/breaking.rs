@@ -1,6 +1,6 @@
 //! The changes to DataSets that would break a reader of a published version.
 
-use datakit_api::{Column, DataSetSpec, names::annotation, version};
+use datakit_api::{Column, DataSetSpec, version};
 use datakit_planner::resolve::{AnyObject, Id};
 use datakit_spec::scalar;
 
@@ -10,8 +10,7 @@ use super::{Bundle, Diagnostic, Manifest, Severity};
 pub fn changes(published: &Bundle, bundle: &Bundle, reference: &str) -> Vec<Diagnostic> {
     let mut found = Vec::new();
     for (id, old) in &published.manifests {
-        let was_pulled = old.value["metadata"]["annotations"].get(annotation::SOURCE).is_some();
-        let Some(before) = spec(published, id).filter(|_| !was_pulled) else { continue };
+        let Some(before) = spec(published, id).filter(|_| !old.was_pulled()) else { continue };
         let new = bundle.manifests.get(id);
         let is_announced = is_new_major(version_of(published, Some(old)), version_of(bundle, new));
         let (severity, cure) = match is_announced {

@@ -58,6 +58,11 @@ impl Manifest {
         self.value["metadata"]["annotations"][annotation::VERSION].as_str()
     }
 
+    /// Whether it came from another package, by an OCI reference.
+    pub fn was_pulled(&self) -> bool {
+        self.value["metadata"]["annotations"].get(annotation::SOURCE).is_some()
+    }
+
     /// A path that the manifest gives relative to its package's root.
     pub fn package_path(&self, relative: &str) -> PathBuf {
         let directory = self.source.path.parent().unwrap_or(Path::new(""));
