@@ -38,19 +38,25 @@ def numbers(column):
     return repr(column.to_pylist())
 
 
-def test_every_type_of_postgres_passes_through_spark_unchanged(spark, sync, source, lake):
-    names = fill(source, 0, {})
-    sync(at(source, "public.*"), at(lake)).succeeds()
+def assert_spark_reads(spark, source, plain, tables):
+    """What it reads from each of `tables`, by the source's name, is what the folder `plain` has."""
+    again = plain.parent / "again"
     spark("SET spark.sql.parquet.outputTimestampType = TIMESTAMP_MICROS")
-    for name in names:
-        write(spark, lake / "again" / name, f"SELECT * FROM parquet.`{lake}/p/{name}`")
+    for name, table in tables.items():
+        write(spark, again / name, f"SELECT * FROM {table}")
         ours, theirs = (
-            parquet.read_table(lake / prefix / name, arrow_extensions_enabled=False).sort_by("id")
-            for prefix in ("p", "again")
+            parquet.read_table(folder / name, arrow_extensions_enabled=False).sort_by("id")
+            for folder in (plain, again)
         )
         assert len(theirs) == COUNT
         for column, type_ in types(source, name).items():
             assert numbers(theirs[column]) == numbers(ours[column]), type_
+
+
+def test_every_type_of_postgres_passes_through_spark_unchanged(spark, sync, source, lake):
+    names = fill(source, 0, {})
+    sync(at(source, "public.*"), at(lake)).succeeds()
+    assert_spark_reads(spark, source, lake / "p", {it: f"parquet.`{lake}/p/{it}`" for it in names})
 
 
 def test_spark_sees_what_postgres_has(spark, sync, source, lake):

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import pytest
-from pyarrow import parquet
 
-from tests.data.test_types import COUNT, fill
+from tests.data.test_types import fill
 from tests.support.delta import ordered
-from tests.support.project import at, rows, types
-from tests.versions.test_spark import numbers, write
+from tests.support.project import at, rows
+from tests.versions.test_spark import assert_spark_reads
 
 pytestmark = pytest.mark.xdist_group("spark")
 each_format = pytest.mark.parametrize("tables", ["delta", "iceberg"], indirect=True)
@@ -72,16 +71,7 @@ MARKS_DELETES = {
 def test_spark_reads_every_type_as_it_is_in_plain_parquet(spark, sync, source, lake, tables):
     names = fill(source, 0, {})
     sync(at(source, "public.*"), [tables.at(), at(lake, prefix="plain")]).succeeds()
-    spark("SET spark.sql.parquet.outputTimestampType = TIMESTAMP_MICROS")
-    for name in names:
-        write(spark, lake / "again" / name, f"SELECT * FROM {tables.name(name)}")
-        ours, theirs = (
-            parquet.read_table(lake / prefix / name, arrow_extensions_enabled=False).sort_by("id")
-            for prefix in ("plain", "again")
-        )
-        assert len(theirs) == COUNT
-        for column, type_ in types(source, name).items():
-            assert numbers(theirs[column]) == numbers(ours[column]), type_
+    assert_spark_reads(spark, source, lake / "plain", {it: tables.name(it) for it in names})
 
 
 @each_format
